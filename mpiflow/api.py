@@ -1,0 +1,130 @@
+"""`solve` and `resume`: a run from its first check to its last file."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from mpiflow.errors import InputError
+from mpiflow.formats import read_graph
+from mpiflow.graph.arcs import Graph
+from mpiflow.options import PARTITIONERS, FilePath, Noise, Options
+from mpiflow.parallel.team import Team
+from mpiflow.result import Progress, Result
+from mpiflow.solver import Solver
+from mpiflow.storage.checkpoint import Checkpoints, Snapshot, align, read_checkpoint
+from mpiflow.storage.results import write_result
+from mpiflow.watch import Watch, peak_bytes
+
+
+class Job(NamedTuple):
+    """A run that is ready to start, or to go on from `snapshot`."""
+
+    graph: Graph
+    options: Options
+    watch: Watch
+    checkpoints: Checkpoints
+    snapshot: Snapshot | None = None
+
+
+def solve(
+    graph: Graph,
+    method: str = "auto",
+    cut_only: bool = False,
+    *,
+    gap: float = 0.0,
+    seed: int = 0,
+    partition: FilePath = "auto",
+    noise: Noise | None = None,
+    output: FilePath | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float | None = None,
+    max_steps: int | None = None,
+    time_limit: float | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    stop: Callable[[], bool] | None = None,
+) -> Result:
+    """Collective. The maximum flow, and the minimum cut with the smallest source side.
+
+    The run ends early, with certified bounds, at a relative `gap`, after `max_steps`, after `time_limit`
+    seconds, or when `stop()` is true on any rank. `output` and `checkpoint` name HDF5 files to write.
+    """
+    options = Options(
+        method, cut_only, gap, seed, partition, noise, output, checkpoint, checkpoint_every, max_steps, time_limit
+    )
+    checkpoints = Checkpoints(graph.team, options, graph.origin.get("path"))
+    checkpoints.refuse_unfinished()
+    return run(Job(graph, options, Watch(graph.team, progress, stop), checkpoints))
+
+
+def resume(
+    checkpoint: FilePath,
+    graph: Graph | None = None,
+    *,
+    comm: Any = None,
+    progress: Callable[[Progress], None] | None = None,
+    stop: Callable[[], bool] | None = None,
+    **options: Any,
+) -> Result:
+    """Collective. Go on from a checkpoint, on any number of ranks.
+
+    The run keeps its options but not its limits; keyword arguments of `solve` replace them. Pass `graph`
+    if it came from memory or its file has moved.
+    """
+    watch = Watch(graph.team if graph else Team.of(comm), progress, stop)
+    job = reopen(watch, checkpoint, graph, options)
+    if job.snapshot and "tracking" in job.snapshot.facts:
+        raise InputError(f"{checkpoint} is the checkpoint of a tracking run: use Tracker.resume")
+    return run(job)
+
+
+def reopen(watch: Watch, path: FilePath, graph: Graph | FilePath | None, changes: dict[str, Any]) -> Job:
+    """Collective. The job that a checkpoint belongs to, with `changes` to its options."""
+    team = watch.team
+    with watch.timing("checkpoint"):
+        snapshot, whole = read_checkpoint(team, path)
+    stored, origin = dict(snapshot.facts["options"]), snapshot.facts["graph_origin"]
+    if stored["partition"] not in PARTITIONERS:
+        usable = snapshot.facts["ranks"] == team.size and team.broadcast(os.path.exists(stored["partition"]))
+        stored["partition"] = stored["partition"] if usable else "auto"
+    options = Options.resumed(stored, {"checkpoint": path, **changes})
+    if not isinstance(graph, Graph):
+        if graph is None and not team.broadcast(os.path.exists(origin.get("path", ""))):
+            where = f"{origin['path']}, is no longer there" if origin else "which came from memory, is needed"
+            raise InputError(f"{path}: its graph, {where}: name it with --graph (in Python, pass `graph`)")
+        with watch.timing("read"):
+            graph = read_graph(**{**origin, "path": graph or origin["path"]}, comm=team)
+    align(snapshot, graph, path)
+    checkpoints = Checkpoints(team, options, graph.origin.get("path"))
+    checkpoints.fingerprint = snapshot.facts["graph_fingerprint"]
+    if options.checkpoint and os.path.realpath(options.checkpoint) != os.path.realpath(path):
+        checkpoints.refuse_unfinished()
+    else:
+        checkpoints.keep_current = whole
+    return Job(graph, options, watch, checkpoints, snapshot)
+
+
+def run(job: Job) -> Result:
+    graph, options, watch, checkpoints, snapshot = job
+    solver = Solver(graph, options, watch, snapshot)
+
+    def save(finished: bool = False) -> None:
+        with watch.timing("checkpoint"):
+            checkpoints.write(graph, solver.snapshot(), finished)
+        watch.saved()
+
+    solver.save = save
+    try:
+        finished = solver.run(recover=not options.cut_only)
+    finally:
+        solver.save = None  # or the cycle would keep the network in memory
+    if not finished and options.checkpoint:
+        save()
+    result = solver.result(finished, with_flow=not options.cut_only)
+    if options.output:
+        with watch.timing("write"):
+            write_result(options.output, graph, options, result)
+    # Only now, so that a crash while writing the result leaves a run that can be resumed.
+    if finished and checkpoints.exist():
+        save(finished=True)
+    result.seconds, result.peak_rank_bytes = watch.seconds(), graph.team.max(peak_bytes())
+    return result

@@ -1,0 +1,44 @@
+"""Flat arrays: their type, and cutting them into pieces."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def even_offsets(length: int, parts: int) -> Array:
+    """Boundaries of `parts` contiguous blocks whose lengths differ by at most one."""
+    return np.array([length * part // parts for part in range(parts + 1)], np.int64)
+
+
+def offsets_of(counts: Any) -> Array:
+    """Boundaries of consecutive blocks with the given lengths."""
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
+
+
+def narrowed(values: Array) -> Array:
+    """Integers in 32 bits where they fit; anything else as it is."""
+    if values.dtype.kind in "iu" and values.max(initial=0) < 2**31 and values.min(initial=0) >= -(2**31):
+        return values.astype(np.int32, copy=False)
+    return values
+
+
+def as_int64(values: Array) -> Array:
+    """The one array type that kernels take for global ids, so that each compiles once."""
+    return np.require(values, np.int64, ["C", "W"])
+
+
+def joined(pieces: list[Array], empty: Any = np.int32) -> Array:
+    """Concatenate and empty `pieces`, freeing each as it is copied so that memory never doubles."""
+    dtype = np.result_type(*{piece.dtype for piece in pieces}) if pieces else empty
+    whole = np.empty(sum(map(len, pieces)), dtype)
+    end = len(whole)
+    while pieces:
+        piece = pieces.pop()
+        whole[end - len(piece) : end] = piece
+        end -= len(piece)
+    return whole

@@ -1,0 +1,114 @@
+"""Algorithms 2 and 3: all links move at once, on the previous step's excesses. And the same with momentum."""
+
+import numpy as np
+
+from mpiflow.arrays import Array
+from mpiflow.balancing.iteration import Iteration, clip
+from mpiflow.graph.network import Network
+from mpiflow.kernel import kernel
+from mpiflow.phase import State
+
+
+@kernel
+def _move_all(
+    ends: Array, capacity: Array, bits: int, step_size: Array, excess: Array, flow: Array, next_excess: Array
+) -> None:
+    """Rounds towards zero, so a link moves alike whichever end a rank lists first."""
+    for link in range(len(flow)):
+        tail, head = ends[2 * link], ends[2 * link + 1]
+        wanted = np.int64(np.float64(excess[tail] - excess[head]) * step_size[link])
+        moved = clip(capacity, bits, link, flow[link] + wanted)
+        amount = moved - flow[link]
+        flow[link] = moved
+        next_excess[tail] -= amount
+        next_excess[head] += amount
+
+
+@kernel
+def _move_all_ahead(
+    ends: Array,
+    capacity: Array,
+    bits: int,
+    step_size: Array,
+    momentum: float,
+    excess_ahead: Array,
+    flow: Array,
+    previous_flow: Array,
+    next_excess: Array,
+) -> float:
+    """Move from the point that momentum leads to, and write the result over `previous_flow`.
+
+    Returns the product of the descent and the whole move, which is negative when momentum overshoots.
+    """
+    alignment = 0.0
+    for link in range(len(flow)):
+        tail, head = ends[2 * link], ends[2 * link + 1]
+        drift = momentum * (flow[link] - previous_flow[link])
+        wanted = drift + (excess_ahead[tail] - excess_ahead[head]) * step_size[link]
+        previous_flow[link] = clip(capacity, bits, link, flow[link] + np.int64(wanted))
+        amount = previous_flow[link] - flow[link]
+        next_excess[tail] -= amount
+        next_excess[head] += amount
+        alignment += (amount - drift) * amount
+    return alignment
+
+
+class Concurrent(Iteration):
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        # The paper's step of 1/2 can oscillate for ever; 1 / (deg i + deg j) always descends.
+        degree = self.degree.astype(np.float32)
+        self.step_size = 1 / (degree[network.ends[0::2]] + degree[network.ends[1::2]])
+        self.spare_excess = self.full_excess.copy()
+
+    def start_step(self) -> Array:
+        """The array in which a step adds up the next excesses."""
+        self.spare_excess[:] = self.full_excess
+        self.spare_excess[self.network.num_owned :] = 0
+        return self.spare_excess
+
+    def end_step(self) -> None:
+        self.full_excess, self.spare_excess = self.network.halo.totals(self.spare_excess), self.full_excess
+
+    def move(self, step: int) -> None:
+        ends, capacity = self.network.ends, self.network.capacity
+        _move_all(ends, capacity, self.bits, self.step_size, self.full_excess, self.flow, self.start_step())
+        self.end_step()
+
+
+class Accelerated(Concurrent):
+    """Nesterov's momentum, restarted when it points uphill. `spare_excess` is that of `previous_flow`."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        self.previous_flow = self.flow.copy()
+        self.age = 0  # steps since the last restart
+
+    def move(self, step: int) -> None:
+        network = self.network
+        momentum = self.age / (self.age + 3)
+        ahead = self.full_excess + momentum * (self.full_excess - self.spare_excess)
+        alignment = _move_all_ahead(
+            network.ends,
+            network.capacity,
+            self.bits,
+            self.step_size,
+            momentum,
+            ahead,
+            self.flow,
+            self.previous_flow,
+            self.start_step(),
+        )
+        self.flow, self.previous_flow = self.previous_flow, self.flow
+        self.end_step()
+        # Summed in rank order, because a reduction of floats may differ from run to run.
+        self.age = self.age + 1 if sum(network.team.gather(alignment)) >= 0 else 0
+
+    def state(self) -> State:
+        return State({"flow": self.flow, "previous_flow": self.previous_flow}, self.bits, {"age": self.age})
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.previous_flow = self.adopt(state.flows.get("previous_flow", state.flows["flow"]), state.fraction_bits)
+        self.spare_excess = self.excess_everywhere(self.previous_flow)
+        self.age = state.counters.get("age", 0)

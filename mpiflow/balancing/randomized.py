@@ -1,0 +1,101 @@
+"""Algorithms 1 and 4: move one random link at a time, on exact or on noisy measurements."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.arrays import Array, offsets_of
+from mpiflow.balancing.iteration import Iteration, clip
+from mpiflow.graph.network import Network
+from mpiflow.kernel import inlined, kernel
+from mpiflow.options import Noise
+
+_PICKS_A_BATCH = 1 << 16
+
+
+class Choices(NamedTuple):
+    """The halves that have capacity, grouped by tail. Vertices with none are left out."""
+
+    first: Array
+    halves: Array
+
+
+@inlined
+def _measured_difference(tail_over_head: float, probe: float) -> float:
+    """The objective with `probe` more on a link, less that with `probe` less.
+
+    More flow lowers the tail's excess and raises the head's; the squares cancel down to this.
+    """
+    return -2 * probe * tail_over_head
+
+
+@kernel
+def _move_picked(
+    choices: Choices,
+    ends: Array,
+    capacity: Array,
+    bits: int,
+    copies: Array,
+    draws: Array,
+    probe: float,
+    errors: Array,
+    flow: Array,
+    view: Array,
+) -> None:
+    """Make one move for each row of uniform `draws`: vertex, arc, and the sign of the probe.
+
+    Each of a vertex's k copies moves it as if the others moved it alike: `view` changes by k times the
+    amount, and the step shrinks to match. Without copies or `errors`, this is the paper's Move.
+    """
+    first = choices.first
+    for pick in range(len(draws)):
+        group = np.uint32(draws[pick, 0] * (len(first) - 1))
+        half = choices.halves[first[group] + np.uint32(draws[pick, 1] * (first[group + 1] - first[group]))]
+        link = half >> 1
+        tail, head = ends[2 * link], ends[2 * link + 1]
+        sign = 1.0 if draws[pick, 2] < 0.5 else -1.0
+        difference = _measured_difference(np.float64(view[tail] - view[head]), sign * probe)
+        if len(errors):
+            difference += errors[2 * pick] - errors[2 * pick + 1]
+        wanted = -sign * difference / (2 * probe * (copies[tail] + copies[head]))
+        moved = clip(capacity, bits, link, flow[link] + np.int64(max(min(wanted, 2.0**61), -(2.0**61))))
+        view[tail] -= copies[tail] * (moved - flow[link])
+        view[head] += copies[head] * (moved - flow[link])
+        flow[link] = moved
+
+
+class Randomized(Iteration):
+    """Each rank picks among the links that it hosts. Its stream for a step is spawned from the seed, the
+    rank and the step, so the seed and the step count are all the random state there is."""
+
+    def __init__(self, network: Network, seed: int, noise: Noise | None) -> None:
+        super().__init__(network)
+        self._seed, self._noise = seed, noise
+        halves = np.flatnonzero(network.capacity[:-2]).astype(np.uint32)
+        tails = network.ends[halves]
+        sizes = np.bincount(tails)
+        self._choices = Choices(offsets_of(sizes[sizes > 0]), halves[np.argsort(tails, kind="stable")])
+
+    def move(self, step: int) -> None:
+        network, halo, noise = self.network, self.network.halo, self._noise
+        generator = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(network.team.rank, step)))
+        view = self.full_excess.copy()
+        picks = network.num_inner_arcs if len(self._choices.halves) else 0
+        quanta = float(2**self.bits / network.scale.unit) if noise else 1.0  # in one unit of capacity
+        for start in range(0, picks, _PICKS_A_BATCH):
+            draws = generator.random((min(_PICKS_A_BATCH, picks - start), 3))
+            errors = noise.draw(generator, 2 * len(draws)) * quanta**2 if noise else np.empty(0)
+            probe = noise.probe * quanta if noise else 1.0
+            _move_picked(
+                self._choices,
+                network.ends,
+                network.capacity,
+                self.bits,
+                halo.copies,
+                draws,
+                probe,
+                errors,
+                self.flow,
+                view,
+            )
+        self.full_excess += halo.totals((view - self.full_excess) // halo.copies)

@@ -1,0 +1,74 @@
+"""Over-relaxed sweeps on the integer flow: the warm start of `auto`."""
+
+from mpiflow import certificate
+from mpiflow.arrays import Array
+from mpiflow.graph.network import Network
+from mpiflow.kernel import kernel
+from mpiflow.phase import Phase, State
+
+_TRIAL_SWEEPS = 2
+_MIN_SWEEPS, _MAX_SWEEPS = 4, 64
+
+
+@kernel
+def sweep(ends: Array, residual: Array, excess: Array) -> None:
+    """Move each link once, in memory order, by 7/8 of the difference in excess instead of half."""
+    for link in range(len(ends) // 2):
+        tail, head = ends[2 * link], ends[2 * link + 1]
+        at_tail, at_head = excess[tail], excess[head]
+        difference = at_tail - at_head
+        amount = max(min(difference - ((difference + 4) >> 3), residual[2 * link]), -residual[2 * link + 1])
+        residual[2 * link] -= amount
+        residual[2 * link + 1] += amount
+        excess[tail], excess[head] = at_tail - amount, at_head + amount
+
+
+class Sweeps(Phase):
+    """Sweeps while the lower bound converges fast. Where flow must travel far they only scatter the
+    excess, which slows the finisher, so after a trial their result is dropped."""
+
+    name = "balancing"
+
+    def __init__(self, network: Network, gap: float) -> None:
+        super().__init__(network)
+        self.dropped = False
+        self._watch_gap = gap > 0
+        self._sweeps, self._lower, self._gain = 0, 0, 0
+        # Where most vertices have copies elsewhere, the finisher pays for every crossing.
+        self._worthwhile_ratio = 0.92 if network.halo.is_thick else 0.75
+
+    def advance(self, step: int) -> None:
+        network, halo = self.network, self.network.halo
+        if self._sweeps == 0:
+            self._lower = certificate.lower_bound(network, network.excess[: network.num_owned])
+        halo.spread_evenly(network.excess)
+        sweep(network.ends, network.residual, network.excess)
+        halo.add_to_owners(network.excess)
+        network.team.traffic.work += network.num_links
+        self._sweeps += 1
+        excess = network.excess[: network.num_owned]
+        lower = certificate.lower_bound(network, excess)
+        gain, last_gain = lower - self._lower, self._gain
+        self._lower, self._gain = lower, gain
+        if self._sweeps == _TRIAL_SWEEPS and self._is_hopeless(excess):
+            network.clear_flow()
+            self.done = self.dropped = True
+        elif self._sweeps >= _MIN_SWEEPS:
+            slowing = gain > self._worthwhile_ratio * last_gain or gain <= lower >> 16
+            self.done = slowing or self._sweeps >= _MAX_SWEEPS
+
+    def _is_hopeless(self, excess: Array) -> bool:
+        """Whether the lower bound is still a small part of the upper one."""
+        threshold = 20 * self._lower
+        return certificate.trivial_cut(self.network).capacity > threshold < self.cut(excess).capacity
+
+    def wants_bounds(self, steps: int) -> bool:
+        return self._watch_gap
+
+    def state(self) -> State:
+        counters = {"sweeps": self._sweeps, "lower": self._lower, "gain": self._gain}
+        return State(super().state().flows, 0, counters)
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._sweeps, self._lower, self._gain = (state.counters.get(key, 0) for key in ("sweeps", "lower", "gain"))

@@ -1,0 +1,1 @@
+"""The exact finisher and flow recovery."""

@@ -1,0 +1,173 @@
+"""Exact distance labels across all ranks, computed afresh or repaired around a change."""
+
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import numpy as np
+
+from mpiflow.arrays import Array
+from mpiflow.exact import labels
+from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
+from mpiflow.graph.residual import ResidualGraph
+from mpiflow.parallel.team import Team
+
+# A collective computation that pauses after bounded work, with no load in transit between ranks.
+Steps: TypeAlias = Iterator[None]
+
+# Work is counted in adjacency entries looked at.
+WORK_BETWEEN_PAUSES = 1 << 24
+WORK_OF_AN_EXCHANGE = 1 << 12
+
+NO_MESSAGES = np.empty((0, 3), np.int64)
+_NO_VERTICES = np.empty(0, np.uint32)
+
+
+class Labelling:
+    """Distances to the vertices where `sign * excess` is negative. With `alone`, portals are shut and
+    nothing is collective."""
+
+    def __init__(self, graph: ResidualGraph, excess: Array, sign: int, alone: bool = False) -> None:
+        self.halo = graph.halo
+        self.team = Team() if alone else graph.team
+        self.traffic = graph.team.traffic
+        first, entries = graph.adjacency
+        num_local, num_portals = self.halo.num_local, len(self.halo.portal_vertex)
+        self.region = Region(
+            first=first,
+            entries=entries,
+            residual=graph.residual,
+            excess=excess,
+            sign=sign,
+            flip=int(sign < 0),
+            label=np.empty(num_local + num_portals, np.uint32),
+            count=np.zeros(64, np.int32),
+            mark=np.zeros(num_local + num_portals, np.uint8),
+            touched=np.empty(num_local, np.uint32),
+            outgoing=np.empty(num_portals, np.uint32),
+            parcel=np.zeros(0 if alone else num_portals, np.int64),
+            portal_vertex=self.halo.portal_vertex,
+            tally=np.array([0, 0, -1, 0, 0]),
+        )
+        self.barred = np.empty(0, np.bool_)  # if not empty, the vertices that do not count as targets
+        self.size = self.team.max(len(entries) + num_local)  # the work of labelling afresh
+        self.live_load = 0  # on all ranks, the load that could reach a target at the last `update`
+        self._queue = np.empty(num_local + 1, np.uint32)
+        self.repaired = False  # whether the last `update` relabelled touched vertices only
+        self._repairable = False  # all changes and all live load are among the touched vertices
+        self._raised = _NO_VERTICES
+
+    @property
+    def label(self) -> Array:
+        return self.region.label[: self.halo.num_local]
+
+    @property
+    def touched(self) -> Array:
+        return self.region.touched[: self.region.tally[NUM_TOUCHED]]
+
+    def touch(self, vertices: Array) -> None:
+        """Say that the load or the links of some local vertices were changed from outside."""
+        if len(vertices) > self._repair_limit():
+            self._repairable = False
+        else:
+            labels.touch_all(self.region, vertices.astype(np.uint32, copy=False))
+
+    def forget(self) -> None:
+        """Say that anything may have changed."""
+        self._repairable = False
+
+    def _repair_limit(self) -> int:
+        return 64 + len(self._queue) // 8
+
+    def update(self) -> Steps:
+        """Make the labels exact, and count the live load."""
+        self.repaired = self._repair()
+        if not self.repaired:
+            yield from self._label_afresh()
+        self.live_load = self.team.sum(labels.live_load(self.region, self.touched, not self.repaired))
+        self._repairable, self._raised = self.repaired or not self.live_load, _NO_VERTICES
+
+    def take_touched(self) -> Array:
+        """List the touched vertices and start anew. Any live load must be touched again."""
+        touched = self.touched.copy()
+        self.region.mark[touched] = 0
+        self.region.tally[NUM_TOUCHED] = 0
+        self._repairable = True
+        return touched
+
+    def _make_room(self, label: int) -> None:
+        """Let the counts reach well past `label`."""
+        if (missing := label + 64 - len(self.region.count)) > 0:
+            self.region = self.region._replace(count=np.pad(self.region.count, (0, missing + label)))
+
+    def _swap(self) -> Array:
+        """Tell the neighbours of changed labels and waiting load; returns what they tell."""
+        if not len(self.region.parcel):
+            return NO_MESSAGES
+        portals = self.region.outgoing[: self.region.tally[NUM_OUTGOING]]
+        if len(portals) > len(self.region.parcel) // 16:
+            portals[:] = np.flatnonzero(self.region.mark[self.halo.num_local :].view(np.bool_))
+        else:
+            portals.sort()
+        messages = np.empty((len(portals), 3), np.int64)
+        labels.write_messages(self.region, portals, messages)
+        messages = self.halo.swap(messages)
+        if len(messages):
+            self._make_room(labels.highest_label(messages))
+        return messages
+
+    def _label_afresh(self) -> Steps:
+        region = self.region
+        region.label[:] = UNREACHED
+        region.count[:] = region.mark[:] = 0
+        region.tally[:] = 0, 0, region.tally[TOP], 0, 0
+        count = labels.seed_targets(region, self.barred, self._queue)
+        yield from self._spread(self._queue[:count].copy(), note=False)
+
+    def _repair(self) -> bool:
+        """Make labels exact again around the touched vertices. Gives up when a fresh start is cheaper."""
+        tally = self.region.tally
+        if self.team.any(not self._repairable or tally[NUM_TOUCHED] > self._repair_limit()):
+            return False
+        labels.suspect_touched(self.region, self._queue, self._raised)
+        messages, budget, unfinished = NO_MESSAGES, 1024 + self.size // 2, 1
+        while unfinished:
+            if budget <= 0:
+                return False
+            work = labels.retract(self.region, self.barred, self._queue, messages, budget)
+            self.traffic.work += work
+            messages = self._swap()
+            unfinished, work = self.team.reduce([len(messages) + tally[NUM_SUSPECTS], work], "MAX").tolist()
+            budget -= work
+        self._make_room(len(np.trim_zeros(self.region.count, "b")) + int(tally[NUM_TOUCHED]))
+        count = labels.seed_touched(self.region, self.barred, self._queue)
+        for _ in self._spread(self._queue[:count].copy(), note=True):
+            pass
+        return True
+
+    def _spread(self, seeds: Array, note: bool) -> Steps:
+        """Lower labels from the seeds until they are consistent on all ranks."""
+        label, work = self.region.label, 0
+        while True:
+            if len(messages := self._swap()):
+                closer = np.empty(len(messages), np.uint32)
+                count = labels.hear_lower_labels(self.region, messages, closer, note)
+                seeds = np.concatenate([seeds, closer[:count]])
+            seed_labels = label[seeds]
+            lowest = int(seed_labels.min(initial=UNREACHED))
+            if (span := int(seed_labels.max(initial=0)) - lowest) > 0:
+                keys = (seed_labels - np.uint32(lowest)).astype(np.min_scalar_type(span))  # radix sort
+                seeds = seeds[keys.argsort(kind="stable")]
+            lowest, most_work = self.team.reduce([lowest, -work], "MIN").tolist()
+            if lowest == UNREACHED:
+                return
+            if -most_work >= WORK_BETWEEN_PAUSES:
+                work = 0
+                yield
+            # Ranks that run far ahead of their neighbours' news label vertices twice, and ranks that
+            # wait at every level need as many exchanges as the graph is deep.
+            horizon = lowest + (2 + lowest // 2 if self.team.size > 1 else 1024 + lowest)
+            self._make_room(horizon)
+            used, start, end, done = labels.spread(self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, note)
+            seeds = np.concatenate([seeds[used:], self._queue[start:end]])
+            work += done + WORK_OF_AN_EXCHANGE
+            self.traffic.work += done

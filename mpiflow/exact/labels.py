@@ -1,0 +1,252 @@
+"""Kernels that keep distance labels: how many residual links lie between a vertex and the nearest target.
+
+The finisher routes *load*, which is `sign * excess`, to *targets*, the vertices with negative load. With
+sign +1 excess moves along residual halves; with sign -1 deficits move against them. Crossing a portal
+counts as one link, and a portal carries the last label heard from its other end.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.arrays import Array
+from mpiflow.kernel import inlined, kernel
+
+UNREACHED = 2**31 - 2
+
+TOUCHED, SUSPECT = 1, 2  # bits of `Region.mark`
+NUM_TOUCHED, NUM_OUTGOING, TOP, SUSPECTS_START, NUM_SUSPECTS = range(5)  # entries of `Region.tally`
+
+
+class Region(NamedTuple):
+    """One rank's view of the routing problem."""
+
+    first: Array
+    entries: Array
+    residual: Array
+    excess: Array
+    sign: int
+    flip: int  # load moves along `half ^ flip`
+    label: Array  # vertices, then portals; never more than the true distance once labelling is done
+    count: Array  # how many vertices and portals have each label
+    mark: Array  # vertices, then portals, for which TOUCHED means listed in `outgoing`
+    touched: Array  # vertices whose label, load or links may have changed since labels were exact
+    outgoing: Array  # portals whose other end has news to hear
+    parcel: Array  # load waiting at each portal
+    portal_vertex: Array
+    tally: Array
+
+
+@inlined
+def load(region: Region, vertex: int) -> int:
+    return region.sign * region.excess[vertex]
+
+
+@inlined
+def touch(region: Region, vertex: int) -> None:
+    if not region.mark[vertex] & TOUCHED:
+        region.mark[vertex] |= TOUCHED
+        region.touched[np.uint64(region.tally[NUM_TOUCHED])] = vertex
+        region.tally[NUM_TOUCHED] += 1
+
+
+@inlined
+def post(region: Region, portal_node: int) -> None:
+    if not region.mark[portal_node]:
+        region.mark[portal_node] = TOUCHED
+        region.outgoing[region.tally[NUM_OUTGOING]] = portal_node - len(region.excess)
+        region.tally[NUM_OUTGOING] += 1
+
+
+@inlined
+def recount(region: Region, node: int, label: int) -> None:
+    if region.label[node] != UNREACHED:
+        region.count[region.label[node]] -= 1
+    if label != UNREACHED:
+        region.count[np.uint64(label)] += 1
+    region.label[node] = label
+
+
+@inlined
+def set_label(region: Region, vertex: int, label: int) -> None:
+    """Change a label, and queue the news for the vertex's other copies."""
+    recount(region, vertex, label)
+    if len(region.parcel):
+        k = np.int64(region.first[vertex + 1]) - 1
+        while k >= region.first[vertex] and region.entries[k, 0] >= len(region.excess):
+            post(region, region.entries[k, 0])
+            k -= 1
+
+
+@kernel
+def touch_all(region: Region, vertices: Array) -> None:
+    for vertex in vertices:
+        touch(region, vertex)
+
+
+@kernel
+def write_messages(region: Region, portals: Array, messages: Array) -> None:
+    for k in range(len(portals)):
+        portal = portals[k]
+        messages[k, 0] = portal
+        messages[k, 1] = region.label[region.portal_vertex[portal]]
+        messages[k, 2] = region.parcel[portal]
+        region.parcel[portal] = 0
+        region.mark[len(region.excess) + portal] = 0
+    region.tally[NUM_OUTGOING] = 0
+
+
+@kernel
+def seed_targets(region: Region, barred: Array, seeds: Array) -> int:
+    """With all labels unreached, label the targets and list them. Vertices that are `barred` are none."""
+    count = 0
+    for vertex in range(len(region.excess)):
+        seeds[np.uint64(count)] = vertex
+        count += (load(region, vertex) < 0) & (not (len(barred) and barred[vertex]))
+    for vertex in seeds[:count]:
+        set_label(region, vertex, 0)
+    return count
+
+
+@kernel
+def spread(
+    region: Region, seeds: Array, queue: Array, horizon: int, budget: int, note: bool
+) -> tuple[int, int, int, int]:
+    """Breadth-first search from seeds sorted by label, lowering labels up to `horizon`.
+
+    Returns the seeds used, the range of `queue` still to be scanned, and the work done. With `note`,
+    relabelled vertices are touched.
+    """
+    label, entries, num_local = region.label, region.entries, len(region.excess)
+    used, start, end, work = 0, 0, 0, 0
+    while (used < len(seeds) or start < end) and work < budget:
+        from_seeds = start == end or (
+            used < len(seeds) and label[seeds[np.uint64(used)]] <= label[queue[np.uint64(start)]]
+        )
+        vertex = seeds[np.uint64(used)] if from_seeds else queue[np.uint64(start)]
+        further = label[vertex] + 1
+        if further > horizon:
+            break
+        used += from_seeds
+        start += not from_seeds
+        work += region.first[vertex + 1] - region.first[vertex] + 1
+        for k in range(region.first[vertex], region.first[vertex + 1]):
+            other = entries[k, 0]
+            if label[other] > further and other < num_local:
+                if region.residual[np.uint32(entries[k, 1] ^ region.flip ^ 1)] > 0:
+                    set_label(region, other, further)
+                    queue[np.uint64(end)] = other
+                    end += 1
+                    if note:
+                        touch(region, other)
+    return used, start, end, work
+
+
+@kernel
+def hear_lower_labels(region: Region, messages: Array, seeds: Array, note: bool) -> int:
+    """Take in labels from the other ranks, and list the vertices that they bring closer."""
+    count = 0
+    for k in range(len(messages)):
+        portal, label = messages[k, 0], messages[k, 1]
+        vertex = region.portal_vertex[portal]
+        recount(region, len(region.excess) + portal, label)
+        if label + 1 < region.label[vertex]:
+            set_label(region, vertex, label + 1)
+            seeds[count] = vertex
+            count += 1
+            if note:
+                touch(region, vertex)
+    return count
+
+
+@inlined
+def _best_label(region: Region, barred: Array, vertex: int, good_enough: int) -> int:
+    """The lowest label that the neighbours justify, or the first that is good enough."""
+    if load(region, vertex) < 0 and not (len(barred) and barred[vertex]):
+        return 0
+    best = UNREACHED
+    for k in range(region.first[vertex], region.first[vertex + 1]):
+        further = region.label[region.entries[k, 0]] + 1
+        if further < best and region.residual[np.uint32(region.entries[k, 1] ^ region.flip)] > 0:
+            best = further
+            if best <= good_enough:
+                break
+    return best
+
+
+@inlined
+def _suspect(region: Region, ring: Array, vertex: int) -> None:
+    if vertex < len(region.excess) and region.label[vertex] != UNREACHED and not region.mark[vertex] & SUSPECT:
+        region.mark[vertex] |= SUSPECT
+        position = region.tally[SUSPECTS_START] + region.tally[NUM_SUSPECTS]
+        ring[position - len(ring) if position >= len(ring) else position] = vertex
+        region.tally[NUM_SUSPECTS] += 1
+
+
+@kernel
+def suspect_touched(region: Region, ring: Array, raised: Array) -> None:
+    """Suspect the touched vertices, and the neighbours of those that the engine may have `raised`."""
+    for vertex in region.touched[: region.tally[NUM_TOUCHED]]:
+        _suspect(region, ring, vertex)
+    for vertex in raised:
+        for k in range(region.first[vertex], region.first[vertex + 1]):
+            _suspect(region, ring, region.entries[k, 0])
+
+
+@kernel
+def retract(region: Region, barred: Array, ring: Array, messages: Array, budget: int) -> int:
+    """Make unreached each suspect with no lower neighbour to lean on, and suspect those that leant on it.
+
+    Once no suspect is left, no label is less than the true distance. Returns the work done.
+    """
+    for k in range(len(messages)):
+        recount(region, len(region.excess) + messages[k, 0], messages[k, 1])
+        _suspect(region, ring, region.portal_vertex[messages[k, 0]])
+    work = 0
+    while region.tally[NUM_SUSPECTS] and work < budget:
+        vertex = ring[region.tally[SUSPECTS_START]]
+        region.tally[SUSPECTS_START] = (region.tally[SUSPECTS_START] + 1) % len(ring)
+        region.tally[NUM_SUSPECTS] -= 1
+        region.mark[vertex] &= TOUCHED
+        label = np.int64(region.label[vertex])
+        work += 2
+        if _best_label(region, barred, vertex, label) > label:
+            set_label(region, vertex, UNREACHED)
+            touch(region, vertex)
+            work += 3 * (region.first[vertex + 1] - region.first[vertex])
+            for k in range(region.first[vertex], region.first[vertex + 1]):
+                if region.label[region.entries[k, 0]] > label:
+                    _suspect(region, ring, region.entries[k, 0])
+    return work
+
+
+@kernel
+def seed_touched(region: Region, barred: Array, seeds: Array) -> int:
+    """Lower each touched vertex to what its neighbours justify, and list those that have a label."""
+    count = 0
+    for vertex in region.touched[: region.tally[NUM_TOUCHED]]:
+        best = _best_label(region, barred, vertex, 0)
+        if best < min(region.label[vertex], len(region.count) - 1):
+            set_label(region, vertex, best)
+        if region.label[vertex] != UNREACHED:
+            seeds[count] = vertex
+            count += 1
+    return count
+
+
+@kernel
+def live_load(region: Region, vertices: Array, everywhere: bool) -> int:
+    """The load that can reach a target, on the given vertices or `everywhere`."""
+    total = 0
+    for k in range(len(region.excess) if everywhere else len(vertices)):
+        vertex = np.uint32(k) if everywhere else vertices[k]
+        total += max(load(region, vertex), 0) * (region.label[vertex] != UNREACHED)
+    return total
+
+
+@kernel
+def highest_label(messages: Array) -> int:
+    highest = 0
+    for k in range(len(messages)):
+        highest = max(highest, messages[k, 1] if messages[k, 1] != UNREACHED else 0)
+    return highest

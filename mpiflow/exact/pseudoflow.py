@@ -1,0 +1,259 @@
+"""Hochbaum's pseudoflow algorithm, highest label first, on one rank's region.
+
+The vertices form a forest in which only roots have load, and labels never fall from parent to child.
+A root with positive load hangs its tree under a neighbour with a lower label and sends the load towards
+that tree's root; links that fill up on the way split the tree.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.arrays import Array
+from mpiflow.exact.labels import (
+    TOP,
+    UNREACHED,
+    Region,
+    load,
+    post,
+    recount,
+    set_label,
+    touch,
+)
+from mpiflow.kernel import inlined, kernel
+
+# Vertices are stored plus one in a node, so that an all-zero node is a tree of its own.
+NODE = np.dtype(
+    [
+        ("parent", np.uint32),
+        ("half", np.uint32),  # along which load moves to the parent
+        ("child", np.uint32),
+        ("next", np.uint32),  # sibling
+        ("previous", np.uint32),
+        ("unvisited", np.uint32),  # the next child for the search under way
+        ("scanned", np.uint32),  # this many entries lead to no lower label
+        ("queued", np.uint32),  # the next root in the bucket
+    ]
+)
+
+
+class Forest(NamedTuple):
+    node: Array
+    bucket: Array  # the first and last waiting root of each label; none is above tally[TOP]
+
+
+@inlined
+def _at(stored: int) -> np.uint32:
+    return np.uint32(stored - 1)
+
+
+@inlined
+def _enqueue(region: Region, forest: Forest, root: int) -> None:
+    label = region.label[root]
+    if label == UNREACHED:
+        return
+    forest.node[root].queued = 0
+    if forest.bucket[label, 0]:
+        forest.node[_at(forest.bucket[label, 1])].queued = root + 1
+    else:
+        forest.bucket[label, 0] = root + 1
+    forest.bucket[label, 1] = root + 1
+    region.tally[TOP] = max(region.tally[TOP], label)
+
+
+@inlined
+def _attach(node: Array, vertex: int, parent: int, half: int) -> None:
+    sibling = node[parent].child
+    node[vertex].parent, node[vertex].half = parent + 1, half
+    node[vertex].next, node[vertex].previous = sibling, 0
+    if sibling:
+        node[_at(sibling)].previous = vertex + 1
+    node[parent].child = vertex + 1
+
+
+@inlined
+def _detach(node: Array, vertex: int) -> None:
+    before, after = node[vertex].previous, node[vertex].next
+    if before:
+        node[_at(before)].next = after
+    else:
+        node[_at(node[vertex].parent)].child = after
+    if after:
+        node[_at(after)].previous = before
+    node[vertex].parent = 0
+
+
+@inlined
+def _make_root(node: Array, vertex: int) -> None:
+    """Reverse the path from a vertex to its root."""
+    above, half = node[vertex].parent, node[vertex].half
+    if above:
+        _detach(node, vertex)
+    while above:
+        parent = _at(above)
+        above, next_half = node[parent].parent, node[parent].half
+        if above:
+            _detach(node, parent)
+        _attach(node, parent, vertex, half ^ 1)
+        vertex, half = parent, next_half
+
+
+@inlined
+def _carry(region: Region, forest: Forest, vertex: int, amount: int) -> tuple[int, int, int]:
+    """Move load towards the root. Returns the root reached, the load that arrives, and the work."""
+    node, residual = forest.node, region.residual
+    work = 0
+    while node[vertex].parent and amount > 0:
+        parent, half = _at(node[vertex].parent), node[vertex].half
+        room = np.int64(residual[half])
+        if room < amount:
+            region.excess[vertex] = region.sign * (amount - room)
+            amount = room
+            _detach(node, vertex)
+            _enqueue(region, forest, vertex)
+        residual[half] -= amount
+        residual[np.uint32(half ^ 1)] += amount
+        touch(region, parent)
+        vertex = parent
+        work += 1
+    return vertex, amount, work
+
+
+@inlined
+def _deposit(region: Region, forest: Forest, root: int, amount: int) -> None:
+    before = load(region, root)
+    region.excess[root] += region.sign * amount
+    if before <= 0 < before + amount:
+        _enqueue(region, forest, root)
+
+
+@inlined
+def _merge(region: Region, forest: Forest, root: int, vertex: int, entry: int) -> int:
+    """Send the root's load through `vertex` and over its entry. Returns the work."""
+    other = region.entries[entry, 0]
+    amount = load(region, root)
+    region.excess[root] = 0
+    _make_root(forest.node, vertex)
+    is_portal = other >= len(region.excess)
+    if not is_portal:
+        _attach(forest.node, vertex, other, region.entries[entry, 1] ^ region.flip)
+    end, amount, work = _carry(region, forest, root, amount)
+    if is_portal:
+        region.parcel[other - len(region.excess)] += amount
+        post(region, other)
+    else:
+        _deposit(region, forest, end, amount)
+    return work
+
+
+@inlined
+def _process(region: Region, forest: Forest, root: int) -> int:
+    """Search the top of a tree for a way down, raising the vertices that have none. Returns the work."""
+    node, label, entries = forest.node, region.label, region.entries
+    level = label[root]
+    vertex, work = root, 0
+    while True:
+        start, end = region.first[vertex], region.first[vertex + 1]
+        work += 4
+        touch(region, vertex)
+        for k in range(np.uint32(start + node[vertex].scanned), end):
+            work += 1
+            if label[entries[k, 0]] < level and region.residual[np.uint32(entries[k, 1] ^ region.flip)] > 0:
+                node[vertex].scanned = k - start
+                return work + 2 * _merge(region, forest, root, vertex, k)
+        node[vertex].scanned = end - start
+        child = node[vertex].child
+        while True:
+            while child and label[_at(child)] != level:
+                child = node[_at(child)].next
+            if child:
+                node[vertex].unvisited = node[_at(child)].next
+                vertex = _at(child)
+                break
+            set_label(region, vertex, level + 1)
+            node[vertex].scanned = 0
+            if vertex == root:
+                _enqueue(region, forest, root)
+                return work
+            vertex = _at(node[vertex].parent)
+            child = node[vertex].unvisited
+
+
+@inlined
+def _abandon(region: Region, node: Array, root: int) -> None:
+    """Make a whole tree unreached."""
+    vertex = root
+    while True:
+        recount(region, vertex, UNREACHED)
+        touch(region, vertex)
+        if node[vertex].child:
+            vertex = _at(node[vertex].child)
+            continue
+        while vertex != root and not node[vertex].next:
+            vertex = _at(node[vertex].parent)
+        if vertex == root:
+            return
+        vertex = _at(node[vertex].next)
+
+
+@kernel
+def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> int:
+    """Take in labels and load from the other ranks, then process roots. Returns the work done.
+
+    A root above a gap in the labels has no way down on this rank. Alone, the rank abandons it; with
+    neighbours, the root waits for the next labelling, which may find it a way through them.
+    """
+    for k in range(len(messages)):
+        vertex = region.portal_vertex[messages[k, 0]]
+        recount(region, len(region.excess) + messages[k, 0], messages[k, 1])
+        touch(region, vertex)
+        if messages[k, 2]:
+            end, amount, _ = _carry(region, forest, vertex, messages[k, 2])
+            _deposit(region, forest, end, amount)
+    work = 0
+    while region.tally[TOP] >= 0 and work < budget:
+        level = region.tally[TOP]
+        if not forest.bucket[level, 0]:
+            region.tally[TOP] -= 1
+            continue
+        root = _at(forest.bucket[level, 0])
+        forest.bucket[level, 0] = forest.node[root].queued
+        if level and not region.count[level - 1]:
+            if not len(region.parcel):
+                _abandon(region, forest.node, root)
+        elif level + 2 < len(region.count):
+            work += _process(region, forest, root)
+    return work
+
+
+@inlined
+def _cut_if_unsound(region: Region, node: Array, vertex: int) -> None:
+    if node[vertex].parent:
+        label, above = region.label[vertex], region.label[_at(node[vertex].parent)]
+        if region.excess[vertex] or label == UNREACHED or not above <= label <= above + 1:
+            _detach(node, vertex)
+
+
+@kernel
+def replant(region: Region, forest: Forest, changed: Array, everywhere: bool) -> None:
+    """After labelling, cut the tree links that break the invariants, and queue the loaded roots.
+
+    Looks at the `changed` vertices only, unless `everywhere`.
+    """
+    node = forest.node
+    for level in range(region.tally[TOP] + 1):
+        forest.bucket[level, 0] = 0
+    region.tally[TOP] = -1
+    for k in range(len(node) if everywhere else len(changed)):
+        vertex = np.uint32(k) if everywhere else changed[k]
+        if node[vertex].scanned:
+            node[vertex].scanned = 0
+        _cut_if_unsound(region, node, vertex)
+        child = np.uint32(0) if everywhere else node[vertex].child
+        while child:
+            sibling = node[_at(child)].next
+            _cut_if_unsound(region, node, _at(child))
+            child = sibling
+        if (load(region, vertex) > 0) & (region.label[vertex] != UNREACHED):
+            touch(region, vertex)
+            _enqueue(region, forest, vertex)

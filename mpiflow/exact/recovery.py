@@ -1,0 +1,62 @@
+"""From a pseudoflow to a flow of at least the same value (Theorem 4)."""
+
+import numpy as np
+
+from mpiflow import certificate
+from mpiflow.arrays import Array
+from mpiflow.certificate import Cut
+from mpiflow.exact import alone
+from mpiflow.exact.finisher import SteppedPhase
+from mpiflow.exact.labelling import Steps
+from mpiflow.exact.router import Router
+from mpiflow.graph.network import Network
+
+
+class Recovery(SteppedPhase):
+    """A vertex can drop as much excess as its arc from the source brings, and as much deficit as its arc
+    to the sink takes. What is over is routed to vertices that can drop more."""
+
+    name = "recovery"
+
+    def run(self) -> Steps:
+        network, team = self.network, self.network.team
+        for sign, droppable in ((1, network.from_source), (-1, network.to_sink)):
+            network.halo.add_to_owners(network.excess)
+            if not team.any(np.any(sign * network.excess[: network.num_owned] > droppable)):
+                continue
+            surplus = network.excess.copy()
+            surplus[: network.num_owned] -= sign * droppable
+            for _ in self._route(surplus, sign):
+                self._account(surplus, sign * droppable)
+                yield
+            self._account(surplus, sign * droppable)
+        network.halo.add_to_owners(network.excess)
+
+    def _account(self, surplus: Array, dropped: Array) -> None:
+        self.network.excess[:] = surplus
+        self.network.excess[: self.network.num_owned] += dropped
+
+    def _route(self, surplus: Array, sign: int) -> Steps:
+        def locally() -> Steps:
+            router = Router(self.network, surplus, sign, alone=True)
+            yield from router.update()
+            yield from router.route_alone()
+
+        yield from alone.in_step(self.network.team, locally())
+        if self.network.team.any(np.any(sign * surplus > 0)):
+            yield from Router(self.network, surplus, sign).route()
+
+    def wants_bounds(self, steps: int) -> bool:
+        return False
+
+    def cut(self, excess: Array) -> Cut:
+        return certificate.trivial_cut(self.network)
+
+
+def terminal_flows(network: Network) -> Array:
+    """The flow on the terminal arcs once recovery is done, laid out like `network.terminal`."""
+    excess = network.excess[: network.num_owned]
+    flow = network.terminal.copy()
+    flow[0::2] -= np.maximum(excess, 0)
+    flow[1::2] += np.minimum(excess, 0)
+    return flow

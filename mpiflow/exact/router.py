@@ -1,0 +1,86 @@
+"""Routing load to targets: pseudoflow discharges on each rank, between exact labellings."""
+
+import numpy as np
+
+from mpiflow.arrays import Array
+from mpiflow.exact import pseudoflow
+from mpiflow.exact.labelling import NO_MESSAGES, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling, Steps
+from mpiflow.exact.labels import TOP
+from mpiflow.graph.residual import ResidualGraph
+
+_WORK_BETWEEN_EXCHANGES = 1 << 17
+# Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
+_DISCHARGE_TO_LABELLING = 16
+
+
+class Router(Labelling):
+    """Moves `sign * excess` from where it is positive to where it is negative.
+
+    Only exact labels say that routing is complete, so no answer rests on the gap rule or the order of
+    messages. Labels stay valid across ranks because a portal never fills: load that crosses one opens
+    no new path.
+    """
+
+    def __init__(self, graph: ResidualGraph, excess: Array, sign: int, alone: bool = False) -> None:
+        super().__init__(graph, excess, sign, alone)
+        self.busy = False  # whether the last discharge left roots waiting
+        self._node = np.empty(0, pseudoflow.NODE)
+        self._bucket = np.zeros((0, 2), np.uint32)
+        self._replant_everywhere = True
+
+    def update(self) -> Steps:
+        yield from super().update()
+        self._replant_everywhere |= not self.repaired
+        # Live load must stay touched, to be found again. A discharge sees to that when it mends the trees.
+        if not self.live_load:
+            self._replant(needed=bool(len(self._node)) and not self._replant_everywhere)
+
+    def _replant(self, needed: bool = True) -> None:
+        changed = self.take_touched()
+        if needed:
+            pseudoflow.replant(self.region, self._forest(), changed, self._replant_everywhere)
+            self._replant_everywhere = False
+
+    def _forest(self) -> pseudoflow.Forest:
+        if (missing := len(self.region.count) - len(self._bucket)) > 0:
+            self._bucket = np.pad(self._bucket, ((0, missing), (0, 0)))
+        return pseudoflow.Forest(self._node, self._bucket)
+
+    def discharge(self) -> Steps:
+        """Right after `update`: move load until no root is left, or labels are likely to be stale."""
+        if not len(self._node):
+            self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
+        self._replant()
+        spread_out = self.team.size > 1
+        budget = _WORK_BETWEEN_EXCHANGES if spread_out else WORK_BETWEEN_PAUSES
+        allowance = _DISCHARGE_TO_LABELLING * self.size + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
+        spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
+        while self.busy and spent < allowance:
+            if spent >= next_pause:
+                next_pause = spent + WORK_BETWEEN_PAUSES
+                yield
+            work = pseudoflow.discharge(self.region, self._forest(), NO_MESSAGES, min(budget, allowance - spent))
+            self.traffic.work += work
+            if len(messages := self._swap()):
+                pseudoflow.discharge(self.region, self._forest(), messages, 0)
+            top, work = self.team.reduce([self.region.tally[TOP], work], "MAX").tolist()
+            self.busy = top >= 0
+            spent += work + WORK_OF_AN_EXCHANGE * spread_out
+        self._raised = self.touched
+
+    def route(self) -> Steps:
+        """Move all the load that can reach a target. Leaves the labels exact."""
+        yield from self.update()
+        while self.live_load:
+            yield from self.discharge()
+            yield
+            yield from self.update()
+
+    def route_alone(self) -> Steps:
+        """Like `route` right after `update`, for one rank alone, where the gap rule is proof enough."""
+        while self.live_load:
+            yield from self.discharge()
+            yield
+            if not self.busy:
+                return
+            yield from self.update()

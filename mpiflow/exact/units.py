@@ -1,0 +1,92 @@
+"""Choosing the scale, which takes a bound on the flow, and reading bounds back from it. All collective."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from mpiflow.arrays import Array
+from mpiflow.errors import InputError, UnboundedFlowError
+from mpiflow.exact.labelling import Labelling
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.network import Network
+from mpiflow.graph.ownership import Ownership
+from mpiflow.graph.scale import UNIT_LIMIT, Scale, scale_below, terminal_capacities, total
+
+# Capacities from here up probably stand in for infinity. A wrong guess costs time, never accuracy.
+_HUGE = 2**53
+_RELATIVE_ERROR = Fraction(1, 10**10)
+
+
+def first_scale(graph: Graph, ownership: Ownership) -> Scale:
+    team, capacity = graph.team, graph.capacity
+    largest = max(team.gather(capacity.max(initial=0).item()))
+    if capacity.dtype.kind == "i" and largest < 2**30 and largest * graph.num_arcs < UNIT_LIMIT:
+        return Scale()
+    # Each threshold gives a bound if the arcs that reach it hold no path; the lowest gives the best.
+    for threshold in (_HUGE, math.inf):
+        if largest < threshold or not _has_path(graph, ownership, capacity >= threshold):
+            break
+    else:
+        raise UnboundedFlowError("the flow is unbounded: arcs of infinite capacity lead from source to sink")
+    ordinary = capacity if largest < threshold else capacity[capacity < threshold]
+    bounds = [total(graph, ordinary)]
+    for terminal in terminal_capacities(graph):
+        if not team.any(np.isinf(terminal).any()):
+            bounds.append(total(graph, terminal))
+    # Ordinary arcs stay as they are where they can, so that the excesses are the paper's.
+    widest = max(team.gather(ordinary.max(initial=0).item())) if threshold == _HUGE else 0
+    return scale_below(graph, max(min(bounds), Fraction(widest)) or _smallest_capacity(graph))
+
+
+def _smallest_capacity(graph: Graph) -> Fraction:
+    """A positive bound for a flow of zero, under which no arc rounds to nothing."""
+    return Fraction(min(graph.team.gather(graph.capacity.min(where=graph.capacity > 0, initial=1).item())))
+
+
+def _has_path(graph: Graph, ownership: Ownership, usable: Array) -> bool:
+    """Whether the `usable` arcs lead from a source to a sink."""
+    tail, head = graph.tail[usable], graph.head[usable]
+    part = Graph(graph.team, tail, head, np.ones(len(tail), np.int32), graph.num_vertices, graph.sources, graph.sinks)
+    network = Network(part, ownership, Scale())
+    if graph.team.any(network.direct or np.any(np.minimum(network.from_source, network.to_sink))):
+        return True
+    labelling = Labelling(network, network.excess, 1)
+    for _ in labelling.update():
+        pass
+    return labelling.live_load > 0
+
+
+def cut_capacity(graph: Graph, source_side: Array) -> Fraction:
+    """In the input's own capacities, rounded up."""
+    return total(graph, graph.capacity[graph.cut_arcs(source_side)])
+
+
+def finer_scale(graph: Graph, scale: Scale, flow: int, true_cut: Fraction) -> Scale | None:
+    """Given a maximum flow under a scale that rounds, and its cut: a scale to solve again with, if the
+    rounding mattered and can be lessened."""
+    integers = graph.capacity.dtype.kind == "i" or graph.rounded_integers
+    if not integers and true_cut - flow * scale.unit <= _RELATIVE_ERROR * true_cut:
+        return None
+    finer = scale_below(graph, true_cut or _smallest_capacity(graph))
+    if finer.exact or finer.exponent > scale.exponent:
+        return finer
+    if integers:
+        raise InputError(
+            f"the maximum flow is about {float(true_cut):.3g}, too large to compute exactly: the arcs out of "
+            "the sources, and those into the sinks, each counted up to the flow, must total less than 2^62"
+        )
+    return None
+
+
+def reported(scale: Scale, amount: Fraction, direction: int = 0) -> int | float:
+    """An amount as users see it. A bound moves outwards, in `direction`, past any rounding."""
+    if scale.exact and scale.exponent == 0:
+        return int(amount)
+    try:
+        number = float(amount)
+    except OverflowError:
+        if direction > 0:
+            return math.inf
+        raise InputError("the maximum flow is larger than the largest floating-point number") from None
+    return math.nextafter(math.nextafter(number, direction * math.inf), direction * math.inf) if direction and amount else number

@@ -1,0 +1,139 @@
+"""The part of the graph that one rank works on, and the integer pseudoflow on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.arrays import Array, as_int64
+from mpiflow.errors import InputError
+from mpiflow.graph import linking
+from mpiflow.graph.arcs import MAX_ARCS_A_RANK, MAX_VERTICES_A_RANK, Graph
+from mpiflow.graph.numbering import Numbering
+from mpiflow.graph.ownership import Ownership
+from mpiflow.graph.residual import ResidualGraph
+from mpiflow.graph.scale import UNIT_LIMIT, Scale
+from mpiflow.parallel.halo import Halo
+from mpiflow.parallel.route import Route
+
+# With each direction below this, both residual capacities of a link fit 32 bits.
+_NARROW_LIMIT = 2**30 - 1
+
+
+class _Batch(NamedTuple):
+    """The arcs that arrived from one chunk of every rank's slice."""
+
+    chunk: slice
+    slot: Array
+    units: Array
+
+
+class Network(ResidualGraph):
+    """Each link lives on one rank, its *host*, which owns one end and has the other, if need be, as a ghost.
+
+    Terminal arcs are saturated and folded into their inner vertex. Summed over the copies of a vertex,
+    `excess` = supply + inflow - outflow. Construction and the methods are collective.
+    """
+
+    def __init__(self, graph: Graph, ownership: Ownership, scale: Scale) -> None:
+        self.graph, self.ownership, self.scale, self.team = graph, ownership, scale, graph.team
+        self.host = np.zeros(len(graph.tail), np.uint16)  # of each arc in this rank's slice
+        self.slot = np.empty(len(graph.tail), np.int32)  # likewise, on that host
+        self.chunks = self.team.chunks(len(graph.tail))
+        batches, halo, ends, degree = self._merge_links()
+        self._add_capacities(batches)
+        super().__init__(halo, ends, np.empty_like(self.capacity), degree)
+        self.num_inner_arcs = sum(np.count_nonzero(batch.slot >= 0) for batch in batches)
+        while self.team.size > 1 and batches:
+            chunk, slot, _ = batches.pop()
+            self.slot[chunk] = Route(self.team, self.host[chunk]).reply(slot)
+        self.excess = np.empty(self.num_local, np.int64)
+        self.clear_flow()
+
+    def _merge_links(self) -> tuple[list[_Batch], Halo, Array, Array]:
+        graph, ownership, team = self.graph, self.ownership, self.team
+        first, end = ownership.offsets[team.rank : team.rank + 2].tolist()
+        source, sink = ownership.place(np.array([graph.sources[0], graph.sinks[0]])).tolist()
+        self.num_owned = end - first
+        row_size = np.zeros(self.num_owned, np.uint32)
+        ghosts, ghost = Numbering(), np.zeros(1, np.int64)
+        all_columns = np.empty(len(graph.tail) if team.size == 1 else 0, np.uint32)
+        batches, columns = [], []
+        for chunk in self.chunks:
+            tail, head = map(ownership.place, graph.terminal_ends(chunk))
+            units = self.scale.units(graph.capacity[chunk])
+            slot, column = self.slot[chunk], all_columns[chunk]
+            if team.size > 1:
+                self.host[chunk] = ownership.hosts(tail, head, source, sink)
+                tail, head, units = map(Route(team, self.host[chunk]).send, (tail, head, units))
+                foreign = np.empty(len(tail), np.int64)
+                count = linking.list_foreign(tail, head, source, sink, first, end, foreign)
+                ghost = np.append(ghosts.number(foreign[:count]), 0)
+                slot, column = np.empty(len(tail), np.int32), np.empty(len(tail), np.uint32)
+            linking.classify(tail, head, source, sink, first, ghost, row_size, slot, column)
+            batches.append(_Batch(chunk, slot, units))
+            columns.append(column)
+        self.num_local = self.num_owned + len(ghosts.keys)
+        if team.any(sum(map(len, columns)) > MAX_ARCS_A_RANK or self.num_local > MAX_VERTICES_A_RANK):
+            raise InputError("the partition gives a rank more than 2^30 arcs or vertices: use more ranks")
+        halo = Halo(team, ownership.offsets, ghosts.keys)
+
+        cursor = np.cumsum(row_size, dtype=np.uint32) - row_size
+        entries = np.empty(int(row_size.sum()), np.uint32)
+        for batch in reversed(batches):
+            linking.sort_into_rows(batch.slot, columns.pop(), cursor, entries)
+        del all_columns
+        ends = np.empty(2 * len(entries) + 2, np.uint32)  # pages past the last link are never touched
+        degree = np.zeros(self.num_local, np.uint32)
+        self.num_links = linking.merge_rows(cursor, entries, np.zeros_like(degree), ends, degree)
+        for batch in batches:
+            linking.resolve_slots(batch.slot, entries)
+        return batches, halo, ends[: 2 * self.num_links], degree
+
+    def _add_capacities(self, batches: list[_Batch]) -> None:
+        for dtype, limit in ((np.int32, _NARROW_LIMIT), (np.int64, UNIT_LIMIT)):
+            self.link_limit = limit
+            self.capacity = np.zeros(2 * self.num_links + 2, dtype)
+            self.terminal = np.zeros(2 * self.num_owned, np.int64)
+            largest, self.direct = 0, 0
+            for batch in batches:
+                top, direct = linking.add_capacities(batch.slot, batch.units, limit, self.capacity, self.terminal)
+                largest, self.direct = max(largest, top), self.direct + direct
+                if largest == _NARROW_LIMIT == limit:
+                    break
+            self.largest_link = self.team.max(largest)
+            if self.largest_link < limit:
+                break
+        self.capacity[-2:] = 1  # the spare link
+        self.total_supply, self.total_demand = self.team.reduce(
+            [self.from_source.sum() + self.direct, self.to_sink.sum() + self.direct]
+        ).tolist()
+
+    @property
+    def from_source(self) -> Array:
+        return self.terminal[0::2]
+
+    @property
+    def to_sink(self) -> Array:
+        return self.terminal[1::2]
+
+    def clear_flow(self) -> None:
+        self.residual[:] = self.capacity
+        np.subtract(self.from_source, self.to_sink, out=self.excess[: self.num_owned])
+        self.excess[self.num_owned :] = 0
+
+    def link_flow(self) -> Array:
+        """The net flow along the even half of each link."""
+        return self.capacity[:-2:2] - self.residual[:-2:2]
+
+    def set_link_flow(self, flow: Array) -> None:
+        self.residual[:-2:2] = self.capacity[:-2:2] - flow
+        self.residual[1:-2:2] = self.capacity[1:-2:2] + flow
+        self.excess[:] = self.excess_of(flow)
+
+    def excess_of(self, flow: Array, fraction_bits: int = 0) -> Array:
+        """The excess that a fixed-point flow on the links leaves, all of it on the owners."""
+        excess = np.zeros(self.num_local, np.int64)
+        excess[: self.num_owned] = (self.from_source - self.to_sink) << fraction_bits
+        linking.add_link_flows(self.ends, as_int64(flow), excess)
+        self.halo.add_to_owners(excess)
+        return excess

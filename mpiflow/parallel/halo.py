@@ -1,0 +1,110 @@
+"""Exchanges between the copies of a vertex, with neighbouring ranks only. All collective."""
+
+import functools
+
+import numpy as np
+
+from mpiflow.arrays import Array, offsets_of
+from mpiflow.kernel import kernel
+from mpiflow.parallel.route import Route, owners
+from mpiflow.parallel.team import Messages, Team
+
+
+@kernel
+def _deal(values: Array, copies: Array, shared: Array, dealt: Array) -> None:
+    for k in range(len(shared)):
+        dealt[k] = values[shared[k]] / copies[shared[k]]
+    for k in range(len(shared)):
+        values[shared[k]] -= dealt[k]
+
+
+class Halo:
+    """Local vertices are the owned ones, then the ghosts: copies of vertices that other ranks own.
+
+    A *portal* is one end of the connection between a ghost and its owner. Portals are grouped by
+    neighbour, and two neighbours list the portals between them in the same order.
+    """
+
+    def __init__(self, team: Team, vertex_offsets: Array, ghost_ids: Array) -> None:
+        self.team = team
+        first, end = vertex_offsets[team.rank : team.rank + 2].tolist()
+        self.num_owned = end - first
+        self.num_local = self.num_owned + len(ghost_ids)
+        owner = owners(vertex_offsets, ghost_ids) if team.size > 1 else np.empty(0, np.uint16)
+        route = Route(team, owner)
+        self._shared = route.send(ghost_ids) - first
+        self._ghosts = self.num_owned + np.argsort(owner, kind="stable")
+        self._shared_offsets = route.arrival_offsets
+        self._ghost_offsets = offsets_of(np.bincount(owner, minlength=team.size))
+        counts = np.diff(self._shared_offsets) + np.diff(self._ghost_offsets)
+        self.neighbours: list[int] = np.flatnonzero(counts).tolist()
+        self.portal_offsets = offsets_of(counts[self.neighbours])
+        groups = [np.empty(0, np.int64)]
+        for (rank, shared), (_, ghosts) in zip(
+            self._split(self._shared, self._shared_offsets),
+            self._split(self._ghosts, self._ghost_offsets),
+            strict=True,
+        ):
+            groups += [shared, ghosts] if rank < team.rank else [ghosts, shared]
+        self.portal_vertex = np.concatenate(groups).astype(np.uint32)
+        self.is_thick = team.sum(len(ghost_ids)) > vertex_offsets[-1] // 4
+
+    @functools.cached_property
+    def copies(self) -> Array:
+        """On how many ranks each local vertex appears."""
+        return self.totals(np.ones(self.num_local, np.int32))
+
+    def _split(self, values: Array, offsets: Array) -> Messages:
+        return [(rank, values[offsets[rank] : offsets[rank + 1]]) for rank in self.neighbours]
+
+    def update_ghosts(self, values: Array) -> None:
+        """Give each ghost its owner's value."""
+        if self.neighbours:
+            arrived = np.empty(len(self._ghosts), values.dtype)
+            sends = self._split(values[self._shared], self._shared_offsets)
+            self.team.exchange(sends, self._split(arrived, self._ghost_offsets))
+            values[self._ghosts] = arrived
+
+    def add_to_owners(self, values: Array) -> None:
+        """Move each ghost's value to its owner, where they add up."""
+        if self.neighbours:
+            arrived = np.empty(len(self._shared), values.dtype)
+            sends = self._split(values[self._ghosts], self._ghost_offsets)
+            self.team.exchange(sends, self._split(arrived, self._shared_offsets))
+            np.add.at(values, self._shared, arrived)
+            values[self.num_owned :] = 0
+
+    def spread_evenly(self, values: Array) -> None:
+        """Undo `add_to_owners`: deal each owner's integer out among the copies of its vertex."""
+        if self.neighbours:
+            dealt, arrived = np.empty(len(self._shared), np.int64), np.empty(len(self._ghosts), np.int64)
+            _deal(values, self.copies, self._shared, dealt)
+            self.team.exchange(self._split(dealt, self._shared_offsets), self._split(arrived, self._ghost_offsets))
+            values[self._ghosts] = arrived
+
+    def totals(self, values: Array) -> Array:
+        """The sum over all copies of each vertex, on every copy. Works in place."""
+        self.add_to_owners(values)
+        self.update_ghosts(values)
+        return values
+
+    def swap(self, messages: Array) -> Array:
+        """Deliver rows (portal, ...) of integers, sorted by portal, to the other end of each portal."""
+        if not self.neighbours:
+            return messages
+        starts = messages[:, 0].searchsorted(self.portal_offsets)
+        # Each header holds the number of rows and the sender's first portal for this neighbour.
+        headers = np.empty((len(self.neighbours), 2), np.int64)
+        headers[:, 0], headers[:, 1] = starts[1:] - starts[:-1], self.portal_offsets[:-1]
+        theirs = np.empty_like(headers)
+        self.team.exchange(
+            list(zip(self.neighbours, headers, strict=True)), list(zip(self.neighbours, theirs, strict=True))
+        )
+        ends = offsets_of(theirs[:, 0])
+        arrived = np.empty((ends[-1], messages.shape[1]), np.int64)
+        self.team.exchange(
+            [(rank, messages[starts[k] : starts[k + 1]]) for k, rank in enumerate(self.neighbours)],
+            [(rank, arrived[ends[k] : ends[k + 1]]) for k, rank in enumerate(self.neighbours)],
+        )
+        arrived[:, 0] += (headers[:, 1] - theirs[:, 1]).repeat(theirs[:, 0])
+        return arrived

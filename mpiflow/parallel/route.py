@@ -1,0 +1,113 @@
+"""Sending array entries to chosen ranks, and answers back. All collective."""
+
+import numpy as np
+
+from mpiflow.arrays import Array, as_int64, offsets_of
+from mpiflow.kernel import inlined, kernel
+from mpiflow.parallel.team import Messages, Team
+
+
+@inlined
+def block_of(offsets: Array, index: int) -> int:
+    """The block k with offsets[k] <= index < offsets[k + 1]."""
+    block, remaining = 0, len(offsets) - 1
+    while remaining > 1:
+        step = remaining >> 1
+        block += step * (offsets[np.uint64(block + step)] <= index)
+        remaining -= step
+    return block
+
+
+@kernel
+def _find_blocks(offsets: Array, indices: Array, blocks: Array) -> None:
+    for k in range(len(indices)):
+        blocks[k] = block_of(offsets, indices[k])
+
+
+def owners(offsets: Array, indices: Array) -> Array:
+    """The rank whose block holds each index."""
+    ranks = np.empty(len(indices), np.uint16)
+    _find_blocks(offsets, as_int64(indices), ranks)
+    return ranks
+
+
+@kernel
+def _group(destination: Array, offsets: Array, order: Array) -> None:
+    """Stable counting sort. Leaves the start of each group in `offsets`."""
+    for rank in destination:
+        offsets[rank] += 1
+    for rank in range(1, len(offsets)):
+        offsets[rank] += offsets[rank - 1]
+    for k in range(len(destination) - 1, -1, -1):
+        rank = destination[np.uint64(k)]
+        offsets[rank] -= 1
+        order[np.uint64(offsets[rank])] = k
+
+
+def _by_rank(values: Array, offsets: Array) -> Messages:
+    return [(rank, values[offsets[rank] : offsets[rank + 1]]) for rank in np.flatnonzero(np.diff(offsets)).tolist()]
+
+
+class Route:
+    """Entry k goes to rank `destination[k]`. Entries arrive by sending rank, each rank's in their order."""
+
+    def __init__(self, team: Team, destination: Array) -> None:
+        self._team = team
+        if team.size == 1:
+            self.arrival_offsets = np.array([0, len(destination)])
+            return
+        self._order = np.empty(len(destination), np.int64)
+        self._offsets = np.zeros(team.size + 1, np.int64)
+        _group(destination.astype(np.uint16, copy=False), self._offsets, self._order)
+        self.arrival_offsets = offsets_of(team.transpose(np.diff(self._offsets)))
+
+    def send(self, values: Array) -> Array:
+        """Deliver one value for each entry. All ranks must pass the same dtype."""
+        if self._team.size == 1:
+            return values
+        arrived = np.empty(self.arrival_offsets[-1], values.dtype)
+        grouped = values.take(self._order, mode="clip")
+        self._team.exchange(_by_rank(grouped, self._offsets), _by_rank(arrived, self.arrival_offsets))
+        return arrived
+
+    def reply(self, answers: Array) -> Array:
+        """Return one answer for each arrived entry to where the entry came from."""
+        if self._team.size == 1:
+            return answers
+        grouped, ordered = np.empty((2, len(self._order)), answers.dtype)
+        answers = np.ascontiguousarray(answers)
+        self._team.exchange(_by_rank(answers, self.arrival_offsets), _by_rank(grouped, self._offsets))
+        ordered[self._order] = grouped
+        return ordered
+
+
+def look_up(team: Team, offsets: Array, block: Array, indices: Array) -> Array:
+    """`whole[indices]`, where this rank holds `block` of the array that `offsets` spreads."""
+    if team.size == 1:
+        return block[indices]
+    found = np.empty(len(indices), block.dtype)
+    for chunk in team.chunks(len(indices)):
+        route = Route(team, owners(offsets, indices[chunk]))
+        found[chunk] = route.reply(block[route.send(as_int64(indices[chunk])) - offsets[team.rank]])
+    return found
+
+
+def reslice(team: Team, block: Array, old_offsets: Array, new_offsets: Array) -> Array:
+    """This rank's block of the same array, spread by `new_offsets` instead."""
+    if np.array_equal(old_offsets, new_offsets):
+        return block
+
+    def overlaps(own: Array, others: Array) -> Array:
+        return np.clip(others, own[team.rank], own[team.rank + 1]) - own[team.rank]
+
+    arrivals = overlaps(new_offsets, old_offsets)
+    moved = np.empty(arrivals[-1], block.dtype)
+    sends = _by_rank(np.ascontiguousarray(block), overlaps(old_offsets, new_offsets))
+    team.exchange(sends, _by_rank(moved, arrivals))
+    return moved
+
+
+def collect(team: Team, block: Array) -> Array:
+    """All ranks' blocks end to end on rank 0, and nothing elsewhere. For data known to be small."""
+    offsets = team.offsets(len(block))
+    return reslice(team, block, offsets, np.r_[0, np.full(team.size, offsets[-1])])

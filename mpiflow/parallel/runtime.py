@@ -1,0 +1,76 @@
+"""Loading MPI, and telling how this process was launched. Imports nothing heavy until asked."""
+
+import functools
+import os
+import sys
+from typing import Any
+
+from mpiflow.errors import InputError
+
+# In this order, because hydra sets the last to 1. SLURM_NTASKS is also set for serial commands.
+_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_LAUNCHER_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+HOW_TO_GET_MPI = (
+    "load your site's MPI module, or install the bundled one with the `mpich` extra (pip install mpich)"
+)
+
+
+def _first_set(names: tuple[str, ...], default: int) -> int:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
+
+
+def launched_size() -> int:
+    """The number of ranks that the launcher says it started."""
+    return _first_set(_LAUNCHER_SIZES, 1)
+
+
+def launched_rank() -> int:
+    return _first_set(_LAUNCHER_RANKS, 0)
+
+
+def load_mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"several ranks need an MPI library, and none was found: {HOW_TO_GET_MPI}") from error
+    return MPI
+
+
+def world() -> Any:
+    """All ranks of the job, or None for a lone process, which then never starts MPI."""
+    expected = launched_size()
+    other_launcher = "PMIX_RANK" in os.environ or "PMI_RANK" in os.environ
+    if expected == 1 and not other_launcher and "mpi4py.MPI" not in sys.modules:
+        return None
+    mpi = load_mpi()
+    if mpi.COMM_WORLD.Get_size() == 1 < expected:
+        plugin = "pmix" if mpi.get_vendor()[0] == "Open MPI" else "pmi2"
+        raise InputError(
+            f"the launcher started {expected} ranks, but each believes it is alone: it does not match the "
+            f"MPI library ({mpi.get_vendor()[0]}). Try `srun --mpi={plugin}`, or that library's own mpiexec"
+        )
+    return mpi.COMM_WORLD
+
+
+@functools.cache
+def _copy_key() -> int:
+    return load_mpi().Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
+
+
+def private_copy(comm: Any) -> Any:
+    """A duplicate that keeps our messages apart from the caller's, and is freed with the original."""
+    if comm.Get_attr(_copy_key()) is None:
+        comm.Set_attr(_copy_key(), comm.Dup())
+    return comm.Get_attr(_copy_key())
+
+
+def abort_job(status: int) -> None:
+    """End all ranks, if there are others that might wait for this one."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and not mpi.Is_finalized() and mpi.COMM_WORLD.Get_size() > 1:
+        mpi.COMM_WORLD.Abort(status)
+
+
+def library_version() -> str:
+    return " ".join(load_mpi().Get_library_version().strip("\0").splitlines()[0].split())

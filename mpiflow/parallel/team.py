@@ -1,0 +1,156 @@
+"""The ranks that work on one graph. Every method of `Team` is collective unless it says otherwise."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from mpiflow.arrays import Array, even_offsets, offsets_of
+from mpiflow.errors import MpiflowError
+from mpiflow.parallel import runtime
+
+Value = TypeVar("Value")
+Messages = Sequence[tuple[int, Array]]
+
+MAX_MESSAGE_BYTES = 1 << 26
+CHUNK_LENGTH = 1 << 18
+
+
+@dataclass
+class Traffic:
+    """What one rank has communicated so far, and how many links it has looked at."""
+
+    work: int = 0
+    waiting_seconds: float = 0.0
+    exchanges: int = 0
+    reductions: int = 0
+    bytes_sent: int = 0
+
+
+class Team:
+    """An MPI communicator, or with `comm=None` this process alone, which needs no MPI library."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.traffic = Traffic()
+        self._comm = runtime.private_copy(comm) if self.size > 1 else None
+        self._mpi = runtime.load_mpi() if self.size > 1 else None
+
+    @classmethod
+    def of(cls, comm: Any) -> "Team":
+        """The team for a user's `comm` argument, where None means all ranks of the job."""
+        return comm if isinstance(comm, Team) else cls(runtime.world() if comm is None else comm)
+
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.traffic.waiting_seconds += time.perf_counter() - start
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's small Python value, on every rank."""
+        if self._comm is None:
+            return [value]
+        self.traffic.reductions += 1
+        with self._waiting():
+            return list(self._comm.allgather(value))
+
+    def broadcast(self, value: Value) -> Value:
+        """Rank 0's small Python value."""
+        if self._comm is None:
+            return value
+        with self._waiting():
+            return self._comm.bcast(value)
+
+    def reduce(self, values: Any, operation: Literal["SUM", "MIN", "MAX"] = "SUM") -> Array:
+        """Combine equally long arrays entry by entry."""
+        combined = np.array(values)
+        if self._comm is not None:
+            self.traffic.reductions += 1
+            with self._waiting():
+                self._comm.Allreduce(self._mpi.IN_PLACE, combined, getattr(self._mpi, operation))
+        return combined
+
+    def sum(self, value: Any) -> int:
+        return int(self.reduce([int(value)])[0])
+
+    def max(self, value: Any) -> int:
+        return int(self.reduce([int(value)], "MAX")[0])
+
+    def any(self, condition: Any) -> bool:
+        return self.max(bool(condition)) > 0
+
+    def sum_of_lower_ranks(self, values: Array) -> Array:
+        lower = np.zeros_like(values)
+        if self._comm is not None:
+            with self._waiting():
+                self._comm.Exscan(values, lower)
+        return lower if self.rank else np.zeros_like(values)
+
+    def offsets(self, length: int) -> Array:
+        """Where each rank's slice starts when slices of the given lengths are laid end to end."""
+        return offsets_of(self.gather(int(length)))
+
+    def share(self, length: int) -> slice:
+        """This rank's block of an array that is spread evenly. Not collective."""
+        return slice(length * self.rank // self.size, length * (self.rank + 1) // self.size)
+
+    def even_offsets(self, length: int) -> Array:
+        """The boundaries of all ranks' `share`. Not collective."""
+        return even_offsets(length, self.size)
+
+    def chunks(self, length: int) -> list[slice]:
+        """Bounded slices that cover `length`: as many on every rank, so loops over them may communicate."""
+        starts = range(0, self.max(length), CHUNK_LENGTH)
+        return [slice(min(start, length), min(start + CHUNK_LENGTH, length)) for start in starts]
+
+    def transpose(self, counts: Array) -> Array:
+        """Given one integer for each rank, the integer that each rank had for this one."""
+        received = counts.copy()
+        if self._comm is not None:
+            self.traffic.reductions += 1
+            with self._waiting():
+                self._comm.Alltoall(counts, received)
+        return received
+
+    def exchange(self, sends: Messages, receives: Messages) -> None:
+        """Send and receive contiguous arrays whose lengths both sides know. Involves only those ranks."""
+        own = [buffer for rank, buffer in (*sends, *receives) if rank == self.rank]
+        if own:
+            own[1][...] = own[0]
+        if self._comm is None:
+            return
+        with self._waiting():
+            requests = [self._comm.Irecv(piece, rank) for rank, piece in self._pieces(receives)]
+            for rank, piece in self._pieces(sends):
+                requests.append(self._comm.Isend(piece, rank))
+                self.traffic.bytes_sent += len(piece)
+            self._mpi.Request.Waitall(requests)
+        self.traffic.exchanges += 1
+
+    def _pieces(self, messages: Messages) -> Iterator[tuple[int, Array]]:
+        for rank, buffer in messages:
+            if rank != self.rank and buffer.size:
+                raw = buffer.reshape(-1).view(np.uint8)
+                for start in range(0, len(raw), MAX_MESSAGE_BYTES):
+                    yield rank, raw[start : start + MAX_MESSAGE_BYTES]
+
+    @contextmanager
+    def agreement(self) -> Iterator[None]:
+        """Raise on all ranks the foreseen error of the lowest rank that met one.
+
+        The block itself must not communicate.
+        """
+        failure = None
+        try:
+            yield
+        except MpiflowError as error:
+            failure = error
+        if self.any(failure is not None):
+            failures = self.gather(failure)
+            failures[self.rank] = failure
+            raise next(error for error in failures if error is not None)

@@ -1,0 +1,59 @@
+"""What the solver's loop needs from a method or a stage of one."""
+
+from dataclasses import dataclass, field
+
+from mpiflow import certificate
+from mpiflow.arrays import Array
+from mpiflow.certificate import Cut
+from mpiflow.graph.network import Network
+
+
+@dataclass
+class State:
+    """All that a phase needs to go on: fixed-point flows on the links, and a few counters."""
+
+    flows: dict[str, Array]  # "flow" always, and "previous_flow" with momentum
+    fraction_bits: int = 0
+    counters: dict[str, int] = field(default_factory=dict)
+
+
+class Phase:
+    """Works on the network's own integer flow, unless a subclass keeps a finer one. All collective."""
+
+    name = ""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.done = False
+
+    def advance(self, step: int) -> None:
+        """Do a bounded amount of work, after `step` earlier steps."""
+        raise NotImplementedError
+
+    def wants_bounds(self, steps: int) -> bool:
+        """Whether to see, after so many steps, if the gap is small enough."""
+        return True
+
+    def excess(self) -> tuple[Array, int]:
+        """The fixed-point excess of the owned vertices, and its fraction bits."""
+        excess = self.network.excess
+        if self.network.halo.neighbours:
+            excess = excess.copy()
+            self.network.halo.add_to_owners(excess)
+        return excess[: self.network.num_owned], 0
+
+    def bounds(self) -> tuple[int, Cut]:
+        excess, bits = self.excess()
+        return certificate.lower_bound(self.network, excess, bits), self.cut(excess)
+
+    def cut(self, excess: Array) -> Cut:
+        return certificate.best_threshold_cut(self.network, excess)
+
+    def state(self) -> State:
+        return State({"flow": self.network.link_flow()})
+
+    def restore(self, state: State) -> None:
+        """Take over from a checkpoint or another phase."""
+        # Capacities are whole, so rounding keeps a flow within them.
+        half = (1 << state.fraction_bits) >> 1
+        self.network.set_link_flow((state.flows["flow"] + half) >> state.fraction_bits)

@@ -1,0 +1,1 @@
+"""HDF5 results, checkpoints and partitions."""

@@ -1,0 +1,136 @@
+"""HDF5 files written and read in slices, with an h5py that knows nothing of MPI."""
+
+import io
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from mpiflow.arrays import Array
+from mpiflow.errors import InputError, MpiflowError
+from mpiflow.options import FilePath
+from mpiflow.parallel.team import Team
+from mpiflow.storage.publish import Pieces, publish
+
+FORMAT_VERSIONS = {"graph": 1, "partition": 1, "result": 1, "checkpoint": 1}
+
+
+class NewerFormatError(InputError):
+    """A file that only a later release can read."""
+
+
+class Dataset(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    pieces: Iterable[tuple[int, Array]]  # this rank's (flat position, entries)
+
+
+def sliced(team: Team, values: Array) -> Dataset:
+    """Collective. The dataset made of every rank's `values` in rank order."""
+    shapes = team.gather((len(values), values.dtype))
+    lengths = [length for length, _ in shapes]
+    return Dataset((sum(lengths),), np.result_type(*(dtype for _, dtype in shapes)), [(sum(lengths[: team.rank]), values)])
+
+
+class _Skeleton(io.RawIOBase):
+    """Collects what HDF5 writes, so that the library never meets a full disk, which it handles badly."""
+
+    def __init__(self) -> None:
+        self.pieces: list[tuple[int, bytes]] = []
+        self.size = self._position = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def write(self, data: Any) -> int:
+        self.pieces.append((self._position, bytes(data)))
+        self._position += len(data)
+        self.size = max(self.size, self._position)
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        found = bytearray(len(buffer))
+        for position, data in self.pieces:
+            start, end = max(position, self._position), min(position + len(data), self._position + len(found))
+            if start < end:
+                found[start - self._position : end - self._position] = data[start - position : end - position]
+        buffer[:] = found
+        return len(found)
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self._position if size is None else size
+        return self.size
+
+
+def write_file(
+    team: Team,
+    path: FilePath,
+    kind: str,
+    attributes: Mapping[str, Any],
+    datasets: Mapping[str, Dataset],
+    small: Mapping[str, Array] | None = None,
+    previous: FilePath | None = None,
+) -> None:
+    """Collective. Rank 0 lays the file out, with its `attributes` and `small` datasets; all fill it."""
+    skeleton, positions = _Skeleton(), {}
+    if team.rank == 0:
+        # From format 1.8 on, HDF5 checksums its own metadata and takes attributes of any size.
+        with h5py.File(skeleton, "w", libver=("v108", "v108")) as file:
+            file.attrs.update({"kind": kind, "format_version": FORMAT_VERSIONS[kind], **attributes})
+            file.update(small or {})
+            for name, dataset in datasets.items():
+                layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                created = file.create_dataset(name, dataset.shape, dataset.dtype, dcpl=layout, fill_time="never")
+                positions[name] = created.id.get_offset()
+        ends = [position + len(data) for position, data in skeleton.pieces]
+        for name, dataset in datasets.items():
+            ends.append((positions[name] or 0) + math.prod(dataset.shape) * dataset.dtype.itemsize)
+        if max(ends) < skeleton.size:  # HDF5 takes a file without its trailing padding for truncated
+            skeleton.pieces.append((skeleton.size - 1, b"\0"))
+    positions = team.broadcast(positions)
+
+    def pieces() -> Pieces:
+        yield from skeleton.pieces
+        for name, dataset in datasets.items():
+            for start, values in dataset.pieces:
+                if len(values):
+                    raw = np.ascontiguousarray(values, dataset.dtype).view(np.uint8)
+                    yield positions[name] + start * dataset.dtype.itemsize, raw
+
+    publish(team, path, pieces(), previous)
+
+
+def kind_of(file: h5py.File) -> str:
+    """Users' own graph files carry no `kind`."""
+    kind = file.attrs.get("kind")
+    return kind if isinstance(kind, str) and kind in FORMAT_VERSIONS else "graph"
+
+
+@contextmanager
+def reading(team: Team, path: FilePath, kind: str | None) -> Iterator[h5py.File]:
+    """Collective. A block without communication that reads a file, of the given kind if any."""
+    with team.agreement():
+        try:
+            # Published files never change, and locks fail on Lustre and NFS.
+            with h5py.File(path, "r", locking=False) as file:
+                found = kind_of(file)
+                if kind not in (None, found):
+                    raise InputError(f"{path}: this is a {found} file, not a {kind}")
+                if (version := int(file.attrs.get("format_version", 1))) > FORMAT_VERSIONS[found]:
+                    raise NewerFormatError(
+                        f"{path}: its format_version is {version}, newer than the {FORMAT_VERSIONS[found]} "
+                        f"that this release reads: upgrade mpiflow to open this {found}"
+                    )
+                yield file
+        except MpiflowError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, IndexError) as error:
+            if isinstance(error, OSError) and error.errno:
+                raise InputError(f"{path}: {os.strerror(error.errno)}") from None
+            raise InputError(f"{path}: damaged, or not an HDF5 {kind or 'file'}: {error}") from None

@@ -1,0 +1,126 @@
+"""Writing one file from all ranks, so that it appears whole or not at all. All collective."""
+
+import glob
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mpiflow.errors import InputError, MpiflowError
+from mpiflow.options import FilePath
+from mpiflow.parallel.team import Team
+
+Pieces = Iterable[tuple[int, Any]]  # (position in the file, bytes or contiguous array)
+
+
+def _temporary_name(path: FilePath) -> Path:
+    target = Path(os.path.realpath(path))
+    return target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
+@contextmanager
+def writing(team: Team, path: FilePath, error_type: type[MpiflowError] = MpiflowError) -> Iterator[None]:
+    """A block without communication, in which any rank's failure to write is reported by all."""
+    with team.agreement():
+        try:
+            yield
+        except OSError as error:
+            raise error_type(f"{path}: cannot write: {error.strerror or error}") from None
+
+
+def check_writable(team: Team, path: FilePath, inputs: Iterable[FilePath | None] = ()) -> None:
+    """Fail now, and not after the work, if `path` cannot be written or would replace one of `inputs`."""
+    with writing(team, path, InputError):
+        if team.rank == 0:
+            if os.path.exists(path) and not os.path.isfile(path):
+                raise InputError(f"{path}: cannot write: it is not a regular file")
+            if any(other and os.path.realpath(other) == os.path.realpath(path) for other in inputs):
+                raise InputError(f"{path}: cannot write: this command needs that file for something else")
+            probe = _temporary_name(path)
+            probe.touch(exist_ok=False)
+            probe.unlink()
+
+
+def _on_nfs(path: Path) -> bool:
+    with suppress(OSError):
+        mounts = [line.split()[1:3] for line in Path("/proc/mounts").read_text(errors="replace").splitlines()]
+        holders = [(len(point), kind) for point, kind in mounts if path.is_relative_to(point)]
+        return max(holders, default=(0, ""))[1].startswith("nfs")
+    return False
+
+
+@contextmanager
+def publishing(team: Team, path: FilePath, previous: FilePath | None = None) -> Iterator[Path]:
+    """Yield an empty temporary file, and rename it to `path` if the block succeeds.
+
+    What was at `path` stays reachable at every moment: there, or at `previous` if that is given.
+    """
+    temporary = team.broadcast(_temporary_name(path))
+    target = Path(os.path.realpath(path))
+    try:
+        with writing(team, path):
+            if team.rank == 0:
+                for stale in target.parent.glob(f".{glob.escape(target.name)}.????????.partial"):
+                    stale.unlink(missing_ok=True)  # left by a killed run
+                temporary.touch(exist_ok=False)
+        yield temporary
+        with writing(team, path):
+            if team.rank == 0:
+                if previous and target.exists():
+                    _keep(target, Path(previous))
+                temporary.replace(target)
+                with suppress(OSError):  # not every file system can sync a folder
+                    _sync(target.parent)
+    finally:
+        if team.rank == 0:
+            with suppress(OSError):
+                temporary.unlink()
+
+
+def _keep(target: Path, previous: Path) -> None:
+    link = _temporary_name(target)
+    try:
+        os.link(target, link)
+    except OSError:  # no hard links here
+        link = target
+    link.replace(previous)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def publish(team: Team, path: FilePath, pieces: Pieces, previous: FilePath | None = None) -> None:
+    """Write every rank's pieces to one file. Producing the pieces must not communicate."""
+    with publishing(team, path, previous) as temporary:
+        # NFS clients that write neighbouring bytes at once overwrite each other, so there ranks take turns.
+        for turn in range(team.size) if team.any(_on_nfs(temporary)) else [team.rank]:
+            with writing(team, path):
+                if turn == team.rank:
+                    _write(temporary, pieces)
+
+
+def _write(path: Path, pieces: Pieces) -> None:
+    with open(path, "r+b") as file:
+        for position, data in pieces:
+            file.seek(position)
+            file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def publish_in_order(team: Team, path: FilePath, blocks: list[bytes]) -> None:
+    """Write the blocks of rank 0, then those of rank 1, and so on."""
+
+    def pieces(position: int) -> Pieces:
+        for block in blocks:
+            yield position, block
+            position += len(block)
+
+    publish(team, path, pieces(int(team.offsets(sum(map(len, blocks)))[team.rank])))
