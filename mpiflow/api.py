@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mpiflow.errors import InputError
-from mpiflow.formats import read_graph
+from mpiflow.formats import read_again
 from mpiflow.graph.arcs import Graph
 from mpiflow.options import PARTITIONERS, FilePath, Noise, Options
 from mpiflow.parallel.team import Team
@@ -49,7 +49,17 @@ def solve(
     seconds, or when `stop()` is true on any rank. `output` and `checkpoint` name HDF5 files to write.
     """
     options = Options(
-        method, cut_only, gap, seed, partition, noise, output, checkpoint, checkpoint_every, max_steps, time_limit
+        method,
+        cut_only,
+        gap,
+        seed,
+        partition,
+        noise,
+        output,
+        checkpoint,
+        checkpoint_every,
+        max_steps,
+        time_limit,
     )
     checkpoints = Checkpoints(graph.team, options, graph.origin.get("path"))
     checkpoints.refuse_unfinished()
@@ -92,7 +102,7 @@ def reopen(watch: Watch, path: FilePath, graph: Graph | FilePath | None, changes
             where = f"{origin['path']}, is no longer there" if origin else "which came from memory, is needed"
             raise InputError(f"{path}: its graph, {where}: name it with --graph (in Python, pass `graph`)")
         with watch.timing("read"):
-            graph = read_graph(**{**origin, "path": graph or origin["path"]}, comm=team)
+            graph = read_again(team, origin, graph, {})
     align(snapshot, graph, path)
     checkpoints = Checkpoints(team, options, graph.origin.get("path"))
     checkpoints.fingerprint = snapshot.facts["graph_fingerprint"]
@@ -112,11 +122,7 @@ def run(job: Job) -> Result:
             checkpoints.write(graph, solver.snapshot(), finished)
         watch.saved()
 
-    solver.save = save
-    try:
-        finished = solver.run(recover=not options.cut_only)
-    finally:
-        solver.save = None  # or the cycle would keep the network in memory
+    finished = solver.run(recover=not options.cut_only, save=save)
     if not finished and options.checkpoint:
         save()
     result = solver.result(finished, with_flow=not options.cut_only)

@@ -1,6 +1,6 @@
 """Bounds on the maximum flow from any pseudoflow, in exact integer arithmetic. All collective.
 
-    total supply - sum of positive excesses  <=  maximum flow  <=  capacity of any cut
+total supply - sum of positive excesses  <=  maximum flow  <=  capacity of any cut
 """
 
 from typing import NamedTuple

@@ -48,9 +48,13 @@ def writable_cache_folder() -> Path | None:
 def _source_digest(module_name: str) -> bytes:
     """Hash of a module, and of the modules whose inlined helpers it imports."""
     module = sys.modules[module_name]
-    helpers = (value for value in vars(module).values() if isinstance(value, numba.core.dispatcher.Dispatcher))
+    helpers = (
+        value for value in vars(module).values() if isinstance(value, numba.core.dispatcher.Dispatcher)
+    )
     names = sorted({__name__, module_name, *(helper.py_func.__module__ for helper in helpers)})
-    return hashlib.sha256(b"".join(Path(str(sys.modules[name].__file__)).read_bytes() for name in names)).digest()
+    return hashlib.sha256(
+        b"".join(Path(str(sys.modules[name].__file__)).read_bytes() for name in names)
+    ).digest()
 
 
 class _KernelCache(caching.NullCache):

@@ -21,6 +21,17 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 METHODS = ("auto", "concurrent", "accelerated", "randomized")
 PARTITIONERS = ("auto", "block", "metis", "multilevel")
+FORMATS = ("dimacs", "metis", "mtx", "edgelist", "npz", "hdf5")
+FAMILIES = (
+    "segmentation2d",
+    "segmentation3d",
+    "rmf-wide",
+    "rmf-long",
+    "levels",
+    "power-law",
+    "mesh",
+    "bipartite",
+)
 NOISE_KINDS = ("gaussian", "biased")
 
 
@@ -48,7 +59,9 @@ class Noise:
 
         if not callable(self.kind):
             gaussian = self.kind == "gaussian"
-            return self.size * (generator.standard_normal(count) if gaussian else generator.uniform(0, 2, count))
+            return self.size * (
+                generator.standard_normal(count) if gaussian else generator.uniform(0, 2, count)
+            )
         errors = np.asarray(self.kind(generator, count), float)
         if errors.shape != (count,) or not np.isfinite(errors).all():
             raise InputError(f"the noise function must return {count} finite numbers")

@@ -1,7 +1,8 @@
 """The one loop that takes a graph through the phases, and owns stopping, progress and checkpoints."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
@@ -38,11 +39,12 @@ _MAX_HISTORY = 2000
 class Solver:
     """balancing -> finishing -> recovery. Everything here is collective."""
 
-    def __init__(self, graph: Graph, options: Options, watch: Watch, snapshot: Snapshot | None = None) -> None:
+    def __init__(
+        self, graph: Graph, options: Options, watch: Watch, snapshot: Snapshot | None = None
+    ) -> None:
         self.graph, self.options, self.watch = graph, options, watch
         self.steps = 0
         self.history: list[Progress] = []
-        self.save: Callable[[], None] | None = None  # writes a checkpoint
         self._earlier_seconds = 0.0
         with watch.timing("partition"):
             self.ownership = choose_ownership(graph, options.partition)
@@ -53,10 +55,11 @@ class Solver:
 
     def build(self, scale: Scale | None = None) -> None:
         """Start from no flow, on a new network."""
-        for name in ("phase", "network"):
-            vars(self).pop(name, None)  # free the old one first
         with self.watch.timing("build"):
-            self.network = Network(self.graph, self.ownership, scale or units.first_scale(self.graph, self.ownership))
+            scale = scale or units.first_scale(self.graph, self.ownership)
+            for name in ("phase", "network"):
+                vars(self).pop(name, None)  # free the old one first
+            self.network = Network(self.graph, self.ownership, scale)
             self.begin(self.balancing())
 
     def balancing(self) -> Phase:
@@ -74,13 +77,17 @@ class Solver:
         self._true_cut: Fraction | None = None
         self._balanced_excess: Array | None = None
 
-    def run(self, *, recover: bool, until_step: int | None = None) -> bool:
+    def run(
+        self, *, recover: bool, until_step: int | None = None, save: Callable[[], None] | None = None
+    ) -> bool:
         """Go on until the cut, or with `recover` the flow, is ready, or balancing reaches `until_step`.
 
         Returns False if a limit or a request stopped the run first.
         """
         options, watch = self.options, self.watch
-        while self.status == "stopped" or recover and not (isinstance(self.phase, Recovery) and self.phase.done):
+        while (
+            self.status == "stopped" or recover and not (isinstance(self.phase, Recovery) and self.phase.done)
+        ):
             phase = self.phase
             # The paper's methods count only their own steps, which do not depend on the ranks.
             counts = options.method == "auto" or isinstance(phase, Iteration)
@@ -99,16 +106,32 @@ class Solver:
                     self._review()
             due = watch.poll(options, now=not isinstance(phase, Iteration))
             del phase
-            if self.status != "stopped" and (not recover or self.phase.name == "recovery" and self.phase.done):
+            if self.status != "stopped" and (
+                not recover or self.phase.name == "recovery" and self.phase.done
+            ):
                 break
             if due.stop:
                 return False
-            if due.checkpoint and self.save:
-                self.save()
+            if due.checkpoint and save:
+                save()
             if due.report:
                 with watch.timing("progress"), watch.reporting():
                     self._report(*self._bounds_now())
         return True
+
+    @contextmanager
+    def recovered(self) -> Iterator[None]:
+        """Hold a feasible flow for the length of a block, then go back to the pseudoflow."""
+        network, phase, lower = self.network, self.phase, self.lower
+        residual, excess = network.residual.copy(), network.excess.copy()
+        self._enter(Recovery(network))
+        with self.watch.timing("recovery"):
+            while not self.phase.done:
+                self.phase.advance(self.steps)
+            self.certify()
+        yield
+        network.residual[:], network.excess[:] = residual, excess
+        self.phase, self.lower = phase, lower
 
     def _review(self) -> None:
         """After a step: see whether the phase has ended, and what comes next."""
@@ -187,7 +210,9 @@ class Solver:
         bounds = units.reported(self.network.scale, low, -1), units.reported(self.network.scale, high, 1)
         if len(self.history) >= _MAX_HISTORY:
             del self.history[1::2]
-        self.history.append(Progress(self._earlier_seconds + self.watch.elapsed, self.phase.name, self.steps, *bounds))
+        self.history.append(
+            Progress(self._earlier_seconds + self.watch.elapsed, self.phase.name, self.steps, *bounds)
+        )
         return self.history[-1]
 
     def _report(self, lower: int, cut: Cut) -> None:
@@ -222,11 +247,15 @@ class Solver:
                 state, feasible = self.phase.state(), isinstance(self.phase, Recovery) and self.phase.done
                 bits = state.fraction_bits
                 terminal = terminal_flows(network) if feasible else network.terminal << bits
-                flow = network.scale.amounts(arc_flows.to_arcs(network, state.flows["flow"], terminal, bits), bits)
+                flow = network.scale.amounts(
+                    arc_flows.to_arcs(network, state.flows["flow"], terminal, bits), bits
+                )
             side, grid_side = self.source_side(), None
             if graph.grid_shape:
                 slabs = graph.team.offsets(np.prod(graph.grid_shape))
-                grid_side = reslice(graph.team, side, graph.vertex_offsets, slabs)[: np.prod(graph.grid_shape)]
+                grid_side = reslice(graph.team, side, graph.vertex_offsets, slabs)[
+                    : np.prod(graph.grid_shape)
+                ]
                 grid_side = grid_side.reshape(graph.grid_shape)
             excess = self.ownership.to_shares(excess)
         last = self._note(self.lower, self.best_cut)
@@ -255,7 +284,8 @@ class Solver:
         network, state = self.network, self.phase.state()
         bits = state.fraction_bits
         arrays = {
-            name: arc_flows.to_arcs(network, flow, network.terminal << bits, bits) for name, flow in state.flows.items()
+            name: arc_flows.to_arcs(network, flow, network.terminal << bits, bits)
+            for name, flow in state.flows.items()
         }
         arrays["source_side"] = self.ownership.to_shares(self.best_cut.side)
         if self._balanced_excess is not None:
@@ -287,7 +317,11 @@ class Solver:
             self._true_cut = Fraction(*facts["true_cut"]) if facts["true_cut"] else None
         elif facts["phase"] != "balancing" and (same_goal or self.options.method == "auto"):
             self.begin(Finisher(network, self.options.gap))
-        flows = {name: arc_flows.to_links(network, arrays.pop(name)) for name in ("flow", "previous_flow") if name in arrays}
+        flows = {
+            name: arc_flows.to_links(network, arrays.pop(name))
+            for name in ("flow", "previous_flow")
+            if name in arrays
+        }
         counters = facts["counters"] if earlier["method"] == self.options.method else {}
         self.phase.restore(State(flows, facts["fraction_bits"], counters))
         self.best_cut = Cut(facts["cut_capacity"], self.ownership.from_shares(arrays["source_side"]))

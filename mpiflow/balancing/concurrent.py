@@ -109,6 +109,8 @@ class Accelerated(Concurrent):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.previous_flow = self.adopt(state.flows.get("previous_flow", state.flows["flow"]), state.fraction_bits)
+        self.previous_flow = self.adopt(
+            state.flows.get("previous_flow", state.flows["flow"]), state.fraction_bits
+        )
         self.spare_excess = self.excess_everywhere(self.previous_flow)
         self.age = state.counters.get("age", 0)

@@ -78,7 +78,9 @@ class Randomized(Iteration):
 
     def move(self, step: int) -> None:
         network, halo, noise = self.network, self.network.halo, self._noise
-        generator = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(network.team.rank, step)))
+        generator = np.random.default_rng(
+            np.random.SeedSequence(self._seed, spawn_key=(network.team.rank, step))
+        )
         view = self.full_excess.copy()
         picks = network.num_inner_arcs if len(self._choices.halves) else 0
         quanta = float(2**self.bits / network.scale.unit) if noise else 1.0  # in one unit of capacity

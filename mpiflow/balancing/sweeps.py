@@ -71,4 +71,6 @@ class Sweeps(Phase):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self._sweeps, self._lower, self._gain = (state.counters.get(key, 0) for key in ("sweeps", "lower", "gain"))
+        self._sweeps, self._lower, self._gain = (
+            state.counters.get(key, 0) for key in ("sweeps", "lower", "gain")
+        )

@@ -69,7 +69,9 @@ class Finisher(SteppedPhase):
         yield from self._solve_together()
 
     def _solve_region(self, graph: ResidualGraph, excess: Array) -> Steps:
-        yield from self._solve_alone(Router(graph, excess, -1, alone=True), Router(graph, excess, 1, alone=True))
+        yield from self._solve_alone(
+            Router(graph, excess, -1, alone=True), Router(graph, excess, 1, alone=True)
+        )
         self._mover = None
 
     def _solve_alone(self, pull: Router, push: Router) -> Steps:

@@ -167,7 +167,9 @@ class Labelling:
             # wait at every level need as many exchanges as the graph is deep.
             horizon = lowest + (2 + lowest // 2 if self.team.size > 1 else 1024 + lowest)
             self._make_room(horizon)
-            used, start, end, done = labels.spread(self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, note)
+            used, start, end, done = labels.spread(
+                self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, note
+            )
             seeds = np.concatenate([seeds[used:], self._queue[start:end]])
             work += done + WORK_OF_AN_EXCHANGE
             self.traffic.work += done

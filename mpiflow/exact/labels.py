@@ -176,7 +176,11 @@ def _best_label(region: Region, barred: Array, vertex: int, good_enough: int) ->
 
 @inlined
 def _suspect(region: Region, ring: Array, vertex: int) -> None:
-    if vertex < len(region.excess) and region.label[vertex] != UNREACHED and not region.mark[vertex] & SUSPECT:
+    if (
+        vertex < len(region.excess)
+        and region.label[vertex] != UNREACHED
+        and not region.mark[vertex] & SUSPECT
+    ):
         region.mark[vertex] |= SUSPECT
         position = region.tally[SUSPECTS_START] + region.tally[NUM_SUSPECTS]
         ring[position - len(ring) if position >= len(ring) else position] = vertex

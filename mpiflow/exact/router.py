@@ -59,7 +59,9 @@ class Router(Labelling):
             if spent >= next_pause:
                 next_pause = spent + WORK_BETWEEN_PAUSES
                 yield
-            work = pseudoflow.discharge(self.region, self._forest(), NO_MESSAGES, min(budget, allowance - spent))
+            work = pseudoflow.discharge(
+                self.region, self._forest(), NO_MESSAGES, min(budget, allowance - spent)
+            )
             self.traffic.work += work
             if len(messages := self._swap()):
                 pseudoflow.discharge(self.region, self._forest(), messages, 0)

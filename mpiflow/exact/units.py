@@ -47,7 +47,9 @@ def _smallest_capacity(graph: Graph) -> Fraction:
 def _has_path(graph: Graph, ownership: Ownership, usable: Array) -> bool:
     """Whether the `usable` arcs lead from a source to a sink."""
     tail, head = graph.tail[usable], graph.head[usable]
-    part = Graph(graph.team, tail, head, np.ones(len(tail), np.int32), graph.num_vertices, graph.sources, graph.sinks)
+    part = Graph(
+        graph.team, tail, head, np.ones(len(tail), np.int32), graph.num_vertices, graph.sources, graph.sinks
+    )
     network = Network(part, ownership, Scale())
     if graph.team.any(network.direct or np.any(np.minimum(network.from_source, network.to_sink))):
         return True
@@ -89,4 +91,8 @@ def reported(scale: Scale, amount: Fraction, direction: int = 0) -> int | float:
         if direction > 0:
             return math.inf
         raise InputError("the maximum flow is larger than the largest floating-point number") from None
-    return math.nextafter(math.nextafter(number, direction * math.inf), direction * math.inf) if direction and amount else number
+    return (
+        math.nextafter(math.nextafter(number, direction * math.inf), direction * math.inf)
+        if direction and amount
+        else number
+    )

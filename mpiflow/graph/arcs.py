@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import operator
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -111,13 +110,22 @@ class Graph:
 
         return grid_graph(Team.of(comm), terminal_weights, neighbour_weights)
 
-    @property
+    @functools.cached_property
     def vertex_id(self) -> Array:
         """The input's own ids of this rank's share of the vertices."""
         if isinstance(self.ids, np.ndarray):
             return self.ids
         share = self.team.share(self.num_vertices)
         return np.arange(share.start + self.ids, share.stop + self.ids)
+
+    @property
+    def has_names(self) -> bool:
+        return isinstance(self.ids, np.ndarray) and self.ids.dtype.kind == "S"
+
+    @functools.cached_property
+    def id_order(self) -> Array:
+        """The permutation that sorts this rank's `vertex_id`."""
+        return np.argsort(self.vertex_id, kind="stable")
 
     def ids_of(self, vertices: Array) -> Array:
         """Collective. The input's own ids of any vertices."""
@@ -145,16 +153,18 @@ class Graph:
             found.append(chunk.start + inside[~self.at_vertices(source_side, self.head[chunk][inside])])
         return np.concatenate(found)
 
-    def check_arcs(self, place: Callable[[int], str] = "arc {}".format) -> None:
+    def check_arcs(self) -> None:
         with self.team.agreement():
             for name, ends in (("tail", self.tail), ("head", self.head)):
-                if len(ends) and int(ends.view(f"u{ends.itemsize}").max()) >= self.num_vertices:
+                # Read as unsigned, negative ids are huge.
+                limit = min(self.num_vertices, np.iinfo(ends.dtype).max + 1)
+                if len(ends) and int(ends.view(f"u{ends.itemsize}").max()) >= limit:
                     arc = int(np.argmax((ends < 0) | (ends >= self.num_vertices)))
                     raise InputError(
-                        f"{place(self.first_arc + arc)}: {name} {ends[arc]} is out of range: "
+                        f"arc {self.first_arc + arc}: {name} {ends[arc]} is out of range: "
                         f"vertices run from 0 to {self.num_vertices - 1}"
                     )
-            check_capacities(self.capacity, lambda arc: place(self.first_arc + arc))
+            check_capacities(self.capacity, lambda arc: f"arc {self.first_arc + arc}")
 
     def check_terminals(self) -> None:
         for name, group in (("source", self.sources), ("sink", self.sinks)):
@@ -176,8 +186,10 @@ class Graph:
             bits = (capacity + 0.0).view(np.int64)
             lost = as_int64(capacity) & 0x7FF if capacity.dtype.kind == "i" else np.zeros_like(bits)
             tail, head = as_int64(self.tail[chunk]), as_int64(self.head[chunk])
-            total += int(_hash_arcs(self.first_arc + chunk.start, tail, head, bits, lost * (capacity > 2**53)))
-        total = functools.reduce(operator.add, self.team.gather(total)) % 2**64
+            total += int(
+                _hash_arcs(self.first_arc + chunk.start, tail, head, bits, lost * (capacity > 2**53))
+            )
+        total = sum(self.team.gather(total)) % 2**64
         summary = (total, self.num_vertices, self.num_arcs, self.sources.tolist(), self.sinks.tolist())
         return hashlib.sha256(repr(summary).encode()).hexdigest()[:32]
 
@@ -215,12 +227,12 @@ def whole_numbers(values: Any, name: str) -> Array:
     return array.astype(np.int64)
 
 
-def capacity_array(values: Any) -> Array:
+def capacity_array(values: Any, name: str = "capacity") -> Array:
     """`values` as int32, int64 or float64. Integers past int64 become its largest value.
 
     That changes no answer: a flow that could tell the difference is refused as too large.
     """
-    array = _flat(values, "capacity")
+    array = _flat(values, name)
     if array.dtype in (np.int32, np.int64, np.float64):
         if not isinstance(values, list | tuple) or array.dtype.kind == "i":
             return array
@@ -236,7 +248,7 @@ def capacity_array(values: Any) -> Array:
             return array.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise InputError(f"capacity must hold real numbers, not {array.dtype}")
+    raise InputError(f"{name} must hold real numbers, not {array.dtype}")
 
 
 def common_capacities(team: Team, capacity: Array) -> Array:

@@ -23,7 +23,9 @@ def terminal_index(slot: int) -> int:
 
 
 @kernel
-def list_foreign(tail: Array, head: Array, source: int, sink: int, first: int, end: int, foreign: Array) -> int:
+def list_foreign(
+    tail: Array, head: Array, source: int, sink: int, first: int, end: int, foreign: Array
+) -> int:
     """List the end that another rank owns, for each arc that joins two inner vertices."""
     count = 0
     for k in range(len(tail)):
@@ -112,7 +114,9 @@ def resolve_slots(slot: Array, entries: Array) -> None:
 
 
 @kernel
-def add_capacities(slot: Array, units: Array, limit: int, capacity: Array, terminal: Array) -> tuple[int, int]:
+def add_capacities(
+    slot: Array, units: Array, limit: int, capacity: Array, terminal: Array
+) -> tuple[int, int]:
     """Add up the capacities in each slot, with links stopping at `limit`.
 
     Returns the largest capacity of a half, and the sum over the direct arcs.

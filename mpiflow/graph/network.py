@@ -96,7 +96,9 @@ class Network(ResidualGraph):
             self.terminal = np.zeros(2 * self.num_owned, np.int64)
             largest, self.direct = 0, 0
             for batch in batches:
-                top, direct = linking.add_capacities(batch.slot, batch.units, limit, self.capacity, self.terminal)
+                top, direct = linking.add_capacities(
+                    batch.slot, batch.units, limit, self.capacity, self.terminal
+                )
                 largest, self.direct = max(largest, top), self.direct + direct
                 if largest == _NARROW_LIMIT == limit:
                     break

@@ -37,7 +37,11 @@ class Scale:
     def units(self, capacity: Array) -> Array:
         if capacity.dtype.kind == "i" and self.exponent <= 0:
             units = as_int64(capacity) >> min(-self.exponent, 63) if self.exponent else as_int64(capacity)
-            return units if self.ceiling == UNIT_LIMIT and self.exponent == 0 else np.minimum(units, self.ceiling)
+            return (
+                units
+                if self.ceiling == UNIT_LIMIT and self.exponent == 0
+                else np.minimum(units, self.ceiling)
+            )
         with np.errstate(over="ignore"):
             if self.base == 10:
                 scaled = np.rint(capacity * 10.0**self.exponent)
@@ -76,7 +80,9 @@ def total(graph: Graph, capacity: Array, *, round_up: bool = True) -> Fraction:
 
 def terminal_capacities(graph: Graph) -> tuple[Array, Array]:
     """The capacities of this rank's arcs out of the sources, and into the sinks."""
-    return graph.capacity[np.isin(graph.tail, graph.sources)], graph.capacity[np.isin(graph.head, graph.sinks)]
+    return graph.capacity[np.isin(graph.tail, graph.sources)], graph.capacity[
+        np.isin(graph.head, graph.sinks)
+    ]
 
 
 def _clamped(capacity: Array, ceiling: Fraction) -> Array:
@@ -97,10 +103,14 @@ def scale_below(graph: Graph, bound: Fraction) -> Scale:
 
     chunks = team.chunks(len(graph.capacity))
     for decimals in range(1 if integers else _MAX_DECIMALS + 1):
-        scale = Scale(10, decimals, math.floor(bound * 10**decimals * (1 + Fraction(not integers, 2**40))) + 1)
+        scale = Scale(
+            10, decimals, math.floor(bound * 10**decimals * (1 + Fraction(not integers, 2**40))) + 1
+        )
         if largest_sum(scale.ceiling * scale.unit) >= UNIT_LIMIT * scale.unit:
             break
         if integers or not team.any(any(scale.loses_digits(graph.capacity[chunk]) for chunk in chunks)):
             return scale
-    exponent = _ROUNDED_BITS - math.ceil(math.log2((top := largest_sum(ceiling)).numerator) - math.log2(top.denominator))
+    exponent = _ROUNDED_BITS - math.ceil(
+        math.log2((top := largest_sum(ceiling)).numerator) - math.log2(top.denominator)
+    )
     return Scale(2, exponent, math.ceil(ceiling * Fraction(2) ** exponent) + 1, exact=False)

@@ -79,7 +79,9 @@ class Halo:
         if self.neighbours:
             dealt, arrived = np.empty(len(self._shared), np.int64), np.empty(len(self._ghosts), np.int64)
             _deal(values, self.copies, self._shared, dealt)
-            self.team.exchange(self._split(dealt, self._shared_offsets), self._split(arrived, self._ghost_offsets))
+            self.team.exchange(
+                self._split(dealt, self._shared_offsets), self._split(arrived, self._ghost_offsets)
+            )
             values[self._ghosts] = arrived
 
     def totals(self, values: Array) -> Array:

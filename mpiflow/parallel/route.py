@@ -45,7 +45,10 @@ def _group(destination: Array, offsets: Array, order: Array) -> None:
 
 
 def _by_rank(values: Array, offsets: Array) -> Messages:
-    return [(rank, values[offsets[rank] : offsets[rank + 1]]) for rank in np.flatnonzero(np.diff(offsets)).tolist()]
+    return [
+        (rank, values[offsets[rank] : offsets[rank + 1]])
+        for rank in np.flatnonzero(np.diff(offsets)).tolist()
+    ]
 
 
 class Route:

@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import time
 from typing import Any
 
 from mpiflow.errors import InputError
@@ -25,15 +26,13 @@ def launched_size() -> int:
     return _first_set(_LAUNCHER_SIZES, 1)
 
 
-def launched_rank() -> int:
-    return _first_set(_LAUNCHER_RANKS, 0)
-
-
 def load_mpi() -> Any:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        raise InputError(f"several ranks need an MPI library, and none was found: {HOW_TO_GET_MPI}") from error
+        raise InputError(
+            f"several ranks need an MPI library, and none was found: {HOW_TO_GET_MPI}"
+        ) from error
     return MPI
 
 
@@ -65,11 +64,34 @@ def private_copy(comm: Any) -> Any:
     return comm.Get_attr(_copy_key())
 
 
+def _running_world() -> Any:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and not mpi.Is_finalized() and mpi.COMM_WORLD.Get_size() > 1 else None
+
+
+def rank() -> int:
+    """In the whole job, even if MPI failed to start."""
+    comm = _running_world()
+    return int(comm.Get_rank()) if comm else _first_set(_LAUNCHER_RANKS, 0) * (launched_size() > 1)
+
+
+def all_ranks_arrive(seconds: float) -> bool:
+    """Whether every rank calls this in time, as they do when they have failed together."""
+    if (comm := _running_world()) is None:
+        return True
+    barrier, deadline = comm.Ibarrier(), time.monotonic() + seconds
+    while not barrier.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
+
+
 def abort_job(status: int) -> None:
     """End all ranks, if there are others that might wait for this one."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and not mpi.Is_finalized() and mpi.COMM_WORLD.Get_size() > 1:
-        mpi.COMM_WORLD.Abort(status)
+    if comm := _running_world():
+        time.sleep(0.1)  # or the launcher may drop the last message
+        comm.Abort(status)
 
 
 def library_version() -> str:

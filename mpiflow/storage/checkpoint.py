@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,22 +73,24 @@ class Checkpoints:
 
     def exist(self) -> bool:
         path = self._path
-        return self._team.broadcast(bool(path and (os.path.exists(path) or os.path.exists(previous_path(path)))))
+        return self._team.broadcast(
+            bool(path and (os.path.exists(path) or os.path.exists(previous_path(path))))
+        )
+
+    def are_unfinished(self) -> bool:
+        """Whether something is there, other than the checkpoint of a finished run."""
+        if not self._path or not self.exist():
+            return False
+        with suppress(InputError), reading(self._team, self._path, "checkpoint") as file:
+            return not facts_of(file)["finished"]
+        return True
 
     def refuse_unfinished(self) -> None:
-        if not self._path or not self.exist():
-            return
-        try:
-            with reading(self._team, self._path, "checkpoint") as file:
-                if facts_of(file)["finished"]:
-                    return
-            holds = "the checkpoint of an unfinished run"
-        except InputError:
-            holds = "something other than the checkpoint of a finished run"
-        raise InputError(
-            f"{self._path} holds {holds}: continue it with `mpiflow resume`, name another checkpoint "
-            "file, or pass --overwrite"
-        )
+        if self.are_unfinished():
+            raise InputError(
+                f"{self._path} already exists and is not the checkpoint of a finished run: continue it with "
+                "`mpiflow resume`, name another checkpoint file, or pass --overwrite"
+            )
 
     def write(self, graph: Graph, snapshot: Snapshot, finished: bool = False) -> None:
         assert self._path
@@ -107,7 +110,15 @@ class Checkpoints:
         attributes = {name: facts[name] for name in ("phase", "steps", "finished", "graph_fingerprint")}
         attributes["facts_checksum"] = hashlib.sha256(text).hexdigest()
         previous = previous_path(self._path) if self.keep_current else None
-        write_file(team, self._path, "checkpoint", attributes, datasets, {"facts": np.frombuffer(text, np.uint8)}, previous)
+        write_file(
+            team,
+            self._path,
+            "checkpoint",
+            attributes,
+            datasets,
+            {"facts": np.frombuffer(text, np.uint8)},
+            previous,
+        )
         self.keep_current = True
 
 
@@ -147,4 +158,6 @@ def align(snapshot: Snapshot, graph: Graph, path: FilePath) -> None:
         )
     team = graph.team
     for name in sorted(set(_BY_ARC) & set(snapshot.arrays)):
-        snapshot.arrays[name] = reslice(team, snapshot.arrays[name], team.even_offsets(graph.num_arcs), graph.arc_offsets)
+        snapshot.arrays[name] = reslice(
+            team, snapshot.arrays[name], team.even_offsets(graph.num_arcs), graph.arc_offsets
+        )

@@ -33,7 +33,11 @@ def sliced(team: Team, values: Array) -> Dataset:
     """Collective. The dataset made of every rank's `values` in rank order."""
     shapes = team.gather((len(values), values.dtype))
     lengths = [length for length, _ in shapes]
-    return Dataset((sum(lengths),), np.result_type(*(dtype for _, dtype in shapes)), [(sum(lengths[: team.rank]), values)])
+    return Dataset(
+        (sum(lengths),),
+        np.result_type(*(dtype for _, dtype in shapes)),
+        [(sum(lengths[: team.rank]), values)],
+    )
 
 
 class _Skeleton(io.RawIOBase):
@@ -86,7 +90,9 @@ def write_file(
             for name, dataset in datasets.items():
                 layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                created = file.create_dataset(name, dataset.shape, dataset.dtype, dcpl=layout, fill_time="never")
+                created = file.create_dataset(
+                    name, dataset.shape, dataset.dtype, dcpl=layout, fill_time="never"
+                )
                 positions[name] = created.id.get_offset()
         ends = [position + len(data) for position, data in skeleton.pieces]
         for name, dataset in datasets.items():
@@ -134,3 +140,11 @@ def reading(team: Team, path: FilePath, kind: str | None) -> Iterator[h5py.File]
             if isinstance(error, OSError) and error.errno:
                 raise InputError(f"{path}: {os.strerror(error.errno)}") from None
             raise InputError(f"{path}: damaged, or not an HDF5 {kind or 'file'}: {error}") from None
+
+
+def kind_of_file(team: Team, path: FilePath) -> str:
+    """Collective. Any file that is not HDF5 can only be a graph."""
+    if not team.broadcast(os.path.isfile(path) and h5py.is_hdf5(path)):
+        return "graph"
+    with reading(team, path, None) as file:
+        return kind_of(file)

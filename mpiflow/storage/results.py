@@ -4,7 +4,7 @@ import json
 import platform
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,14 @@ from mpiflow.storage.hdf5 import Dataset, reading, sliced, write_file
 _SCALARS = ("status", "value", "lower_bound", "upper_bound", "method", "steps", "ranks", "peak_rank_bytes")
 
 
+class Tracked(NamedTuple):
+    """What a tracking run adds to the result of its last epoch."""
+
+    fingerprint: str  # of the graph before any update
+    series: Mapping[str, Array]
+    cuts: Dataset | None
+
+
 def versions() -> dict[str, str]:
     libraries = {name: sys.modules.get(name) for name in ("numpy", "numba", "h5py", "mpi4py")}
     loaded = {name: module.__version__ for name, module in libraries.items() if module}
@@ -30,10 +38,9 @@ def write_result(
     graph: Graph,
     options: Options,
     result: Result,
-    series: Mapping[str, Array] | None = None,
-    cuts: Dataset | None = None,
+    tracked: Tracked | None = None,
 ) -> None:
-    """Collective. `series` and `cuts` are those of a tracking run."""
+    """Collective."""
     team = graph.team
     arrays = {
         "flow": result.flow,
@@ -43,9 +50,12 @@ def write_result(
         "cut_arcs": graph.first_arc + graph.cut_arcs(result.source_side),
     }
     datasets = {name: sliced(team, values) for name, values in arrays.items() if values is not None}
-    if cuts:
-        datasets["series/source_side"] = cuts
-    small = {f"series/{name}": values for name, values in (series or {}).items()}
+    small = {}
+    if tracked:
+        datasets["capacity"] = sliced(team, graph.capacity)
+        small = {f"series/{name}": values for name, values in tracked.series.items()}
+        if tracked.cuts:
+            datasets["series/source_side"] = tracked.cuts
     for name, column in zip(Progress._fields, zip(*result.history, strict=True), strict=True):
         small[f"history/{name}"] = np.array(column, "S" if name == "phase" else None)
     attributes = {
@@ -53,7 +63,7 @@ def write_result(
         "seconds": json.dumps(result.seconds),
         "options": json.dumps(options.stored()),
         "versions": json.dumps(versions()),
-        "graph_fingerprint": graph.fingerprint(),
+        "graph_fingerprint": tracked.fingerprint if tracked else graph.fingerprint(),
         "graph_origin": json.dumps(graph.origin),
     }
     write_file(team, path, "result", attributes, datasets, small)
@@ -73,6 +83,8 @@ def read_result(path: FilePath, *, comm: Any = None) -> Result:
             name: file[name][team.share(len(file[name]))] if name != "flow" or name in file else None
             for name in ("vertex_id", "source_side", "excess", "flow")
         }
-        columns = [file["history"][name][:].astype(str if name == "phase" else object) for name in Progress._fields]
+        columns = [
+            file["history"][name][:].astype(str if name == "phase" else object) for name in Progress._fields
+        ]
         history = [Progress(*entry) for entry in zip(*(column.tolist() for column in columns), strict=True)]
         return Result(**scalars(file), **arrays, history=history)

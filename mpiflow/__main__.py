@@ -1,0 +1,5 @@
+import sys
+
+from mpiflow.cli import main
+
+sys.exit(main())

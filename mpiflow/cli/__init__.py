@@ -1,0 +1,106 @@
+"""The command line. Each verb is a module with `configure` and `run`, which imports what it needs late."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import NoReturn
+
+import mpiflow
+from mpiflow.errors import InputError, MpiflowError
+from mpiflow.parallel import launch, runtime, signals
+
+VERBS = (
+    "solve",
+    "resume",
+    "track",
+    "verify",
+    "convert",
+    "generate",
+    "partition",
+    "info",
+    "plot",
+    "submit",
+    "scale",
+    "doctor",
+)
+_STOPPABLE = ("solve", "resume", "track")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="mpiflow", description=str(mpiflow.__doc__).splitlines()[0], allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"mpiflow {mpiflow.__version__}")
+    verbs = parser.add_subparsers(dest="verb", metavar="VERB", required=True)
+    for verb in VERBS:
+        module = importlib.import_module(f"{__name__}.{verb}")
+        description, _, examples = str(module.__doc__).partition("\nexample")
+        subparser = verbs.add_parser(
+            verb,
+            help=description.splitlines()[0],
+            description=description,
+            epilog=f"example{examples}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.configure(subparser)
+        subparser.set_defaults(run=module.run)
+    return parser
+
+
+def _run(arguments: Sequence[str]) -> int:
+    args = _parser().parse_args(arguments)
+    ranks = getattr(args, "launch_ranks", None)
+    if ranks and runtime.launched_size() > 1 and ranks != runtime.launched_size():
+        raise InputError(
+            f"-n asks for {ranks} rank(s), but the launcher has started {runtime.launched_size()}"
+        )
+    if ranks and ranks > 1 == runtime.launched_size():
+        return launch.run_ranks(ranks, arguments, stoppable=args.verb in _STOPPABLE)
+    if args.verb in _STOPPABLE:
+        signals.listen()  # before the slow imports, during which a signal would kill the rank
+    runtime.world()
+    return int(args.run(args) or 0)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    logging.basicConfig(format="mpiflow: %(message)s")
+    try:
+        return _run(sys.argv[1:] if arguments is None else arguments)
+    except MpiflowError as error:
+        return _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _fail("standard output was closed", 1)
+    except MemoryError:
+        return _fail("out of memory: use more nodes (`mpiflow info` estimates the need)", 1)
+    except SystemExit as request:
+        if not request.code and "mpi4py.MPI" not in sys.modules:  # --help or --version
+            raise
+        return _fail(f"exited early with status {request.code}", 1)
+    except Exception as error:
+        if os.environ.get("MPIFLOW_DEBUG"):
+            traceback.print_exc()
+        return _fail(f"internal error: {type(error).__name__}: {error} (MPIFLOW_DEBUG=1 shows where)", 1)
+
+
+def _fail(message: str, status: int) -> int:
+    """One message, and no rank left waiting."""
+    together = runtime.all_ranks_arrive(2)
+    if runtime.rank() == 0 or not together:
+        where = "" if together else f"rank {runtime.rank()}: "
+        print(f"mpiflow: {where}{message}", file=sys.stderr, flush=True)
+    if not together:
+        runtime.abort_job(status)
+    return status

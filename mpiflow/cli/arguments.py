@@ -1,0 +1,174 @@
+"""Arguments that several verbs share."""
+
+import argparse
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from mpiflow.errors import InputError
+from mpiflow.options import FORMATS, METHODS, NOISE_KINDS, PARTITIONERS, Noise
+
+_UNITS = {"ms": 0.001, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_READING = ("source", "sink", "format", "undirected", "delimiter", "decimal", "columns", "header", "encoding")
+_SOLVING = (
+    *("method", "seed", "gap", "cut_only", "partition", "max_steps", "time_limit"),
+    *("output", "checkpoint", "checkpoint_every"),
+)
+
+
+def duration(text: str) -> float:
+    """Seconds, from `0.5s`, `10m`, `2h`, `30:00`, `1:30:00` or `2-12:00:00`."""
+    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(ms|s|m|min|h|d|)", text.strip().lower()):
+        return float(match[1]) * _UNITS[match[2]]
+    if match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+\.?\d*)", text.strip()):
+        return sum(
+            float(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
+        )
+    raise argparse.ArgumentTypeError(f"{text!r} is not a duration such as 0.5s, 10m or 1:30:00")
+
+
+def count(text: str) -> int:
+    """A whole number, zero or more; `1e8` will do."""
+    try:
+        number = int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        number = math.nan
+    if not (0 <= number < 2**128 and number == int(number)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, zero or more")
+    return int(number)
+
+
+def positive(text: str) -> int:
+    if count(text) == 0:
+        raise argparse.ArgumentTypeError("it must be 1 or more")
+    return count(text)
+
+
+def add_ranks(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-n", dest="launch_ranks", type=positive, metavar="RANKS", help="start so many local ranks"
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the outcome as JSON on stdout")
+
+
+def add_reading(parser: argparse.ArgumentParser) -> list[argparse.Action]:
+    add = parser.add_argument_group("reading the graph").add_argument
+    several = "in the file's own ids: one, several (a,b or the flag again), or @FILE with one a line"
+    return [
+        add("--source", action="extend", nargs=1, metavar="ID", help=several),
+        add("--sink", action="extend", nargs=1, metavar="ID", help="like --source"),
+        add("--format", choices=FORMATS, help="default: detected from the content"),
+        add("--undirected", action="store_true", default=None, help="follow each arc with its opposite"),
+        add("--delimiter", metavar="CHAR", help="of an edge list: a character, tab or space"),
+        add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"),
+        add("--columns", metavar="TAIL,HEAD[,CAPACITY]", help="of an edge list, by name or position from 1"),
+        add(
+            "--header",
+            action=argparse.BooleanOptionalAction,
+            help="whether an edge list starts with column names",
+        ),
+        add("--encoding", help="of text that is not UTF-8 and has no byte-order mark"),
+    ]
+
+
+def add_solving(parser: argparse.ArgumentParser) -> list[argparse.Action]:
+    add = parser.add_argument_group("solving").add_argument
+    return [
+        add("-o", "--output", metavar="RESULT.h5", help="write the flow and the cut here"),
+        add("--method", choices=METHODS, help="default: auto"),
+        add("--seed", type=count, metavar="N", help="of the method randomized (default: 0)"),
+        add(
+            "--gap",
+            type=float,
+            metavar="REL",
+            help="end at this relative gap between the bounds (default: 0)",
+        ),
+        add("--cut-only", action="store_true", default=None, help="leave out the flow on the arcs"),
+        add("--partition", metavar="HOW", help=f"{', '.join(PARTITIONERS)} or a file (default: auto)"),
+        add("--max-steps", type=count, metavar="K", help="stop after K steps of the whole run"),
+        add("--time-limit", type=duration, metavar="T", help="stop after this long: 0.5s, 10m, 1:30:00"),
+        add("--checkpoint", metavar="FILE", help="default: a new file beside the result, written on a stop"),
+        add("--checkpoint-every", type=duration, metavar="T", help="also write it on this timer"),
+        add("--noise", type=float, metavar="SIZE", help="of the errors in the measurements of randomized"),
+        add("--noise-kind", choices=NOISE_KINDS, help="default: gaussian"),
+        add("--probe", type=float, metavar="ALPHA", help="how far a noisy measurement probes (default: 1)"),
+    ]
+
+
+def add_running(parser: argparse.ArgumentParser, *, starts: bool) -> None:
+    add_ranks(parser)
+    add_json(parser)
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    add_solving(parser)
+    if starts:
+        existing = parser.add_mutually_exclusive_group()
+        existing.add_argument(
+            "--resume", action="store_true", help="go on from --checkpoint if it is unfinished"
+        )
+        existing.add_argument(
+            "--overwrite", action="store_true", help="replace an unfinished run's checkpoint"
+        )
+        add_reading(parser)
+
+
+def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def _ids(value: str) -> list[str]:
+    if not value.startswith("@"):
+        return [value]
+    try:
+        raw = Path(value[1:]).read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"{value[1:]}: {getattr(error, 'strerror', error)}") from None
+    lines = [line.strip(" \t\x1a") for line in text.splitlines()]
+    lines = [line for line in lines if line and not line.startswith("#")]
+    if not lines:
+        raise InputError(f"{value[1:]}: the file lists no vertices")
+    return [one for line in lines for one in (line.split() if re.fullmatch(r"[-\d\s]+", line) else [line])]
+
+
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `read_graph` that the user gave."""
+    options = _given(args, _READING)
+    for role in {"source", "sink"} & set(options):
+        options[role] = [one for value in options[role] for one in _ids(value)]
+    if "columns" in options:
+        options["columns"] = options["columns"].split(",")
+    return options
+
+
+def solving_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `solve` that the user gave."""
+    options = _given(args, _SOLVING)
+    if noise := _given(args, ("noise", "noise_kind", "probe")):
+        options["noise"] = Noise(
+            noise.get("noise", 0.0), noise.get("noise_kind", "gaussian"), noise.get("probe", 1.0)
+        )
+    return options
+
+
+def repeated(args: argparse.Namespace, actions: Iterable[argparse.Action]) -> list[str]:
+    """The given values of some flags, as arguments for another command."""
+    words = []
+    for action in actions:
+        value, flag = (
+            getattr(args, action.dest),
+            next(name for name in action.option_strings if name.startswith("--")),
+        )
+        if isinstance(value, bool):
+            words.append(flag if value else f"--no-{flag[2:]}")
+        elif value is not None:
+            texts = (
+                f"{one:f}" if action.type is duration else one
+                for one in (value if isinstance(value, list) else [value])
+            )
+            words += [f"{flag}={text}" for text in texts]
+    return words

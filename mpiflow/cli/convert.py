@@ -1,0 +1,50 @@
+"""Write a graph in another format, or a result as text.
+
+The suffix of OUTPUT picks the format (.max .graph .mtx .csv .tsv .npz .h5), and .gz, .bz2 or .xz
+compresses text. From a result, .sol is a DIMACS solution, and .csv or .tsv the flow or the cut.
+
+examples:
+  mpiflow convert network.max network.csv.gz
+  mpiflow convert result.h5 cut.csv --to cut
+"""
+
+import argparse
+
+from mpiflow.cli import arguments
+from mpiflow.errors import InputError
+from mpiflow.options import FORMATS
+
+_OF_RESULTS = ("solution", "flow", "cut")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="a graph or a result")
+    parser.add_argument("output", metavar="OUTPUT")
+    parser.add_argument(
+        "--to", choices=FORMATS + _OF_RESULTS, help="what to write, where the suffix does not say"
+    )
+    parser.add_argument("--graph", metavar="FILE", help="where a result's graph is now, if it has moved")
+    arguments.add_ranks(parser)
+    arguments.add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from mpiflow import formats
+    from mpiflow.formats import solutions
+    from mpiflow.parallel.team import Team
+    from mpiflow.storage.hdf5 import kind_of_file
+    from mpiflow.storage.publish import check_writable
+
+    team, reading = Team.of(None), arguments.reading_options(args)
+    check_writable(team, args.output, [args.input, args.graph])
+    if kind_of_file(team, args.input) == "result":
+        what = args.to or ("flow" if formats.format_for(args.output) == "edgelist" else "solution")
+        if what not in _OF_RESULTS:
+            raise InputError(f"{args.input} is a result, which converts to: {', '.join(_OF_RESULTS)}")
+        graph = solutions.graph_of_result(args.input, args.graph, reading)
+        check_writable(team, args.output, [graph.origin["path"]])
+        solutions.export(args.input, graph, what, args.output)
+    else:
+        target = formats.format_to_write(args.output, args.to)
+        graph = formats.read_graph(args.input, **reading, need_terminals=False, comm=team)
+        formats.write_graph(args.output, graph, target)

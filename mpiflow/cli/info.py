@@ -1,0 +1,29 @@
+"""Describe a graph, result, checkpoint or partition, with the memory that a run will need.
+
+example:
+  mpiflow info network.max --ranks 64
+"""
+
+import argparse
+
+from mpiflow.cli import arguments, display
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE")
+    parser.add_argument(
+        "--ranks", type=arguments.positive, metavar="N", help="estimate the memory for so many"
+    )
+    arguments.add_ranks(parser)
+    arguments.add_json(parser)
+    arguments.add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from mpiflow.describe import describe
+    from mpiflow.parallel.team import Team
+
+    team = Team.of(None)
+    display.show_facts(
+        describe(team, args.file, arguments.reading_options(args), args.ranks or team.size), args.json
+    )

@@ -1,0 +1,123 @@
+"""Run a strong or weak scaling study, locally or as SLURM jobs.
+
+A strong study keeps the graph as it is; a weak one generates --arcs for each rank. The folder keeps
+each run, so the same command continues an interrupted study.
+
+examples:
+  mpiflow scale strong network.max --ranks 1,2 -o strong
+  mpiflow scale weak --family segmentation3d --arcs 1e5 --ranks 1,2 -o weak
+"""
+
+import argparse
+import math
+import os
+from pathlib import Path
+
+from mpiflow.cli import arguments, display, submit
+from mpiflow.errors import InputError
+from mpiflow.options import FAMILIES, METHODS, PARTITIONERS, Options
+from mpiflow.parallel import launch, runtime
+from mpiflow.scaling.study import Study
+from mpiflow.slurm.script import plain_script
+
+
+def _rank_counts(text: str) -> list[int]:
+    return sorted({arguments.positive(part) for part in text.split(",")})
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("kind", choices=("strong", "weak"))
+    add("graph", nargs="?", metavar="GRAPH", help="or --family")
+    add("--ranks", type=_rank_counts, default=[1, 2], metavar="LIST", help="default: 1,2")
+    add("--repeats", type=arguments.positive, default=3, metavar="N", help="default: 3")
+    add("-o", "--output", default="scaling", metavar="FOLDER", help="default: scaling")
+    subject = [
+        add("--family", choices=FAMILIES, metavar="NAME", help=", ".join(FAMILIES)),
+        add(
+            "--arcs", type=arguments.positive, default=10**6, metavar="M", help="of the family (default: 1e6)"
+        ),
+        add("--seed", type=arguments.count, default=0, metavar="N"),
+        add("--method", choices=METHODS, default="auto"),
+        add("--gap", type=float, default=0.0, metavar="REL"),
+        add("--cut-only", action="store_true", default=None),
+        add("--partition", choices=PARTITIONERS, default="auto"),
+    ]
+    mode = parser.add_mutually_exclusive_group().add_argument
+    mode("--slurm", action="store_true", help="submit one job for each rank count")
+    mode("--measure", action="store_true", help="under a launcher: only add the runs of its rank count")
+    mode("--report", action="store_true", help="only report the runs made so far")
+    submit.add_job(parser)
+    parser.set_defaults(subject=subject + arguments.add_reading(parser))
+
+
+def run(args: argparse.Namespace) -> int:
+    if bool(args.graph) == bool(args.family) or args.kind == "weak" and args.graph:
+        raise InputError(
+            "a strong study takes a GRAPH or --family; a weak one takes --family, which it can grow"
+        )
+    if not args.measure and runtime.launched_size() > 1:
+        raise InputError("scale starts its own ranks: run it without a launcher, or pass --measure")
+    study = Study(Path(args.output), args.kind, args.repeats)
+    subject = [os.path.abspath(args.graph)] if args.graph else []
+    subject += arguments.repeated(args, args.subject)
+    if args.measure:
+        return _measure(args, study, subject)
+    if not args.dry_run:
+        study.claim(subject)
+    command = [
+        "scale",
+        args.kind,
+        *subject,
+        "--measure",
+        f"--repeats={args.repeats}",
+        f"--output={study.folder.absolute()}",
+    ]
+    for ranks in [] if args.report else args.ranks:
+        if len(study.runs(ranks)) >= args.repeats:
+            continue
+        if args.slurm or args.dry_run:
+            job = submit.resources(args, math.ceil(ranks / args.ntasks_per_node), ranks)
+            submit.hand_in(args, plain_script(job, command))
+        else:
+            display.say(f"measuring on {ranks} rank(s)")
+            if status := launch.run_ranks(ranks, command):
+                return status
+    if args.slurm or args.dry_run:
+        display.say("when the jobs have ended, run the same command with --report in place of --slurm")
+        return 0
+    return _report(study, args.ranks)
+
+
+def _report(study: Study, rank_counts: list[int]) -> int:
+    from mpiflow.scaling import report
+
+    rows = study.report(rank_counts)
+    display.show(report.table(rows))
+    try:
+        report.plot(rows, study.kind, study.folder / "scaling.png")
+    except InputError as error:
+        display.say(f"no picture: {error}")
+    return 0
+
+
+def _measure(args: argparse.Namespace, study: Study, subject: list[str]) -> int:
+    from mpiflow.formats import read_graph
+    from mpiflow.graph.arcs import Graph
+    from mpiflow.graph.generators import generate
+    from mpiflow.parallel.team import Team
+    from mpiflow.scaling.trial import measure
+
+    team = Team.of(None)
+    with team.agreement():
+        if team.rank == 0:
+            study.claim(subject)
+
+    def load_graph() -> Graph:
+        if args.graph:
+            return read_graph(args.graph, **arguments.reading_options(args), comm=team)
+        return generate(team, args.family, args.arcs * (team.size if args.kind == "weak" else 1), args.seed)
+
+    options = Options(args.method, bool(args.cut_only), args.gap, args.seed, args.partition)
+    measure(team, study, options, load_graph)
+    return 0

@@ -1,0 +1,30 @@
+"""Check a result against its graph, with no code of the solvers.
+
+Checks capacities, conservation, and the flow's value against the cut's capacity. The graph is read as
+the run read it, unless flags say otherwise. Exit status: 0 the result holds, 1 it does not.
+
+example:
+  mpiflow verify network.max result.h5
+"""
+
+import argparse
+
+from mpiflow.cli import arguments, display
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("graph", metavar="GRAPH")
+    parser.add_argument("result", metavar="RESULT.h5")
+    arguments.add_ranks(parser)
+    arguments.add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from mpiflow.formats.solutions import graph_of_result
+    from mpiflow.verify import VerificationError, verify
+
+    graph = graph_of_result(args.result, args.graph, arguments.reading_options(args))
+    try:
+        display.say(f"verified: {verify(graph, args.result)}")
+    except VerificationError as fault:
+        raise VerificationError(f"{args.result} does not hold for {args.graph}: {fault}") from None

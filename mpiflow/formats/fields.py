@@ -1,0 +1,214 @@
+"""Blocks of lines as columns of ids and capacities, with errors that name the line."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.arrays import Array, narrowed
+from mpiflow.errors import InputError
+from mpiflow.formats import tokens
+from mpiflow.formats.numbers import Notation, parse
+from mpiflow.formats.text import MAX_LINE_BYTES, LineError, TextFile
+from mpiflow.formats.tokens import NOT_PLAIN
+
+MAX_FIELD_BYTES = 256
+_LARGEST = 2**63 - 1
+
+
+class Syntax(NamedTuple):
+    delimiter: str | None = None  # None: blanks
+    notation: Notation = Notation()
+    skipped_lines: int = 0
+    max_line: int = MAX_LINE_BYTES
+
+
+class Block:
+    """Whole lines, split into fields. A *row* is a line's index in the block."""
+
+    def __init__(self, text: bytes, syntax: Syntax, first_line: int = 0) -> None:
+        self._bytes, self._notation, self.first_line = text, syntax.notation, first_line
+        self._text = np.frombuffer(text, np.uint8)
+        room = len(text) + 1  # pages that stay untouched cost nothing
+        fields = tokens.Fields(
+            np.empty(room, np.int64),
+            np.empty(room, np.bool_),
+            *np.empty((2, room), np.int32),
+            np.empty(room, np.int64),
+        )
+        self.num_lines = tokens.split(self._text, ord(syntax.delimiter or "\0"), fields)
+        self.first, self.is_comment = fields.first[: self.num_lines], fields.is_comment[: self.num_lines]
+        self.count = np.diff(fields.first[: self.num_lines + 1])
+        self._start, self._end, self._number = fields.start, fields.end, fields.number
+        self.has_fractions = False  # among the capacities read so far
+
+    def rows(self) -> Array:
+        """The rows that are neither blank nor comments."""
+        return np.flatnonzero(self.count)
+
+    def _field(self, index: int) -> bytes:
+        return self._bytes[self._start[index] : self._end[index]]
+
+    def fields(self, row: int) -> list[bytes]:
+        return [self._field(index) for index in range(self.first[row], self.first[row] + self.count[row])]
+
+    def initials(self, rows: Array) -> tuple[Array, Array]:
+        """The lower-case first letter of each row, and whether it stands alone."""
+        start = self._start[self.first[rows]]
+        return self._text[start] | 0x20, self._end[self.first[rows]] - start == 1
+
+    def error(self, row: int, message: str) -> LineError:
+        return LineError(self.first_line + int(row), message)
+
+    def require(self, rows: Array, holds: Array, message: str) -> None:
+        if not holds.all():
+            row = rows[np.argmin(holds)]
+            raise self.error(row, f"{message}, found {shown(b' '.join(self.fields(row)[:8]))}")
+
+    def _fault(self, index: int, what: str, problem: str) -> LineError:
+        row = np.searchsorted(self.first, index, "right") - 1
+        return self.error(int(row), f"{what} {shown(self._field(index))} {problem}")
+
+    def _table(self, indices: Array, what: str) -> Array:
+        start, end = self._start[indices], self._end[indices]
+        if (width := int((end - start).max(initial=1))) > MAX_FIELD_BYTES:
+            raise self._fault(
+                indices[np.argmax(end - start)], what, f"is longer than {MAX_FIELD_BYTES} bytes"
+            )
+        table = np.zeros((len(indices), width), np.uint8)
+        tokens.copy_fields(self._text, start, end, table)
+        return table.view(f"S{width}").ravel()
+
+    def names(self, rows: Array, column: int | Array, what: str) -> Array:
+        indices = self.first[rows] + column
+        names = np.strings.strip(self._table(indices, what))
+        if not np.all(names != b""):
+            raise self._fault(indices[np.argmax(names == b"")], what, "is empty")
+        for k in np.flatnonzero(names.view(np.uint8).reshape(-1, names.itemsize).max(axis=1) > 127):
+            try:
+                names[k].decode()
+            except UnicodeError:
+                raise self._fault(
+                    indices[k], what, "is not UTF-8: name the encoding with --encoding"
+                ) from None
+        return np.strings.replace(names, b'""', b'"') if b'""' in self._bytes and len(names) else names
+
+    def integers(
+        self, rows: Array, column: int | Array, what: str, low: int = -_LARGEST, high: int = _LARGEST
+    ) -> Array:
+        indices = self.first[rows] + column
+        values = self._number[indices]
+        if len(odd := np.flatnonzero(values == NOT_PLAIN)):
+            distinct, position, inverse = np.unique(
+                self._table(indices[odd], what), return_index=True, return_inverse=True
+            )
+            parsed = np.empty(len(distinct), np.int64)
+            for k in np.argsort(position):
+                try:
+                    number = parse(distinct[k], self._notation)
+                    if not number.is_finite() or number != number.to_integral_value():
+                        raise ValueError
+                except ValueError:
+                    raise self._fault(indices[odd[position[k]]], what, "is not a whole number") from None
+                if not low <= number <= high:
+                    raise self._fault(indices[odd[position[k]]], what, f"is out of the range {low} to {high}")
+                parsed[k] = int(number)
+            values[odd] = parsed[inverse]
+        if len(values) and not low <= values.min() <= values.max() <= high:
+            outside = np.argmax((values < low) | (values > high))
+            raise self._fault(indices[outside], what, f"is out of the range {low} to {high}")
+        return narrowed(values)
+
+    def capacities(self, rows: Array, column: int | Array) -> Array:
+        """Integers if all are whole and fit 64 bits, otherwise floats."""
+        indices = self.first[rows] + column
+        whole = self._number[indices]
+        if not len(odd := np.flatnonzero(whole == NOT_PLAIN)):
+            return narrowed(whole)
+        indices, real = indices[odd], np.empty(len(odd))
+        tokens.read_decimals(
+            self._text, self._start[indices], self._end[indices], ord(self._notation.mark), real
+        )
+        rest = np.flatnonzero(np.isnan(real))
+        table = self._table(indices[rest], "capacity")
+        if self._notation.mark == "." and not np.any(table.view(np.uint8) == ord("_")):
+            try:
+                real[rest] = table.astype(np.float64)
+            except ValueError:
+                pass  # the exact reading below finds the field and says what is wrong with it
+        exact: dict[bytes, tuple[float, int]] = {}
+        is_plain = (real[rest] > 0) & (real[rest] < 2**53)
+        whole[odd] = np.where(real < 2**53, np.maximum(real, 0), 0)
+        for k, field in zip(rest[~is_plain].tolist(), table[~is_plain].tolist(), strict=True):
+            if field not in exact:
+                exact[field] = self._exact_capacity(indices[k])
+            real[k], whole[odd[k]] = exact[field]
+        fractions = bool(np.any(real != np.floor(real)))
+        self.has_fractions |= fractions
+        if not fractions and not np.any(whole < 0):
+            return narrowed(whole)
+        values = whole.astype(np.float64)
+        values[odd] = real
+        return values
+
+    def _exact_capacity(self, index: int) -> tuple[float, int]:
+        """As a float, and as an int64 or -1."""
+        try:
+            number = parse(self._field(index), self._notation)
+        except ValueError as problem:
+            raise self._fault(index, "capacity", str(problem)) from None
+        if number.is_nan() or number < 0:
+            raise self._fault(
+                index, "capacity", "is not a number (NaN)" if number.is_nan() else "is negative"
+            )
+        if number.is_finite() and math.isinf(number):
+            raise self._fault(index, "capacity", "is past the largest floating-point number; write inf")
+        return abs(float(number)), int(number) if number <= _LARGEST else -1
+
+
+def shown(field: bytes) -> str:
+    return repr(field[:60].decode(errors="replace") + "..." * (len(field) > 60))
+
+
+def sample_block(text: TextFile, syntax: Syntax, lines: int | None = None) -> Block:
+    """The first lines of the file, which every rank has."""
+    sample = text.sample if lines is None else b"".join(text.sample_lines[:lines])
+    return Block(sample.removesuffix(b"\n") + b"\n", syntax)
+
+
+@contextmanager
+def located(text: TextFile) -> Iterator[None]:
+    """Name the file in the errors of a `sample_block`."""
+    try:
+        yield
+    except LineError as error:
+        raise text.error(error.line or 0, error.message) from None
+
+
+@contextmanager
+def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
+    """Collective. This rank's blocks, to be read without communication. The file's first fault is raised
+    on all ranks."""
+    lines = 0
+
+    def blocks() -> Iterator[Block]:
+        nonlocal lines
+        for raw in text.blocks(syntax.skipped_lines, syntax.max_line):
+            block = Block(raw, syntax, lines)
+            lines += block.num_lines
+            yield block
+
+    fault: LineError | InputError | None = None
+    try:
+        yield blocks()
+    except (LineError, InputError) as error:
+        fault = error
+    # Ranks below the first faulty one have read all their lines, so its line number comes out right.
+    before = syntax.skipped_lines + int(text.team.offsets(lines)[text.team.rank])
+    with text.team.agreement():
+        if isinstance(fault, LineError):
+            raise text.error(before + (lines if fault.line is None else fault.line), fault.message)
+        if fault:
+            raise fault

@@ -1,0 +1,127 @@
+"""Batch scripts. What a user passes reaches the shell quoted, and a directive only if it is plain."""
+
+import math
+import re
+import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpiflow.errors import InputError, MpiflowError
+from mpiflow.parallel.launch import bundled_program
+
+_REQUEUEING = """\
+# SLURM sends USR1 ahead of the time limit. Passed on, it makes the run write a checkpoint and exit 75.
+# TERM (scancel, preemption) does the same, but then SLURM decides whether the job runs again.
+warned=0 cancelled=0
+{command} &
+run=$!
+trap 'warned=1; kill -USR1 "$run"' USR1
+trap 'cancelled=1; kill -USR1 "$run"' TERM
+# A signal ends `wait` early, so wait until the run is gone and then ask for its status.
+while kill -0 "$run" 2>/dev/null; do wait "$run"; done
+wait "$run"
+status=$?
+
+# A warning that comes before the ranks have started kills them, and that too deserves another try.
+if [ "$cancelled" -eq 0 ] && {{ [ "$status" -eq 75 ] || [ "$warned$((status > 128))" = 11 ]; }}; then
+    if [ "${{SLURM_RESTART_COUNT:-0}}" -lt {max_requeues} ]; then
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "mpiflow: still unfinished after {max_requeues} requeues; submit again to go on" >&2
+    fi
+fi
+exit "$status"
+"""
+
+
+@dataclass(frozen=True)
+class Resources:
+    nodes: int
+    tasks_per_node: int
+    seconds: float
+    name: str = "mpiflow"
+    account: str | None = None
+    partition: str | None = None
+    log: str | None = None
+    modules: Sequence[str] = ()
+    launcher: str | None = None
+    sbatch_options: Sequence[str] = ()
+
+
+def _one_line(text: str) -> str:
+    if not text.isprintable():
+        raise InputError(f"{text!r} has a line break or control character, which a job script cannot hold")
+    return text
+
+
+def _directive(option: str) -> str:
+    name, equals, value = _one_line(option).partition("=")
+    if not re.fullmatch(r"--[a-z][a-z-]*", name):
+        raise InputError(f"an sbatch option must read --name or --name=value, not {option!r}")
+    if re.search(r"[\"\\]", value):
+        raise InputError(f"{option!r} has a double quote or a backslash, which an #SBATCH line cannot hold")
+    plain = re.fullmatch(r"[\w.,:@%/+=-]*", value)
+    return f"#SBATCH {name}{equals}" + (value if plain else f'"{value}"')
+
+
+def _clock(seconds: float) -> str:
+    minutes = math.ceil(seconds / 60)
+    return f"{minutes // 60}:{minutes % 60:02}:00"
+
+
+def _preamble(resources: Resources, options: Sequence[str]) -> str:
+    if resources.seconds < 60:
+        raise InputError("SLURM counts --time in minutes: give 1m or more, as in 30m, 2h or 1:30:00")
+    named = {
+        "job-name": resources.name,
+        "nodes": resources.nodes,
+        "ntasks-per-node": resources.tasks_per_node,
+        "time": _clock(resources.seconds),
+        "account": resources.account,
+        "partition": resources.partition,
+        "output": resources.log.replace("%", "%%") if resources.log else "mpiflow-%j.log",
+    }
+    directives = [f"--{name}={value}" for name, value in named.items() if value is not None]
+    lines = ["#!/bin/bash", *map(_directive, [*directives, *options, *resources.sbatch_options]), ""]
+    lines += [f"module load {shlex.quote(_one_line(module))} || exit 1" for module in resources.modules]
+    return "\n".join(lines) + "\n" * (1 + bool(resources.modules))
+
+
+def _command(resources: Resources, arguments: Sequence[str]) -> str:
+    default = "srun --mpi=pmi2" if bundled_program("mpiexec.hydra") else "srun"
+    try:
+        launcher = shlex.split(_one_line(resources.launcher or default))
+    except ValueError as error:
+        raise InputError(f"--launcher {resources.launcher!r}: {error}") from None
+    start = shlex.join([*launcher, sys.executable, "-m", "mpiflow", arguments[0]])
+    return " \\\n    ".join([start, *(shlex.quote(_one_line(word)) for word in arguments[1:])])
+
+
+def plain_script(resources: Resources, arguments: Sequence[str]) -> str:
+    """A job that runs `mpiflow arguments` once."""
+    return f"{_preamble(resources, [])}{_command(resources, arguments)}\n"
+
+
+def requeueing_script(
+    resources: Resources, arguments: Sequence[str], warning: float | None, max_requeues: int
+) -> str:
+    """A job that runs `mpiflow arguments`, which must resume by itself, until it is finished."""
+    warning = min(300, resources.seconds / 4) if warning is None else warning
+    if not 1 <= warning < min(resources.seconds, 2**16):
+        raise InputError("--warning-time must be at least 1s, and less than --time and 18h")
+    options = ["--requeue", "--open-mode=append", f"--signal=B:USR1@{round(warning)}"]
+    body = _REQUEUEING.format(command=_command(resources, arguments), max_requeues=max_requeues)
+    return _preamble(resources, options) + body
+
+
+def submit(script: str) -> str:
+    """Hand the script to SLURM; returns the job's id."""
+    try:
+        done = subprocess.run(["sbatch", "--parsable"], input=script, capture_output=True, text=True)
+    except OSError as error:
+        raise MpiflowError(f"cannot run sbatch ({error.strerror}): use a login node, or --dry-run") from None
+    if done.returncode:
+        raise MpiflowError(f"sbatch refused the job: {done.stderr.strip()}")
+    return done.stdout.strip().partition(";")[0]

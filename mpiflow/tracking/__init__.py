@@ -1,0 +1,5 @@
+"""Following capacities as they change."""
+
+from mpiflow.tracking.tracker import Tracker
+
+__all__ = ["Tracker"]

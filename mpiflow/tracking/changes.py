@@ -1,0 +1,121 @@
+"""New capacities in a network that already carries a flow, and solving again from there."""
+
+import numpy as np
+
+from mpiflow.arrays import Array
+from mpiflow.exact.finisher import Finisher
+from mpiflow.exact.labelling import Steps
+from mpiflow.exact.labels import UNREACHED
+from mpiflow.graph.linking import DIRECT, IDLE, terminal_index
+from mpiflow.graph.network import Network
+from mpiflow.graph.scale import UNIT_LIMIT
+from mpiflow.kernel import kernel
+from mpiflow.parallel.route import Route
+
+
+def change_capacities(network: Network, arcs: Array, changes: Array, source_side: Array) -> Array | None:
+    """Collective. Add `changes`, in units, to some arcs of this rank's slice, and clip the flow to fit.
+
+    A link that leaves the local `source_side` stays full. Returns the local vertices affected, or None
+    if the network cannot hold the new capacities and must be built anew.
+    """
+    team = network.team
+    growth = team.reduce([np.maximum(changes, 0).sum(dtype=float)])[0]
+    if growth + max(network.total_supply, network.total_demand, network.largest_link) >= 0.99 * UNIT_LIMIT:
+        return None
+    route = Route(team, network.host[arcs])
+    slot, changes = route.send(network.slot[arcs]), route.send(changes)
+    affected = np.zeros(2 * len(slot), np.uint32)
+    count, largest, supply, demand, direct = _change(
+        slot,
+        changes,
+        network.link_limit,
+        network.ends,
+        source_side,
+        network.capacity,
+        network.residual,
+        network.terminal,
+        network.excess,
+        affected,
+    )
+    network.direct += direct
+    supply, demand = team.reduce([supply + direct, demand + direct]).tolist()
+    network.total_supply += supply
+    network.total_demand += demand
+    network.largest_link = max(network.largest_link, team.max(largest))
+    return affected[:count] if network.largest_link < network.link_limit else None
+
+
+@kernel
+def _change(
+    slot: Array,
+    changes: Array,
+    limit: int,
+    ends: Array,
+    source_side: Array,
+    capacity: Array,
+    residual: Array,
+    terminal: Array,
+    excess: Array,
+    affected: Array,
+) -> tuple[int, int, int, int, int]:
+    count = largest = supply = demand = direct = 0
+    for k in range(len(slot)):
+        half, change = slot[k], changes[k]
+        if half >= 0:
+            largest = max(largest, capacity[half] + change)
+            if largest >= limit:
+                continue
+            tail, head = ends[half], ends[half ^ 1]
+            was_open, room = residual[half] > 0, residual[half] + change
+            leaves_cut = len(source_side) > 0 and source_side[tail] and not source_side[head]
+            amount = room if room < 0 or leaves_cut else 0
+            capacity[half] += change
+            residual[half] = room - amount
+            residual[half ^ 1] += amount
+            excess[tail] -= amount
+            excess[head] += amount
+            if amount or was_open != (room > 0):
+                affected[count], affected[count + 1] = tail, head
+                count += 2
+        elif half == DIRECT:
+            direct += change
+        elif half != IDLE:
+            vertex, to_sink = divmod(terminal_index(half), 2)
+            terminal[terminal_index(half)] += change
+            excess[vertex] += -change if to_sink else change
+            supply, demand = supply + change * (1 - to_sink), demand + change * to_sink
+            affected[count] = vertex
+            count += 1
+    return count, largest, supply, demand, direct
+
+
+class Mender(Finisher):
+    """The finisher for a flow that was optimal until a few capacities changed.
+
+    Its labels last from epoch to epoch: on the old sink side the distance to a deficit, and on the source
+    side that from an excess. New excess on the sink side moves first, or `pull` would label all of that
+    side only to lose it again.
+    """
+
+    def __init__(self, finisher: Finisher) -> None:
+        super().__init__(finisher.network)
+        self.pull, self.push = finisher.pull, finisher.push
+        self.source_side = self.pull.label != UNREACHED
+        self.push.forget()
+        self.push.barred = self.source_side
+
+    def touch(self, vertices: Array) -> None:
+        self.pull.touch(vertices)
+        self.push.touch(vertices)
+
+    def run(self) -> Steps:
+        for mover, other in ((self.push, self.pull), (self.pull, self.push)):
+            yield from mover.update()
+            while mover.live_load:
+                yield from mover.discharge()
+                other.touch(mover.touched)
+                yield from mover.update()
+        changed_side = np.flatnonzero(self.source_side != (self.pull.label != UNREACHED))
+        self.source_side[changed_side] ^= True
+        self.push.touch(changed_side)

@@ -1,0 +1,95 @@
+"""From a stream of updates on rank 0 to each epoch's arcs on the ranks that hold them. All collective."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.arrays import Array, as_int64, joined
+from mpiflow.formats.ids import vertices_of
+from mpiflow.graph.arcs import Graph, id_text
+from mpiflow.tracking.updates import Batch, read_updates
+
+
+class Epoch(NamedTuple):
+    number: int
+    arcs: Array
+    capacities: Array
+
+
+class Interrupted(Exception):
+    """A stop was asked for while waiting for updates."""
+
+
+class Epochs:
+    def __init__(self, path: str, graph: Graph, should_stop: Callable[[], bool]) -> None:
+        self._graph, self._should_stop = graph, should_stop
+        self._batches = read_updates(path, graph) if graph.team.rank == 0 else iter(())
+
+    def after(self, done: int) -> Iterator[Epoch]:
+        """The epochs with higher numbers than `done`, each as soon as it is known to be complete."""
+        graph, team = self._graph, self._graph.team
+        number, arcs, capacities = done, [], []
+        while True:
+            with team.agreement():
+                batch = next(self._batches, "end")
+            batch = team.broadcast(batch)
+            if batch is None:
+                if self._should_stop():
+                    raise Interrupted
+                continue
+            if number > done and (isinstance(batch, str) or batch.epoch > number):
+                yield Epoch(number, joined(arcs), joined(capacities))
+            if isinstance(batch, str):
+                return
+            number = max(batch.epoch, done)
+            if batch.targets and number > done:
+                found, values = self._arcs_of(batch)
+                own = (found >= graph.first_arc) & (found < graph.first_arc + len(graph.tail))
+                arcs.append(found[own])
+                capacities.append(values[own])
+
+    def _arcs_of(self, batch: Batch) -> tuple[Array, Array]:
+        graph = self._graph
+        if len(batch.targets) == 1:
+            arcs = batch.targets[0]
+            if np.any(outside := (arcs < 0) | (arcs >= graph.num_arcs)):
+                row = int(np.argmax(outside))
+                raise batch.error(
+                    row, f"arc {arcs[row]} is out of range: arcs run from 0 to {graph.num_arcs - 1}"
+                )
+            return arcs, batch.capacity
+        tail, head = (vertices_of(graph, ids if graph.has_names else as_int64(ids)) for ids in batch.targets)
+        arcs = self._find(batch, tail, head)
+        if graph.origin.get("undirected"):
+            return np.c_[arcs, self._find(batch, head, tail)].ravel(), batch.capacity.repeat(2)
+        return arcs, batch.capacity
+
+    @functools.cached_property
+    def _index(self) -> tuple[Array, Array]:
+        """This rank's arcs sorted by their ends, and their keys in that order."""
+        keys = self._keys(self._graph.tail, self._graph.head)
+        order = np.argsort(keys)
+        return order, keys[order]
+
+    def _keys(self, tail: Array, head: Array) -> Array:
+        if self._graph.num_vertices < 2**31:
+            return as_int64(tail) << 32 | head
+        return tail + 1j * head  # complex numbers sort by their real part first
+
+    def _find(self, batch: Batch, tail: Array, head: Array) -> Array:
+        graph, (order, keys) = self._graph, self._index
+        wanted = self._keys(tail, head)
+        start = keys.searchsorted(wanted)
+        count, arcs = keys.searchsorted(wanted, "right") - start, np.zeros(len(wanted), np.int64)
+        arcs[count > 0] = graph.first_arc + order[start[count > 0]]
+        count, arcs = graph.team.reduce([count, arcs])
+        if np.any(count != 1):
+            row = int(np.argmax(count != 1))
+            ends = " to ".join(id_text(ids[row]) for ids in batch.targets)
+            many = (
+                f"{count[row]} parallel arcs lead from {ends}: name one with the columns epoch,arc,capacity"
+            )
+            raise batch.error(row, many if count[row] else f"the graph has no arc from {ends}")
+        return arcs

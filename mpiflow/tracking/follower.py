@@ -1,0 +1,196 @@
+"""Carrying a solver's state from one set of capacities to the next."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpiflow.api import Job
+from mpiflow.arrays import Array, as_int64
+from mpiflow.balancing.iteration import Iteration
+from mpiflow.errors import InputError
+from mpiflow.exact.finisher import Finisher
+from mpiflow.graph.arcs import capacity_array, check_capacities, common_capacities, whole_numbers
+from mpiflow.graph.scale import UNIT_LIMIT
+from mpiflow.parallel.route import Route, owners
+from mpiflow.phase import Phase, State
+from mpiflow.result import Result
+from mpiflow.solver import Solver
+from mpiflow.storage.checkpoint import Snapshot
+from mpiflow.tracking.changes import Mender, change_capacities
+
+
+class Follower:
+    """Takes a `Solver` from epoch to epoch. All collective."""
+
+    def __init__(self, job: Job, steps_per_epoch: int | None) -> None:
+        snapshot, self.checkpoints = job.snapshot, job.checkpoints
+        saved = snapshot.facts.get("tracking", {}) if snapshot else {}
+        capacity = snapshot.arrays.pop("capacity") if snapshot and saved else job.graph.capacity.copy()
+        if job.options.checkpoint or job.options.output:
+            self.checkpoints.fingerprint = self.checkpoints.fingerprint or job.graph.fingerprint()
+        self.graph = dataclasses.replace(job.graph, capacity=capacity)  # with the present capacities
+        self._steps_per_epoch = steps_per_epoch or saved.get("steps_per_epoch")
+        options = dataclasses.replace(
+            job.options, method=method_for(job.options.method, self._steps_per_epoch)
+        )
+        self.solver = Solver(self.graph, options, job.watch, snapshot)
+        self._epoch_end: int | None = saved.get("epoch_end")  # the step at which the epoch under way ends
+        self._scale_is_fresh: bool = saved.get("scale_is_fresh", True)  # chosen for the present capacities
+        self.extend: Callable[[Snapshot], None] | None = None  # adds a caller's own state to checkpoints
+        self._interrupted = self._must_rebuild = False
+
+    def update(self, arcs: Any, capacities: Any) -> None:
+        graph, team, solver = self.graph, self.graph.team, self.solver
+        with team.agreement():
+            arcs = as_int64(whole_numbers(np.atleast_1d(arcs), "arcs"))
+            capacities = capacity_array([capacities] * len(arcs) if np.ndim(capacities) == 0 else capacities)
+            if len(arcs) != len(capacities):
+                raise InputError(f"there are {len(arcs)} arcs but {len(capacities)} capacities")
+            if len(outside := arcs[(arcs < 0) | (arcs >= graph.num_arcs)]):
+                raise InputError(f"arc {outside[0]} is out of range: arcs run from 0 to {graph.num_arcs - 1}")
+            check_capacities(capacities, lambda k: f"arc {arcs[k]}")
+        with solver.watch.timing("update"):
+            capacities = common_capacities(team, capacities)
+            route = Route(team, owners(graph.arc_offsets, arcs))
+            wide = capacities if capacities.dtype.kind == "f" else as_int64(capacities)
+            arcs, last = np.unique(route.send(arcs)[::-1] - graph.first_arc, return_index=True)
+            self._apply(arcs, route.send(wide)[::-1][last])
+
+    def _apply(self, arcs: Array, capacities: Array) -> None:
+        graph, solver = self.graph, self.solver
+        network, phase = solver.network, solver.phase
+        scale = network.scale
+        if graph.capacity.dtype.kind == "i":
+            if not graph.team.any(
+                np.any(
+                    (capacities != np.floor(capacities))
+                    | (capacities >= 2.0**63) & (capacities.dtype.kind == "f")
+                )
+            ):
+                capacities = capacities.astype(np.int64)
+            if capacities.dtype.kind == "f" or capacities.max(initial=0) > np.iinfo(graph.capacity.dtype).max:
+                graph.capacity = graph.capacity.astype(capacities.dtype)
+        before = scale.units(graph.capacity[arcs])
+        graph.capacity[arcs] = capacities
+        capacities, self._scale_is_fresh = graph.capacity[arcs], False
+        if isinstance(phase, Finisher) and phase.done and not isinstance(phase, Mender):
+            phase = Mender(phase)
+        mending = isinstance(phase, Mender) and solver.options.method == "auto" and not self._interrupted
+        state = None if mending else phase.state()
+        affected = None
+        if not graph.team.any(self._must_rebuild or scale.exact and scale.loses_digits(capacities)):
+            side = phase.source_side if isinstance(phase, Mender) and mending else np.empty(0, np.bool_)
+            affected = change_capacities(network, arcs, scale.units(capacities) - before, side)
+        if affected is None:
+            self._rebuild(state or phase.state())
+        elif isinstance(phase, Mender) and mending:
+            phase.touch(affected)
+            phase.done = False
+            solver.begin(phase)
+        else:
+            assert state
+            self._go_on_from(state)
+        self._interrupted = False
+
+    def _go_on_from(self, state: State) -> None:
+        """Start the epoch's method from a flow, which may exceed the new capacities."""
+        solver = self.solver
+        phase: Phase = (
+            Finisher(solver.network, solver.options.gap)
+            if solver.options.method == "auto"
+            else solver.balancing()
+        )
+        if not isinstance(phase, Iteration):
+            capacity = solver.network.capacity
+            state = State(
+                {
+                    "flow": np.clip(
+                        state.flows["flow"] >> state.fraction_bits, -capacity[1:-2:2], capacity[:-2:2]
+                    )
+                }
+            )
+        phase.restore(state)
+        solver.begin(phase)
+
+    def _rebuild(self, state: State) -> None:
+        """Choose a new scale, and carry the flow over: links keep their numbers whatever the capacities."""
+        solver = self.solver
+        old_unit = solver.network.scale.unit
+        self._must_rebuild = True  # stays so if the capacities are refused, until an update mends them
+        solver.build()
+        self._must_rebuild = False
+        self._scale_is_fresh = True
+        bits = solver.phase.bits if isinstance(solver.phase, Iteration) else 0
+        ratio = old_unit / solver.network.scale.unit * 2**bits / 2**state.fraction_bits
+        flows = {
+            name: np.clip(flow * float(min(ratio, 2**64)), -(2.0**62), 2.0**62).astype(np.int64)
+            for name, flow in state.flows.items()
+        }
+        self._go_on_from(State(flows, bits, state.counters))
+
+    def advance(self) -> bool:
+        """Work on the epoch; returns whether it is finished."""
+        solver = self.solver
+        if self._must_rebuild:
+            self._rebuild(solver.phase.state())
+        if self._steps_per_epoch and self._epoch_end is None:
+            self._epoch_end = solver.steps + self._steps_per_epoch
+        save = self.save if solver.options.checkpoint else None
+        finished = solver.run(recover=False, until_step=self._epoch_end, save=save)
+        if finished and self._ceiling_is_in_doubt():
+            self._rebuild(solver.phase.state())
+            finished = solver.run(recover=False, until_step=self._epoch_end, save=save)
+        self._interrupted = not finished
+        if finished:
+            self._epoch_end = None
+        else:
+            if not self._scale_is_fresh and solver.network.scale.ceiling < UNIT_LIMIT:
+                solver.certify()
+                if self._ceiling_is_in_doubt():
+                    self._rebuild(solver.phase.state())
+            if save:
+                save()
+        return finished
+
+    def _ceiling_is_in_doubt(self) -> bool:
+        """The scale's ceiling was above the flow of earlier capacities; only a smaller cut shows it still is."""
+        scale = self.solver.network.scale
+        rounding = 0 if scale.exact else self.graph.num_arcs
+        return not self._scale_is_fresh and self.solver.best_cut.capacity + rounding >= scale.ceiling
+
+    def result(self, finished: bool, with_flow: bool) -> Result:
+        solver = self.solver
+        if not with_flow or solver.status == "stopped":
+            return solver.result(finished, with_flow)
+        with solver.recovered():
+            return solver.result(finished, with_flow)
+
+    def save(self, finished: bool = False) -> None:
+        solver = self.solver
+        if not solver.options.checkpoint:
+            raise InputError("this Tracker has no checkpoint file: pass `checkpoint` when making it")
+        with solver.watch.timing("checkpoint"):
+            snapshot = solver.snapshot()
+            snapshot.arrays["capacity"] = self.graph.capacity.astype(
+                np.result_type(*self.graph.team.gather(self.graph.capacity.dtype))
+            )
+            snapshot.facts["tracking"] = {
+                "steps_per_epoch": self._steps_per_epoch,
+                "epoch_end": self._epoch_end,
+                "scale_is_fresh": self._scale_is_fresh,
+            }
+            if self.extend:
+                self.extend(snapshot)
+            self.checkpoints.write(self.graph, snapshot, finished)
+        solver.watch.saved()
+
+
+def method_for(method: str, steps_per_epoch: int | None) -> str:
+    """The paper's mode needs one of the paper's methods."""
+    if steps_per_epoch is None:
+        return method
+    if not isinstance(steps_per_epoch, int | np.integer) or steps_per_epoch < 1:
+        raise InputError(f"steps_per_epoch must be a whole number, one or more, not {steps_per_epoch!r}")
+    return "concurrent" if method == "auto" else method

@@ -1,0 +1,183 @@
+import numpy as np
+import pytest
+import reference
+from ranks import WORLD, assert_optimal, spread, whole
+from reference import Case, case_of, grid_case, random_case
+
+import mpiflow
+from mpiflow.exact import finisher
+from mpiflow.options import METHODS
+from mpiflow.verify import verify
+
+SPECIAL = {
+    "no arcs": case_of(2, [], 0, 1),
+    "direct arcs only": case_of(2, [(0, 1, 3), (0, 1, 4), (1, 0, 9)], 0, 1),
+    "unreachable sink": case_of(4, [(0, 1, 3), (1, 2, 3), (3, 2, 5)], 0, 3),
+    "zero capacities": case_of(3, [(0, 1, 0), (1, 2, 0)], 0, 2),
+    "loops and arcs against the flow": case_of(
+        3, [(0, 0, 1), (1, 1, 5), (1, 0, 7), (2, 1, 7), (0, 1, 4), (1, 2, 3)], 0, 2
+    ),
+    "parallel and opposite arcs": case_of(
+        4, [(0, 1, 9), (1, 2, 2), (2, 1, 5), (1, 2, 3), (2, 3, 4), (2, 3, 4)], 0, 3
+    ),
+    "above 2^32": case_of(4, [(0, 1, 2**60), (1, 2, 2**59 + 1), (2, 3, 2**60)], 0, 3),
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", SPECIAL)
+def test_special_graphs(name, method):
+    assert_optimal(SPECIAL[name], mpiflow.solve(spread(SPECIAL[name]), method))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_random_graphs(method):
+    for seed in range(120 if method == "auto" else 20):
+        case = random_case(seed)
+        assert_optimal(case, mpiflow.solve(spread(case), method, partition=("block", "metis")[seed % 2]))
+
+
+@pytest.mark.parametrize("gathers", [0, 3])
+@pytest.mark.parametrize("everywhere", [False, True])
+def test_grids_with_and_without_gathering(everywhere, gathers, monkeypatch):
+    monkeypatch.setattr(finisher, "_GATHERS_IN_A_ROW", gathers)
+    for seed in range(4):
+        case = grid_case(seed, 40, 12, everywhere)
+        assert_optimal(case, mpiflow.solve(spread(case), partition=("block", "multilevel")[seed % 2]))
+
+
+@pytest.mark.usefixtures("tiny_pieces")
+def test_small_chunks_and_messages():
+    for case in (grid_case(1), random_case(3), random_case(4)):
+        assert_optimal(case, mpiflow.solve(spread(case), partition="metis"))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_bounds_enclose_the_value_at_every_stop(method):
+    for case in (grid_case(0), *map(random_case, range(5))):
+        value, _ = reference.maximum_flow(case)
+        for steps in (0, 1, 2, 3, 4, 5, 7, 25):
+            result = mpiflow.solve(spread(case), method, max_steps=steps)
+            side = whole(result.source_side)
+            assert result.lower_bound <= value <= result.upper_bound
+            assert case.capacity[side[case.tail] & ~side[case.head]].sum() == result.upper_bound
+            assert result.steps == steps or result.status == "optimal"
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("gap", [0.5, 0.05])
+def test_a_gap_gives_a_feasible_flow_within_it(method, gap):
+    statuses = set()
+    for case in (grid_case(0), *(grid_case(seed, everywhere=True) for seed in range(3))):
+        result = mpiflow.solve(spread(case), method, gap=gap)
+        reference.assert_feasible(case, whole(result.flow), result.value)
+        assert (
+            (1 - gap) * result.upper_bound
+            <= result.value
+            <= reference.maximum_flow(case)[0]
+            <= result.upper_bound
+        )
+        statuses.add(result.status)
+    assert "gap_reached" in statuses
+
+
+def test_time_limit_and_stop_request():
+    graph = spread(grid_case(0))
+    assert mpiflow.solve(graph, "concurrent", time_limit=0).status == "stopped"
+    assert mpiflow.solve(graph, stop=lambda: WORLD.rank == WORLD.size - 1).status == "stopped"
+
+
+def test_progress_on_one_rank_only():
+    seen, case = [], grid_case(0)
+    result = mpiflow.solve(spread(case), progress=seen.append if WORLD.rank == 0 else None)
+    seen = WORLD.bcast(seen)
+    assert len(seen) >= 2
+    assert all(moment.lower_bound <= result.value <= moment.upper_bound for moment in seen)
+
+
+def test_long_path():
+    size = 10**6
+    capacity = np.random.default_rng(0).integers(5, 100, size - 1)
+    capacity[700_000] = 3
+    result = mpiflow.solve(spread(Case(size, np.arange(size - 1), np.arange(1, size), capacity, 0, size - 1)))
+    assert result.value == 3
+    assert np.all(result.flow == 3)
+    assert whole(result.source_side).sum() == 700_001
+
+
+def test_several_sources_and_sinks():
+    case = grid_case(2, everywhere=True)
+    sources, sinks = [0, 5, case.source], [case.sink, 100]
+    merged = np.arange(case.size)
+    merged[sources], merged[sinks] = case.source, case.sink
+    arcs = (values[WORLD.rank :: WORLD.size] for values in (case.tail, case.head, case.capacity))
+    result = mpiflow.solve(mpiflow.Graph.from_arcs(*arcs, source=sources, sink=sinks, comm=WORLD))
+    value, side = reference.maximum_flow(case._replace(tail=merged[case.tail], head=merged[case.head]))
+    assert result.value == value
+    assert np.array_equal(whole(result.source_side), side[merged])
+
+
+def test_halves_of_a_split_communicator_solve_different_graphs():
+    half = WORLD.Split(WORLD.rank % 2)
+    case = grid_case(WORLD.rank % 2, 10 + 9 * (WORLD.rank % 2))
+    assert_optimal(case, mpiflow.solve(spread(case, half)), half)
+    half.Free()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"capacity": [1, -1]}, "is negative"),
+        ({"capacity": [1, np.nan]}, "NaN"),
+        ({"capacity": ["a", "b"]}, "real numbers"),
+        ({"head": [1, 3]}, "head 3 is out of range"),
+        ({"tail": [0, -1]}, "tail -1 is out of range"),
+        ({"tail": [0, 0.5]}, "whole numbers"),
+        ({"tail": [0]}, "differ in length"),
+        ({"source": 2}, "both source and sink|same on all ranks"),
+    ],
+)
+def test_one_ranks_bad_arcs_are_raised_on_all(change, message):
+    arguments = {
+        "tail": [0, 1],
+        "head": [1, 2],
+        "capacity": [1, 1],
+        "source": 0,
+        "sink": 2,
+        "num_vertices": 3,
+    }
+    with pytest.raises(mpiflow.InputError, match=message):
+        mpiflow.Graph.from_arcs(**arguments | (change if WORLD.rank == WORLD.size - 1 else {}), comm=WORLD)
+
+
+@pytest.mark.parametrize("shape", [(9, 7), (5, 4, 3)])
+def test_grid_from_slabs(shape):
+    rng = np.random.default_rng(0)
+    bias, weights = rng.integers(-9, 10, shape), [rng.integers(0, 5, shape) for _ in shape]
+    size, arcs = bias.size, []
+    for cell, position in enumerate(np.ndindex(shape)):
+        arcs.append((size, cell, bias[position]) if bias[position] > 0 else (cell, size + 1, -bias[position]))
+        for axis, weight in enumerate(weights):
+            if position[axis] + 1 < shape[axis]:
+                other = cell + int(np.prod(shape[axis + 1 :]))
+                arcs += [(cell, other, weight[position]), (other, cell, weight[position])]
+    slab = slice(*(shape[0] * rank**2 // WORLD.size**2 for rank in (WORLD.rank, WORLD.rank + 1)))
+    result = mpiflow.solve(
+        mpiflow.Graph.from_grid(bias[slab], [weight[slab] for weight in weights], comm=WORLD)
+    )
+    value, side = reference.maximum_flow(case_of(size + 2, arcs, size, size + 1))
+    assert result.value == value
+    assert np.array_equal(result.mask, side[:size].reshape(shape)[slab])
+
+
+@pytest.mark.parametrize("entry", reference.corpus())
+def test_corpus(entry, folder):
+    graph = mpiflow.read_graph(entry["path"], source=entry["source"], sink=entry["sink"], comm=WORLD)
+    assert graph.origin["format"] == entry["format"]
+    runs = [("auto", "block"), ("auto", "metis")] + [
+        (method, "auto") for method in METHODS[1:] if graph.num_arcs <= 10_000
+    ]
+    for method, partition in runs:
+        result = mpiflow.solve(graph, method, partition=partition, output=folder / "result.h5")
+        assert result.value == int(entry["max_flow"])
+        assert "both are optimal" in verify(graph, folder / "result.h5")

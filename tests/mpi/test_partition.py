@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from mpi4py import MPI
+from ranks import WORLD, assert_optimal, saved, spread, whole
+from reference import Case, grid_case
+
+import mpiflow
+from mpiflow import partition
+from mpiflow.graph.generators import generate
+from mpiflow.graph.network import Network
+from mpiflow.graph.scale import Scale
+from mpiflow.options import FAMILIES
+from mpiflow.parallel.team import Team
+from mpiflow.partition.quality import quality
+from mpiflow.partition.survey import Survey
+from mpiflow.storage.partitions import write_partition
+
+
+def test_multilevel_is_close_to_metis_on_a_shuffled_grid():
+    survey = Survey(generate(Team(WORLD), "segmentation3d", 200_000, shuffle=True), 16)
+    ours, metis = (
+        quality(survey, partition.find_parts(survey, method)) for method in ("multilevel", "metis")
+    )
+    assert ours["cut_links"] <= 1.3 * metis["cut_links"]
+    assert ours["imbalance"] <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("family", "shuffle", "expected"),
+    [
+        ("segmentation3d", False, "block"),
+        ("segmentation3d", True, "metis"),
+        ("power-law", False, "block"),
+        ("bipartite", False, "block"),
+    ],
+)
+def test_auto_partitions_only_where_it_pays(family, shuffle, expected):
+    assert (
+        partition.resolve(Survey(generate(Team(WORLD), family, 200_000, shuffle=shuffle), 3), "auto")
+        == expected
+    )
+
+
+@pytest.mark.parametrize("method", ["block", "metis", "multilevel"])
+def test_a_hub_does_not_overload_its_rank(method):
+    leaves = np.arange(3, 6003)
+    tail, head = np.r_[0, 0 * leaves + 2, leaves], np.r_[2, leaves, 0 * leaves + 1]
+    graph = spread(Case(6003, tail, head, np.r_[10**6, np.ones(12000, int)], 0, 1))
+    assert (
+        Network(graph, partition.choose_ownership(graph, method), Scale()).num_links
+        <= 1.1 * 6000 / WORLD.size
+    )
+    assert mpiflow.solve(graph, partition=method).value == 6000
+
+
+def test_stored_partitions(folder):
+    case = grid_case(0)
+    graph = spread(case)
+    for parts in (WORLD.size, 7):
+        write_partition(
+            folder / f"{parts}.h5", graph, (graph.vertex_id % parts).astype(np.int32), {"parts": parts}
+        )
+    assert_optimal(case, mpiflow.solve(graph, partition=folder / f"{WORLD.size}.h5"))
+    for path, message in [
+        (folder / "7.h5", "has 7 parts"),
+        (saved(folder / "short", "0\n0\n"), "partition of 2 vertices"),
+        (saved(folder / "wide", "0\n9\n"), "wide:2: part"),
+        ("metsi", "No such file.*auto, block, metis"),
+    ]:
+        with pytest.raises(mpiflow.InputError, match=message):
+            mpiflow.solve(graph, partition=path)
+
+
+@pytest.mark.usefixtures("tiny_pieces")
+@pytest.mark.parametrize("family", FAMILIES)
+def test_generators_are_the_same_on_any_ranks(family):
+    graph, alone = (
+        generate(Team(comm), family, 1500, seed=4, shuffle=family == "mesh")
+        for comm in (WORLD, MPI.COMM_SELF)
+    )
+    case = Case(
+        graph.num_vertices,
+        *map(whole, (graph.tail, graph.head, graph.capacity)),
+        int(graph.sources[0]),
+        int(graph.sinks[0]),
+    )
+    assert all(map(np.array_equal, case[1:4], (alone.tail, alone.head, alone.capacity)))
+    assert graph.fingerprint() == alone.fingerprint() != generate(Team(), family, 1500, seed=5).fingerprint()
+    assert_optimal(case, mpiflow.solve(graph))

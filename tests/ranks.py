@@ -1,0 +1,45 @@
+"""Moving test data between the ranks."""
+
+import numpy as np
+import reference
+from mpi4py import MPI
+
+import mpiflow
+
+WORLD = MPI.COMM_WORLD
+
+
+def spread(case, comm=WORLD):
+    """A graph whose ranks hold uneven slices of the case's arcs."""
+    start, stop = (len(case.tail) * rank**2 // comm.size**2 for rank in (comm.rank, comm.rank + 1))
+    arcs = (values[start:stop] for values in (case.tail, case.head, case.capacity))
+    return mpiflow.Graph.from_arcs(
+        *arcs, source=case.source, sink=case.sink, num_vertices=case.size, comm=comm
+    )
+
+
+def whole(values, comm=WORLD):
+    return np.concatenate(comm.allgather(values))
+
+
+def on_first_rank(action):
+    outcome = action() if WORLD.rank == 0 else None
+    return WORLD.bcast(outcome)
+
+
+def saved(path, content):
+    on_first_rank(lambda: path.write_bytes(content if isinstance(content, bytes) else content.encode()))
+    return path
+
+
+def assert_optimal(case, result, comm=WORLD):
+    value, side = reference.maximum_flow(case)
+    assert (result.status, result.value, result.lower_bound, result.upper_bound) == (
+        "optimal",
+        value,
+        value,
+        value,
+    )
+    assert np.array_equal(whole(result.source_side, comm), side)
+    if result.flow is not None:
+        reference.assert_feasible(case, whole(result.flow, comm), value)
