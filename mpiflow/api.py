@@ -67,7 +67,7 @@ def solve(
 
 
 def resume(
-    checkpoint: FilePath,
+    path: FilePath,
     graph: Graph | None = None,
     *,
     comm: Any = None,
@@ -81,9 +81,9 @@ def resume(
     if it came from memory or its file has moved.
     """
     watch = Watch(graph.team if graph else Team.of(comm), progress, stop)
-    job = reopen(watch, checkpoint, graph, options)
+    job = reopen(watch, path, graph, options)
     if job.snapshot and "tracking" in job.snapshot.facts:
-        raise InputError(f"{checkpoint} is the checkpoint of a tracking run: use Tracker.resume")
+        raise InputError(f"{path} is the checkpoint of a tracking run: use Tracker.resume")
     return run(job)
 
 

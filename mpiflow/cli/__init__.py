@@ -64,10 +64,15 @@ def _run(arguments: Sequence[str]) -> int:
         )
     if ranks and ranks > 1 == runtime.launched_size():
         return launch.run_ranks(ranks, arguments, stoppable=args.verb in _STOPPABLE)
+    if signals.FLAGS_VARIABLE in os.environ:
+        signals.die_with_parent()
     if args.verb in _STOPPABLE:
         signals.listen()  # before the slow imports, during which a signal would kill the rank
     runtime.world()
-    return int(args.run(args) or 0)
+    status = int(args.run(args) or 0)
+    if status == 0 == runtime.rank():
+        signals.report_success()
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -167,7 +167,7 @@ def repeated(args: argparse.Namespace, actions: Iterable[argparse.Action]) -> li
             words.append(flag if value else f"--no-{flag[2:]}")
         elif value is not None:
             texts = (
-                f"{one:f}" if action.type is duration else one
+                f"{one:f}".rstrip("0").rstrip(".") + "s" if action.type is duration else one
                 for one in (value if isinstance(value, list) else [value])
             )
             words += [f"{flag}={text}" for text in texts]

@@ -24,9 +24,9 @@ def run(args: argparse.Namespace) -> None:
     from mpiflow import partition
     from mpiflow.formats import read_graph
     from mpiflow.parallel.team import Team
+    from mpiflow.partition.files import write_partition
     from mpiflow.partition.quality import quality
     from mpiflow.partition.survey import Survey
-    from mpiflow.storage.partitions import write_partition
     from mpiflow.storage.publish import check_writable
 
     team = Team.of(None)

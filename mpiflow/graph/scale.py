@@ -103,8 +103,11 @@ def scale_below(graph: Graph, bound: Fraction) -> Scale:
 
     chunks = team.chunks(len(graph.capacity))
     for decimals in range(1 if integers else _MAX_DECIMALS + 1):
+        # Two units up, so that no capacity within the bound rounds to the ceiling.
         scale = Scale(
-            10, decimals, math.floor(bound * 10**decimals * (1 + Fraction(not integers, 2**40))) + 1
+            10,
+            decimals,
+            math.floor(bound * 10**decimals * (1 + Fraction(not integers, 2**40))) + 2 - integers,
         )
         if largest_sum(scale.ceiling * scale.unit) >= UNIT_LIMIT * scale.unit:
             break

@@ -1,19 +1,20 @@
 """Starting ranks on this machine, for `-n`."""
 
-import ctypes
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import sysconfig
+import tempfile
+import time
+import uuid
 from collections.abc import Sequence
+from pathlib import Path
 
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel import signals
 from mpiflow.parallel.runtime import HOW_TO_GET_MPI
-
-_PR_SET_PDEATHSIG = 1
 
 
 def available_cores() -> int:
@@ -45,35 +46,31 @@ def launcher(ranks: int) -> tuple[list[str], dict[str, str]]:
     return [program, "-n", str(ranks)], {**defaults, **os.environ}
 
 
-def _prepare_child() -> None:
-    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # until there is a handler
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-
-
 def run_ranks(ranks: int, arguments: Sequence[str], stoppable: bool = False) -> int:
     """Run `mpiflow arguments` on local ranks, and return its exit status.
 
-    Launchers kill their ranks on TERM and Ctrl-C but pass USR1 on, so that is how a stop reaches them.
+    The ranks get a session of their own, because launchers kill them on Ctrl-C, before any checkpoint.
     """
-    command, environment = launcher(ranks) if ranks > 1 else ([], None)
+    command, environment = launcher(ranks) if ranks > 1 else ([], dict(os.environ))
+    flags = Path(tempfile.gettempdir(), f"mpiflow-{uuid.uuid4().hex}")
+    stop_file, done_file = flags.with_suffix(".stop"), flags.with_suffix(".done")
     signals.listen()
     process = subprocess.Popen(
         [*command, sys.executable, "-m", "mpiflow", *arguments],
-        env=environment,
+        env={**environment, signals.FLAGS_VARIABLE: str(flags)},
         start_new_session=True,
-        preexec_fn=_prepare_child,
+        preexec_fn=signals.die_with_parent,
     )
-    while True:
-        try:
-            status = process.wait(0.25)
-            break
-        except subprocess.TimeoutExpired:
-            if signals.stop_requested():
-                process.send_signal(signal.SIGUSR1 if stoppable else signal.SIGTERM)
-    if status not in (0, 1, 2, 75):
-        print(
-            f"mpiflow: a rank was killed (launcher status {status}); was it out of memory?", file=sys.stderr
-        )
-        return 1
-    return status
+    while process.poll() is None:
+        time.sleep(0.02)
+        if signals.stop_requested() and not stoppable:
+            os.killpg(process.pid, signal.SIGKILL)
+            raise MpiflowError("interrupted")
+        if signals.stop_requested():
+            stop_file.touch()
+    succeeded = done_file.exists()
+    for flag in (stop_file, done_file):
+        flag.unlink(missing_ok=True)
+    if process.returncode not in ((0,) if succeeded else (1, 2, 75)):
+        raise MpiflowError("a rank was killed or crashed; was it out of memory?")
+    return process.returncode

@@ -22,7 +22,7 @@ def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
         return Ownership(graph, graph.vertex_offsets)
     survey = Survey(graph, size)
     if partition not in PARTITIONERS:
-        from mpiflow.storage.partitions import read_partition
+        from mpiflow.partition.files import read_partition
 
         ownership = Ownership.from_parts(graph, read_partition(partition, graph))
     elif (method := resolve(survey, str(partition))) == "block":

@@ -45,7 +45,7 @@ class Tracker:
     @classmethod
     def resume(
         cls,
-        checkpoint: FilePath,
+        path: FilePath,
         graph: Graph | None = None,
         *,
         comm: Any = None,
@@ -56,7 +56,7 @@ class Tracker:
         """The tracker that wrote a checkpoint. `graph` is the one that it started with."""
         watch = Watch(graph.team if graph else Team.of(comm), progress, stop)
         tracker = cls.__new__(cls)
-        tracker._follower = Follower(reopen(watch, checkpoint, graph, options), None)
+        tracker._follower = Follower(reopen(watch, path, graph, options), None)
         return tracker
 
     @property

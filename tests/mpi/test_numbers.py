@@ -41,6 +41,11 @@ def test_real_capacities(values, method, folder):
         assert verify(graph, folder / "result.h5")
 
 
+@pytest.mark.parametrize("capacity", [10 / 21, 0.96, 2 / 3, 5e-324, 1e308])
+def test_a_lone_arc_is_not_rounded_to_the_ceiling(capacity):
+    assert mpiflow.solve(spread(case_of(3, [(0, 1, np.inf), (1, 2, capacity)], 0, 2))).value == capacity
+
+
 def test_decimals_tie_as_decimals():
     result = mpiflow.solve(spread(case_of(3, [(0, 1, 0.1), (0, 1, 0.2), (1, 2, 0.3)], 0, 2)))
     assert result.value == 0.3

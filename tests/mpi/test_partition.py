@@ -11,9 +11,9 @@ from mpiflow.graph.network import Network
 from mpiflow.graph.scale import Scale
 from mpiflow.options import FAMILIES
 from mpiflow.parallel.team import Team
+from mpiflow.partition.files import write_partition
 from mpiflow.partition.quality import quality
 from mpiflow.partition.survey import Survey
-from mpiflow.storage.partitions import write_partition
 
 
 def test_multilevel_is_close_to_metis_on_a_shuffled_grid():

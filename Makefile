@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+# Not mpiexec.gforker, which exits 0 when a rank crashes.
+MPIEXEC ?= $(BIN)/mpiexec -localhost 127.0.0.1
+RANKS ?= 1 2 3
+
+# The bundled MPICH stays on shared memory, and yields when ranks outnumber cores.
+export UCX_TLS ?= self,sm
+export MPIR_CVAR_ENABLE_HEAVY_YIELD ?= 1
+
+.PHONY: demo test test-mpi lint bench experiments
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/with-%
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+demo: $(VENV)/with-mpich
+	mkdir -p out
+	$(BIN)/mpiflow generate segmentation3d out/volume.h5 --arcs 7e6 -n 2
+	$(BIN)/mpiflow solve out/volume.h5 -o out/result.h5 -n 2
+	$(BIN)/mpiflow verify out/volume.h5 out/result.h5 -n 2
+
+test: test-mpi
+	$(BIN)/python -m pytest -q
+
+test-mpi: $(VENV)/with-mpich $(VENV)/with-test
+	for ranks in $(RANKS); do \
+	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi || exit; \
+	done
+
+lint: $(VENV)/with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/with-mpich $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.peers $(BENCH)
+
+experiments: $(VENV)/with-plot
+	$(BIN)/python -m benchmarks.theory

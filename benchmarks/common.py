@@ -1,0 +1,111 @@
+"""What the benchmarks share: the eight graphs, and running a worker on MPI ranks."""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpiflow import Graph, formats
+from mpiflow.arrays import Array
+from mpiflow.graph.generators import generate
+from mpiflow.parallel.launch import launcher
+from mpiflow.parallel.team import Team
+
+GRAPHS = {
+    "photo": ("segmentation2d", 5.2e6),
+    "volume": ("segmentation3d", 6.9e6),
+    "social": ("power-law", 8.0e6),
+    "bipartite": ("bipartite", 2.1e6),
+    "rmf-wide": ("rmf-wide", 1.3e6),
+    "rmf-long": ("rmf-long", 1.3e6),
+    "levels": ("levels", 0.8e6),
+    "mesh": ("mesh", 2.0e6),
+}
+
+
+def graph_arguments(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", default=list(GRAPHS), metavar="NAME", help="default: all eight")
+    parser.add_argument(
+        "--graphs", type=Path, metavar="FOLDER", help="take NAME.h5 from here instead of generating it"
+    )
+    parser.add_argument(
+        "--size", type=float, default=1, help="of the generated graphs, relative to the usual"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    return parser
+
+
+def graph_files(args: argparse.Namespace) -> Iterator[tuple[str, Path]]:
+    for name in args.names:
+        if args.graphs:
+            yield name, args.graphs / f"{name}.h5"
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            family, arcs = GRAPHS[name]
+            path = Path(folder, f"{name}.h5")
+            formats.write_graph(path, generate(Team(), family, int(arcs * args.size), args.seed), "hdf5")
+            yield name, path
+
+
+class Arrays:
+    """A rank's slice of a graph file, as the 64-bit arrays from which every solver starts."""
+
+    def __init__(self, path: Path | str, team: Team | None = None) -> None:
+        self.team = team or Team()
+        with h5py.File(path) as file:
+            share = self.team.share(len(file["tail"]))
+            self.tail: Array = file["tail"][share].astype(np.int64)
+            self.head: Array = file["head"][share].astype(np.int64)
+            self.capacity: Array = file["capacity"][share].astype(np.int64)
+            self.size, self.source, self.sink = (
+                int(file.attrs[name]) for name in ("num_vertices", "source", "sink")
+            )
+
+    def graph(self) -> Graph:
+        terminals = {"source": self.source, "sink": self.sink}
+        return Graph.from_arcs(
+            self.tail, self.head, self.capacity, **terminals, num_vertices=self.size, comm=self.team
+        )
+
+
+def on_ranks(ranks: int, module: str, *arguments: Any) -> Any:
+    """Run a module and return the JSON that it prints."""
+    command, environment = launcher(ranks) if ranks > 1 else ([], None)
+    command += [sys.executable, "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def answer(team: Team, value: Any) -> None:
+    """A worker's side of `on_ranks`."""
+    if team.rank == 0:
+        print(json.dumps(value))
+
+
+def print_row(cells: Iterable[Any]) -> None:
+    texts = (
+        f"{cell:.3g}"
+        if isinstance(cell, float) and cell < 100
+        else f"{cell:.0f}"
+        if isinstance(cell, float)
+        else str(cell)
+        for cell in cells
+    )
+    print("| " + " | ".join(texts) + " |", flush=True)
+
+
+def print_header(*titles: str) -> None:
+    print_row(titles)
+    print("|" + "---|" * len(titles))
+
+
+def geometric_means(rows: list[list[float]]) -> list[float]:
+    return [statistics.geometric_mean(column) for column in zip(*rows, strict=True)]

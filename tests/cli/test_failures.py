@@ -1,0 +1,117 @@
+"""Stops, kills, full disks and broken installations."""
+
+import os
+import shlex
+import shutil
+import signal
+import sys
+
+import pytest
+from shell import MPIFLOW, ROOT, SECONDS, answer, descendants, has_ended, mpiflow, run, start, wait_until
+
+from mpiflow.parallel import launch
+
+ENDLESS = ["--method", "concurrent", "--checkpoint", "c.h5", "--checkpoint-every", "0.1s"]
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGUSR1, 1), (signal.SIGTERM, 2), (signal.SIGINT, 2)])
+def test_a_signal_stops_with_the_command_that_resumes(number, ranks, slow, here):
+    process = start([*MPIFLOW, "solve", slow.path, *ENDLESS, "-n", ranks, "-o", "r.h5"])
+    wait_until((here / "c.h5").exists)
+    process.send_signal(number)
+    _, messages = process.communicate(timeout=SECONDS)
+    assert process.returncode == 75
+    assert "not the checkpoint of a finished run" in mpiflow("solve", slow.path, *ENDLESS, status=2).stderr
+    slow.path.rename("moved.max")
+    command = shlex.split(messages.rpartition("to go on: mpiflow")[2])
+    assert "--graph" in mpiflow(*command, status=2).stderr
+    assert answer(*command, "--graph", "moved.max", "--method", "auto")["value"] == slow.value
+    mpiflow("verify", "moved.max", "r.h5")
+
+
+def test_each_stop_without_a_named_checkpoint_gets_a_new_file(small, here):
+    for steps in (1, 2):
+        assert answer("solve", small.path, "--max-steps", steps, status=75)["status"] == "stopped"
+    assert answer("info", "small.checkpoint.h5")["steps"] == 1
+    assert answer("resume", "small.checkpoint-2.h5")["value"] == small.value
+
+
+@pytest.mark.parametrize("victim", ["rank", "command"])
+def test_a_killed_process_takes_the_others_along(victim, slow, here):
+    process = start([*MPIFLOW, "solve", slow.path, *ENDLESS, "-n", 2])
+    wait_until((here / "c.h5").exists)
+    family = descendants(process.pid)
+    os.kill(family[-1] if victim == "rank" else process.pid, signal.SIGKILL)
+    process.communicate(timeout=30)
+    assert process.returncode == (1 if victim == "rank" else -9)
+    wait_until(lambda: all(map(has_ended, family)))
+
+
+@pytest.mark.parametrize("fault", ["raise ZeroDivisionError('planted')", "sys.exit(0)"])
+def test_an_error_on_one_rank_ends_all_with_one_message(fault, small, here):
+    (here / "faulty.py").write_text(
+        "import sys, mpiflow.cli, mpiflow.balancing.sweeps as sweeps\n"
+        "from mpi4py import MPI\n"
+        f"def fail(*arguments): {fault}\n"
+        "if MPI.COMM_WORLD.rank == 1: sweeps.sweep = fail\n"
+        "sys.exit(mpiflow.cli.main())\n"
+    )
+    (here / "r.h5").write_text("earlier")
+    command, variables = launch.launcher(3)
+    done = run(
+        [*command, sys.executable, "faulty.py", "solve", small.path, "-o", "r.h5"], status=1, **variables
+    )
+    assert done.stderr.count("mpiflow: rank 1: ") == done.stderr.count("mpiflow:") == 1
+    assert (here / "r.h5").read_text() == "earlier"
+
+
+def test_random_kills_lose_nothing(here):
+    done = run([sys.executable, "-m", "benchmarks.kills", "--kills", 4], PYTHONPATH=str(ROOT))
+    assert "4 kills" in done.stdout
+
+
+@pytest.mark.skipif(
+    os.geteuid() != 0 or not shutil.which("unshare"), reason="mounting a small disk needs root"
+)
+def test_a_full_disk_leaves_the_earlier_files_whole(slow, here):
+    script = """
+        mkdir disk && mount -t tmpfs -o size=2m none disk || exit 9
+        mpiflow solve slow.max --max-steps 1 --checkpoint disk/c.h5 -o disk/r.h5 -q
+        cat /dev/zero > disk/filler; truncate -s -8192 disk/filler
+        cksum disk/* > before
+        mpiflow resume disk/c.h5 --max-steps 2 -n 2; [ $? = 1 ] || exit 8
+        mpiflow solve slow.max -o disk/r.h5; [ $? = 1 ] || exit 7
+        cksum disk/* | cmp before && [ $(ls -A disk | wc -l) = 3 ]
+    """
+    messages = run(["unshare", "--mount", "bash", "-c", script]).stderr
+    assert "disk/c.h5: cannot write: No space left" in messages
+    assert "disk/r.h5: cannot write: No space left" in messages
+
+
+def test_ranks_that_believe_they_are_alone(small):
+    assert "--mpi=pmi2" in mpiflow("info", small.path, status=2, SLURM_STEP_NUM_TASKS="4").stderr
+
+
+def test_without_an_mpi_library(small):
+    missing = {"MPI4PY_LIBMPI": "/no/libmpi.so"}
+    assert answer("solve", small.path, **missing)["value"] == small.value
+    assert "pip install mpich" in mpiflow("solve", small.path, status=2, PMI_SIZE="2", **missing).stderr
+
+
+def test_the_kernel_cache_survives_races_damage_and_being_unwritable(here):
+    code = (
+        "import numpy as np; from mpiflow.graph import numbering as n\n"
+        "print(n.mixed(np.array([0]))[0], sum(n._mix_all.stats.cache_misses.values()))"
+    )
+    first_splitmix = str(0xE220A8397B1DCDAF)
+
+    def compilations(folder):
+        value, misses = run([sys.executable, "-c", code], MPIFLOW_CACHE_DIR=folder).stdout.split()
+        assert value == first_splitmix
+        return int(misses)
+
+    racers = [start(["env", "MPIFLOW_CACHE_DIR=cache", sys.executable, "-c", code]) for _ in range(3)]
+    assert sorted(racer.communicate(timeout=SECONDS)[0].split()[1] for racer in racers) == ["0", "0", "1"]
+    (compiled,) = (here / "cache").glob("*.kernel")
+    compiled.write_bytes(compiled.read_bytes()[:-9])
+    assert [compilations("cache"), compilations("cache"), compilations("/dev/null/cache")] == [1, 0, 1]
