@@ -9,7 +9,6 @@ import functools
 import hashlib
 import os
 import pickle
-import platform
 import sys
 import uuid
 from collections.abc import Callable, Iterator
@@ -18,8 +17,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import binding
-from numba.core import caching, compiler, serialize
+from llvmlite import ir
+from numba.core import caching, cgutils, compiler, serialize
+from numba.extending import intrinsic, overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -97,19 +97,6 @@ def _one_compiler_at_a_time(name: str) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _keeping_conditional_moves() -> Iterator[None]:
-    """On x86, LLVM turns `min` and `max` in loops into branches, which graph data mispredicts."""
-    on_x86 = platform.machine() == "x86_64"
-    if on_x86:
-        binding.set_option("", "-x86-cmov-converter=false")
-    try:
-        yield
-    finally:
-        if on_x86:
-            binding.set_option("", "-x86-cmov-converter=true")
-
-
 def kernel(function: Function) -> Function:
     """Compile a function of flat arrays on first use, once per installation and CPU type."""
     dispatcher = numba.njit(**_OPTIONS)(function)
@@ -122,7 +109,7 @@ def kernel(function: Function) -> Function:
         if compiled := cache.load_overload(signature, dispatcher.targetctx):
             dispatcher.add_overload(compiled)
             return compiled.entry_point
-        with _one_compiler_at_a_time(function.__name__), _keeping_conditional_moves():
+        with _one_compiler_at_a_time(function.__name__):
             return compile_unlocked(signature)
 
     dispatcher.compile = compile_once
@@ -132,3 +119,29 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper that only kernels call."""
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+@intrinsic
+def _prefetch(typing_context: Any, array: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        offset = builder.mul(
+            context.cast(builder, arguments[1], row, numba.intp), builder.extract_value(view.strides, 0)
+        )
+        address = builder.gep(builder.bitcast(view.data, cgutils.voidptr_t), [offset])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [address, word(0), word(3), word(1)])  # to read, keep cached, data
+        return context.get_dummy_value()
+
+    return numba.void(array, row), emit
+
+
+def prefetch(array: Any, row: int) -> None:
+    """In a kernel: start loading a row into the cache. Any row is safe, even one out of range."""
+
+
+overload(prefetch, jit_options={"_nrt": False, "forceinline": True}, strict=False)(
+    lambda array, row: lambda array, row: _prefetch(array, row)
+)

@@ -149,15 +149,22 @@ class Solver:
         elif isinstance(phase, Iteration):
             if close_enough or phase.done:
                 self._balanced_excess = self.network.scale.amounts(*phase.excess())
-                finisher = Finisher(self.network, self.options.gap)
-                finisher.restore(phase.state())
-                self._enter(finisher)
+                self._start_finishing()
+                self.phase.restore(phase.state())
                 if self.options.gap:
                     self._review()
         elif close_enough and self.lower < self.best_cut.capacity and self._gap_is_met():
             self.status = "gap_reached"
-        elif phase.done or close_enough and isinstance(phase, Sweeps):
-            self._enter(Finisher(self.network, self.options.gap, isinstance(phase, Sweeps) and phase.dropped))
+        elif isinstance(phase, Sweeps) and (phase.done or close_enough):
+            self._start_finishing(from_nothing=phase.dropped)
+
+    def _start_finishing(self, from_nothing: bool = False) -> None:
+        finisher = Finisher(self.network, self.options.gap)
+        finisher.from_nothing = from_nothing
+        if not from_nothing:
+            self.certify()
+            finisher.guess(self.best_cut, saturate=True)
+        self._enter(finisher)
 
     def _enter(self, phase: Phase) -> None:
         if isinstance(self.phase, SteppedPhase):
@@ -325,6 +332,8 @@ class Solver:
         counters = facts["counters"] if earlier["method"] == self.options.method else {}
         self.phase.restore(State(flows, facts["fraction_bits"], counters))
         self.best_cut = Cut(facts["cut_capacity"], self.ownership.from_shares(arrays["source_side"]))
+        if isinstance(self.phase, Finisher) and facts["counters"].get("guided"):
+            self.phase.guess(self.best_cut, saturate=False)
         self.lower = certificate.lower_bound(network, *self.phase.excess())
         if "excess" in arrays and self.phase.name != "balancing":
             self._balanced_excess = self.ownership.from_shares(arrays["excess"])

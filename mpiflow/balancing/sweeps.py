@@ -35,7 +35,7 @@ class Sweeps(Phase):
         self._watch_gap = gap > 0
         self._sweeps, self._lower, self._gain = 0, 0, 0
         # Where most vertices have copies elsewhere, the finisher pays for every crossing.
-        self._worthwhile_ratio = 0.92 if network.halo.is_thick else 0.75
+        self._worthwhile_share = 2.0**-12 if network.halo.is_thick else 2.0**-9
 
     def advance(self, step: int) -> None:
         network, halo = self.network, self.network.halo
@@ -54,7 +54,7 @@ class Sweeps(Phase):
             network.clear_flow()
             self.done = self.dropped = True
         elif self._sweeps >= _MIN_SWEEPS:
-            slowing = gain > self._worthwhile_ratio * last_gain or gain <= lower >> 16
+            slowing = gain > 0.9 * last_gain or gain <= self._worthwhile_share * lower
             self.done = slowing or self._sweeps >= _MAX_SWEEPS
 
     def _is_hopeless(self, excess: Array) -> bool:

@@ -30,8 +30,11 @@ def guess_crossings(network: Network, to_deficit: Labelling) -> None:
     halo, label = network.halo, to_deficit.label
     reached = label[label != UNREACHED]
     nearest, farthest = (int(reached.min()), int(reached.max())) if len(reached) else (0, 0)
+    is_supplied = np.any(network.excess > 0)
     own = np.empty((len(halo.portal_vertex), 5), np.int64)
-    own[:, 0], own[:, 1], own[:, 2] = np.arange(len(own)), nearest, (nearest + farthest) // 2
+    # A region that holds deficits and no excess is downstream of any that holds no deficits.
+    middle = 0 if nearest == 0 and not is_supplied else (nearest + farthest) // 2
+    own[:, 0], own[:, 1], own[:, 2] = np.arange(len(own)), nearest, middle
     widths = np.zeros((len(own), 2))
     _add_widths(*network.adjacency, network.residual, halo.portal_vertex, widths)
     own[:, 3:] = np.minimum(widths, min(network.total_supply, network.total_demand))

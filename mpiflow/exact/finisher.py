@@ -13,6 +13,7 @@ from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.router import Router
 from mpiflow.graph.network import Network
 from mpiflow.graph.residual import ResidualGraph
+from mpiflow.kernel import kernel
 from mpiflow.phase import Phase, State
 
 _GATHERS_IN_A_ROW = 3
@@ -41,32 +42,66 @@ class SteppedPhase(Phase):
         self._steps = None
 
 
+@kernel
+def _fill_leaving_links(ends: Array, side: Array, residual: Array, excess: Array) -> None:
+    for link in range(len(ends) // 2):
+        if side[ends[2 * link]] != side[ends[2 * link + 1]]:
+            half = 2 * link + side[ends[2 * link + 1]]
+            amount = residual[half]
+            residual[half] = 0
+            residual[half ^ 1] += amount
+            excess[ends[half]] -= amount
+            excess[ends[half ^ 1]] += amount
+
+
 class Finisher(SteppedPhase):
     """`push` moves excess towards deficits, and `pull` the reverse. In the end the vertices that `pull`
-    reaches are those that excess can reach: the smallest source side."""
+    reaches are those that excess can reach: the smallest source side.
+
+    Most work goes into proving load stuck. With a good guess of the cut, the bulk of the load never has to
+    move: once the guess is saturated, only the excess outside it is pushed, and only the deficits inside
+    it are pulled. Without one, whichever kind has less live load moves.
+    """
 
     name = "finishing"
 
-    def __init__(self, network: Network, gap: float = 0.0, from_nothing: bool = False) -> None:
+    def __init__(self, network: Network, gap: float = 0.0) -> None:
         super().__init__(network)
         self.pull, self.push = Router(network, network.excess, -1), Router(network, network.excess, 1)
+        self.from_nothing = False  # no flow has moved yet
         self._watch_gap = gap > 0
-        self._from_nothing = from_nothing
+        self._unsaturated = False  # the guess
         self._mover: Router | None = None  # whose labels hint at good cuts
         self._remainder: remainder.Remainder | None = None
 
+    def guess(self, cut: Cut, saturate: bool) -> None:
+        side = np.empty(self.network.num_local, np.bool_)
+        side[: self.network.num_owned] = cut.side
+        self.network.halo.update_ghosts(side)
+        self.push.barred, self._unsaturated = side, saturate
+
     def run(self) -> Steps:
-        network, team = self.network, self.network.team
+        network, team, side = self.network, self.network.team, self.push.barred
+        if self._unsaturated:
+            _fill_leaving_links(network.ends, side, network.residual, network.excess)
+            network.halo.add_to_owners(network.excess)
         if team.size == 1:
             yield from alone.in_step(team, self._solve_alone(self.pull, self.push))
+        elif self.is_guided:
+            yield from self._solve_each_side()
         elif not network.halo.is_thick:
-            if self._from_nothing:
+            if self.from_nothing:
                 yield from self.push.update()
                 alone.guess_crossings(network, self.push)
             yield from alone.in_step(team, self._solve_region(network, network.excess))
             network.halo.add_to_owners(network.excess)
-            self.push.forget()
+        self.push.barred = side[:0]
+        self.push.forget()
         yield from self._solve_together()
+
+    @property
+    def is_guided(self) -> bool:
+        return self.network.team.any(len(self.push.barred))
 
     def _solve_region(self, graph: ResidualGraph, excess: Array) -> Steps:
         yield from self._solve_alone(
@@ -75,14 +110,45 @@ class Finisher(SteppedPhase):
         self._mover = None
 
     def _solve_alone(self, pull: Router, push: Router) -> Steps:
-        """Most work goes into proving load stuck, so move whichever kind has less that is still live."""
+        if len(push.barred):
+            yield from push.route_alone()
+            yield from pull.route_alone()
+            return
         yield from pull.update()
         if pull.live_load:
             yield from push.update()
             self._mover = push if push.live_load <= pull.live_load else pull
-            yield from self._mover.route_alone()
-            pull.forget()
-            push.forget()
+            yield from self._mover.drain()
+            if self._mover is push:
+                pull.forget()
+
+    def _solve_each_side(self) -> Steps:
+        """Each rank by itself and then all together, unless the load that must cross proves too much."""
+        network = self.network
+        for mover in (self.push, self.pull):
+            if not network.halo.is_thick:
+                local = Router(network, network.excess, mover.region.sign, alone=True)
+                local.barred = mover.barred
+                yield from alone.in_step(network.team, local.route_alone())
+                del local
+            yield from mover.update()
+            if mover.live_load:
+                yield from mover.discharge(patience=1 if network.halo.is_thick else 8)
+                if mover.busy:
+                    break
+        self._collect_load()
+
+    def _collect_load(self) -> None:
+        """Discharges leave stuck load on ghosts, where a remainder would miss it."""
+        before = self.network.excess[self.network.halo.portal_vertex]
+        self.network.halo.add_to_owners(self.network.excess)
+        self.touch(
+            self.network.halo.portal_vertex[before != self.network.excess[self.network.halo.portal_vertex]]
+        )
+
+    def touch(self, vertices: Array) -> None:
+        self.pull.touch(vertices)
+        self.push.touch(vertices)
 
     def _solve_together(self) -> Steps:
         network, pull, push = self.network, self.pull, self.push
@@ -107,14 +173,13 @@ class Finisher(SteppedPhase):
                 self._mover, other = (push, pull) if push.live_load <= pull.live_load else (pull, push)
                 yield from self._mover.discharge()
                 other.forget()
+                self._collect_load()
             yield
             yield from pull.update()
 
     def _write_back(self) -> None:
         if self._remainder:
-            changed = self._remainder.scatter()
-            self.pull.touch(changed)
-            self.push.touch(changed)
+            self.touch(self._remainder.scatter())
 
     def wants_bounds(self, steps: int) -> bool:
         return self._watch_gap
@@ -125,7 +190,7 @@ class Finisher(SteppedPhase):
 
     def state(self) -> State:
         self._write_back()
-        return super().state()
+        return State(super().state().flows, counters={"guided": self.is_guided})
 
     def cut(self, excess: Array) -> Cut:
         network = self.network

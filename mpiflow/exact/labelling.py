@@ -118,10 +118,11 @@ class Labelling:
     def _label_afresh(self) -> Steps:
         region = self.region
         region.label[:] = UNREACHED
-        region.count[:] = region.mark[:] = 0
+        region.mark[:] = 0
         region.tally[:] = 0, 0, region.tally[TOP], 0, 0
         count = labels.seed_targets(region, self.barred, self._queue)
-        yield from self._spread(self._queue[:count].copy(), note=False)
+        yield from self._spread(self._queue[:count].copy(), repairing=False)
+        labels.count_labels(self.region)
 
     def _repair(self) -> bool:
         """Make labels exact again around the touched vertices. Gives up when a fresh start is cheaper."""
@@ -140,17 +141,17 @@ class Labelling:
             budget -= work
         self._make_room(len(np.trim_zeros(self.region.count, "b")) + int(tally[NUM_TOUCHED]))
         count = labels.seed_touched(self.region, self.barred, self._queue)
-        for _ in self._spread(self._queue[:count].copy(), note=True):
+        for _ in self._spread(self._queue[:count].copy(), repairing=True):
             pass
         return True
 
-    def _spread(self, seeds: Array, note: bool) -> Steps:
+    def _spread(self, seeds: Array, repairing: bool) -> Steps:
         """Lower labels from the seeds until they are consistent on all ranks."""
         label, work = self.region.label, 0
         while True:
             if len(messages := self._swap()):
                 closer = np.empty(len(messages), np.uint32)
-                count = labels.hear_lower_labels(self.region, messages, closer, note)
+                count = labels.hear_lower_labels(self.region, messages, closer, repairing)
                 seeds = np.concatenate([seeds, closer[:count]])
             seed_labels = label[seeds]
             lowest = int(seed_labels.min(initial=UNREACHED))
@@ -160,16 +161,23 @@ class Labelling:
             lowest, most_work = self.team.reduce([lowest, -work], "MIN").tolist()
             if lowest == UNREACHED:
                 return
+            at_lowest = np.count_nonzero(seed_labels == lowest)
             if -most_work >= WORK_BETWEEN_PAUSES:
                 work = 0
                 yield
             # Ranks that run far ahead of their neighbours' news label vertices twice, and ranks that
             # wait at every level need as many exchanges as the graph is deep.
-            horizon = lowest + (2 + lowest // 2 if self.team.size > 1 else 1024 + lowest)
+            ahead = 1 + lowest // 16 if self.halo.is_thick else 8 + lowest
+            horizon = lowest + (ahead if self.team.size > 1 else 1024 + lowest)
             self._make_room(horizon)
-            used, start, end, done = labels.spread(
-                self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, note
-            )
-            seeds = np.concatenate([seeds[used:], self._queue[start:end]])
+            if not repairing and at_lowest > self.halo.num_local // labels.CROWDED:
+                start, end, done = 0, labels.spread_inwards(self.region, lowest, self._queue), self.size // 2
+                seeds = seeds[at_lowest:]
+            else:
+                used, start, end, done = labels.spread(
+                    self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, repairing
+                )
+                seeds = seeds[used:]
+            seeds = np.concatenate([seeds, self._queue[start:end]])
             work += done + WORK_OF_AN_EXCHANGE
             self.traffic.work += done

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.arrays import Array
-from mpiflow.kernel import inlined, kernel
+from mpiflow.kernel import inlined, kernel, prefetch
 
 UNREACHED = 2**31 - 2
+
+CROWDED = 5  # a level is crowded if it holds more than one in so many vertices
 
 TOUCHED, SUSPECT = 1, 2  # bits of `Region.mark`
 NUM_TOUCHED, NUM_OUTGOING, TOP, SUSPECTS_START, NUM_SUSPECTS = range(5)  # entries of `Region.tally`
@@ -68,14 +70,19 @@ def recount(region: Region, node: int, label: int) -> None:
 
 
 @inlined
-def set_label(region: Region, vertex: int, label: int) -> None:
-    """Change a label, and queue the news for the vertex's other copies."""
-    recount(region, vertex, label)
+def announce(region: Region, vertex: int) -> None:
+    """Queue the news of a changed label for the vertex's other copies."""
     if len(region.parcel):
         k = np.int64(region.first[vertex + 1]) - 1
-        while k >= region.first[vertex] and region.entries[k, 0] >= len(region.excess):
-            post(region, region.entries[k, 0])
+        while k >= region.first[vertex] and region.entries[np.uint64(k), 0] >= len(region.excess):
+            post(region, region.entries[np.uint64(k), 0])
             k -= 1
+
+
+@inlined
+def set_label(region: Region, vertex: int, label: int) -> None:
+    recount(region, vertex, label)
+    announce(region, vertex)
 
 
 @kernel
@@ -104,46 +111,91 @@ def seed_targets(region: Region, barred: Array, seeds: Array) -> int:
         seeds[np.uint64(count)] = vertex
         count += (load(region, vertex) < 0) & (not (len(barred) and barred[vertex]))
     for vertex in seeds[:count]:
-        set_label(region, vertex, 0)
+        region.label[vertex] = 0
+        announce(region, vertex)
     return count
+
+
+@inlined
+def _lower(region: Region, vertex: int, label: int, repairing: bool) -> None:
+    if repairing:
+        recount(region, vertex, label)
+        touch(region, vertex)
+    region.label[vertex] = label
 
 
 @kernel
 def spread(
-    region: Region, seeds: Array, queue: Array, horizon: int, budget: int, note: bool
+    region: Region, seeds: Array, queue: Array, horizon: int, budget: int, repairing: bool
 ) -> tuple[int, int, int, int]:
     """Breadth-first search from seeds sorted by label, lowering labels up to `horizon`.
 
-    Returns the seeds used, the range of `queue` still to be scanned, and the work done. With `note`,
-    relabelled vertices are touched.
+    Returns the seeds used, the range of `queue` still to be scanned, and the work done. Unless
+    `repairing`, it touches nothing and leaves the counts to `count_labels`.
     """
-    label, entries, num_local = region.label, region.entries, len(region.excess)
-    used, start, end, work = 0, 0, 0, 0
+    label, first, entries, num_local = region.label, region.first, region.entries, len(region.excess)
+    used, start, end, work, level = 0, 0, 0, 0, 0
     while (used < len(seeds) or start < end) and work < budget:
         from_seeds = start == end or (
             used < len(seeds) and label[seeds[np.uint64(used)]] <= label[queue[np.uint64(start)]]
         )
-        vertex = seeds[np.uint64(used)] if from_seeds else queue[np.uint64(start)]
-        further = label[vertex] + 1
-        if further > horizon:
+        if from_seeds:
+            vertex = _look_ahead(region, seeds, used, len(seeds))
+        else:
+            vertex = _look_ahead(region, queue, start, end)
+        further = np.int64(label[vertex]) + 1
+        if further > horizon or further > level > 0 and end - start > num_local // CROWDED:
             break
+        level = further
         used += from_seeds
         start += not from_seeds
-        work += region.first[vertex + 1] - region.first[vertex] + 1
-        for k in range(region.first[vertex], region.first[vertex + 1]):
+        work += first[vertex + 1] - first[vertex] + 1
+        if not from_seeds:
+            announce(region, vertex)
+        for k in range(first[vertex], first[vertex + 1]):
             other = entries[k, 0]
             if label[other] > further and other < num_local:
                 if region.residual[np.uint32(entries[k, 1] ^ region.flip ^ 1)] > 0:
-                    set_label(region, other, further)
+                    _lower(region, other, further, repairing)
                     queue[np.uint64(end)] = other
                     end += 1
-                    if note:
-                        touch(region, other)
+    for vertex in queue[start:end]:
+        announce(region, vertex)
     return used, start, end, work
 
 
+@inlined
+def _look_ahead(region: Region, vertices: Array, position: int, end: int) -> int:
+    """The vertex at `position`, while loading what the next ones will need, each stage a few turns early."""
+    if position + 16 < end:
+        prefetch(region.first, vertices[np.uint64(position + 16)])
+        prefetch(region.entries, region.first[vertices[np.uint64(position + 8)]])
+    return vertices[np.uint64(position)]
+
+
 @kernel
-def hear_lower_labels(region: Region, messages: Array, seeds: Array, note: bool) -> int:
+def spread_inwards(region: Region, level: int, queue: Array) -> int:
+    """One level of the search from the other end: every further vertex looks for a neighbour at `level`.
+
+    When that level is crowded, most find one at once, and memory is read in order. Lists those found.
+    """
+    label, entries, count = region.label, region.entries, 0
+    for vertex in range(len(region.excess)):
+        if label[vertex] > level + 1:
+            for k in range(region.first[vertex], region.first[vertex + 1]):
+                if (
+                    label[entries[k, 0]] == level
+                    and region.residual[np.uint32(entries[k, 1] ^ region.flip)] > 0
+                ):
+                    label[vertex], queue[np.uint64(count)] = level + 1, vertex
+                    count += 1
+                    announce(region, vertex)
+                    break
+    return count
+
+
+@kernel
+def hear_lower_labels(region: Region, messages: Array, seeds: Array, repairing: bool) -> int:
     """Take in labels from the other ranks, and list the vertices that they bring closer."""
     count = 0
     for k in range(len(messages)):
@@ -151,12 +203,22 @@ def hear_lower_labels(region: Region, messages: Array, seeds: Array, note: bool)
         vertex = region.portal_vertex[portal]
         recount(region, len(region.excess) + portal, label)
         if label + 1 < region.label[vertex]:
-            set_label(region, vertex, label + 1)
+            _lower(region, vertex, label + 1, repairing)
             seeds[count] = vertex
             count += 1
-            if note:
-                touch(region, vertex)
+    for k in range(count):
+        announce(region, _look_ahead(region, seeds, k, count))
     return count
+
+
+@kernel
+def count_labels(region: Region) -> None:
+    last = len(region.count) - 1  # no label gets this high
+    for label in range(last):
+        region.count[label] = 0
+    for label in region.label:
+        region.count[np.uint64(min(label, last))] += 1
+    region.count[last] = 0
 
 
 @inlined

@@ -20,7 +20,7 @@ from mpiflow.exact.labels import (
     set_label,
     touch,
 )
-from mpiflow.kernel import inlined, kernel
+from mpiflow.kernel import inlined, kernel, prefetch
 
 # Vertices are stored plus one in a node, so that an all-zero node is a tree of its own.
 NODE = np.dtype(
@@ -218,6 +218,12 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
             continue
         root = _at(forest.bucket[level, 0])
         forest.bucket[level, 0] = forest.node[root].queued
+        if forest.bucket[level, 0]:
+            following = _at(forest.bucket[level, 0])
+            prefetch(region.entries, region.first[following])
+            prefetch(region.excess, following)
+            prefetch(forest.node, _at(forest.node[following].queued))
+            prefetch(region.first, _at(forest.node[following].queued))
         if level and not region.count[level - 1]:
             if not len(region.parcel):
                 _abandon(region, forest.node, root)

@@ -37,12 +37,9 @@ class Recovery(SteppedPhase):
         self.network.excess[: self.network.num_owned] += dropped
 
     def _route(self, surplus: Array, sign: int) -> Steps:
-        def locally() -> Steps:
-            router = Router(self.network, surplus, sign, alone=True)
-            yield from router.update()
-            yield from router.route_alone()
-
-        yield from alone.in_step(self.network.team, locally())
+        yield from alone.in_step(
+            self.network.team, Router(self.network, surplus, sign, alone=True).route_alone()
+        )
         if self.network.team.any(np.any(sign * surplus > 0)):
             yield from Router(self.network, surplus, sign).route()
 

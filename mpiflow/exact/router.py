@@ -8,6 +8,7 @@ from mpiflow.exact.labelling import NO_MESSAGES, WORK_BETWEEN_PAUSES, WORK_OF_AN
 from mpiflow.exact.labels import TOP
 from mpiflow.graph.residual import ResidualGraph
 
+_WORK_OF_A_MESSAGE = 8
 _WORK_BETWEEN_EXCHANGES = 1 << 17
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 _DISCHARGE_TO_LABELLING = 16
@@ -46,14 +47,14 @@ class Router(Labelling):
             self._bucket = np.pad(self._bucket, ((0, missing), (0, 0)))
         return pseudoflow.Forest(self._node, self._bucket)
 
-    def discharge(self) -> Steps:
+    def discharge(self, patience: int = _DISCHARGE_TO_LABELLING) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
         if not len(self._node):
             self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
         self._replant()
         spread_out = self.team.size > 1
         budget = _WORK_BETWEEN_EXCHANGES if spread_out else WORK_BETWEEN_PAUSES
-        allowance = _DISCHARGE_TO_LABELLING * self.size + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
+        allowance = patience * self.size + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
         spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
         while self.busy and spent < allowance:
             if spent >= next_pause:
@@ -65,7 +66,9 @@ class Router(Labelling):
             self.traffic.work += work
             if len(messages := self._swap()):
                 pseudoflow.discharge(self.region, self._forest(), messages, 0)
-            top, work = self.team.reduce([self.region.tally[TOP], work], "MAX").tolist()
+            top, work = self.team.reduce(
+                [self.region.tally[TOP], work + _WORK_OF_A_MESSAGE * len(messages)], "MAX"
+            ).tolist()
             self.busy = top >= 0
             spent += work + WORK_OF_AN_EXCHANGE * spread_out
         self._raised = self.touched
@@ -79,6 +82,10 @@ class Router(Labelling):
             yield from self.update()
 
     def route_alone(self) -> Steps:
+        yield from self.update()
+        yield from self.drain()
+
+    def drain(self) -> Steps:
         """Like `route` right after `update`, for one rank alone, where the gap rule is proof enough."""
         while self.live_load:
             yield from self.discharge()

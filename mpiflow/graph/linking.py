@@ -7,10 +7,12 @@ a half, `terminal_slot` of its inner vertex, or one of the two constants below.
 import numpy as np
 
 from mpiflow.arrays import Array
-from mpiflow.kernel import inlined, kernel
+from mpiflow.kernel import inlined, kernel, prefetch
 
 IDLE = -1  # into a source, out of a sink, or a loop: carries nothing
 DIRECT = -2  # from a source to a sink: always full
+
+_AHEAD = 16  # arcs between asking for memory and using it
 
 
 @inlined
@@ -78,6 +80,8 @@ def sort_into_rows(slot: Array, column: Array, cursor: Array, entries: Array) ->
     for k in range(len(slot)):
         if slot[k] >= 0:
             row = np.uint32(slot[k])
+            prefetch(cursor, slot[np.uint64(min(k + 2 * _AHEAD, len(slot) - 1))])
+            prefetch(entries, cursor[np.uint32(max(slot[np.uint64(min(k + _AHEAD, len(slot) - 1))], 0))])
             entries[cursor[row]] = column[k]
             slot[k] = cursor[row]
             cursor[row] += 1
@@ -125,6 +129,7 @@ def add_capacities(
     for k in range(len(slot)):
         if slot[k] >= 0:
             half = np.uint32(slot[k])
+            prefetch(capacity, slot[np.uint64(min(k + 2 * _AHEAD, len(slot) - 1))])
             merged = min(capacity[half] + units[k], limit)
             capacity[half] = merged
             largest = max(largest, merged)

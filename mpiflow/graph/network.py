@@ -1,5 +1,6 @@
 """The part of the graph that one rank works on, and the integer pseudoflow on it."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from mpiflow.parallel.route import Route
 
 # With each direction below this, both residual capacities of a link fit 32 bits.
 _NARROW_LIMIT = 2**30 - 1
+_GOLDEN = (5**0.5 - 1) / 2
+_CHUNKS_AT_A_TIME = 4
 
 
 class _Batch(NamedTuple):
@@ -37,17 +40,41 @@ class Network(ResidualGraph):
     def __init__(self, graph: Graph, ownership: Ownership, scale: Scale) -> None:
         self.graph, self.ownership, self.scale, self.team = graph, ownership, scale, graph.team
         self.host = np.zeros(len(graph.tail), np.uint16)  # of each arc in this rank's slice
-        self.slot = np.empty(len(graph.tail), np.int32)  # likewise, on that host
+        # In a scattered order, or arcs sorted alike on all ranks would all go to one host at a time.
         self.chunks = self.team.chunks(len(graph.tail))
+        if self.team.size > 1:
+            self.chunks = [self.chunks[k] for k in np.argsort(np.arange(len(self.chunks)) * _GOLDEN % 1)]
+        self._slot = np.empty(len(graph.tail), np.int32)
         batches, halo, ends, degree = self._merge_links()
         self._add_capacities(batches)
         super().__init__(halo, ends, np.empty_like(self.capacity), degree)
         self.num_inner_arcs = sum(np.count_nonzero(batch.slot >= 0) for batch in batches)
-        while self.team.size > 1 and batches:
-            chunk, slot, _ = batches.pop()
-            self.slot[chunk] = Route(self.team, self.host[chunk]).reply(slot)
+        self._unreturned = [(chunk, slot) for chunk, slot, _ in batches if self.team.size > 1]
         self.excess = np.empty(self.num_local, np.int64)
         self.clear_flow()
+
+    @property
+    def slot(self) -> Array:
+        """Of each arc in this rank's slice, on its host. Collective, since a cut alone never asks for it."""
+        while self._unreturned:
+            chunk, slot = self._unreturned.pop()
+            self._slot[chunk] = Route(self.team, self.host[chunk]).reply(slot)
+        return self._slot
+
+    def _hosted_arcs(self, source: int, sink: int) -> Iterator[tuple[slice, tuple[Array, ...]]]:
+        """Tails, heads and units, several chunks at a time, so that each host gets a fair mix."""
+        graph, ownership, team = self.graph, self.ownership, self.team
+        arrived = []
+        for chunk in self.chunks:
+            tail, head = map(ownership.place, graph.terminal_ends(chunk))
+            columns = tail, head, self.scale.units(graph.capacity[chunk])
+            if team.size > 1:
+                self.host[chunk] = ownership.hosts(tail, head, source, sink)
+            arrived.append((chunk, tuple(map(Route(team, self.host[chunk]).send, columns))))
+            if len(arrived) == (_CHUNKS_AT_A_TIME if team.size > 1 else 1):
+                yield from arrived
+                arrived = []
+        yield from arrived
 
     def _merge_links(self) -> tuple[list[_Batch], Halo, Array, Array]:
         graph, ownership, team = self.graph, self.ownership, self.team
@@ -58,13 +85,9 @@ class Network(ResidualGraph):
         ghosts, ghost = Numbering(), np.zeros(1, np.int64)
         all_columns = np.empty(len(graph.tail) if team.size == 1 else 0, np.uint32)
         batches, columns = [], []
-        for chunk in self.chunks:
-            tail, head = map(ownership.place, graph.terminal_ends(chunk))
-            units = self.scale.units(graph.capacity[chunk])
-            slot, column = self.slot[chunk], all_columns[chunk]
+        for chunk, (tail, head, units) in self._hosted_arcs(source, sink):
+            slot, column = self._slot[chunk], all_columns[chunk]
             if team.size > 1:
-                self.host[chunk] = ownership.hosts(tail, head, source, sink)
-                tail, head, units = map(Route(team, self.host[chunk]).send, (tail, head, units))
                 foreign = np.empty(len(tail), np.int64)
                 count = linking.list_foreign(tail, head, source, sink, first, end, foreign)
                 ghost = np.append(ghosts.number(foreign[:count]), 0)

@@ -55,8 +55,7 @@ class Ownership:
     def hosts(self, tail: Array, head: Array, source: int, sink: int) -> Array:
         """The rank that holds each arc, given by places. Not collective."""
         host = np.zeros(len(tail), np.uint16)
-        if len(self.offsets) > 2:
-            _choose_hosts(tail, head, source, sink, self.offsets, np.r_[-1, self.hubs, 2**62], host)
+        _choose_hosts(tail, head, source, sink, self.offsets, np.r_[-1, self.hubs, 2**62], host)
         return host
 
 
@@ -75,6 +74,6 @@ def _choose_hosts(
         # Either end for half of the arcs, but alike for runs of vertices, which keeps halos thin.
         end = high if (low ^ (low >> 3) ^ (low >> 7)) & 64 else low
         other = low + high - end
-        if other != source and other != sink and (end == source or end == sink or _is_hub(fenced_hubs, end)):
-            end = other
+        shunned = (end == source) | (end == sink) | (len(fenced_hubs) > 2 and _is_hub(fenced_hubs, end))
+        end = other if shunned & (other != source) & (other != sink) else end
         host[k] = block_of(offsets, end)

@@ -16,7 +16,7 @@ Value = TypeVar("Value")
 Messages = Sequence[tuple[int, Array]]
 
 MAX_MESSAGE_BYTES = 1 << 26
-CHUNK_LENGTH = 1 << 18
+CHUNK_LENGTH = 1 << 16
 
 
 @dataclass

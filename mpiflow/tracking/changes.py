@@ -105,10 +105,6 @@ class Mender(Finisher):
         self.push.forget()
         self.push.barred = self.source_side
 
-    def touch(self, vertices: Array) -> None:
-        self.pull.touch(vertices)
-        self.push.touch(vertices)
-
     def run(self) -> Steps:
         for mover, other in ((self.push, self.pull), (self.pull, self.push)):
             yield from mover.update()
