@@ -21,6 +21,7 @@ $(VENV)/with-%: pyproject.toml | $(BIN)/python
 
 demo: $(VENV)/with-mpich
 	mkdir -p out
+	$(BIN)/mpiflow doctor --folder out -n 2
 	$(BIN)/mpiflow generate segmentation3d out/volume.h5 --arcs 7e6 -n 2
 	$(BIN)/mpiflow solve out/volume.h5 -o out/result.h5 -n 2
 	$(BIN)/mpiflow verify out/volume.h5 out/result.h5 -n 2

@@ -44,7 +44,7 @@ def maximum_flow(csgraph: Any, source: int, sink: int, *, method: str = "dinic")
     assert result.flow is not None
     real = csgraph.dtype.kind == "f"
     narrow = csgraph.dtype.itemsize <= 4 and max(result.value, result.flow.max(initial=0)) < 2**31
-    flow = result.flow.astype(np.float64 if real else np.int32 if narrow else np.int64)
+    flow: Any = result.flow.astype(np.float64 if real else np.int32 if narrow else np.int64)
     matrix = sparse.csr_array((np.r_[flow, -flow], (np.r_[tail, head], np.r_[head, tail])), csgraph.shape)
     kind = sparse.csr_matrix if isinstance(csgraph, sparse.spmatrix) else sparse.csr_array
     return MaximumFlowResult(float(result.value) if real else result.value, kind(matrix))

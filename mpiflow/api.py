@@ -125,6 +125,7 @@ def run(job: Job) -> Result:
     finished = solver.run(recover=not options.cut_only, save=save)
     if not finished and options.checkpoint:
         save()
+    solver.network.drop_adjacency()  # makes room for the flow
     result = solver.result(finished, with_flow=not options.cut_only)
     if options.output:
         with watch.timing("write"):

@@ -1,11 +1,13 @@
 """Flat arrays: their type, and cutting them into pieces."""
 
+import ctypes
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Int: TypeAlias = Any  # in a kernel: a machine integer, whose width and sign numba infers
 
 
 def even_offsets(length: int, parts: int) -> Array:
@@ -32,8 +34,18 @@ def as_int64(values: Array) -> Array:
     return np.require(values, np.int64, ["C", "W"])
 
 
+_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)
+_WORTH_TRIMMING = 1 << 22
+
+
+def release_memory(entries: int) -> None:
+    """After freeing arrays of so many entries in all: glibc keeps freed pieces, unless told otherwise."""
+    if _TRIM and entries >= _WORTH_TRIMMING:
+        _TRIM(0)
+
+
 def joined(pieces: list[Array], empty: Any = np.int32) -> Array:
-    """Concatenate and empty `pieces`, freeing each as it is copied so that memory never doubles."""
+    """Concatenate and empty `pieces`."""
     dtype = np.result_type(*{piece.dtype for piece in pieces}) if pieces else empty
     whole = np.empty(sum(map(len, pieces)), dtype)
     end = len(whole)
@@ -41,4 +53,5 @@ def joined(pieces: list[Array], empty: Any = np.int32) -> Array:
         piece = pieces.pop()
         whole[end - len(piece) : end] = piece
         end -= len(piece)
+    release_memory(len(whole))
     return whole

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.arrays import Array, Int
 from mpiflow.graph.network import Network
 from mpiflow.kernel import inlined, kernel
 
@@ -29,6 +29,12 @@ def trivial_cut(network: Network) -> Cut:
     """The better of the cuts around the sources and around the sinks."""
     around_sinks = network.total_demand < network.total_supply
     return Cut(min(network.total_supply, network.total_demand), np.full(network.num_owned, around_sinks))
+
+
+def cut_of(network: Network, side: Array) -> Cut:
+    """The cut with the given local vertices on its source side, if its capacity is below 2^63."""
+    crossing = network.direct + _crossing_capacity(network.ends, network.capacity, network.terminal, side)
+    return Cut(network.team.sum(crossing), side[: network.num_owned])
 
 
 def best_level_cut(network: Network, level: Array) -> Cut:
@@ -62,6 +68,17 @@ def _split_sum_of_positive(excess: Array) -> tuple[int, int]:
 
 
 @kernel
+def _crossing_capacity(ends: Array, capacity: Array, terminal: Array, side: Array) -> int:
+    total = 0
+    for link in range(len(ends) // 2):
+        tail, head = side[ends[2 * link]], side[ends[2 * link + 1]]
+        total += capacity[2 * link] * (tail > head) + capacity[2 * link + 1] * (head > tail)
+    for vertex in range(len(terminal) // 2):
+        total += terminal[2 * vertex + side[vertex]]
+    return total
+
+
+@kernel
 def _grade(excess: Array, level: Array) -> None:
     for vertex in range(len(excess)):
         # The exponent and first mantissa bit of a float32 count half octaves; 1.0 gives 254.
@@ -70,7 +87,7 @@ def _grade(excess: Array, level: Array) -> None:
 
 
 @inlined
-def _add(changes: Array, start: int, end: int, amount: int) -> None:
+def _add(changes: Array, start: int, end: int, amount: Int) -> None:
     """Add to the cuts start <= k < end. Sums can pass 64 bits, so they are kept in two halves."""
     high, low = amount >> 32, amount & 0xFFFFFFFF
     changes[start, 0] += high

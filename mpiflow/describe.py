@@ -37,7 +37,8 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
     facts |= {name: stored[name] for name in ("finished", "phase", "steps", "ranks", "seconds")}
     facts |= {"method": stored["options"]["method"], "graph": stored["graph_origin"].get("path")}
     facts |= {"epoch": stored["series"]["epoch"]} if "series" in stored else {}
-    return facts | _sizes(*(team.sum(len(snapshot.arrays[name])) for name in ("source_side", "flow")), ranks)
+    num_vertices, num_arcs = (team.sum(len(snapshot.arrays[name])) for name in ("source_side", "flow"))
+    return facts | _sizes(num_vertices, num_arcs, ranks)
 
 
 def _of_graph(graph: Graph) -> dict[str, Any]:

@@ -24,7 +24,8 @@ from numba.extending import intrinsic, overload
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate, so they need no reference counts, which would dominate their inner loops.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 
 
 def cache_folders() -> list[Path]:
@@ -62,7 +63,7 @@ class _KernelCache(caching.NullCache):
         self._function = function
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        target = (numba.__version__, sys.version, numba.config.BOUNDSCHECK, codegen.magic_tuple())
+        target = (numba.__version__, sys.version, os.environ.get("NUMBA_BOUNDSCHECK"), codegen.magic_tuple())
         key = _source_digest(self._function.__module__) + repr((str(signature), target)).encode()
         return f"{self._function.__name__}-{hashlib.sha256(key).hexdigest()[:24]}.kernel"
 
@@ -99,7 +100,7 @@ def _one_compiler_at_a_time(name: str) -> Iterator[None]:
 
 def kernel(function: Function) -> Function:
     """Compile a function of flat arrays on first use, once per installation and CPU type."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
     if dispatcher is function:  # NUMBA_DISABLE_JIT
         return function
     dispatcher._cache = cache = _KernelCache(function)
@@ -118,7 +119,7 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A helper that only kernels call."""
-    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INLINED)(function))
 
 
 @intrinsic
@@ -138,10 +139,11 @@ def _prefetch(typing_context: Any, array: Any, row: Any) -> Any:
     return numba.void(array, row), emit
 
 
-def prefetch(array: Any, row: int) -> None:
+def prefetch(array: Any, row: Any) -> None:
     """In a kernel: start loading a row into the cache. Any row is safe, even one out of range."""
 
 
-overload(prefetch, jit_options={"_nrt": False, "forceinline": True}, strict=False)(
-    lambda array, row: lambda array, row: _prefetch(array, row)
-)
+@overload(prefetch, jit_options=cast(Any, {"_nrt": False, "forceinline": True}), strict=False)
+def _compiled_prefetch(array: Any, row: Any) -> Any:
+    emit: Any = _prefetch
+    return lambda array, row: emit(array, row)

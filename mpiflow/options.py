@@ -91,7 +91,8 @@ class Options:
             value, whole = getattr(self, name), name in ("seed", "max_steps")
             if value is None and name not in ("gap", "seed"):
                 continue
-            if not (isinstance(value, numbers.Integral if whole else numbers.Real) and float(value) >= 0):
+            is_number = isinstance(value, numbers.Integral if whole else numbers.Real)
+            if not (is_number and value >= 0):
                 raise InputError(f"{name} must be a {'whole ' * whole}number, zero or more, not {value!r}")
             object.__setattr__(self, name, int(value) if whole else float(value))
         if self.noise and self.method != "randomized":

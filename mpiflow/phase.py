@@ -1,11 +1,16 @@
 """What the solver's loop needs from a method or a stage of one."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from mpiflow import certificate
 from mpiflow.arrays import Array
 from mpiflow.certificate import Cut
 from mpiflow.graph.network import Network
+
+# A collective computation that pauses after bounded work, with no load in transit between ranks.
+Steps: TypeAlias = Iterator[None]
 
 
 @dataclass
@@ -57,3 +62,24 @@ class Phase:
         # Capacities are whole, so rounding keeps a flow within them.
         half = (1 << state.fraction_bits) >> 1
         self.network.set_link_flow((state.flows["flow"] + half) >> state.fraction_bits)
+
+
+class SteppedPhase(Phase):
+    """A phase written as a generator that pauses."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        self._steps: Steps | None = None
+
+    def run(self) -> Steps:
+        raise NotImplementedError
+
+    def advance(self, step: int) -> None:
+        self._steps = self._steps or self.run()
+        self.done = next(self._steps, "ended") == "ended"
+        if self.done:
+            self._steps = None
+
+    def close(self) -> None:
+        """Free what an unfinished run holds."""
+        self._steps = None

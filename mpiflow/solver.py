@@ -1,23 +1,22 @@
 """The one loop that takes a graph through the phases, and owns stopping, progress and checkpoints."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
-
 from mpiflow import certificate
-from mpiflow.arrays import Array
+from mpiflow.arrays import Array, release_memory
 from mpiflow.balancing.concurrent import Accelerated, Concurrent
 from mpiflow.balancing.iteration import Iteration
 from mpiflow.balancing.randomized import Randomized
 from mpiflow.balancing.sweeps import Sweeps
 from mpiflow.certificate import Cut
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, MpiflowError
 from mpiflow.exact import units
-from mpiflow.exact.finisher import Finisher, SteppedPhase
+from mpiflow.exact.finisher import Finisher
 from mpiflow.exact.recovery import Recovery, terminal_flows
 from mpiflow.graph import arc_flows
 from mpiflow.graph.arcs import Graph
@@ -26,7 +25,7 @@ from mpiflow.graph.scale import Scale
 from mpiflow.options import Options
 from mpiflow.parallel.route import reslice
 from mpiflow.partition import choose_ownership
-from mpiflow.phase import Phase, State
+from mpiflow.phase import Phase, State, SteppedPhase
 from mpiflow.result import Progress, Result
 from mpiflow.storage.checkpoint import Snapshot
 from mpiflow.watch import Watch, peak_bytes
@@ -172,9 +171,14 @@ class Solver:
         if isinstance(phase, Recovery) and self._balanced_excess is None:
             self._balanced_excess = self.network.scale.amounts(self.phase.excess()[0].copy())
         self.phase = phase
+        release_memory(self.graph.num_arcs)
 
     def _accept_optimum(self) -> None:
         scale = self.network.scale
+        if self.lower != self.best_cut.capacity:
+            raise MpiflowError(
+                f"internal error: the flow, {self.lower}, and its cut, {self.best_cut.capacity}, differ"
+            )
         if self.graph.rounded_integers and self.lower * scale.unit >= 2**53:
             raise InputError(
                 "the maximum flow is 2^53 or more, too large to compute exactly when some capacities are "
@@ -253,15 +257,15 @@ class Solver:
             if with_flow:
                 state, feasible = self.phase.state(), isinstance(self.phase, Recovery) and self.phase.done
                 bits = state.fraction_bits
-                terminal = terminal_flows(network) if feasible else network.terminal << bits
+                terminal = terminal_flows(network) if feasible else None
                 flow = network.scale.amounts(
-                    arc_flows.to_arcs(network, state.flows["flow"], terminal, bits), bits
+                    arc_flows.to_arcs(network, state.flows["flow"], bits, terminal), bits
                 )
             side, grid_side = self.source_side(), None
             if graph.grid_shape:
-                slabs = graph.team.offsets(np.prod(graph.grid_shape))
+                slabs = graph.team.offsets(math.prod(graph.grid_shape))
                 grid_side = reslice(graph.team, side, graph.vertex_offsets, slabs)[
-                    : np.prod(graph.grid_shape)
+                    : math.prod(graph.grid_shape)
                 ]
                 grid_side = grid_side.reshape(graph.grid_shape)
             excess = self.ownership.to_shares(excess)
@@ -290,10 +294,7 @@ class Solver:
         """The state by input arc and vertex, so that any ranks can take it up."""
         network, state = self.network, self.phase.state()
         bits = state.fraction_bits
-        arrays = {
-            name: arc_flows.to_arcs(network, flow, network.terminal << bits, bits)
-            for name, flow in state.flows.items()
-        }
+        arrays = {name: arc_flows.to_arcs(network, flow, bits) for name, flow in state.flows.items()}
         arrays["source_side"] = self.ownership.to_shares(self.best_cut.side)
         if self._balanced_excess is not None:
             arrays["excess"] = self.ownership.to_shares(self._balanced_excess)
@@ -324,7 +325,7 @@ class Solver:
             self._true_cut = Fraction(*facts["true_cut"]) if facts["true_cut"] else None
         elif facts["phase"] != "balancing" and (same_goal or self.options.method == "auto"):
             self.begin(Finisher(network, self.options.gap))
-        flows = {
+        flows: dict[str, Array] = {
             name: arc_flows.to_links(network, arrays.pop(name))
             for name in ("flow", "previous_flow")
             if name in arrays

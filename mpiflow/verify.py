@@ -28,9 +28,7 @@ def verify(graph: Graph, path: FilePath) -> str:
     arcs, vertices = slice(graph.first_arc, graph.first_arc + len(graph.tail)), team.share(graph.num_vertices)
     with reading(team, path, "result") as file:
         if file.attrs["graph_fingerprint"] != fingerprint:
-            raise VerificationError(
-                "it is the result of another graph, or of other terminals: the fingerprints differ"
-            )
+            raise VerificationError("it is the result of another graph, or of other terminals")
         lengths = {"flow": graph.num_arcs, "source_side": graph.num_vertices, "vertex_id": graph.num_vertices}
         for name, length in lengths.items():
             if name in file and file[name].shape != (length,):
@@ -50,7 +48,7 @@ def verify(graph: Graph, path: FilePath) -> str:
     check.cut(path)
     value, lower, upper = claims["value"], claims["lower_bound"], claims["upper_bound"]
     if flow is None:
-        return f"the cut proves that the maximum flow is at most {upper}; without a flow, no lower bound is checked"
+        return f"the cut proves that the maximum flow is at most {upper}; there is no flow to check"
     if claims["status"] != "optimal":
         return f"the maximum flow is between {lower} and {upper} (status: {claims['status']})"
     check.smallest_side(flow)
@@ -92,13 +90,10 @@ class _Check:
 
     def capacities(self, flow: Array) -> None:
         holds = (flow >= 0) & (flow <= self.graph.capacity) & np.isfinite(flow)
-        arc = None if holds.all() else int(np.argmin(holds))
-        fault = (
-            ""
-            if arc is None
-            else f"arc {self.graph.first_arc + arc} carries {flow[arc]}, but its capacity is {self.graph.capacity[arc]}"
-        )
-        self.require(arc is None, fault)
+        with self.team.agreement():
+            for arc in np.flatnonzero(~holds)[:1]:
+                number, capacity = self.graph.first_arc + arc, self.graph.capacity[arc]
+                raise VerificationError(f"arc {number} carries {flow[arc]}, but its capacity is {capacity}")
 
     def _at_ends(self, flow: Array) -> Iterator[tuple[int, Array, Array]]:
         """Each flow with a sign, at the rank that has the vertex it enters or leaves."""
@@ -126,9 +121,11 @@ class _Check:
         inner = ~sources & ~self.among(self.graph.sinks)
         sent, value = -inflow(sources), Fraction(self.claims["value"])
         if self.claims["status"] == "stopped":
-            proven = max(sent - inflow(inner & (high >= 0)), 0)
+            proven = max(sent - inflow(inner & (high >= 0)), Fraction())
             # The bound of a fractional pseudoflow is rounded up to the capacities' last digit.
-            proven = proven if whole else proven + _last_digit(self.claims["value"]) + _TOLERANCE * sent
+            proven = (
+                proven if whole else proven + _last_digit(self.claims["value"]) + Fraction(_TOLERANCE) * sent
+            )
             self.require(value <= proven, f"its pseudoflow proves a lower bound of {float(proven)} only")
             return
         balanced = (high == 0) & (low == 0) if whole else np.abs(high) <= 1e-3 * _TOLERANCE * low

@@ -8,20 +8,40 @@ from mpiflow.graph.network import Network
 from mpiflow.kernel import kernel
 from mpiflow.phase import State
 
+_LINKS_A_BLOCK = 512
+
 
 @kernel
 def _move_all(
-    ends: Array, capacity: Array, bits: int, step_size: Array, excess: Array, flow: Array, next_excess: Array
+    ends: Array,
+    capacity: Array,
+    bits: int,
+    step_size: Array,
+    excess: Array,
+    flow: Array,
+    amount: Array,
+    next_excess: Array,
 ) -> None:
-    """Rounds towards zero, so a link moves alike whichever end a rank lists first."""
-    for link in range(len(flow)):
-        tail, head = ends[2 * link], ends[2 * link + 1]
-        wanted = np.int64(np.float64(excess[tail] - excess[head]) * step_size[link])
-        moved = clip(capacity, bits, link, flow[link] + wanted)
-        amount = moved - flow[link]
-        flow[link] = moved
-        next_excess[tail] -= amount
-        next_excess[head] += amount
+    """Rounds towards zero, so a link moves alike whichever end a rank lists first.
+
+    Works on a block in the cache at a time, in three loops, of which the middle one vectorises.
+    """
+    for start in range(0, len(flow), _LINKS_A_BLOCK):
+        stop = min(start + _LINKS_A_BLOCK, len(flow))
+        pairs, widths, sizes, flows = (
+            ends[2 * start :],
+            capacity[2 * start :],
+            step_size[start:],
+            flow[start:stop],
+        )
+        for k in range(len(flows)):
+            amount[k] = np.float64(excess[pairs[2 * k]] - excess[pairs[2 * k + 1]]) * sizes[k]
+        for k in range(len(flows)):
+            moved = clip(widths, bits, k, flows[k] + amount[k])
+            amount[k], flows[k] = moved - flows[k], moved
+        for k in range(len(flows)):
+            next_excess[pairs[2 * k]] -= amount[k]
+            next_excess[pairs[2 * k + 1]] += amount[k]
 
 
 @kernel
@@ -60,6 +80,7 @@ class Concurrent(Iteration):
         degree = self.degree.astype(np.float32)
         self.step_size = 1 / (degree[network.ends[0::2]] + degree[network.ends[1::2]])
         self.spare_excess = self.full_excess.copy()
+        self._block = np.empty(_LINKS_A_BLOCK, np.int64)
 
     def start_step(self) -> Array:
         """The array in which a step adds up the next excesses."""
@@ -72,7 +93,16 @@ class Concurrent(Iteration):
 
     def move(self, step: int) -> None:
         ends, capacity = self.network.ends, self.network.capacity
-        _move_all(ends, capacity, self.bits, self.step_size, self.full_excess, self.flow, self.start_step())
+        _move_all(
+            ends,
+            capacity,
+            self.bits,
+            self.step_size,
+            self.full_excess,
+            self.flow,
+            self._block,
+            self.start_step(),
+        )
         self.end_step()
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.arrays import Array, Int
 from mpiflow.graph.network import Network
 from mpiflow.kernel import inlined, kernel
 from mpiflow.phase import Phase, State
@@ -12,7 +12,7 @@ _STEPS_BETWEEN_STALL_TESTS = 100
 
 
 @inlined
-def clip(capacity: Array, bits: int, link: int, flow: int) -> int:
+def clip(capacity: Array, bits: int, link: int, flow: Int) -> Int:
     return max(min(flow, np.int64(capacity[2 * link]) << bits), -(np.int64(capacity[2 * link + 1]) << bits))
 
 

@@ -1,6 +1,8 @@
 """The command line. Each verb is a module with `configure` and `run`, which imports what it needs late."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -78,6 +80,9 @@ def _run(arguments: Sequence[str]) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # The imports make many objects and no garbage; collecting among them takes a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     logging.basicConfig(format="mpiflow: %(message)s")
     try:
         return _run(sys.argv[1:] if arguments is None else arguments)

@@ -83,7 +83,8 @@ def progress_display(quiet: bool) -> Iterator[Callable[["Progress"], None] | Non
 def outcome(result: "Result") -> str:
     if result.status == "optimal":
         return f"maximum flow {result.value} (optimal)"
-    return f"maximum flow between {result.lower_bound} and {result.upper_bound} ({result.status.replace('_', ' ')})"
+    status = result.status.replace("_", " ")
+    return f"maximum flow between {result.lower_bound} and {result.upper_bound} ({status})"
 
 
 def summarise(result: "Result") -> None:
@@ -92,8 +93,7 @@ def summarise(result: "Result") -> None:
         for name, seconds in result.seconds.items()
         if name != "total" and seconds >= 0.005
     )
+    memory = size(result.peak_rank_bytes)
     say(outcome(result))
-    say(
-        f"  {result.method}, {result.steps} steps on {result.ranks} rank(s), at most {size(result.peak_rank_bytes)} a rank"
-    )
+    say(f"  {result.method}, {result.steps} steps on {result.ranks} rank(s), at most {memory} a rank")
     say(f"  {result.seconds['total']:.2f} s" + f": {phases}" * bool(phases))

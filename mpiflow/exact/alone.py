@@ -1,14 +1,16 @@
 """Each rank solving its own region with the portals shut, which needs no exchange."""
 
+import itertools
+
 import numpy as np
 
 from mpiflow.arrays import Array
-from mpiflow.exact.labelling import WORK_BETWEEN_PAUSES, Labelling, Steps
-from mpiflow.exact.labels import UNREACHED
+from mpiflow.exact.labelling import WORK_BETWEEN_PAUSES
 from mpiflow.graph.network import Network
 from mpiflow.graph.scale import UNIT_LIMIT
 from mpiflow.kernel import kernel
 from mpiflow.parallel.team import Team
+from mpiflow.phase import Steps
 
 
 def in_step(team: Team, steps: Steps) -> Steps:
@@ -21,30 +23,53 @@ def in_step(team: Team, steps: Steps) -> Steps:
         yield
 
 
-def guess_crossings(network: Network, to_deficit: Labelling) -> None:
+def _depths(network: Network) -> Array:
+    """Collective. For each rank, how many boundaries lie between it and a rank that holds deficits."""
+    halo, team = network.halo, network.team
+    depth = np.full(team.size, team.size)
+    depth[team.rank] *= not np.any(network.excess < 0)
+    depth = team.reduce(depth, "MIN")
+    while True:
+        nearer = depth.copy()
+        nearer[team.rank] = min(depth[team.rank], depth[halo.neighbours].min(initial=team.size) + 1)
+        if np.array_equal(nearer := team.reduce(nearer, "MIN"), depth):
+            return depth
+        depth = nearer
+
+
+def _water_level(sizes: Array, total: int) -> int:
+    """A cap under which the sizes sum to about `total`; at least the largest if they sum to less."""
+    sizes = np.sort(sizes).astype(float)
+    return int(np.max((total - (sizes.cumsum() - sizes)) / np.arange(len(sizes), 0, -1))) + 1
+
+
+def guess_crossings(network: Network) -> bool:
     """Collective. Where flow must pass through one region after another, let all of them start at once.
 
     The upstream copy of a boundary vertex gets a deficit, and the downstream copy as much excess, which
     leaves their sum alone. What the two regions then disagree on is left near the boundary.
     """
-    halo, label = network.halo, to_deficit.label
-    reached = label[label != UNREACHED]
-    nearest, farthest = (int(reached.min()), int(reached.max())) if len(reached) else (0, 0)
-    is_supplied = np.any(network.excess > 0)
-    own = np.empty((len(halo.portal_vertex), 5), np.int64)
-    # A region that holds deficits and no excess is downstream of any that holds no deficits.
-    middle = 0 if nearest == 0 and not is_supplied else (nearest + farthest) // 2
-    own[:, 0], own[:, 1], own[:, 2] = np.arange(len(own)), nearest, middle
+    halo, depth = network.halo, _depths(network)
+    if depth.max() < 1 + halo.is_thick:
+        return False
+    own = np.empty((len(halo.portal_vertex), 3), np.int64)
     widths = np.zeros((len(own), 2))
     _add_widths(*network.adjacency, network.residual, halo.portal_vertex, widths)
-    own[:, 3:] = np.minimum(widths, min(network.total_supply, network.total_demand))
-    theirs = halo.swap(own)
-    # A region is upstream of another if all of it is further from the deficits than most of the other.
-    guess = np.where(theirs[:, 1] > own[:, 2], np.minimum(own[:, 3], theirs[:, 4]), 0)
-    guess -= np.where(own[:, 1] > theirs[:, 2], np.minimum(own[:, 4], theirs[:, 3]), 0)
+    own[:, 0], own[:, 1:] = (
+        np.arange(len(own)),
+        np.minimum(widths, min(network.total_supply, network.total_demand)),
+    )
+    (_, out_of, into), (_, out_of_theirs, into_theirs) = own.T, halo.swap(own).T
+    slope = (depth[halo.neighbours] - depth[network.team.rank]).repeat(np.diff(halo.portal_offsets))
+    guess = slope * np.where(slope > 0, np.minimum(out_of, into_theirs), np.minimum(into, out_of_theirs))
+    # No boundary carries more than the terminals allow, and a larger guess only strands load far from it.
+    for start, stop in itertools.pairwise(halo.portal_offsets):
+        cap = _water_level(np.abs(guess[start:stop]), min(network.total_supply, network.total_demand))
+        guess[start:stop] = guess[start:stop].clip(-cap, cap)
     total = network.team.reduce([np.abs(guess).sum(dtype=float)])[0]
-    if total + max(network.total_supply, network.total_demand) < UNIT_LIMIT / 2:
-        np.add.at(network.excess, halo.portal_vertex, guess)
+    fits = not network.team.any(total + max(network.total_supply, network.total_demand) > UNIT_LIMIT / 2)
+    np.add.at(network.excess, halo.portal_vertex, guess * fits)
+    return fits
 
 
 @kernel

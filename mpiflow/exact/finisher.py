@@ -1,6 +1,6 @@
 """From any pseudoflow to one in which no excess can reach a deficit, which proves a cut minimal."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 
 import numpy as np
 
@@ -8,38 +8,16 @@ from mpiflow import certificate
 from mpiflow.arrays import Array
 from mpiflow.certificate import LEVELS, Cut
 from mpiflow.exact import alone, remainder
-from mpiflow.exact.labelling import Steps
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.router import Router
 from mpiflow.graph.network import Network
 from mpiflow.graph.residual import ResidualGraph
 from mpiflow.kernel import kernel
-from mpiflow.phase import Phase, State
+from mpiflow.phase import State, SteppedPhase, Steps
 
-_GATHERS_IN_A_ROW = 3
+_MAX_GATHERS = 3  # while rank 0 solves a remainder the others wait, so more would not scale
 # Above this many links, a remainder is held to a third of a share, to keep rank 0's memory in line.
 _SMALL_REMAINDER = 1 << 21
-
-
-class SteppedPhase(Phase):
-    """A phase written as a generator that pauses."""
-
-    def __init__(self, network: Network) -> None:
-        super().__init__(network)
-        self._steps: Iterator[None] | None = None
-
-    def run(self) -> Steps:
-        raise NotImplementedError
-
-    def advance(self, step: int) -> None:
-        self._steps = self._steps or self.run()
-        self.done = next(self._steps, "ended") == "ended"
-        if self.done:
-            self._steps = None
-
-    def close(self) -> None:
-        """Free what an unfinished run holds."""
-        self._steps = None
 
 
 @kernel
@@ -52,6 +30,20 @@ def _fill_leaving_links(ends: Array, side: Array, residual: Array, excess: Array
             residual[half ^ 1] += amount
             excess[ends[half]] -= amount
             excess[ends[half ^ 1]] += amount
+
+
+def _lighter(pull: Router, push: Router) -> Generator[None, None, Router]:
+    """Label, and return the router with less live load."""
+    yield from pull.update()
+    if not pull.live_load:
+        return pull
+    yield from push.update()
+    return push if push.live_load <= pull.live_load else pull
+
+
+def _solve_region(graph: ResidualGraph, excess: Array) -> Steps:
+    mover = yield from _lighter(Router(graph, excess, -1, alone=True), Router(graph, excess, 1, alone=True))
+    yield from mover.drain()
 
 
 class Finisher(SteppedPhase):
@@ -71,6 +63,7 @@ class Finisher(SteppedPhase):
         self.from_nothing = False  # no flow has moved yet
         self._watch_gap = gap > 0
         self._unsaturated = False  # the guess
+        self._sign = 0  # of the router that a lone rank chose, which a resumed run sticks to
         self._mover: Router | None = None  # whose labels hint at good cuts
         self._remainder: remainder.Remainder | None = None
 
@@ -86,14 +79,11 @@ class Finisher(SteppedPhase):
             _fill_leaving_links(network.ends, side, network.residual, network.excess)
             network.halo.add_to_owners(network.excess)
         if team.size == 1:
-            yield from alone.in_step(team, self._solve_alone(self.pull, self.push))
+            yield from alone.in_step(team, self._solve_undivided())
         elif self.is_guided:
             yield from self._solve_each_side()
-        elif not network.halo.is_thick:
-            if self.from_nothing:
-                yield from self.push.update()
-                alone.guess_crossings(network, self.push)
-            yield from alone.in_step(team, self._solve_region(network, network.excess))
+        elif self.from_nothing and alone.guess_crossings(network) or not network.halo.is_thick:
+            yield from alone.in_step(team, _solve_region(network, network.excess))
             network.halo.add_to_owners(network.excess)
         self.push.barred = side[:0]
         self.push.forget()
@@ -103,24 +93,20 @@ class Finisher(SteppedPhase):
     def is_guided(self) -> bool:
         return self.network.team.any(len(self.push.barred))
 
-    def _solve_region(self, graph: ResidualGraph, excess: Array) -> Steps:
-        yield from self._solve_alone(
-            Router(graph, excess, -1, alone=True), Router(graph, excess, 1, alone=True)
-        )
-        self._mover = None
-
-    def _solve_alone(self, pull: Router, push: Router) -> Steps:
-        if len(push.barred):
-            yield from push.route_alone()
-            yield from pull.route_alone()
-            return
-        yield from pull.update()
-        if pull.live_load:
-            yield from push.update()
-            self._mover = push if push.live_load <= pull.live_load else pull
+    def _solve_undivided(self) -> Steps:
+        """The whole graph is on this rank."""
+        if self.is_guided:
+            yield from self.push.route_alone()
+            yield from self.pull.route_alone()
+        elif self._sign:
+            self._mover = self.push if self._sign > 0 else self.pull
+            yield from self._mover.route_alone()
+        else:
+            self._mover = yield from _lighter(self.pull, self.push)
+            self._sign = self._mover.region.sign
             yield from self._mover.drain()
-            if self._mover is push:
-                pull.forget()
+        if self._mover is self.push:
+            self.pull.forget()
 
     def _solve_each_side(self) -> Steps:
         """Each rank by itself and then all together, unless the load that must cross proves too much."""
@@ -140,11 +126,10 @@ class Finisher(SteppedPhase):
 
     def _collect_load(self) -> None:
         """Discharges leave stuck load on ghosts, where a remainder would miss it."""
-        before = self.network.excess[self.network.halo.portal_vertex]
-        self.network.halo.add_to_owners(self.network.excess)
-        self.touch(
-            self.network.halo.portal_vertex[before != self.network.excess[self.network.halo.portal_vertex]]
-        )
+        halo, excess = self.network.halo, self.network.excess
+        before = excess[halo.portal_vertex]
+        halo.add_to_owners(excess)
+        self.touch(halo.portal_vertex[before != excess[halo.portal_vertex]])
 
     def touch(self, vertices: Array) -> None:
         self.pull.touch(vertices)
@@ -159,17 +144,16 @@ class Finisher(SteppedPhase):
         while pull.live_load:
             yield from push.update()
             chosen = None
-            if gathers < _GATHERS_IN_A_ROW:
+            if gathers < _MAX_GATHERS:
                 chosen = remainder.select(network, push.label, pull.label, max_links)
             if chosen is not None:
                 gathers += 1
                 self._remainder = part = remainder.Remainder(network, network.excess, chosen)
-                yield from alone.in_step(network.team, self._solve_region(part.graph, part.excess))
+                yield from alone.in_step(network.team, _solve_region(part.graph, part.excess))
                 self._write_back()
                 self._remainder = None
                 del part
             else:
-                gathers = _GATHERS_IN_A_ROW - 1
                 self._mover, other = (push, pull) if push.live_load <= pull.live_load else (pull, push)
                 yield from self._mover.discharge()
                 other.forget()
@@ -190,16 +174,18 @@ class Finisher(SteppedPhase):
 
     def state(self) -> State:
         self._write_back()
-        return State(super().state().flows, counters={"guided": self.is_guided})
+        return State(super().state().flows, counters={"guided": self.is_guided, "sign": self._sign})
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._sign = state.counters.get("sign", 0)
 
     def cut(self, excess: Array) -> Cut:
         network = self.network
         if self.done:
-            side = self.pull.label[: network.num_owned] != UNREACHED
-            return Cut(certificate.lower_bound(network, excess), side)
-        if network.team.any(self._mover is None) or self._remainder:
+            return certificate.cut_of(network, self.pull.label != UNREACHED)
+        if self._mover is None:
             return super().cut(excess)
-        assert self._mover
         label = self._mover.label
         farthest = network.team.max(label.max(where=label != UNREACHED, initial=0))
         level = np.minimum(label // (farthest // (LEVELS - 2) + 1), LEVELS - 1).astype(np.uint8)

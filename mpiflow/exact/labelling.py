@@ -1,8 +1,5 @@
 """Exact distance labels across all ranks, computed afresh or repaired around a change."""
 
-from collections.abc import Iterator
-from typing import TypeAlias
-
 import numpy as np
 
 from mpiflow.arrays import Array
@@ -10,9 +7,7 @@ from mpiflow.exact import labels
 from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
 from mpiflow.graph.residual import ResidualGraph
 from mpiflow.parallel.team import Team
-
-# A collective computation that pauses after bounded work, with no load in transit between ranks.
-Steps: TypeAlias = Iterator[None]
+from mpiflow.phase import Steps
 
 # Work is counted in adjacency entries looked at.
 WORK_BETWEEN_PAUSES = 1 << 24
@@ -40,7 +35,7 @@ class Labelling:
             sign=sign,
             flip=int(sign < 0),
             label=np.empty(num_local + num_portals, np.uint32),
-            count=np.zeros(64, np.int32),
+            census=np.zeros(64, np.int32),
             mark=np.zeros(num_local + num_portals, np.uint8),
             touched=np.empty(num_local, np.uint32),
             outgoing=np.empty(num_portals, np.uint32),
@@ -96,8 +91,8 @@ class Labelling:
 
     def _make_room(self, label: int) -> None:
         """Let the counts reach well past `label`."""
-        if (missing := label + 64 - len(self.region.count)) > 0:
-            self.region = self.region._replace(count=np.pad(self.region.count, (0, missing + label)))
+        if (missing := label + 64 - len(self.region.census)) > 0:
+            self.region = self.region._replace(census=np.pad(self.region.census, (0, missing + label)))
 
     def _swap(self) -> Array:
         """Tell the neighbours of changed labels and waiting load; returns what they tell."""
@@ -139,7 +134,7 @@ class Labelling:
             messages = self._swap()
             unfinished, work = self.team.reduce([len(messages) + tally[NUM_SUSPECTS], work], "MAX").tolist()
             budget -= work
-        self._make_room(len(np.trim_zeros(self.region.count, "b")) + int(tally[NUM_TOUCHED]))
+        self._make_room(len(np.trim_zeros(self.region.census, "b")) + int(tally[NUM_TOUCHED]))
         count = labels.seed_touched(self.region, self.barred, self._queue)
         for _ in self._spread(self._queue[:count].copy(), repairing=True):
             pass

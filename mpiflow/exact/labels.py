@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.arrays import Array, Int
 from mpiflow.kernel import inlined, kernel, prefetch
 
 UNREACHED = 2**31 - 2
@@ -30,7 +30,7 @@ class Region(NamedTuple):
     sign: int
     flip: int  # load moves along `half ^ flip`
     label: Array  # vertices, then portals; never more than the true distance once labelling is done
-    count: Array  # how many vertices and portals have each label
+    census: Array  # how many vertices and portals have each label
     mark: Array  # vertices, then portals, for which TOUCHED means listed in `outgoing`
     touched: Array  # vertices whose label, load or links may have changed since labels were exact
     outgoing: Array  # portals whose other end has news to hear
@@ -40,12 +40,12 @@ class Region(NamedTuple):
 
 
 @inlined
-def load(region: Region, vertex: int) -> int:
+def load(region: Region, vertex: Int) -> int:
     return region.sign * region.excess[vertex]
 
 
 @inlined
-def touch(region: Region, vertex: int) -> None:
+def touch(region: Region, vertex: Int) -> None:
     if not region.mark[vertex] & TOUCHED:
         region.mark[vertex] |= TOUCHED
         region.touched[np.uint64(region.tally[NUM_TOUCHED])] = vertex
@@ -61,16 +61,16 @@ def post(region: Region, portal_node: int) -> None:
 
 
 @inlined
-def recount(region: Region, node: int, label: int) -> None:
+def recount(region: Region, node: Int, label: Int) -> None:
     if region.label[node] != UNREACHED:
-        region.count[region.label[node]] -= 1
+        region.census[region.label[node]] -= 1
     if label != UNREACHED:
-        region.count[np.uint64(label)] += 1
+        region.census[np.uint64(label)] += 1
     region.label[node] = label
 
 
 @inlined
-def announce(region: Region, vertex: int) -> None:
+def announce(region: Region, vertex: Int) -> None:
     """Queue the news of a changed label for the vertex's other copies."""
     if len(region.parcel):
         k = np.int64(region.first[vertex + 1]) - 1
@@ -80,7 +80,7 @@ def announce(region: Region, vertex: int) -> None:
 
 
 @inlined
-def set_label(region: Region, vertex: int, label: int) -> None:
+def set_label(region: Region, vertex: Int, label: Int) -> None:
     recount(region, vertex, label)
     announce(region, vertex)
 
@@ -117,7 +117,7 @@ def seed_targets(region: Region, barred: Array, seeds: Array) -> int:
 
 
 @inlined
-def _lower(region: Region, vertex: int, label: int, repairing: bool) -> None:
+def _lower(region: Region, vertex: Int, label: Int, repairing: bool) -> None:
     if repairing:
         recount(region, vertex, label)
         touch(region, vertex)
@@ -143,7 +143,7 @@ def spread(
             vertex = _look_ahead(region, seeds, used, len(seeds))
         else:
             vertex = _look_ahead(region, queue, start, end)
-        further = np.int64(label[vertex]) + 1
+        further: Int = np.int64(label[vertex]) + 1
         if further > horizon or further > level > 0 and end - start > num_local // CROWDED:
             break
         level = further
@@ -213,16 +213,16 @@ def hear_lower_labels(region: Region, messages: Array, seeds: Array, repairing: 
 
 @kernel
 def count_labels(region: Region) -> None:
-    last = len(region.count) - 1  # no label gets this high
+    last = len(region.census) - 1  # no label gets this high
     for label in range(last):
-        region.count[label] = 0
+        region.census[label] = 0
     for label in region.label:
-        region.count[np.uint64(min(label, last))] += 1
-    region.count[last] = 0
+        region.census[np.uint64(min(label, last))] += 1
+    region.census[last] = 0
 
 
 @inlined
-def _best_label(region: Region, barred: Array, vertex: int, good_enough: int) -> int:
+def _best_label(region: Region, barred: Array, vertex: Int, good_enough: Int) -> int:
     """The lowest label that the neighbours justify, or the first that is good enough."""
     if load(region, vertex) < 0 and not (len(barred) and barred[vertex]):
         return 0
@@ -237,7 +237,7 @@ def _best_label(region: Region, barred: Array, vertex: int, good_enough: int) ->
 
 
 @inlined
-def _suspect(region: Region, ring: Array, vertex: int) -> None:
+def _suspect(region: Region, ring: Array, vertex: Int) -> None:
     if (
         vertex < len(region.excess)
         and region.label[vertex] != UNREACHED
@@ -292,7 +292,7 @@ def seed_touched(region: Region, barred: Array, seeds: Array) -> int:
     count = 0
     for vertex in region.touched[: region.tally[NUM_TOUCHED]]:
         best = _best_label(region, barred, vertex, 0)
-        if best < min(region.label[vertex], len(region.count) - 1):
+        if best < min(region.label[vertex], len(region.census) - 1):
             set_label(region, vertex, best)
         if region.label[vertex] != UNREACHED:
             seeds[count] = vertex

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.arrays import Array, Int
 from mpiflow.exact.labels import (
     TOP,
     UNREACHED,
@@ -43,12 +43,12 @@ class Forest(NamedTuple):
 
 
 @inlined
-def _at(stored: int) -> np.uint32:
+def _at(stored: Int) -> Int:
     return np.uint32(stored - 1)
 
 
 @inlined
-def _enqueue(region: Region, forest: Forest, root: int) -> None:
+def _enqueue(region: Region, forest: Forest, root: Int) -> None:
     label = region.label[root]
     if label == UNREACHED:
         return
@@ -62,7 +62,7 @@ def _enqueue(region: Region, forest: Forest, root: int) -> None:
 
 
 @inlined
-def _attach(node: Array, vertex: int, parent: int, half: int) -> None:
+def _attach(node: Array, vertex: Int, parent: Int, half: Int) -> None:
     sibling = node[parent].child
     node[vertex].parent, node[vertex].half = parent + 1, half
     node[vertex].next, node[vertex].previous = sibling, 0
@@ -72,7 +72,7 @@ def _attach(node: Array, vertex: int, parent: int, half: int) -> None:
 
 
 @inlined
-def _detach(node: Array, vertex: int) -> None:
+def _detach(node: Array, vertex: Int) -> None:
     before, after = node[vertex].previous, node[vertex].next
     if before:
         node[_at(before)].next = after
@@ -84,7 +84,7 @@ def _detach(node: Array, vertex: int) -> None:
 
 
 @inlined
-def _make_root(node: Array, vertex: int) -> None:
+def _make_root(node: Array, vertex: Int) -> None:
     """Reverse the path from a vertex to its root."""
     above, half = node[vertex].parent, node[vertex].half
     if above:
@@ -99,7 +99,7 @@ def _make_root(node: Array, vertex: int) -> None:
 
 
 @inlined
-def _carry(region: Region, forest: Forest, vertex: int, amount: int) -> tuple[int, int, int]:
+def _carry(region: Region, forest: Forest, vertex: Int, amount: Int) -> tuple[int, int, int]:
     """Move load towards the root. Returns the root reached, the load that arrives, and the work."""
     node, residual = forest.node, region.residual
     work = 0
@@ -120,7 +120,7 @@ def _carry(region: Region, forest: Forest, vertex: int, amount: int) -> tuple[in
 
 
 @inlined
-def _deposit(region: Region, forest: Forest, root: int, amount: int) -> None:
+def _deposit(region: Region, forest: Forest, root: Int, amount: Int) -> None:
     before = load(region, root)
     region.excess[root] += region.sign * amount
     if before <= 0 < before + amount:
@@ -128,7 +128,7 @@ def _deposit(region: Region, forest: Forest, root: int, amount: int) -> None:
 
 
 @inlined
-def _merge(region: Region, forest: Forest, root: int, vertex: int, entry: int) -> int:
+def _merge(region: Region, forest: Forest, root: Int, vertex: Int, entry: Int) -> int:
     """Send the root's load through `vertex` and over its entry. Returns the work."""
     other = region.entries[entry, 0]
     amount = load(region, root)
@@ -147,7 +147,7 @@ def _merge(region: Region, forest: Forest, root: int, vertex: int, entry: int) -
 
 
 @inlined
-def _process(region: Region, forest: Forest, root: int) -> int:
+def _process(region: Region, forest: Forest, root: Int) -> int:
     """Search the top of a tree for a way down, raising the vertices that have none. Returns the work."""
     node, label, entries = forest.node, region.label, region.entries
     level = label[root]
@@ -180,7 +180,7 @@ def _process(region: Region, forest: Forest, root: int) -> int:
 
 
 @inlined
-def _abandon(region: Region, node: Array, root: int) -> None:
+def _abandon(region: Region, node: Array, root: Int) -> None:
     """Make a whole tree unreached."""
     vertex = root
     while True:
@@ -224,16 +224,16 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
             prefetch(region.excess, following)
             prefetch(forest.node, _at(forest.node[following].queued))
             prefetch(region.first, _at(forest.node[following].queued))
-        if level and not region.count[level - 1]:
+        if level and not region.census[level - 1]:
             if not len(region.parcel):
                 _abandon(region, forest.node, root)
-        elif level + 2 < len(region.count):
+        elif level + 2 < len(region.census):
             work += _process(region, forest, root)
     return work
 
 
 @inlined
-def _cut_if_unsound(region: Region, node: Array, vertex: int) -> None:
+def _cut_if_unsound(region: Region, node: Array, vertex: Int) -> None:
     if node[vertex].parent:
         label, above = region.label[vertex], region.label[_at(node[vertex].parent)]
         if region.excess[vertex] or label == UNREACHED or not above <= label <= above + 1:

@@ -6,10 +6,9 @@ from mpiflow import certificate
 from mpiflow.arrays import Array
 from mpiflow.certificate import Cut
 from mpiflow.exact import alone
-from mpiflow.exact.finisher import SteppedPhase
-from mpiflow.exact.labelling import Steps
 from mpiflow.exact.router import Router
 from mpiflow.graph.network import Network
+from mpiflow.phase import SteppedPhase, Steps
 
 
 class Recovery(SteppedPhase):

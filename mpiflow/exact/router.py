@@ -4,9 +4,10 @@ import numpy as np
 
 from mpiflow.arrays import Array
 from mpiflow.exact import pseudoflow
-from mpiflow.exact.labelling import NO_MESSAGES, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling, Steps
+from mpiflow.exact.labelling import NO_MESSAGES, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
 from mpiflow.exact.labels import TOP
 from mpiflow.graph.residual import ResidualGraph
+from mpiflow.phase import Steps
 
 _WORK_OF_A_MESSAGE = 8
 _WORK_BETWEEN_EXCHANGES = 1 << 17
@@ -43,7 +44,7 @@ class Router(Labelling):
             self._replant_everywhere = False
 
     def _forest(self) -> pseudoflow.Forest:
-        if (missing := len(self.region.count) - len(self._bucket)) > 0:
+        if (missing := len(self.region.census) - len(self._bucket)) > 0:
             self._bucket = np.pad(self._bucket, ((0, missing), (0, 0)))
         return pseudoflow.Forest(self._node, self._bucket)
 

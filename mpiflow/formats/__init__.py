@@ -88,7 +88,9 @@ def read_graph(
         graph.check_arcs()
         for role, in_file in (("source", arcs.sources), ("sink", arcs.sinks)):
             ids = given[role] or [vertex for found in team.gather(in_file) for vertex in found]
-            vertices = find_terminals(graph, ids, role) if ids else arcs.terminal_vertices.get(role, [])
+            vertices = (
+                find_terminals(graph, ids, role) if ids else arcs.terminal_vertices.get(role, np.empty(0))
+            )
             setattr(graph, f"{role}s", np.asarray(vertices, np.int64))
         if need_terminals or len(graph.sources) and len(graph.sinks):
             graph.check_terminals()

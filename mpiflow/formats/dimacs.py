@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from mpiflow.arrays import as_int64
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, blank_separated, lines, write_text
 from mpiflow.formats.fields import Syntax, located, sample_block, scan
@@ -82,6 +81,6 @@ def write(path: FilePath, graph: Graph) -> None:
 
 
 def write_solution(path: FilePath, graph: Graph, result: Result) -> None:
-    columns = [graph.ids_of(as_int64(graph.tail)), graph.ids_of(as_int64(graph.head)), result.flow]
-    blocks = lines(columns, prefix=b"f ") if result.flow is not None else iter(())
+    ends = graph.ids_of(graph.tail), graph.ids_of(graph.head)
+    blocks = lines([*ends, result.flow], prefix=b"f ") if result.flow is not None else iter(())
     write_text(graph.team, path, f"c {result.status}\ns {result.value}\n", blocks)

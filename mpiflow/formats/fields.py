@@ -35,7 +35,8 @@ class Block:
         fields = tokens.Fields(
             np.empty(room, np.int64),
             np.empty(room, np.bool_),
-            *np.empty((2, room), np.int32),
+            np.empty(room, np.int32),
+            np.empty(room, np.int32),
             np.empty(room, np.int64),
         )
         self.num_lines = tokens.split(self._text, ord(syntax.delimiter or "\0"), fields)
@@ -56,8 +57,9 @@ class Block:
 
     def initials(self, rows: Array) -> tuple[Array, Array]:
         """The lower-case first letter of each row, and whether it stands alone."""
-        start = self._start[self.first[rows]]
-        return self._text[start] | 0x20, self._end[self.first[rows]] - start == 1
+        first = self.first.take(rows)
+        start = self._start.take(first)
+        return self._text.take(start) | 0x20, self._end.take(first) - start == 1
 
     def error(self, row: int, message: str) -> LineError:
         return LineError(self.first_line + int(row), message)
@@ -82,8 +84,8 @@ class Block:
         return table.view(f"S{width}").ravel()
 
     def names(self, rows: Array, column: int | Array, what: str) -> Array:
-        indices = self.first[rows] + column
-        names = np.strings.strip(self._table(indices, what))
+        indices: Array = self.first.take(rows) + column
+        names: Array = np.strings.strip(self._table(indices, what))
         if not np.all(names != b""):
             raise self._fault(indices[np.argmax(names == b"")], what, "is empty")
         for k in np.flatnonzero(names.view(np.uint8).reshape(-1, names.itemsize).max(axis=1) > 127):
@@ -98,8 +100,8 @@ class Block:
     def integers(
         self, rows: Array, column: int | Array, what: str, low: int = -_LARGEST, high: int = _LARGEST
     ) -> Array:
-        indices = self.first[rows] + column
-        values = self._number[indices]
+        indices: Array = self.first.take(rows) + column
+        values = self._number.take(indices)
         if len(odd := np.flatnonzero(values == NOT_PLAIN)):
             distinct, position, inverse = np.unique(
                 self._table(indices[odd], what), return_index=True, return_inverse=True
@@ -123,8 +125,8 @@ class Block:
 
     def capacities(self, rows: Array, column: int | Array) -> Array:
         """Integers if all are whole and fit 64 bits, otherwise floats."""
-        indices = self.first[rows] + column
-        whole = self._number[indices]
+        indices: Array = self.first.take(rows) + column
+        whole = self._number.take(indices)
         if not len(odd := np.flatnonzero(whole == NOT_PLAIN)):
             return narrowed(whole)
         indices, real = indices[odd], np.empty(len(odd))

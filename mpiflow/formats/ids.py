@@ -21,7 +21,9 @@ def renumber(team: Team, arcs: Arcs) -> None:
     """Number the ids in sorted order, which keeps any locality they have. Each rank sorts one range."""
     pieces = arcs.tails + arcs.heads
     own_type = np.result_type(*{piece.dtype for piece in pieces}) if pieces else None
-    dtype = np.result_type(*[found for found in team.gather(own_type) if found is not None] or [np.int64])
+    dtype = np.result_type(
+        *[found for found in team.gather(own_type) if found is not None] or [np.dtype(np.int64)]
+    )
     sample = np.concatenate([np.empty(0, dtype), *(piece[:: len(piece) // 64 + 1] for piece in pieces)])
     sample = np.sort(np.concatenate(team.gather(np.sort(sample)[:: len(sample) // _SPLITTER_SAMPLE + 1])))
     splitters = sample[np.arange(1, team.size) * len(sample) // team.size] if len(sample) else sample

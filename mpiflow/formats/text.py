@@ -17,7 +17,7 @@ from mpiflow.errors import InputError
 from mpiflow.options import FilePath
 from mpiflow.parallel.team import Team
 
-BLOCK_BYTES = 1 << 19
+BLOCK_BYTES = 1 << 18
 SAMPLE_BYTES = 1 << 20
 MAX_LINE_BYTES = 1 << 20
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.arrays import Array, Int
 from mpiflow.kernel import inlined, kernel
 
 NOT_PLAIN = -1
@@ -34,16 +34,17 @@ def _padding_at(text: Array, at: int, delimiter: int) -> int:
 
 @inlined
 def _skip_padding(text: Array, at: int, delimiter: int) -> int:
-    while True:
+    while not _SPACE < text[np.uint64(at)] < 0xC2:
         length = _padding_at(text, at, delimiter)
         if not length:
-            return at
+            break
         at += length
+    return at
 
 
 @inlined
-def _read_digits(text: Array, at: int) -> tuple[int, int]:
-    number = 0
+def _read_digits(text: Array, at: Int) -> tuple[int, Int]:
+    number = np.int64(0)
     while np.uint8(text[np.uint64(at)] - _ZERO) < 10:
         number = 10 * number + (np.int64(text[np.uint64(at)]) - _ZERO)
         at += 1
@@ -80,7 +81,7 @@ def split(text: Array, delimiter: int, fields: Fields) -> int:
 
     `text` ends with a newline. Padding and empty fields at the end of a line are dropped.
     """
-    at, lines, count = 0, 0, 0
+    at, lines, count, separator = 0, 0, 0, delimiter or _SPACE
     while at < len(text):
         fields.first[lines] = filled = count
         at = _skip_padding(text, at, delimiter)
@@ -88,8 +89,15 @@ def split(text: Array, delimiter: int, fields: Fields) -> int:
         while not is_comment and text[np.uint64(at)] != _NEWLINE:
             start = at
             at, number = _read_digits(text, at)
+            if (
+                at == start
+                and text[np.uint64(at)] > _PERCENT
+                and text[np.uint64(at + 1)] == _SPACE
+                and not delimiter
+            ):
+                at, number = at + 1, NOT_PLAIN  # a short cut for the letter that starts a DIMACS line
             end, byte = at, text[np.uint64(at)]
-            if not (byte == _NEWLINE or (byte == delimiter if delimiter else byte == _SPACE)):
+            if not (byte == _NEWLINE or byte == separator):
                 if byte == _HASH and at == start and not delimiter:
                     break
                 start, end, at = _read_rest(text, start, delimiter)
@@ -99,7 +107,7 @@ def split(text: Array, delimiter: int, fields: Fields) -> int:
             fields.number[np.uint64(count)] = number if 0 < end - start <= 18 else NOT_PLAIN
             count += 1
             filled = count if end > start else filled
-            at = _skip_padding(text, at + (text[np.uint64(at)] == (delimiter or _SPACE)), delimiter)
+            at = _skip_padding(text, at + (text[np.uint64(at)] == separator), delimiter)
         while text[np.uint64(at)] != _NEWLINE:
             at += 1
         at, lines, count = at + 1, lines + 1, filled

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64
+from mpiflow.arrays import Array
 from mpiflow.graph.linking import DIRECT, IDLE, terminal_index
 from mpiflow.graph.network import Network
 from mpiflow.kernel import kernel
@@ -11,25 +11,29 @@ from mpiflow.parallel.route import Route
 _SHARED = -1
 
 
-def to_arcs(network: Network, link_flow: Array, terminal_flow: Array, fraction_bits: int = 0) -> Array:
+def to_arcs(
+    network: Network, link_flow: Array, fraction_bits: int = 0, terminal_flow: Array | None = None
+) -> Array:
     """The flow on this rank's input arcs. Parallel arcs fill in input order, whatever the partition.
 
-    Flows are fixed-point; `terminal_flow` is laid out like `network.terminal`.
+    Flows are fixed-point; `terminal_flow` is laid out like `network.terminal`, and by default saturates.
     """
     graph, team = network.graph, network.team
-    link_flow = as_int64(link_flow)
+    if terminal_flow is None:
+        terminal_flow = network.terminal << fraction_bits if fraction_bits else network.terminal
     flow = np.empty(len(graph.tail), np.int64)
     shared = [np.empty(0, np.int64)]
     for chunk in network.chunks:
         route = Route(team, network.host[chunk])
         slot, units = route.send(network.slot[chunk]), route.send(network.scale.units(graph.capacity[chunk]))
-        found = np.empty(len(slot), np.int64)
+        found = np.empty(len(slot), np.int64) if team.size > 1 else flow[chunk]
         _read_unshared(
             slot, units, fraction_bits, link_flow, network.capacity, terminal_flow, network.terminal, found
         )
-        flow[chunk] = route.reply(found)
+        if team.size > 1:
+            flow[chunk] = route.reply(found)
         shared.append(chunk.start + np.flatnonzero(flow[chunk] == _SHARED))
-    arcs = np.concatenate(shared)
+    arcs = np.sort(np.concatenate(shared))
     if team.any(len(arcs)):
         route = Route(team, network.host[arcs])
         amounts = route.send(network.scale.units(graph.capacity[arcs]) << fraction_bits)

@@ -18,8 +18,9 @@ from mpiflow.parallel.team import Team
 
 MAX_VERTICES_A_RANK = 2**30
 MAX_ARCS_A_RANK = 2**30
-BYTES_A_VERTEX = 100
-BYTES_AN_ARC = 50
+BYTES_A_VERTEX = 110
+BYTES_AN_ARC = 44
+_ODD = np.uint64(0xD1342543DE82EF95)
 
 
 @dataclass(eq=False, repr=False)
@@ -181,25 +182,31 @@ class Graph:
         """Collective. A hash of the arcs in their order and the terminals, the same on any ranks."""
         total = 0
         for chunk in self.team.chunks(len(self.tail)):
-            capacity = self.capacity[chunk]
-            # Equal numbers hash alike, whether held as integers or floats.
-            bits = (capacity + 0.0).view(np.int64)
-            lost = as_int64(capacity) & 0x7FF if capacity.dtype.kind == "i" else np.zeros_like(bits)
-            tail, head = as_int64(self.tail[chunk]), as_int64(self.head[chunk])
-            total += int(
-                _hash_arcs(self.first_arc + chunk.start, tail, head, bits, lost * (capacity > 2**53))
+            tail, head, capacity = (
+                as_int64(self.tail[chunk]),
+                as_int64(self.head[chunk]),
+                self.capacity[chunk],
             )
+            capacity = (
+                as_int64(capacity) if capacity.dtype.kind == "i" else np.require(capacity, None, ["C", "W"])
+            )
+            total += int(_hash_arcs(self.first_arc + chunk.start, tail, head, capacity))
         total = sum(self.team.gather(total)) % 2**64
         summary = (total, self.num_vertices, self.num_arcs, self.sources.tolist(), self.sinks.tolist())
         return hashlib.sha256(repr(summary).encode()).hexdigest()[:32]
 
 
 @kernel
-def _hash_arcs(first_arc: int, tail: Array, head: Array, bits: Array, low_bits: Array) -> np.uint64:
+def _hash_arcs(first_arc: int, tail: Array, head: Array, capacity: Array) -> np.uint64:
+    """Equal numbers hash alike, whether held as integers or floats."""
     total = np.uint64(0)
     for k in range(len(tail)):
-        state = mix(mix(first_arc + k) ^ np.uint64(tail[k]))
-        total += mix(mix(state ^ np.uint64(head[k])) ^ np.uint64(bits[k])) + state * np.uint64(low_bits[k])
+        is_whole = capacity[k] < 2.0**62 and np.int64(capacity[k]) == capacity[k]
+        bits = np.int64(capacity[k]) if is_whole else -np.float64(capacity[k]).view(np.int64)
+        total += mix(
+            (mix(first_arc + k) + np.uint64(tail[k])) * _ODD
+            + mix(np.uint64(head[k]) * _ODD ^ np.uint64(bits))
+        )
     return total
 
 
@@ -274,9 +281,9 @@ def check_size(team: Team, num_vertices: int, num_arcs: int, place: str = "the g
             f"{place}: {num_vertices} vertices and {num_arcs} arcs are past the limit of 2^30 of each "
             f"for a rank, on {team.size} rank(s)"
         )
-    needed = BYTES_A_VERTEX * num_vertices // team.size
+    needed = (BYTES_A_VERTEX * num_vertices + 12 * num_arcs) // team.size  # the arcs as read, at the least
     if team.any(needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
         raise InputError(
-            f"{place}: {num_vertices} vertices need {needed / 2**30:.0f} GiB on each of {team.size} "
-            "rank(s), which is more than a node has"
+            f"{place}: {num_vertices} vertices and {num_arcs} arcs need over {needed / 2**30:.0f} GiB "
+            f"on each of {team.size} rank(s), which is more than a node has"
         )

@@ -93,7 +93,7 @@ def merge_rows(row_end: Array, entries: Array, latest: Array, ends: Array, degre
 
     `latest[v]` is one more than the last link whose higher end is v. Returns the number of links.
     """
-    count, start = 0, 0
+    count, start = 0, np.int64(0)
     for row in range(len(row_end)):
         first_link = count
         for k in range(start, row_end[row]):

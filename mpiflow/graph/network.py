@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64
+from mpiflow.arrays import Array, as_int64, narrowed, release_memory
 from mpiflow.errors import InputError
 from mpiflow.graph import linking
 from mpiflow.graph.arcs import MAX_ARCS_A_RANK, MAX_VERTICES_A_RANK, Graph
@@ -50,6 +50,8 @@ class Network(ResidualGraph):
         super().__init__(halo, ends, np.empty_like(self.capacity), degree)
         self.num_inner_arcs = sum(np.count_nonzero(batch.slot >= 0) for batch in batches)
         self._unreturned = [(chunk, slot) for chunk, slot, _ in batches if self.team.size > 1]
+        del batches
+        release_memory(graph.num_arcs)
         self.excess = np.empty(self.num_local, np.int64)
         self.clear_flow()
 
@@ -59,6 +61,8 @@ class Network(ResidualGraph):
         while self._unreturned:
             chunk, slot = self._unreturned.pop()
             self._slot[chunk] = Route(self.team, self.host[chunk]).reply(slot)
+            if not self._unreturned:
+                release_memory(self.graph.num_arcs)
         return self._slot
 
     def _hosted_arcs(self, source: int, sink: int) -> Iterator[tuple[slice, tuple[Array, ...]]]:
@@ -93,7 +97,9 @@ class Network(ResidualGraph):
                 ghost = np.append(ghosts.number(foreign[:count]), 0)
                 slot, column = np.empty(len(tail), np.int32), np.empty(len(tail), np.uint32)
             linking.classify(tail, head, source, sink, first, ghost, row_size, slot, column)
-            batches.append(_Batch(chunk, slot, units))
+            batches.append(
+                _Batch(chunk, slot, units if team.size == 1 and units.base is not None else narrowed(units))
+            )
             columns.append(column)
         self.num_local = self.num_owned + len(ghosts.keys)
         if team.any(sum(map(len, columns)) > MAX_ARCS_A_RANK or self.num_local > MAX_VERTICES_A_RANK):
@@ -105,6 +111,7 @@ class Network(ResidualGraph):
         for batch in reversed(batches):
             linking.sort_into_rows(batch.slot, columns.pop(), cursor, entries)
         del all_columns
+        release_memory(graph.num_arcs)
         ends = np.empty(2 * len(entries) + 2, np.uint32)  # pages past the last link are never touched
         degree = np.zeros(self.num_local, np.uint32)
         self.num_links = linking.merge_rows(cursor, entries, np.zeros_like(degree), ends, degree)
@@ -120,7 +127,7 @@ class Network(ResidualGraph):
             largest, self.direct = 0, 0
             for batch in batches:
                 top, direct = linking.add_capacities(
-                    batch.slot, batch.units, limit, self.capacity, self.terminal
+                    batch.slot, as_int64(batch.units), limit, self.capacity, self.terminal
                 )
                 largest, self.direct = max(largest, top), self.direct + direct
                 if largest == _NARROW_LIMIT == limit:

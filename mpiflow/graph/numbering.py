@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64
+from mpiflow.arrays import Array, Int, as_int64
 from mpiflow.kernel import inlined, kernel
 
 
 @inlined
-def mix(key: int) -> np.uint64:
+def mix(key: Int) -> np.uint64:
     """The SplitMix64 finaliser: a bijection whose output looks random."""
     bits = np.uint64(key) + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

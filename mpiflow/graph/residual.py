@@ -37,6 +37,9 @@ class ResidualGraph:
         _list_neighbours(self.ends, self.halo.portal_vertex, first[:-1].copy(), entries)
         return Adjacency(first, entries)
 
+    def drop_adjacency(self) -> None:
+        vars(self).pop("adjacency", None)
+
 
 @kernel
 def _list_neighbours(ends: Array, portal_vertex: Array, cursor: Array, entries: Array) -> None:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, SupportsInt, TypeVar
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Team:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.traffic = Traffic()
         self._comm = runtime.private_copy(comm) if self.size > 1 else None
-        self._mpi = runtime.load_mpi() if self.size > 1 else None
+        self._mpi: Any = runtime.load_mpi() if self.size > 1 else None
 
     @classmethod
     def of(cls, comm: Any) -> "Team":
@@ -91,7 +91,7 @@ class Team:
                 self._comm.Exscan(values, lower)
         return lower if self.rank else np.zeros_like(values)
 
-    def offsets(self, length: int) -> Array:
+    def offsets(self, length: SupportsInt) -> Array:
         """Where each rank's slice starts when slices of the given lengths are laid end to end."""
         return offsets_of(self.gather(int(length)))
 

@@ -79,7 +79,7 @@ def read_result(path: FilePath, *, comm: Any = None) -> Result:
     """Collective. Each rank gets an even share of the arcs and of the vertices."""
     team = Team.of(comm)
     with reading(team, path, "result") as file:
-        arrays = {
+        arrays: dict[str, Any] = {
             name: file[name][team.share(len(file[name]))] if name != "flow" or name in file else None
             for name in ("vertex_id", "source_side", "excess", "flow")
         }

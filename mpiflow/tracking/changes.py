@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from mpiflow import certificate
 from mpiflow.arrays import Array
+from mpiflow.certificate import Cut
 from mpiflow.exact.finisher import Finisher
-from mpiflow.exact.labelling import Steps
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.graph.linking import DIRECT, IDLE, terminal_index
 from mpiflow.graph.network import Network
 from mpiflow.graph.scale import UNIT_LIMIT
 from mpiflow.kernel import kernel
 from mpiflow.parallel.route import Route
+from mpiflow.phase import Steps
 
 
 def change_capacities(network: Network, arcs: Array, changes: Array, source_side: Array) -> Array | None:
@@ -115,3 +117,9 @@ class Mender(Finisher):
         changed_side = np.flatnonzero(self.source_side != (self.pull.label != UNREACHED))
         self.source_side[changed_side] ^= True
         self.push.touch(changed_side)
+
+    def cut(self, excess: Array) -> Cut:
+        if not self.done:
+            return super().cut(excess)
+        # No residual link leaves the side, so its capacity is the flow's value.
+        return Cut(certificate.lower_bound(self.network, excess), self.source_side[: len(excess)].copy())

@@ -30,7 +30,9 @@ class Epochs:
     def after(self, done: int) -> Iterator[Epoch]:
         """The epochs with higher numbers than `done`, each as soon as it is known to be complete."""
         graph, team = self._graph, self._graph.team
-        number, arcs, capacities = done, [], []
+        number = done
+        arcs: list[Array] = []
+        capacities: list[Array] = []
         while True:
             with team.agreement():
                 batch = next(self._batches, "end")

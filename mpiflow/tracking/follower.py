@@ -58,20 +58,24 @@ class Follower:
             arcs, last = np.unique(route.send(arcs)[::-1] - graph.first_arc, return_index=True)
             self._apply(arcs, route.send(wide)[::-1][last])
 
+    def _widen(self, capacities: Array) -> None:
+        """Give the graph's capacities a type that can hold these too."""
+        graph = self.graph
+        if graph.capacity.dtype.kind == "f":
+            return
+        real = capacities.dtype.kind == "f" and np.any(
+            (capacities != np.floor(capacities)) | (capacities >= 2.0**63)
+        )
+        if graph.team.any(real):
+            graph.capacity = graph.capacity.astype(np.float64)
+        elif capacities.max(initial=0) > np.iinfo(graph.capacity.dtype).max:
+            graph.capacity = graph.capacity.astype(np.int64)
+
     def _apply(self, arcs: Array, capacities: Array) -> None:
         graph, solver = self.graph, self.solver
         network, phase = solver.network, solver.phase
         scale = network.scale
-        if graph.capacity.dtype.kind == "i":
-            if not graph.team.any(
-                np.any(
-                    (capacities != np.floor(capacities))
-                    | (capacities >= 2.0**63) & (capacities.dtype.kind == "f")
-                )
-            ):
-                capacities = capacities.astype(np.int64)
-            if capacities.dtype.kind == "f" or capacities.max(initial=0) > np.iinfo(graph.capacity.dtype).max:
-                graph.capacity = graph.capacity.astype(capacities.dtype)
+        self._widen(capacities)
         before = scale.units(graph.capacity[arcs])
         graph.capacity[arcs] = capacities
         capacities, self._scale_is_fresh = graph.capacity[arcs], False
@@ -103,7 +107,7 @@ class Follower:
             else solver.balancing()
         )
         if not isinstance(phase, Iteration):
-            capacity = solver.network.capacity
+            capacity: Any = solver.network.capacity
             state = State(
                 {
                     "flow": np.clip(
@@ -155,7 +159,7 @@ class Follower:
         return finished
 
     def _ceiling_is_in_doubt(self) -> bool:
-        """The scale's ceiling was above the flow of earlier capacities; only a smaller cut shows it still is."""
+        """The ceiling was above the flow of earlier capacities; only a smaller cut shows it still is."""
         scale = self.solver.network.scale
         rounding = 0 if scale.exact else self.graph.num_arcs
         return not self._scale_is_fresh and self.solver.best_cut.capacity + rounding >= scale.ceiling

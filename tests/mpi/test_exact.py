@@ -40,7 +40,7 @@ def test_random_graphs(method):
 @pytest.mark.parametrize("gathers", [0, 3])
 @pytest.mark.parametrize("everywhere", [False, True])
 def test_grids_with_and_without_gathering(everywhere, gathers, monkeypatch):
-    monkeypatch.setattr(finisher, "_GATHERS_IN_A_ROW", gathers)
+    monkeypatch.setattr(finisher, "_MAX_GATHERS", gathers)
     for seed in range(4):
         case = grid_case(seed, 40, 12, everywhere)
         assert_optimal(case, mpiflow.solve(spread(case), partition=("block", "multilevel")[seed % 2]))

@@ -7,8 +7,8 @@ import mpiflow
 
 # Each may import only those before it.
 LAYERS = (
-    "errors arrays options kernel parallel graph certificate phase balancing exact result watch storage formats "
-    "partition solver api tracking adapters verify describe doctor plotting slurm scaling cli __main__"
+    "errors arrays options kernel parallel graph certificate phase balancing exact result watch "
+    "storage formats partition solver api tracking adapters verify describe doctor plotting slurm scaling cli __main__"
 ).split()
 
 
