@@ -1,7 +1,7 @@
 """Rounds, bytes and the busiest rank's work on oversubscribed ranks, and what they predict for 1,024.
 
 The model: seconds = work x the measured seconds a unit of work + rounds x latency + bytes / bandwidth,
-each count extrapolated by the power law through the three largest runs.
+each count extrapolated by the power law through the runs.
 """
 
 import sys
@@ -13,7 +13,7 @@ from mpiflow.options import Options
 from mpiflow.parallel.team import Team
 from mpiflow.scaling.trial import run_once
 
-_RANKS = (4, 16, 32, 64)
+_RANKS = (4, 16, 64)
 _PREDICTED = 1024
 _LATENCY = 50e-6  # of an exchange or reduction, Python included
 _BANDWIDTH = 1e9  # bytes a second for each rank
@@ -44,7 +44,7 @@ def main() -> None:
     for name, path in graph_files(graph_arguments(__doc__).parse_args()):
         serial = on_ranks(1, __spec__.name, "--worker", path)
         measured = np.array([counts(on_ranks(count, __spec__.name, "--worker", path)) for count in _RANKS])
-        slope, intercept = np.polyfit(np.log(_RANKS[-3:]), np.log(measured[-3:]), 1)
+        slope, intercept = np.polyfit(np.log(_RANKS), np.log(measured), 1)
         rounds, sent, work = np.exp(intercept + slope * np.log(_PREDICTED))
         serial_work = counts(serial)[2]
         predicted = work / serial_work * serial["seconds"] + rounds * _LATENCY + sent / _BANDWIDTH

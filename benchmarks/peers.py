@@ -40,7 +40,7 @@ def main() -> None:
     parser = graph_arguments(__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument(
-        "--patience", type=float, default=2, help="BK gets so many times HPF's time, SciPy OR-Tools'"
+        "--patience", type=float, default=1.2, help="BK gets so many times HPF's time, SciPy OR-Tools'"
     )
     args = parser.parse_args()
     print_header(

@@ -40,7 +40,7 @@ class Region(NamedTuple):
 
 
 @inlined
-def load(region: Region, vertex: Int) -> int:
+def load(region: Region, vertex: Int) -> Int:
     return region.sign * region.excess[vertex]
 
 

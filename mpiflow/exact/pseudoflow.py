@@ -5,7 +5,7 @@ A root with positive load hangs its tree under a neighbour with a lower label an
 that tree's root; links that fill up on the way split the tree.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -37,8 +37,11 @@ NODE = np.dtype(
 )
 
 
+Nodes: TypeAlias = Any  # an array of NODE, whose fields numba offers as attributes
+
+
 class Forest(NamedTuple):
-    node: Array
+    node: Nodes
     bucket: Array  # the first and last waiting root of each label; none is above tally[TOP]
 
 
@@ -62,7 +65,7 @@ def _enqueue(region: Region, forest: Forest, root: Int) -> None:
 
 
 @inlined
-def _attach(node: Array, vertex: Int, parent: Int, half: Int) -> None:
+def _attach(node: Nodes, vertex: Int, parent: Int, half: Int) -> None:
     sibling = node[parent].child
     node[vertex].parent, node[vertex].half = parent + 1, half
     node[vertex].next, node[vertex].previous = sibling, 0
@@ -72,7 +75,7 @@ def _attach(node: Array, vertex: Int, parent: Int, half: Int) -> None:
 
 
 @inlined
-def _detach(node: Array, vertex: Int) -> None:
+def _detach(node: Nodes, vertex: Int) -> None:
     before, after = node[vertex].previous, node[vertex].next
     if before:
         node[_at(before)].next = after
@@ -84,7 +87,7 @@ def _detach(node: Array, vertex: Int) -> None:
 
 
 @inlined
-def _make_root(node: Array, vertex: Int) -> None:
+def _make_root(node: Nodes, vertex: Int) -> None:
     """Reverse the path from a vertex to its root."""
     above, half = node[vertex].parent, node[vertex].half
     if above:
@@ -180,7 +183,7 @@ def _process(region: Region, forest: Forest, root: Int) -> int:
 
 
 @inlined
-def _abandon(region: Region, node: Array, root: Int) -> None:
+def _abandon(region: Region, node: Nodes, root: Int) -> None:
     """Make a whole tree unreached."""
     vertex = root
     while True:
@@ -233,7 +236,7 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
 
 
 @inlined
-def _cut_if_unsound(region: Region, node: Array, vertex: Int) -> None:
+def _cut_if_unsound(region: Region, node: Nodes, vertex: Int) -> None:
     if node[vertex].parent:
         label, above = region.label[vertex], region.label[_at(node[vertex].parent)]
         if region.excess[vertex] or label == UNREACHED or not above <= label <= above + 1:

@@ -88,7 +88,9 @@ def _guessed_columns(text: TextFile, line: int, header: list[bytes], data: list[
     capacity = next((keys.index(name) for name in _CAPACITY_NAMES if name in keys), None)
     others = [k for k, key in enumerate(keys) if k != capacity and key not in ("", "index", "id")]
     ends = _named_ends(keys) or (others[:2] if len(others) >= 2 else [0, 1])
-    if capacity is not None and capacity not in ends:
+    if keys[ends[0]] in ("head", "target", "destination", "dest", "dst", "to") or capacity in ends:
+        raise text.error(line - 1, "cannot tell the tail and head columns: name them with --columns")
+    if capacity is not None:
         return [*ends, capacity]
     candidates = [
         k

@@ -1,6 +1,8 @@
 """Blocks of lines as columns of ids and capacities, with errors that name the line."""
 
 import math
+import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -16,6 +18,9 @@ from mpiflow.formats.tokens import NOT_PLAIN
 
 MAX_FIELD_BYTES = 256
 _LARGEST = 2**63 - 1
+_SPREADSHEET_ERRORS = [b"#N/A", b"#DIV/0!", b"#REF!", b"#VALUE!", b"#NAME?", b"#NUM!", b"#NULL!"]
+_MISSING = [b"", b"nan", b"NaN", b"n/a", b"N/A", *_SPREADSHEET_ERRORS]
+_FALSE_COMMENT = re.compile(rb"(?m)^[ \t]*(%b)" % b"|".join(map(re.escape, _SPREADSHEET_ERRORS)))
 
 
 class Syntax(NamedTuple):
@@ -48,6 +53,11 @@ class Block:
     def rows(self) -> Array:
         """The rows that are neither blank nor comments."""
         return np.flatnonzero(self.count)
+
+    def refuse_false_comments(self) -> None:
+        if self.is_comment.any() and (match := _FALSE_COMMENT.search(self._bytes)):
+            row = self._bytes.count(b"\n", 0, match.start())
+            raise self.error(row, f"the line starts with the spreadsheet error {shown(match[1])}")
 
     def _field(self, index: int) -> bytes:
         return self._bytes[self._start[index] : self._end[index]]
@@ -86,15 +96,17 @@ class Block:
     def names(self, rows: Array, column: int | Array, what: str) -> Array:
         indices: Array = self.first.take(rows) + column
         names: Array = np.strings.strip(self._table(indices, what))
-        if not np.all(names != b""):
-            raise self._fault(indices[np.argmax(names == b"")], what, "is empty")
+        if np.any(missing := np.isin(names, _MISSING)):
+            raise self._fault(indices[np.argmax(missing)], what, "is empty, or stands for a missing value")
         for k in np.flatnonzero(names.view(np.uint8).reshape(-1, names.itemsize).max(axis=1) > 127):
             try:
-                names[k].decode()
+                composed = unicodedata.normalize("NFC", names[k].decode()).encode()
             except UnicodeError:
                 raise self._fault(
                     indices[k], what, "is not UTF-8: name the encoding with --encoding"
                 ) from None
+            if len(composed) <= names.itemsize:
+                names[k] = composed
         return np.strings.replace(names, b'""', b'"') if b'""' in self._bytes and len(names) else names
 
     def integers(
@@ -199,6 +211,7 @@ def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
         nonlocal lines
         for raw in text.blocks(syntax.skipped_lines, syntax.max_line):
             block = Block(raw, syntax, lines)
+            block.refuse_false_comments()
             lines += block.num_lines
             yield block
 

@@ -1,5 +1,6 @@
 """Between a file's own vertex ids, which may be sparse, huge or names, and vertex numbers. All collective."""
 
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -92,7 +93,9 @@ def find_terminals(graph: Graph, ids: Sequence[Any], role: str) -> Array:
 
 def _typed(graph: Graph, texts: list[str]) -> Array:
     if graph.has_names:
-        return np.array([text.encode(errors="surrogateescape") for text in texts], "S")
+        return np.array(
+            [unicodedata.normalize("NFC", text).encode(errors="surrogateescape") for text in texts], "S"
+        )
     numbers = np.full(len(texts), -(2**63))  # no reader accepts this id
     for k, text in enumerate(texts):
         with suppress(ValueError, OverflowError):

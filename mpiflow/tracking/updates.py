@@ -134,6 +134,7 @@ def _from_text(path: str, graph: Graph) -> Iterator[Batch | None]:
                 continue
             syntax, columns, width = layout
             block, held = Block(held, syntax, first_line), b""
+            block.refuse_false_comments()
             rows = block.rows()
             yield from _batches(
                 block, rows[first_line + rows >= syntax.skipped_lines], name, columns, width, graph

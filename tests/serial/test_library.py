@@ -6,10 +6,10 @@ from shell import ROOT, run
 import mpiflow
 
 # Each may import only those before it.
-LAYERS = (
-    "errors arrays options kernel parallel graph certificate phase balancing exact result watch "
-    "storage formats partition solver api tracking adapters verify describe doctor plotting slurm scaling cli __main__"
-).split()
+LAYERS = """
+    errors arrays options kernel parallel graph certificate phase balancing exact result watch storage formats
+    partition solver api tracking adapters verify describe doctor plotting slurm scaling cli __main__
+""".split()
 
 
 def test_the_library_starts_no_mpi_and_installs_no_hooks():
