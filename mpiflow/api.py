@@ -115,6 +115,7 @@ def reopen(watch: Watch, path: FilePath, graph: Graph | FilePath | None, changes
 
 def run(job: Job) -> Result:
     graph, options, watch, checkpoints, snapshot = job
+    checkpoints.bind(graph)
     solver = Solver(graph, options, watch, snapshot)
 
     def save(finished: bool = False) -> None:
@@ -129,7 +130,7 @@ def run(job: Job) -> Result:
     result = solver.result(finished, with_flow=not options.cut_only)
     if options.output:
         with watch.timing("write"):
-            write_result(options.output, graph, options, result)
+            write_result(options.output, graph, checkpoints.fingerprint, options, result)
     # Only now, so that a crash while writing the result leaves a run that can be resumed.
     if finished and checkpoints.exist():
         save(finished=True)

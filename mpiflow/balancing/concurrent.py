@@ -5,7 +5,7 @@ import numpy as np
 from mpiflow.arrays import Array
 from mpiflow.balancing.iteration import Iteration, clip
 from mpiflow.graph.network import Network
-from mpiflow.kernel import kernel
+from mpiflow.kernel import kernel, prefetch
 from mpiflow.phase import State
 
 _LINKS_A_BLOCK = 512
@@ -35,11 +35,16 @@ def _move_all(
             flow[start:stop],
         )
         for k in range(len(flows)):
+            # The loops take turns at memory, so each asks for what a later one will read.
+            prefetch(widths, 2 * k)
+            prefetch(flows, k)
             amount[k] = np.float64(excess[pairs[2 * k]] - excess[pairs[2 * k + 1]]) * sizes[k]
         for k in range(len(flows)):
             moved = clip(widths, bits, k, flows[k] + amount[k])
             amount[k], flows[k] = moved - flows[k], moved
         for k in range(len(flows)):
+            prefetch(pairs, 2 * (k + _LINKS_A_BLOCK))
+            prefetch(sizes, k + _LINKS_A_BLOCK)
             next_excess[pairs[2 * k]] -= amount[k]
             next_excess[pairs[2 * k + 1]] += amount[k]
 

@@ -48,6 +48,9 @@ class Block:
         self.first, self.is_comment = fields.first[: self.num_lines], fields.is_comment[: self.num_lines]
         self.count = np.diff(fields.first[: self.num_lines + 1])
         self._start, self._end, self._number = fields.start, fields.end, fields.number
+        # Where all lines have as many fields, a column is a strided view and needs no look-up.
+        widths = self.count[:1].tolist()
+        self._width = widths[0] if widths and widths[0] and np.all(self.count == widths[0]) else None
         self.has_fractions = False  # among the capacities read so far
 
     def rows(self) -> Array:
@@ -59,6 +62,12 @@ class Block:
             row = self._bytes.count(b"\n", 0, match.start())
             raise self.error(row, f"the line starts with the spreadsheet error {shown(match[1])}")
 
+    def _column(self, values: Array, rows: Array, column: int | Array) -> Array:
+        """One entry of `values` for each row's field in `column`."""
+        if self._width and isinstance(column, int) and len(rows) == self.num_lines:
+            return values[column : self.num_lines * self._width : self._width].copy()
+        return values.take(np.add(self.first.take(rows), column))
+
     def _field(self, index: int) -> bytes:
         return self._bytes[self._start[index] : self._end[index]]
 
@@ -67,9 +76,8 @@ class Block:
 
     def initials(self, rows: Array) -> tuple[Array, Array]:
         """The lower-case first letter of each row, and whether it stands alone."""
-        first = self.first.take(rows)
-        start = self._start.take(first)
-        return self._text.take(start) | 0x20, self._end.take(first) - start == 1
+        start = self._column(self._start, rows, 0)
+        return self._text.take(start) | 0x20, self._column(self._end, rows, 0) - start == 1
 
     def error(self, row: int, message: str) -> LineError:
         return LineError(self.first_line + int(row), message)
@@ -112,8 +120,10 @@ class Block:
     def integers(
         self, rows: Array, column: int | Array, what: str, low: int = -_LARGEST, high: int = _LARGEST
     ) -> Array:
+        values = self._column(self._number, rows, column)
+        if not len(values) or max(low, 0) <= values.min() and values.max() <= high:
+            return narrowed(values)
         indices: Array = self.first.take(rows) + column
-        values = self._number.take(indices)
         if len(odd := np.flatnonzero(values == NOT_PLAIN)):
             distinct, position, inverse = np.unique(
                 self._table(indices[odd], what), return_index=True, return_inverse=True
@@ -130,18 +140,17 @@ class Block:
                     raise self._fault(indices[odd[position[k]]], what, f"is out of the range {low} to {high}")
                 parsed[k] = int(number)
             values[odd] = parsed[inverse]
-        if len(values) and not low <= values.min() <= values.max() <= high:
+        if not low <= values.min() <= values.max() <= high:
             outside = np.argmax((values < low) | (values > high))
             raise self._fault(indices[outside], what, f"is out of the range {low} to {high}")
         return narrowed(values)
 
     def capacities(self, rows: Array, column: int | Array) -> Array:
         """Integers if all are whole and fit 64 bits, otherwise floats."""
-        indices: Array = self.first.take(rows) + column
-        whole = self._number.take(indices)
+        whole = self._column(self._number, rows, column)
         if not len(odd := np.flatnonzero(whole == NOT_PLAIN)):
             return narrowed(whole)
-        indices, real = indices[odd], np.empty(len(odd))
+        indices, real = np.add(self.first[rows], column)[odd], np.empty(len(odd))
         tokens.read_decimals(
             self._text, self._start[indices], self._end[indices], ord(self._notation.mark), real
         )

@@ -64,12 +64,18 @@ class Checkpoints:
 
     def __init__(self, team: Team, options: Options, graph_file: FilePath | None = None) -> None:
         self._team, self._path = team, options.checkpoint
-        self.fingerprint: str | None = None  # of the graph as it was read
+        self._writes = bool(options.checkpoint or options.output)
+        self.fingerprint = ""  # of the graph as it was read
         self.keep_current = True  # as the previous one, at the next write
         if options.output:
             check_writable(team, options.output, [graph_file, options.checkpoint, options.partition])
         if options.checkpoint:
             check_writable(team, options.checkpoint, [graph_file, options.partition])
+
+    def bind(self, graph: Graph) -> None:
+        """Take the graph's fingerprint now, if any file will need it, so that no stop waits for that."""
+        if self._writes and not self.fingerprint:
+            self.fingerprint = graph.fingerprint()
 
     def exist(self) -> bool:
         path = self._path
@@ -95,7 +101,6 @@ class Checkpoints:
     def write(self, graph: Graph, snapshot: Snapshot, finished: bool = False) -> None:
         assert self._path
         team = self._team
-        self.fingerprint = self.fingerprint or graph.fingerprint()
         datasets = {name: sliced(team, values) for name, values in snapshot.arrays.items()}
         facts = {
             **snapshot.facts,

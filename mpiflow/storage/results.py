@@ -22,7 +22,6 @@ _SCALARS = ("status", "value", "lower_bound", "upper_bound", "method", "steps", 
 class Tracked(NamedTuple):
     """What a tracking run adds to the result of its last epoch."""
 
-    fingerprint: str  # of the graph before any update
     series: Mapping[str, Array]
     cuts: Dataset | None
 
@@ -36,11 +35,12 @@ def versions() -> dict[str, str]:
 def write_result(
     path: FilePath,
     graph: Graph,
+    fingerprint: str,
     options: Options,
     result: Result,
     tracked: Tracked | None = None,
 ) -> None:
-    """Collective."""
+    """Collective. The fingerprint is of the graph as it was read, before any update."""
     team = graph.team
     arrays = {
         "flow": result.flow,
@@ -63,7 +63,7 @@ def write_result(
         "seconds": json.dumps(result.seconds),
         "options": json.dumps(options.stored()),
         "versions": json.dumps(versions()),
-        "graph_fingerprint": tracked.fingerprint if tracked else graph.fingerprint(),
+        "graph_fingerprint": fingerprint,
         "graph_origin": json.dumps(graph.origin),
     }
     write_file(team, path, "result", attributes, datasets, small)

@@ -28,8 +28,7 @@ class Follower:
         snapshot, self.checkpoints = job.snapshot, job.checkpoints
         saved = snapshot.facts.get("tracking", {}) if snapshot else {}
         capacity = snapshot.arrays.pop("capacity") if snapshot and saved else job.graph.capacity.copy()
-        if job.options.checkpoint or job.options.output:
-            self.checkpoints.fingerprint = self.checkpoints.fingerprint or job.graph.fingerprint()
+        self.checkpoints.bind(job.graph)
         self.graph = dataclasses.replace(job.graph, capacity=capacity)  # with the present capacities
         self._steps_per_epoch = steps_per_epoch or saved.get("steps_per_epoch")
         options = dataclasses.replace(

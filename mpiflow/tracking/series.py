@@ -156,10 +156,5 @@ class TrackingRun:
         result = follower.result(finished, with_flow=not options.cut_only)
         series = {name: np.array([record[k] for record in self._records]) for k, name in enumerate(_COLUMNS)}
         cuts = self._cuts.dataset(len(self._records)) if self._cuts else None
-        write_result(
-            options.output,
-            follower.graph,
-            options,
-            result,
-            Tracked(str(follower.checkpoints.fingerprint), series, cuts),
-        )
+        fingerprint = follower.checkpoints.fingerprint
+        write_result(options.output, follower.graph, fingerprint, options, result, Tracked(series, cuts))
