@@ -9,7 +9,7 @@ RANKS ?= 1 2 3
 export UCX_TLS ?= self,sm
 export MPIR_CVAR_ENABLE_HEAVY_YIELD ?= 1
 
-.PHONY: demo test test-mpi lint bench experiments
+.PHONY: demo test test-mpi lint bench experiments check-install
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -44,3 +44,6 @@ bench: $(VENV)/with-mpich $(VENV)/with-bench
 
 experiments: $(VENV)/with-plot
 	$(BIN)/python -m benchmarks.theory
+
+check-install:
+	PYTHON=$(PYTHON) .ci/check-install

@@ -1,0 +1,65 @@
+"""Everything in the README, the manual, the examples and the help that needs no cluster."""
+
+import importlib
+import re
+import shlex
+import shutil
+import sys
+import textwrap
+
+import pytest
+from shell import MPIFLOW, ROOT, mpiflow, run
+
+from mpiflow.cli import VERBS
+from mpiflow.parallel.launch import launcher
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def examples(here):
+    shutil.copytree(ROOT / "examples", here, dirs_exist_ok=True)
+
+
+def blocks(page, language):
+    found = re.findall(rf"(?ms)^ *```{language}\n(.*?)^ *```", page.read_text())
+    return "".join(map(textwrap.dedent, found))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)
+def test_commands(page):
+    run(["bash", "-e", "-o", "pipefail", "-c", blocks(page, "sh")])
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_python(page):
+    run([sys.executable, "-c", blocks(page, "python")])
+
+
+def test_links():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_examples_in_the_help():
+    mpiflow("solve", "network.max", "-o", "result.h5", "--max-steps", 1, status=75)
+    for verb in VERBS:
+        for example in re.findall(
+            r"(?m)^  mpiflow (.*)", importlib.import_module(f"mpiflow.cli.{verb}").__doc__
+        ):
+            run([*MPIFLOW, *shlex.split(example)])
+
+
+def test_segmenting_an_image(here):
+    command, variables = launcher(2)
+    output = run([*command, sys.executable, "segment_image.py"], **variables).stdout
+    assert float(output.partition("%")[0]) > 99
+    assert (here / "segmented.png").exists()
+
+
+def test_link_failures():
+    output = run([sys.executable, "link_failures.py", "network.max"]).stdout
+    assert output == "losing the arc from 4 to 6 costs 18 of 23\n"
