@@ -5,9 +5,8 @@ BIN := $(abspath $(VENV))/bin
 MPIEXEC ?= $(BIN)/mpiexec -localhost 127.0.0.1
 RANKS ?= 1 2 3
 
-# The bundled MPICH stays on shared memory, and yields when ranks outnumber cores.
+# The bundled MPICH stays on shared memory.
 export UCX_TLS ?= self,sm
-export MPIR_CVAR_ENABLE_HEAVY_YIELD ?= 1
 
 .PHONY: demo test test-mpi lint bench experiments check-install
 
@@ -29,6 +28,8 @@ demo: $(VENV)/with-mpich
 test: test-mpi
 	$(BIN)/python -m pytest -q
 
+# Ranks may outnumber cores here. Yielding makes an exchange ten times slower, so only the tests do.
+test-mpi: export MPIR_CVAR_ENABLE_HEAVY_YIELD ?= 1
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	for ranks in $(RANKS); do \
 	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi || exit; \
