@@ -4,6 +4,7 @@ BIN := $(abspath $(VENV))/bin
 # Not mpiexec.gforker, which exits 0 when a rank crashes.
 MPIEXEC ?= $(BIN)/mpiexec -localhost 127.0.0.1
 RANKS ?= 1 2 3
+CORES ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 
 # The bundled MPICH stays on shared memory.
 export UCX_TLS ?= self,sm
@@ -28,10 +29,10 @@ demo: $(VENV)/with-mpich
 test: test-mpi
 	$(BIN)/python -m pytest -q
 
-# Ranks may outnumber cores here. Yielding makes an exchange ten times slower, so only the tests do.
-test-mpi: export MPIR_CVAR_ENABLE_HEAVY_YIELD ?= 1
+# Yielding makes an exchange ten times slower, so ranks do it only when they outnumber the cores.
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	for ranks in $(RANKS); do \
+	    MPIR_CVAR_ENABLE_HEAVY_YIELD=$$((ranks > $(CORES))) \
 	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi || exit; \
 	done
 

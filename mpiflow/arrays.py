@@ -34,6 +34,11 @@ def as_int64(values: Array) -> Array:
     return np.require(values, np.int64, ["C", "W"])
 
 
+def sorted_set(values: Array) -> Array:
+    values = np.sort(values)
+    return values[np.r_[True, values[1:] != values[:-1]]] if len(values) else values
+
+
 _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)
 _WORTH_TRIMMING = 1 << 22
 

@@ -1,11 +1,14 @@
 """Over-relaxed sweeps on the integer flow: the warm start of `auto`."""
 
+import numpy as np
+
 from mpiflow import certificate
 from mpiflow.arrays import Array
 from mpiflow.graph.network import Network
-from mpiflow.kernel import kernel
+from mpiflow.kernel import kernel, prefetch
 from mpiflow.phase import Phase, State
 
+_AHEAD = 32
 _TRIAL_SWEEPS = 2
 _MIN_SWEEPS, _MAX_SWEEPS = 4, 64
 
@@ -14,6 +17,7 @@ _MIN_SWEEPS, _MAX_SWEEPS = 4, 64
 def sweep(ends: Array, residual: Array, excess: Array) -> None:
     """Move each link once, in memory order, by 7/8 of the difference in excess instead of half."""
     for link in range(len(ends) // 2):
+        prefetch(excess, ends[np.uint64(min(2 * (link + _AHEAD), len(ends) - 2) + 1)])
         tail, head = ends[2 * link], ends[2 * link + 1]
         at_tail, at_head = excess[tail], excess[head]
         difference = at_tail - at_head
@@ -33,6 +37,7 @@ class Sweeps(Phase):
         super().__init__(network)
         self.dropped = False
         self._watch_gap = gap > 0
+        self._shares = network.halo.shares(network.degree)
         self._sweeps, self._lower, self._gain = 0, 0, 0
         # Where most vertices have copies elsewhere, the finisher pays for every crossing.
         self._worthwhile_share = 2.0**-12 if network.halo.is_thick else 2.0**-9
@@ -41,7 +46,7 @@ class Sweeps(Phase):
         network, halo = self.network, self.network.halo
         if self._sweeps == 0:
             self._lower = certificate.lower_bound(network, network.excess[: network.num_owned])
-        halo.spread_evenly(network.excess)
+        halo.deal(network.excess, self._shares)
         sweep(network.ends, network.residual, network.excess)
         halo.add_to_owners(network.excess)
         network.team.traffic.work += network.num_links

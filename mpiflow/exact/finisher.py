@@ -32,17 +32,24 @@ def _fill_leaving_links(ends: Array, side: Array, residual: Array, excess: Array
             excess[ends[half ^ 1]] += amount
 
 
-def _lighter(pull: Router, push: Router) -> Generator[None, None, Router]:
-    """Label, and return the router with less live load."""
+def _lighter(pull: Router, push: Router) -> Router:
+    """The router with less live load, or in a near tie the one with more targets."""
+    if abs(push.live_load - pull.live_load) < pull.live_load // 1024:
+        pulled, pushed = pull.team.reduce([pull.region.census[0], push.region.census[0]])
+        return push if pushed >= pulled else pull
+    return push if push.live_load <= pull.live_load else pull
+
+
+def _choose_mover(pull: Router, push: Router) -> Generator[None, None, Router]:
     yield from pull.update()
     if not pull.live_load:
         return pull
     yield from push.update()
-    return push if push.live_load <= pull.live_load else pull
+    return _lighter(pull, push)
 
 
 def _solve_region(graph: ResidualGraph, excess: Array) -> Steps:
-    mover = yield from _lighter(Router(graph, excess, -1, alone=True), Router(graph, excess, 1, alone=True))
+    mover = yield from _choose_mover(*(Router(graph, excess, sign, alone=True) for sign in (-1, 1)))
     yield from mover.drain()
 
 
@@ -102,7 +109,7 @@ class Finisher(SteppedPhase):
             self._mover = self.push if self._sign > 0 else self.pull
             yield from self._mover.route_alone()
         else:
-            self._mover = yield from _lighter(self.pull, self.push)
+            self._mover = yield from _choose_mover(self.pull, self.push)
             self._sign = self._mover.region.sign
             yield from self._mover.drain()
         if self._mover is self.push:
@@ -139,27 +146,38 @@ class Finisher(SteppedPhase):
         network, pull, push = self.network, self.pull, self.push
         share = network.team.sum(network.num_links) // network.team.size
         max_links = min(share, max(_SMALL_REMAINDER, share // 3))
-        gathers = 0
+        gathers, gathered_load = 0, 0
         yield from pull.update()
         while pull.live_load:
-            yield from push.update()
-            chosen = None
-            if gathers < _MAX_GATHERS:
+            # The dregs that a gather leaves are quicker to move in place.
+            dregs = pull.live_load < gathered_load // 16
+            if pull.live_load < gathered_load // 1024:
+                mover = pull
+            else:
+                yield from push.update()
+                mover = _lighter(pull, push)
+            chosen, gathered_load = None, 0
+            if gathers < _MAX_GATHERS and not dregs:
                 chosen = remainder.select(network, push.label, pull.label, max_links)
             if chosen is not None:
-                gathers += 1
-                self._remainder = part = remainder.Remainder(network, network.excess, chosen)
-                yield from alone.in_step(network.team, _solve_region(part.graph, part.excess))
-                self._write_back()
-                self._remainder = None
-                del part
+                gathers, gathered_load = gathers + 1, pull.live_load
+                yield from self._solve_remainder(chosen, mover.region.sign)
             else:
-                self._mover, other = (push, pull) if push.live_load <= pull.live_load else (pull, push)
-                yield from self._mover.discharge()
-                other.forget()
+                self._mover = mover
+                yield from mover.discharge(patience=1) if dregs else mover.discharge()
+                (push if mover is pull else pull).forget()
                 self._collect_load()
             yield
             yield from pull.update()
+
+    def _solve_remainder(self, chosen: Array, sign: int) -> Steps:
+        network = self.network
+        self._remainder = part = remainder.Remainder(network, network.excess, chosen)
+        yield from alone.in_step(
+            network.team, Router(part.graph, part.excess, sign, alone=True).route_alone()
+        )
+        self._write_back()
+        self._remainder = None
 
     def _write_back(self) -> None:
         if self._remainder:

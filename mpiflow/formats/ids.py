@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.arrays import Array, narrowed
+from mpiflow.arrays import Array, narrowed, sorted_set
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs
 from mpiflow.graph.arcs import Graph, id_text
@@ -35,11 +35,11 @@ def renumber(team: Team, arcs: Arcs) -> None:
 
     known = [np.empty(0, dtype)]
     for start in starts:
-        distinct = _distinct(batch(start))
+        distinct = sorted_set(batch(start))
         known.append(Route(team, splitters.searchsorted(distinct, "right")).send(distinct))
         if sum(map(len, known[1:])) > len(known[0]):
-            known = [_distinct(np.concatenate(known))]
-    ids = _distinct(np.concatenate(known))
+            known = [sorted_set(np.concatenate(known))]
+    ids = sorted_set(np.concatenate(known))
     offsets = team.offsets(len(ids))
     for start in starts:
         distinct, inverse = np.unique(batch(start), return_inverse=True)
@@ -51,11 +51,6 @@ def renumber(team: Team, arcs: Arcs) -> None:
     arcs.num_vertices = int(offsets[-1])
     ids = ids if dtype.kind == "S" else ids.astype(np.int64)
     arcs.ids = reslice(team, ids, offsets, team.even_offsets(arcs.num_vertices))
-
-
-def _distinct(values: Array) -> Array:
-    values = np.sort(values)
-    return values[np.r_[True, values[1:] != values[:-1]]] if len(values) else values
 
 
 def vertices_of(graph: Graph, ids: Array) -> Array:

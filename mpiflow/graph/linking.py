@@ -6,13 +6,14 @@ a half, `terminal_slot` of its inner vertex, or one of the two constants below.
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.arrays import Array, Int
 from mpiflow.kernel import inlined, kernel, prefetch
 
 IDLE = -1  # into a source, out of a sink, or a loop: carries nothing
 DIRECT = -2  # from a source to a sink: always full
 
 _AHEAD = 16  # arcs between asking for memory and using it
+_SHORT_ROW = 4
 
 
 @inlined
@@ -25,36 +26,25 @@ def terminal_index(slot: int) -> int:
 
 
 @kernel
-def list_foreign(
-    tail: Array, head: Array, source: int, sink: int, first: int, end: int, foreign: Array
-) -> int:
-    """List the end that another rank owns, for each arc that joins two inner vertices."""
-    count = 0
-    for k in range(len(tail)):
-        i, j = tail[k], head[k]
-        if i != source and i != sink and j != source and j != sink:
-            vertex = j if first <= i < end else i
-            foreign[np.uint64(count)] = vertex
-            count += not first <= vertex < end
-    return count
-
-
-@kernel
 def classify(
     tail: Array,
     head: Array,
     source: int,
     sink: int,
     first: int,
-    ghost: Array,
     row_size: Array,
     slot: Array,
     column: Array,
-) -> None:
+    foreign: Array,
+) -> int:
     """Give terminal and idle arcs their slots. For the others, `slot` gets the lower local end (the
-    *row*), and `column` twice the higher one, plus one if the arc leads down."""
-    num_owned = len(row_size)
-    seen = 0
+    *row*), and `column` twice the higher one, plus one if the arc leads down.
+
+    An end that another rank owns is listed in `foreign`, and for now taken for the first ghost.
+    Returns how many there are.
+    """
+    num_owned = np.uint64(len(row_size))
+    count: Int = 0
     for k in range(len(tail)):
         i, j = tail[k], head[k]
         if i == j or i == sink or j == source:
@@ -64,14 +54,29 @@ def classify(
         elif j == sink:
             slot[k] = terminal_index(2 * (i - first) + 1)
         else:
-            i, j = i - first, j - first
-            tail_away, head_away = not 0 <= i < num_owned, not 0 <= j < num_owned
-            away = num_owned + ghost[np.uint64(seen)]
-            i, j = away if tail_away else i, away if head_away else j
-            seen += tail_away | head_away
-            slot[k] = min(i, j)
-            column[k] = 2 * max(i, j) + (i > j)
-            row_size[np.uint64(min(i, j))] += 1
+            # Read as unsigned, the vertices before `first` are huge.
+            from_first, to_first = np.uint64(i - first), np.uint64(j - first)
+            row, other = min(from_first, to_first), max(from_first, to_first)
+            foreign[np.uint64(count)] = np.int64(other) + first
+            count += other >= num_owned
+            slot[k] = row
+            column[k] = 2 * np.int64(min(other, num_owned)) + (from_first > to_first)
+    for k in range(len(slot)):
+        prefetch(row_size, slot[np.uint64(min(k + 2 * _AHEAD, len(slot) - 1))])
+        if slot[k] >= 0:
+            row_size[np.uint32(slot[k])] += 1
+    return count
+
+
+@kernel
+def name_ghosts(slot: Array, column: Array, num_owned: int, ghost: Array) -> None:
+    """Give the foreign ends that `classify` listed their ghosts."""
+    seen = 0
+    for k in range(len(slot)):
+        if seen < len(ghost):
+            is_foreign = (slot[k] >= 0) & (column[k] >> 1 == num_owned)
+            column[k] += 2 * is_foreign * ghost[np.uint64(seen)]
+            seen += is_foreign
 
 
 @kernel
@@ -87,32 +92,50 @@ def sort_into_rows(slot: Array, column: Array, cursor: Array, entries: Array) ->
             cursor[row] += 1
 
 
+@inlined
+def _sort_links(first_link: int, count: int, ends: Array, latest: Array) -> None:
+    """Sweeps carry excess much further across a grid if every vertex takes its links in this order."""
+    for link in range(first_link + 1, count):
+        other, place = ends[np.uint64(2 * link + 1)], link
+        while place > first_link and ends[np.uint64(2 * place - 1)] > other:
+            before = ends[np.uint64(2 * place - 1)]
+            ends[np.uint64(2 * place + 1)], latest[before] = before, place + 1
+            place -= 1
+        ends[np.uint64(2 * place + 1)], latest[other] = other, place + 1
+
+
 @kernel
 def merge_rows(row_end: Array, entries: Array, latest: Array, ends: Array, degree: Array) -> int:
     """Make one link for each distinct column of a row, and replace entries by their halves.
 
     `latest[v]` is one more than the last link whose higher end is v. Returns the number of links.
     """
-    count, start = 0, np.int64(0)
+    count, start = 0, np.uint32(0)
     for row in range(len(row_end)):
         first_link = count
         for k in range(start, row_end[row]):
-            entry = entries[np.uint64(k)]
-            other = np.uint32(entry >> 1)
+            coming = entries[np.uint64(min(int(np.int64(k)) + 2 * _AHEAD, len(entries) - 1))] >> 1
+            prefetch(latest, coming)
+            prefetch(degree, coming)
+            other = np.uint32(entries[k] >> 1)
             is_new = latest[other] <= first_link
             ends[np.uint64(2 * count)], ends[np.uint64(2 * count + 1)] = row, other
             count += is_new
             degree[other] += is_new
-            latest[other] = link = count if is_new else np.int64(latest[other])
-            entries[np.uint64(k)] = 2 * (link - 1) + (entry & 1)
+            latest[other] = count if is_new else np.int64(latest[other])
+        if count - first_link <= _SHORT_ROW:
+            _sort_links(first_link, count, ends, latest)
+        for k in range(start, row_end[row]):
+            entries[k] = 2 * (latest[np.uint32(entries[k] >> 1)] - 1) + (entries[k] & 1)
         degree[row] += count - first_link
-        start = np.int64(row_end[row])
+        start = row_end[row]
     return count
 
 
 @kernel
 def resolve_slots(slot: Array, entries: Array) -> None:
     for k in range(len(slot)):
+        prefetch(entries, slot[np.uint64(min(k + 2 * _AHEAD, len(slot) - 1))])
         if slot[k] >= 0:
             slot[k] = entries[np.uint32(slot[k])]
 

@@ -9,7 +9,7 @@ from mpiflow.arrays import Array, as_int64, narrowed, release_memory
 from mpiflow.errors import InputError
 from mpiflow.graph import linking
 from mpiflow.graph.arcs import MAX_ARCS_A_RANK, MAX_VERTICES_A_RANK, Graph
-from mpiflow.graph.numbering import Numbering
+from mpiflow.graph.ghosts import Ghosts
 from mpiflow.graph.ownership import Ownership
 from mpiflow.graph.residual import ResidualGraph
 from mpiflow.graph.scale import UNIT_LIMIT, Scale
@@ -86,29 +86,31 @@ class Network(ResidualGraph):
         source, sink = ownership.place(np.array([graph.sources[0], graph.sinks[0]])).tolist()
         self.num_owned = end - first
         row_size = np.zeros(self.num_owned, np.uint32)
-        ghosts, ghost = Numbering(), np.zeros(1, np.int64)
+        ghosts = Ghosts()
         all_columns = np.empty(len(graph.tail) if team.size == 1 else 0, np.uint32)
-        batches, columns = [], []
+        batches, columns, tickets = [], [], []
         for chunk, (tail, head, units) in self._hosted_arcs(source, sink):
             slot, column = self._slot[chunk], all_columns[chunk]
             if team.size > 1:
-                foreign = np.empty(len(tail), np.int64)
-                count = linking.list_foreign(tail, head, source, sink, first, end, foreign)
-                ghost = np.append(ghosts.number(foreign[:count]), 0)
                 slot, column = np.empty(len(tail), np.int32), np.empty(len(tail), np.uint32)
-            linking.classify(tail, head, source, sink, first, ghost, row_size, slot, column)
+            foreign = np.empty(len(tail), np.int64)
+            count = linking.classify(tail, head, source, sink, first, row_size, slot, column, foreign)
+            tickets.append(ghosts.note(foreign[:count]) if count else None)
             batches.append(
                 _Batch(chunk, slot, units if team.size == 1 and units.base is not None else narrowed(units))
             )
             columns.append(column)
-        self.num_local = self.num_owned + len(ghosts.keys)
+        ghost_ids = ghosts.seal()
+        self.num_local = self.num_owned + len(ghost_ids)
         if team.any(sum(map(len, columns)) > MAX_ARCS_A_RANK or self.num_local > MAX_VERTICES_A_RANK):
             raise InputError("the partition gives a rank more than 2^30 arcs or vertices: use more ranks")
-        halo = Halo(team, ownership.offsets, ghosts.keys)
+        halo = Halo(team, ownership.offsets, ghost_ids)
 
         cursor = np.cumsum(row_size, dtype=np.uint32) - row_size
         entries = np.empty(int(row_size.sum()), np.uint32)
         for batch in reversed(batches):
+            if (noted := tickets.pop()) is not None:
+                linking.name_ghosts(batch.slot, columns[-1], self.num_owned, ghosts.numbers(noted))
             linking.sort_into_rows(batch.slot, columns.pop(), cursor, entries)
         del all_columns
         release_memory(graph.num_arcs)

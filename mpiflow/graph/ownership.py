@@ -6,7 +6,7 @@ import numpy as np
 
 from mpiflow.arrays import Array, narrowed, offsets_of
 from mpiflow.graph.arcs import Graph
-from mpiflow.kernel import inlined, kernel
+from mpiflow.kernel import kernel
 from mpiflow.parallel.route import Route, block_of, look_up, owners, reslice
 
 
@@ -54,26 +54,26 @@ class Ownership:
 
     def hosts(self, tail: Array, head: Array, source: int, sink: int) -> Array:
         """The rank that holds each arc, given by places. Not collective."""
-        host = np.zeros(len(tail), np.uint16)
-        _choose_hosts(tail, head, source, sink, self.offsets, np.r_[-1, self.hubs, 2**62], host)
-        return host
-
-
-@inlined
-def _is_hub(fenced_hubs: Array, vertex: int) -> bool:
-    return fenced_hubs[block_of(fenced_hubs, vertex)] == vertex
+        ends = np.empty(len(tail), np.int64)
+        _choose_ends(tail, head, source, sink, ends)
+        if len(self.hubs):
+            _avoid_hubs(tail, head, source, sink, np.r_[-1, self.hubs, 2**62], ends)
+        return owners(self.offsets, ends)
 
 
 @kernel
-def _choose_hosts(
-    tail: Array, head: Array, source: int, sink: int, offsets: Array, fenced_hubs: Array, host: Array
-) -> None:
-    """The owner of one end, the same for all arcs between two vertices, and never a terminal's or hub's."""
+def _choose_ends(tail: Array, head: Array, source: int, sink: int, ends: Array) -> None:
+    """The end whose owner is the host: the same for all arcs between two vertices, and never a terminal."""
     for k in range(len(tail)):
         low, high = min(tail[k], head[k]), max(tail[k], head[k])
         # Either end for half of the arcs, but alike for runs of vertices, which keeps halos thin.
         end = high if (low ^ (low >> 3) ^ (low >> 7)) & 64 else low
-        other = low + high - end
-        shunned = (end == source) | (end == sink) | (len(fenced_hubs) > 2 and _is_hub(fenced_hubs, end))
-        end = other if shunned & (other != source) & (other != sink) else end
-        host[k] = block_of(offsets, end)
+        ends[k] = low + high - end if (end == source) | (end == sink) else end
+
+
+@kernel
+def _avoid_hubs(tail: Array, head: Array, source: int, sink: int, fenced_hubs: Array, ends: Array) -> None:
+    for k in range(len(tail)):
+        other = tail[k] + head[k] - ends[k]
+        if fenced_hubs[block_of(fenced_hubs, ends[k])] == ends[k] and other != source and other != sink:
+            ends[k] = other

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.arrays import Array
-from mpiflow.kernel import kernel
+from mpiflow.kernel import kernel, prefetch
 from mpiflow.parallel.halo import Halo
 
 
@@ -45,6 +45,8 @@ class ResidualGraph:
 def _list_neighbours(ends: Array, portal_vertex: Array, cursor: Array, entries: Array) -> None:
     """Portal p appears as the neighbour `num_local + p`."""
     for half in range(len(ends)):
+        prefetch(cursor, ends[np.uint64(min(half + 64, len(ends) - 1))])
+        prefetch(entries, cursor[ends[np.uint64(min(half + 32, len(ends) - 1))]])
         vertex = ends[half]
         entries[cursor[vertex], 0], entries[cursor[vertex], 1] = ends[np.uint64(half ^ 1)], half
         cursor[vertex] += 1

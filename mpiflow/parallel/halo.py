@@ -11,15 +11,21 @@ from mpiflow.parallel.team import Messages, Team
 
 
 @kernel
-def _deal(values: Array, copies: Array, shared: Array, dealt: Array) -> None:
+def _add_at(values: Array, shared: Array, amounts: Array) -> None:
     for k in range(len(shared)):
-        dealt[k] = values[shared[k]] / copies[shared[k]]
+        values[shared[k]] += amounts[k]
+
+
+@kernel
+def _deal(values: Array, shared: Array, shares: Array, dealt: Array) -> None:
+    for k in range(len(shared)):
+        dealt[k] = values[shared[k]] * shares[k]
     for k in range(len(shared)):
         values[shared[k]] -= dealt[k]
 
 
 class Halo:
-    """Local vertices are the owned ones, then the ghosts: copies of vertices that other ranks own.
+    """Local vertices are the owned ones, then the ghosts: copies, in order, of vertices that others own.
 
     A *portal* is one end of the connection between a ghost and its owner. Portals are grouped by
     neighbour, and two neighbours list the portals between them in the same order.
@@ -30,23 +36,18 @@ class Halo:
         first, end = vertex_offsets[team.rank : team.rank + 2].tolist()
         self.num_owned = end - first
         self.num_local = self.num_owned + len(ghost_ids)
-        owner = owners(vertex_offsets, ghost_ids) if team.size > 1 else np.empty(0, np.uint16)
-        route = Route(team, owner)
-        self._shared = route.send(ghost_ids) - first
-        self._ghosts = self.num_owned + np.argsort(owner, kind="stable")
+        route = Route(team, owners(vertex_offsets, ghost_ids) if team.size > 1 else ghost_ids)
+        self._shared = (route.send(ghost_ids) - first).astype(np.uint32)
         self._shared_offsets = route.arrival_offsets
-        self._ghost_offsets = offsets_of(np.bincount(owner, minlength=team.size))
+        self._ghost_offsets = self.num_owned + ghost_ids.searchsorted(vertex_offsets)
         counts = np.diff(self._shared_offsets) + np.diff(self._ghost_offsets)
         self.neighbours: list[int] = np.flatnonzero(counts).tolist()
         self.portal_offsets = offsets_of(counts[self.neighbours])
-        groups = [np.empty(0, np.int64)]
-        for (rank, shared), (_, ghosts) in zip(
-            self._split(self._shared, self._shared_offsets),
-            self._split(self._ghosts, self._ghost_offsets),
-            strict=True,
-        ):
+        groups = [np.empty(0, np.uint32)]
+        for rank, shared in self._split(self._shared, self._shared_offsets):
+            ghosts = np.arange(*self._ghost_offsets[rank : rank + 2], dtype=np.uint32)
             groups += [shared, ghosts] if rank < team.rank else [ghosts, shared]
-        self.portal_vertex = np.concatenate(groups).astype(np.uint32)
+        self.portal_vertex = np.concatenate(groups)
         self.is_thick = team.sum(len(ghost_ids)) > vertex_offsets[-1] // 4
 
     @functools.cached_property
@@ -57,32 +58,41 @@ class Halo:
     def _split(self, values: Array, offsets: Array) -> Messages:
         return [(rank, values[offsets[rank] : offsets[rank + 1]]) for rank in self.neighbours]
 
+    def _to_ghosts(self, shared: Array, values: Array) -> None:
+        self.team.exchange(
+            self._split(shared, self._shared_offsets), self._split(values, self._ghost_offsets)
+        )
+
+    def _from_ghosts(self, values: Array) -> Array:
+        arrived = np.empty(len(self._shared), values.dtype)
+        self.team.exchange(
+            self._split(values, self._ghost_offsets), self._split(arrived, self._shared_offsets)
+        )
+        return arrived
+
     def update_ghosts(self, values: Array) -> None:
         """Give each ghost its owner's value."""
         if self.neighbours:
-            arrived = np.empty(len(self._ghosts), values.dtype)
-            sends = self._split(values[self._shared], self._shared_offsets)
-            self.team.exchange(sends, self._split(arrived, self._ghost_offsets))
-            values[self._ghosts] = arrived
+            self._to_ghosts(values.take(self._shared, mode="clip"), values)
 
     def add_to_owners(self, values: Array) -> None:
         """Move each ghost's value to its owner, where they add up."""
         if self.neighbours:
-            arrived = np.empty(len(self._shared), values.dtype)
-            sends = self._split(values[self._ghosts], self._ghost_offsets)
-            self.team.exchange(sends, self._split(arrived, self._shared_offsets))
-            np.add.at(values, self._shared, arrived)
+            _add_at(values, self._shared, self._from_ghosts(values))
             values[self.num_owned :] = 0
 
-    def spread_evenly(self, values: Array) -> None:
+    def shares(self, weights: Array) -> Array:
+        """For `deal`: what part of each vertex's total weight lies on each of its ghosts."""
+        theirs, total = self._from_ghosts(weights), weights.astype(np.float32)
+        _add_at(total, self._shared, theirs)
+        return (theirs / total[self._shared]).astype(np.float32)
+
+    def deal(self, values: Array, shares: Array) -> None:
         """Undo `add_to_owners`: deal each owner's integer out among the copies of its vertex."""
         if self.neighbours:
-            dealt, arrived = np.empty(len(self._shared), np.int64), np.empty(len(self._ghosts), np.int64)
-            _deal(values, self.copies, self._shared, dealt)
-            self.team.exchange(
-                self._split(dealt, self._shared_offsets), self._split(arrived, self._ghost_offsets)
-            )
-            values[self._ghosts] = arrived
+            dealt = np.empty(len(self._shared), np.int64)
+            _deal(values, self._shared, shares, dealt)
+            self._to_ghosts(dealt, values)
 
     def totals(self, values: Array) -> Array:
         """The sum over all copies of each vertex, on every copy. Works in place."""

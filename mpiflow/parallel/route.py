@@ -6,6 +6,8 @@ from mpiflow.arrays import Array, as_int64, offsets_of
 from mpiflow.kernel import inlined, kernel
 from mpiflow.parallel.team import Messages, Team
 
+_FEW_BLOCKS = 8  # up to here, a vectorised pass for each beats a binary search
+
 
 @inlined
 def block_of(offsets: Array, index: int) -> int:
@@ -20,13 +22,18 @@ def block_of(offsets: Array, index: int) -> int:
 
 @kernel
 def _find_blocks(offsets: Array, indices: Array, blocks: Array) -> None:
-    for k in range(len(indices)):
-        blocks[k] = block_of(offsets, indices[k])
+    if len(offsets) > _FEW_BLOCKS:
+        for k in range(len(indices)):
+            blocks[k] = block_of(offsets, indices[k])
+        return
+    for offset in offsets[1:-1]:
+        for k in range(len(indices)):
+            blocks[k] += indices[k] >= offset
 
 
 def owners(offsets: Array, indices: Array) -> Array:
     """The rank whose block holds each index."""
-    ranks = np.empty(len(indices), np.uint16)
+    ranks = np.zeros(len(indices), np.uint16)
     _find_blocks(offsets, as_int64(indices), ranks)
     return ranks
 
@@ -59,9 +66,18 @@ class Route:
         if team.size == 1:
             self.arrival_offsets = np.array([0, len(destination)])
             return
-        self._order = np.empty(len(destination), np.int64)
-        self._offsets = np.zeros(team.size + 1, np.int64)
-        _group(destination.astype(np.uint16, copy=False), self._offsets, self._order)
+        destination = destination.astype(np.uint16, copy=False)
+        self._order = None  # the entries are grouped as they stand
+        if np.all(destination[:-1] <= destination[1:]):
+            self._offsets = np.r_[
+                destination.searchsorted(np.arange(team.size, dtype=np.uint16)), len(destination)
+            ]
+        else:
+            self._order, self._offsets = (
+                np.empty(len(destination), np.int64),
+                np.zeros(team.size + 1, np.int64),
+            )
+            _group(destination, self._offsets, self._order)
         self.arrival_offsets = offsets_of(team.transpose(np.diff(self._offsets)))
 
     def send(self, values: Array) -> Array:
@@ -69,7 +85,9 @@ class Route:
         if self._team.size == 1:
             return values
         arrived = np.empty(self.arrival_offsets[-1], values.dtype)
-        grouped = values.take(self._order, mode="clip")
+        grouped = (
+            np.ascontiguousarray(values) if self._order is None else values.take(self._order, mode="clip")
+        )
         self._team.exchange(_by_rank(grouped, self._offsets), _by_rank(arrived, self.arrival_offsets))
         return arrived
 
@@ -77,9 +95,12 @@ class Route:
         """Return one answer for each arrived entry to where the entry came from."""
         if self._team.size == 1:
             return answers
-        grouped, ordered = np.empty((2, len(self._order)), answers.dtype)
+        grouped = np.empty(self._offsets[-1], answers.dtype)
         answers = np.ascontiguousarray(answers)
         self._team.exchange(_by_rank(answers, self.arrival_offsets), _by_rank(grouped, self._offsets))
+        if self._order is None:
+            return grouped
+        ordered = np.empty_like(grouped)
         ordered[self._order] = grouped
         return ordered
 

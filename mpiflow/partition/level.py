@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mpiflow.arrays import Array, as_int64, joined
-from mpiflow.graph.numbering import Numbering
+from mpiflow.graph.ghosts import Ghosts
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.route import Route, owners
 from mpiflow.parallel.team import Team
@@ -26,19 +26,23 @@ class Level:
     def __init__(self, team: Team, offsets: Array, chunks: Iterable[tuple[Array, Array, Array]]) -> None:
         self.team, self.offsets = team, offsets
         first, end = offsets[team.rank : team.rank + 2].tolist()
-        ghosts = Numbering()
-        rows, columns, weights = [], [], []
+        ghosts = Ghosts()
+        rows, columns, weights, tickets = [], [], [], []
         for vertex, neighbour, weight in chunks:
             route = Route(team, owners(offsets, vertex))
             neighbour = route.send(neighbour)
             column = neighbour - first
             away = np.flatnonzero((neighbour < first) | (neighbour >= end))
-            column[away] = end - first + ghosts.number(neighbour[away])
+            column[away] = -1
+            tickets.append(ghosts.note(neighbour[away]))
             rows.append((route.send(vertex) - first).astype(np.int32))
             columns.append(column.astype(np.int32))
             weights.append(route.send(weight))
-        self.halo = Halo(team, offsets, ghosts.keys)
-        self.ids = np.r_[np.arange(first, end), ghosts.keys]
+        ghost_ids = ghosts.seal()
+        for column in reversed(columns):
+            column[column < 0] = end - first + ghosts.numbers(tickets.pop())
+        self.halo = Halo(team, offsets, ghost_ids)
+        self.ids = np.r_[np.arange(first, end), ghost_ids]
         matrix = sparse.csr_array(
             (joined(weights), (joined(rows), joined(columns))), (end - first, len(self.ids))
         )

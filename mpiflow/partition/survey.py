@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64
+from mpiflow.arrays import Array, as_int64, sorted_set
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.numbering import mixed
 from mpiflow.kernel import kernel
 
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
-_MIN_SAMPLE, _SAMPLE_A_PART, _MAX_SAMPLE = 1 << 15, 1 << 10, 1 << 21
+_SAMPLE_A_PART, _MAX_SAMPLE = 1 << 12, 1 << 21
 _FILTER_BITS = 1 << 18
 _BALLS, _MAX_SHELL = 4, 1 << 8
 
@@ -22,7 +22,7 @@ class Survey:
             raise InputError(f"{parts} parts or ranks are past the limit of {MAX_PARTS}")
         self.graph, self.parts = graph, parts
         self.terminals = np.r_[graph.sources, graph.sinks]
-        size = min(graph.num_arcs, max(_MIN_SAMPLE, min(_SAMPLE_A_PART * parts, _MAX_SAMPLE)))
+        size = min(graph.num_arcs, _SAMPLE_A_PART * parts, _MAX_SAMPLE)
         stride = graph.num_arcs / max(size, 1)
         arcs = (np.arange(size) * stride).astype(np.int64)
         arcs += (mixed(arcs) % np.uint64(max(stride, 1))).astype(np.int64) - graph.first_arc
@@ -51,7 +51,8 @@ class Survey:
         seen, growth = np.r_[self.terminals, self.hubs, shell], 0.0
         for depth in range(3):
             crowded = len(shell) > _MAX_SHELL
-            further = np.setdiff1d(self._neighbours(shell), seen)
+            further = self._neighbours(shell)
+            further = further[~np.isin(further, seen)]
             growth = len(further) / max(len(shell), 1)
             if depth and growth > 8 or crowded and growth > 3:
                 return True
@@ -62,14 +63,15 @@ class Survey:
         graph = self.graph
         maybe = np.zeros(_FILTER_BITS, np.bool_)
         maybe[vertices % _FILTER_BITS] = True
-        found = [np.empty(0, np.int64)]
+        near = [np.empty((2, 0), np.int64)]
         for chunk in graph.team.chunks(len(graph.tail)):
             tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])
             arcs = np.empty(len(tail), np.int64)
             arcs = arcs[: _list_near(tail, head, maybe, arcs)]
-            tail, head = tail[arcs], head[arcs]
-            found += [head[np.isin(tail, vertices)], tail[np.isin(head, vertices)]]
-        return np.concatenate(graph.team.gather(np.unique(np.concatenate(found))[:_FILTER_BITS]))
+            near.append(np.stack([tail[arcs], head[arcs]]))
+        ends = np.concatenate(near, axis=1)
+        found = sorted_set(ends[::-1][np.isin(ends, vertices)])
+        return sorted_set(np.concatenate(graph.team.gather(found[:_FILTER_BITS])))
 
 
 @kernel
