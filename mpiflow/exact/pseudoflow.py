@@ -20,6 +20,7 @@ from mpiflow.exact.labels import (
     set_label,
     touch,
 )
+from mpiflow.graph.scale import UNIT_LIMIT
 from mpiflow.kernel import inlined, kernel, prefetch
 
 # Vertices are stored plus one in a node, so that an all-zero node is a tree of its own.
@@ -43,6 +44,7 @@ Nodes: TypeAlias = Any  # an array of NODE, whose fields numba offers as attribu
 class Forest(NamedTuple):
     node: Nodes
     bucket: Array  # the first and last waiting root of each label; none is above tally[TOP]
+    room: Array  # if not empty, how much more load each portal may take
 
 
 @inlined
@@ -142,11 +144,20 @@ def _merge(region: Region, forest: Forest, root: Int, vertex: Int, entry: Int) -
         _attach(forest.node, vertex, other, region.entries[entry, 1] ^ region.flip)
     end, amount, work = _carry(region, forest, root, amount)
     if is_portal:
-        region.parcel[other - len(region.excess)] += amount
+        portal = other - len(region.excess)
+        sent = min(amount, forest.room[portal]) if len(forest.room) else amount
+        if len(forest.room):
+            forest.room[portal] -= sent
+        region.parcel[portal] += sent
         post(region, other)
-    else:
-        _deposit(region, forest, end, amount)
+        amount -= sent
+    _deposit(region, forest, end, amount)
     return work
+
+
+@inlined
+def _has_room(region: Region, forest: Forest, node: Int) -> bool:
+    return node < len(region.excess) or not len(forest.room) or forest.room[node - len(region.excess)] > 0
 
 
 @inlined
@@ -162,8 +173,9 @@ def _process(region: Region, forest: Forest, root: Int) -> int:
         for k in range(np.uint32(start + node[vertex].scanned), end):
             work += 1
             if label[entries[k, 0]] < level and region.residual[np.uint32(entries[k, 1] ^ region.flip)] > 0:
-                node[vertex].scanned = k - start
-                return work + 2 * _merge(region, forest, root, vertex, k)
+                if _has_room(region, forest, entries[k, 0]):
+                    node[vertex].scanned = k - start
+                    return work + 2 * _merge(region, forest, root, vertex, k)
         node[vertex].scanned = end - start
         child = node[vertex].child
         while True:
@@ -211,6 +223,8 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
         recount(region, len(region.excess) + messages[k, 0], messages[k, 1])
         touch(region, vertex)
         if messages[k, 2]:
+            if len(forest.room):
+                forest.room[messages[k, 0]] += messages[k, 2]
             end, amount, _ = _carry(region, forest, vertex, messages[k, 2])
             _deposit(region, forest, end, amount)
     work = 0
@@ -233,6 +247,21 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
         elif level + 2 < len(region.census):
             work += _process(region, forest, root)
     return work
+
+
+@kernel
+def measure_ghosts(region: Region, num_owned: int, rows: Array) -> None:
+    """A row for each portal at a ghost: the portal, and the load that the ghost can pass on or absorb."""
+    count = 0
+    for portal in range(len(region.portal_vertex)):
+        ghost = region.portal_vertex[portal]
+        if ghost >= num_owned:
+            room = -load(region, ghost)
+            for k in range(region.first[ghost], region.first[ghost + 1] - 1):
+                residual = np.int64(region.residual[np.uint32(region.entries[k, 1] ^ region.flip)])
+                room += min(residual, UNIT_LIMIT - room)
+            rows[count, 0], rows[count, 1] = portal, room
+            count += 1
 
 
 @inlined

@@ -7,6 +7,7 @@ from mpiflow.exact import pseudoflow
 from mpiflow.exact.labelling import NO_MESSAGES, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
 from mpiflow.exact.labels import TOP
 from mpiflow.graph.residual import ResidualGraph
+from mpiflow.graph.scale import UNIT_LIMIT
 from mpiflow.phase import Steps
 
 _WORK_OF_A_MESSAGE = 8
@@ -28,6 +29,8 @@ class Router(Labelling):
         self.busy = False  # whether the last discharge left roots waiting
         self._node = np.empty(0, pseudoflow.NODE)
         self._bucket = np.zeros((0, 2), np.uint32)
+        self._room = np.empty(0, np.int64)
+        self._rationed_load = UNIT_LIMIT  # the live load when portals were last rationed
         self._replant_everywhere = True
 
     def update(self) -> Steps:
@@ -46,7 +49,7 @@ class Router(Labelling):
     def _forest(self) -> pseudoflow.Forest:
         if (missing := len(self.region.census) - len(self._bucket)) > 0:
             self._bucket = np.pad(self._bucket, ((0, missing), (0, 0)))
-        return pseudoflow.Forest(self._node, self._bucket)
+        return pseudoflow.Forest(self._node, self._bucket, self._room)
 
     def discharge(self, patience: int = _DISCHARGE_TO_LABELLING) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
@@ -54,6 +57,10 @@ class Router(Labelling):
             self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
         self._replant()
         spread_out = self.team.size > 1
+        # On a thick halo, or for a small change, measuring pays only once a discharge has run out of time.
+        pays = spread_out and (self.busy or not (self.repaired or self.halo.is_thick))
+        if pays and self.live_load < self._rationed_load:
+            self._ration_portals()
         budget = _WORK_BETWEEN_EXCHANGES if spread_out else WORK_BETWEEN_PAUSES
         allowance = patience * self.size + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
         spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
@@ -72,7 +79,17 @@ class Router(Labelling):
             ).tolist()
             self.busy = top >= 0
             spent += work + WORK_OF_AN_EXCHANGE * spread_out
-        self._raised = self.touched
+        self._raised, self._room = self.touched, np.empty(0, np.int64)
+
+    def _ration_portals(self) -> None:
+        """Let no ghost be sent more than it can pass on, or a large load would cross and come back once
+        for every narrow link. Labels may then overshoot, so this is repeated only after progress."""
+        halo, self._rationed_load = self.halo, self.live_load
+        rows = np.empty((halo.num_local - halo.num_owned, 2), np.int64)
+        pseudoflow.measure_ghosts(self.region, halo.num_owned, rows)
+        portals, room = halo.swap(rows).T
+        self._room = np.full(len(halo.portal_vertex), UNIT_LIMIT)
+        self._room[portals] = room
 
     def route(self) -> Steps:
         """Move all the load that can reach a target. Leaves the labels exact."""

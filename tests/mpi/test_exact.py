@@ -6,6 +6,10 @@ from reference import Case, case_of, grid_case, random_case
 
 import mpiflow
 from mpiflow.exact import finisher
+from mpiflow.exact.router import Router
+from mpiflow.graph.network import Network
+from mpiflow.graph.ownership import Ownership
+from mpiflow.graph.scale import Scale
 from mpiflow.options import METHODS
 from mpiflow.verify import verify
 
@@ -44,6 +48,26 @@ def test_grids_with_and_without_gathering(everywhere, gathers, monkeypatch):
     for seed in range(4):
         case = grid_case(seed, 40, 12, everywhere)
         assert_optimal(case, mpiflow.solve(spread(case), partition=("block", "multilevel")[seed % 2]))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_large_load_crosses_many_narrow_links_in_few_exchanges(sign):
+    width = 300
+    half = width + 2  # a terminal, the centre of a star, and its leaves
+    arcs = [(0, 1, 10**6), (half + 1, half, 10**6)]
+    for leaf in range(2, half):
+        arcs.append((leaf, half + 2 + (leaf + 1) % width, 1))
+        for first in (0, half):
+            arcs += [(first + 1, first + leaf, 10**6), (first + leaf, first + 1, 10**6)]
+    graph = spread(case_of(2 * half, arcs, 0, half))
+    offsets = np.r_[0, np.full(WORLD.size - 1, half), 2 * half]
+    network = Network(graph, Ownership(graph, offsets), Scale())
+    before = graph.team.traffic.exchanges
+    for _ in Router(network, network.excess, sign).route():
+        pass
+    network.halo.add_to_owners(network.excess)
+    assert WORLD.allreduce(int(network.excess.clip(0).sum())) == 10**6 - width
+    assert graph.team.traffic.exchanges - before < width
 
 
 @pytest.mark.usefixtures("tiny_pieces")
