@@ -49,11 +49,13 @@ class Grid:
         return capacity[-2 * self.cells : -self.cells] - capacity[-self.cells :]
 
     def optimum(self, capacity: Array) -> Array:
-        forward, backward = capacity[: -2 * self.cells].reshape(2, -1) + 1e-12
-        flow = optimize.lsq_linear(
-            self._incidence, -self.supply(capacity), (-backward, forward), "bvls", 1e-14
-        ).x
-        return self.supply(capacity) + self._incidence @ flow
+        forward, backward = capacity[: -2 * self.cells].reshape(2, -1)
+        is_open = forward + backward > 0  # SciPy needs room between the bounds
+        incidence, bounds = self._incidence[:, is_open], (-backward[is_open], forward[is_open])
+        fit = optimize.lsq_linear(incidence, -self.supply(capacity), bounds, "bvls", 1e-14)
+        if fit.optimality > 1e-6:
+            raise SystemExit(f"the reference solution is not optimal: {fit.message}")
+        return self.supply(capacity) + incidence @ fit.x
 
     def predicted_rate(self) -> float:
         """q = 1 - lambda_2 / 2, for the Laplacian divided by the largest number of arcs out of a vertex."""
@@ -80,7 +82,7 @@ def draw(panel: Any, title: str, curves: dict[str, Array]) -> None:
             np.arange(1, _STEPS + 1), errors, "k--" if "paper" in label else "-", label=label, linewidth=1.2
         )
     panel.set(title=title, xlabel="steps", ylabel="distance to the optimum", ylim=(1e-7, 2))
-    panel.legend(fontsize="small", loc="lower right")
+    panel.legend(fontsize="small")
 
 
 def main() -> None:
