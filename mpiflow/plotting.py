@@ -36,7 +36,8 @@ def plot_result(path: FilePath, picture: FilePath) -> None:
         history = {name: values[:] for name, values in file["history"].items()}
         series = {name: values[:] for name, values in file.get("series", {}).items() if values.ndim == 1}
         seconds = json.loads(file.attrs["seconds"])
-        title = "{method} on {ranks} rank(s): {value} ({status})".format(**file.attrs)
+        flow = "{value}" if file.attrs["status"] == "optimal" else "{lower_bound} to {upper_bound}"
+        title = f"{{method}} on {{ranks}} rank(s): flow {flow} ({{status}})".format(**file.attrs)
     figure, (bounds, second, phases) = new_figure(3, title)
     if series:
         bounds.fill_between(
@@ -59,8 +60,8 @@ def plot_result(path: FilePath, picture: FilePath) -> None:
         second.step(history["seconds"], gap, ".-", where="post")
         second.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(gap[gap > 0].min(initial=1))))
         second.set(xlabel="seconds", ylabel="relative gap", title="Gap", ylim=(0, 1.5))
-    bounds.legend(frameon=False)
+    bounds.legend()
     seconds.pop("total")
     phases.barh(list(seconds)[::-1], list(seconds.values())[::-1])
-    phases.set(xlabel="seconds", title="Time by phase" + " (last epoch)" * bool(series))
+    phases.set(xlabel="seconds", title="Time by phase")
     save_figure(figure, picture)

@@ -1,6 +1,8 @@
 """A tracking run over a file of updates: its epochs, their record, and its files. All collective."""
 
+import dataclasses
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -69,6 +71,7 @@ class TrackingRun:
         self._job, self._path = job, updates
         self._records: list[list[Any]] = saved.get("records", [])
         self._epoch: int = saved.get("epoch", 0)  # the last one whose updates are applied
+        self._seconds: Counter[str] = Counter(saved.get("seconds", {}))  # by phase, of the recorded epochs
         self._cuts = _Cuts(job.graph, job.snapshot) if saved.get("keep_cuts", keep_cuts) else None
         self._stopping = False
         self._undo: tuple[Array, Array] | None = None
@@ -80,6 +83,7 @@ class TrackingRun:
             "updates": self._updates,
             "records": self._records,
             "epoch": self._epoch,
+            "seconds": self._seconds,
             "keep_cuts": bool(self._cuts),
         }
         snapshot.facts["series"] = facts
@@ -142,6 +146,7 @@ class TrackingRun:
             self._cuts.add(len(self._records), result.source_side)
         bounds = [result.value, result.lower_bound, result.upper_bound]
         self._records.append([self._epoch, *bounds, result.steps, result.seconds["total"]])
+        self._seconds.update(result.seconds)
 
     def _save_and_write(self) -> None:
         if self._job.options.checkpoint:
@@ -154,6 +159,9 @@ class TrackingRun:
         if not options.output:
             return
         result = follower.result(finished, with_flow=not options.cut_only)
+        seconds = self._seconds.copy()
+        seconds.update(result.seconds)
+        result = dataclasses.replace(result, seconds={name: float(time) for name, time in seconds.items()})
         series = {name: np.array([record[k] for record in self._records]) for k, name in enumerate(_COLUMNS)}
         cuts = self._cuts.dataset(len(self._records)) if self._cuts else None
         fingerprint = follower.checkpoints.fingerprint

@@ -31,6 +31,7 @@ def assert_series(case, count=4):
         assert tuple(file["series/epoch"]) == epochs
         assert tuple(file["series/value"]) == values
         assert np.array_equal(file["series/source_side"], sides)
+        assert json.loads(file.attrs["seconds"])["total"] >= sum(file["series/seconds"])
 
 
 @pytest.mark.parametrize(("form", "ranks"), [("arcs", 1), ("ends", 2), ("hdf5", 3), ("stdin", 2)])
