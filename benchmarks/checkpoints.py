@@ -28,14 +28,16 @@ def plain_write(path: Path, size: int) -> float:
     return seconds
 
 
-def checkpoint_against_write(graph: mpiflow.Graph, folder: Path) -> float:
+def checkpoint_against_write(graph: mpiflow.Graph, folder: Path) -> list[float]:
+    """The ratios of the median times and of the best. In a virtual machine the first use of a page can cost
+    more than writing it, and the plain write never pays that, since it gets the pages that the run freed."""
     ours, plain = [], []
-    for repeat in range(7):
+    for repeat in range(15):
         path = folder / f"{repeat}.h5"
         ours.append(mpiflow.solve(graph, max_steps=5, cut_only=True, checkpoint=path).seconds["checkpoint"])
         plain.append(plain_write(folder / "plain", path.stat().st_size))
         path.unlink()
-    return statistics.median(ours) / statistics.median(plain)
+    return [pick(ours) / pick(plain) for pick in (statistics.median, min)]
 
 
 def seconds_to_exit(graph_file: Path, folder: Path, phase: str) -> float:
@@ -77,7 +79,8 @@ def chopped(graph: mpiflow.Graph, path: Path) -> tuple[int, float]:
 def main() -> None:
     with tempfile.TemporaryDirectory(dir=".") as name:
         folder, graph = Path(name), generate(Team(), "segmentation3d", 10**7)
-        print(f"checkpoint / plain write and fsync: {checkpoint_against_write(graph, folder):.2f}")
+        median, best = checkpoint_against_write(graph, folder)
+        print(f"checkpoint / plain write and fsync: {median:.2f} in the median, {best:.2f} at best")
         formats.write_graph(folder / "g.h5", graph, "hdf5")
         for phase in ("balancing", "finishing"):
             print(f"signal while {phase}: exit after {seconds_to_exit(folder / 'g.h5', folder, phase):.1f} s")

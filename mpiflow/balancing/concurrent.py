@@ -8,7 +8,8 @@ from mpiflow.graph.network import Network
 from mpiflow.kernel import kernel, prefetch
 from mpiflow.phase import State
 
-_LINKS_A_BLOCK = 512
+_LINKS_A_BLOCK = 32
+_AHEAD = 4 * _LINKS_A_BLOCK
 
 
 @kernel
@@ -24,7 +25,7 @@ def _move_all(
 ) -> None:
     """Rounds towards zero, so a link moves alike whichever end a rank lists first.
 
-    Works on a block in the cache at a time, in three loops, of which the middle one vectorises.
+    Gathers, moves and scatters a small block at a time, so that the moves vectorise and memory stays busy.
     """
     for start in range(0, len(flow), _LINKS_A_BLOCK):
         stop = min(start + _LINKS_A_BLOCK, len(flow))
@@ -34,19 +35,20 @@ def _move_all(
             step_size[start:],
             flow[start:stop],
         )
-        for k in range(len(flows)):
-            # The loops take turns at memory, so each asks for what a later one will read.
+        for k in range(_AHEAD, _AHEAD + _LINKS_A_BLOCK, 8):  # once a cache line
+            prefetch(pairs, 2 * k)
             prefetch(widths, 2 * k)
+            prefetch(sizes, k)
             prefetch(flows, k)
-            amount[k] = np.float64(excess[pairs[2 * k]] - excess[pairs[2 * k + 1]]) * sizes[k]
         for k in range(len(flows)):
-            moved = clip(widths, bits, k, flows[k] + amount[k])
+            amount[k] = excess[pairs[2 * k]] - excess[pairs[2 * k + 1]]
+        for k in range(len(flows)):
+            moved = clip(widths, bits, k, flows[k] + np.int64(np.float64(amount[k]) * sizes[k]))
             amount[k], flows[k] = moved - flows[k], moved
         for k in range(len(flows)):
-            prefetch(pairs, 2 * (k + _LINKS_A_BLOCK))
-            prefetch(sizes, k + _LINKS_A_BLOCK)
-            next_excess[pairs[2 * k]] -= amount[k]
-            next_excess[pairs[2 * k + 1]] += amount[k]
+            tail, head, moved = pairs[2 * k], pairs[2 * k + 1], amount[k]
+            next_excess[tail] -= moved
+            next_excess[head] += moved
 
 
 @kernel

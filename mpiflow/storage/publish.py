@@ -12,7 +12,9 @@ from mpiflow.errors import InputError, MpiflowError
 from mpiflow.options import FilePath
 from mpiflow.parallel.team import Team
 
-Pieces = Iterable[tuple[int, Any]]  # (position in the file, bytes or contiguous array)
+Pieces = Iterable[tuple[int, Any]]  # (position in the file, bytes or a contiguous array of them)
+
+_BLOCK = 1 << 23
 
 
 def _temporary_name(path: FilePath) -> Path:
@@ -110,7 +112,11 @@ def _write(path: Path, pieces: Pieces) -> None:
     with open(path, "r+b") as file:
         for position, data in pieces:
             file.seek(position)
-            file.write(data)
+            for start in range(0, len(data), _BLOCK):
+                size = file.write(memoryview(data)[start : start + _BLOCK])
+                if size == _BLOCK and hasattr(os, "posix_fadvise"):
+                    # Starts the disk on this block while the next is copied, which shortens the fsync.
+                    os.posix_fadvise(file.fileno(), position + start, size, os.POSIX_FADV_DONTNEED)
         file.flush()
         os.fsync(file.fileno())
 
