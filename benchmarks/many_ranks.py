@@ -13,7 +13,6 @@ from mpiflow.options import Options
 from mpiflow.parallel.team import Team
 from mpiflow.scaling.trial import run_once
 
-_RANKS = (4, 16, 64)
 _PREDICTED = 1024
 _LATENCY = 50e-6  # of an exchange or reduction, Python included
 _BANDWIDTH = 1e9  # bytes a second for each rank
@@ -33,7 +32,10 @@ def worker(path: str) -> None:
 
 
 def main() -> None:
-    ranks = " / ".join(map(str, _RANKS))
+    parser = graph_arguments(__doc__)
+    parser.add_argument("--ranks", type=int, nargs="+", default=[4, 16, 64])
+    args = parser.parse_args()
+    ranks = " / ".join(map(str, args.ranks))
     print_header(
         "Graph",
         f"Rounds on {ranks}",
@@ -41,10 +43,12 @@ def main() -> None:
         "Work, busiest rank / 1 rank",
         f"Predicted speed-up on {_PREDICTED}",
     )
-    for name, path in graph_files(graph_arguments(__doc__).parse_args()):
+    for name, path in graph_files(args):
         serial = on_ranks(1, __spec__.name, "--worker", path)
-        measured = np.array([counts(on_ranks(count, __spec__.name, "--worker", path)) for count in _RANKS])
-        slope, intercept = np.polyfit(np.log(_RANKS), np.log(measured), 1)
+        measured = np.array(
+            [counts(on_ranks(count, __spec__.name, "--worker", path)) for count in args.ranks]
+        )
+        slope, intercept = np.polyfit(np.log(args.ranks), np.log(measured), 1)
         rounds, sent, work = np.exp(intercept + slope * np.log(_PREDICTED))
         serial_work = counts(serial)[2]
         predicted = work / serial_work * serial["seconds"] + rounds * _LATENCY + sent / _BANDWIDTH

@@ -116,20 +116,48 @@ class Finisher(SteppedPhase):
             self.pull.forget()
 
     def _solve_each_side(self) -> Steps:
-        """Each rank by itself and then all together, unless the load that must cross proves too much."""
-        network = self.network
-        for mover in (self.push, self.pull):
-            if not network.halo.is_thick:
-                local = Router(network, network.excess, mover.region.sign, alone=True)
-                local.barred = mover.barred
-                yield from alone.in_step(network.team, local.route_alone())
-                del local
+        """Push outside the guess, then pull inside it, for as long as each discharge halves the live load.
+
+        The push must be complete: any live excess left outside would bring all deficits there to life.
+        """
+        push, pull, thick = self.push, self.pull, self.network.halo.is_thick
+        mover = push
+        yield from self._start_side(push)
+        while mover is push or pull.live_load:
+            if not mover.live_load:
+                mover = pull
+                yield from self._start_side(pull)
+                continue
+            before = mover.live_load
+            # On a thick halo, proving load stuck costs an exchange for each label that it climbs.
+            patience = (0.25 if mover.repaired else 1) if thick else 8
+            yield from mover.discharge(patience, ration=not thick)
+            if mover is push and thick and not push.busy:
+                # Cheaper than repairing the labels, and needed next anyway.
+                pull.forget()
+                yield from pull.update()
+                if not self._pulls_from_outside():
+                    mover = pull
+                    continue
             yield from mover.update()
-            if mover.live_load:
-                yield from mover.discharge(patience=1 if network.halo.is_thick else 8)
-                if mover.busy:
-                    break
+            if mover.live_load > before // 2:
+                break
         self._collect_load()
+
+    def _start_side(self, mover: Router) -> Steps:
+        """Let each rank move what it can by itself, where that is most of it, and label."""
+        network = self.network
+        if not network.halo.is_thick:
+            local = Router(network, network.excess, mover.region.sign, alone=True)
+            local.barred = mover.barred
+            yield from alone.in_step(network.team, local.route_alone())
+            del local
+        mover.forget()
+        yield from mover.update()
+
+    def _pulls_from_outside(self) -> bool:
+        live = (self.pull.label != UNREACHED) & (self.network.excess < 0)
+        return self.network.team.any(np.any(live & ~self.push.barred))
 
     def _collect_load(self) -> None:
         """Discharges leave stuck load on ghosts, where a remainder would miss it."""

@@ -51,18 +51,18 @@ class Router(Labelling):
             self._bucket = np.pad(self._bucket, ((0, missing), (0, 0)))
         return pseudoflow.Forest(self._node, self._bucket, self._room)
 
-    def discharge(self, patience: int = _DISCHARGE_TO_LABELLING) -> Steps:
+    def discharge(self, patience: float = _DISCHARGE_TO_LABELLING, ration: bool = True) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
         if not len(self._node):
             self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
         self._replant()
         spread_out = self.team.size > 1
         # On a thick halo, or for a small change, measuring pays only once a discharge has run out of time.
-        pays = spread_out and (self.busy or not (self.repaired or self.halo.is_thick))
+        pays = ration and spread_out and (self.busy or not (self.repaired or self.halo.is_thick))
         if pays and self.live_load < self._rationed_load:
             self._ration_portals()
         budget = _WORK_BETWEEN_EXCHANGES if spread_out else WORK_BETWEEN_PAUSES
-        allowance = patience * self.size + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
+        allowance = int(patience * self.size) + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
         spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
         while self.busy and spent < allowance:
             if spent >= next_pause:
