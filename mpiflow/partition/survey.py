@@ -7,11 +7,12 @@ from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.numbering import mixed
 from mpiflow.kernel import kernel
+from mpiflow.parallel.route import block_of
 
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
 _SAMPLE_A_PART, _MAX_SAMPLE = 1 << 12, 1 << 21
 _FILTER_BITS = 1 << 18
-_BALLS, _MAX_SHELL = 4, 1 << 8
+_BALLS, _MAX_SHELL, _MIN_FOLLOWED = 4, 1 << 8, 1 << 14
 
 
 class Survey:
@@ -60,25 +61,27 @@ class Survey:
         return growth > 2.8
 
     def _neighbours(self, vertices: Array) -> Array:
-        graph = self.graph
+        """Along the first of their arcs only: enough to tell growth, however many a hub has."""
+        graph, team = self.graph, self.graph.team
         maybe = np.zeros(_FILTER_BITS, np.bool_)
         maybe[vertices % _FILTER_BITS] = True
-        near = [np.empty((2, 0), np.int64)]
-        for chunk in graph.team.chunks(len(graph.tail)):
-            tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])
-            arcs = np.empty(len(tail), np.int64)
-            arcs = arcs[: _list_near(tail, head, maybe, arcs)]
-            near.append(np.stack([tail[arcs], head[arcs]]))
-        ends = np.concatenate(near, axis=1)
-        found = sorted_set(ends[::-1][np.isin(ends, vertices)])
-        return sorted_set(np.concatenate(graph.team.gather(found[:_FILTER_BITS])))
+        fenced = np.r_[-1, vertices, 2**62]
+        found, count = np.empty(_MIN_FOLLOWED + 32 * min(len(vertices), _MIN_FOLLOWED), np.int64), 0
+        for chunk in team.chunks(len(graph.tail)):
+            if count < len(found):
+                tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])
+                count += _list_far_ends(tail, head, maybe, fenced, found[count:])
+        room = max(len(found) - team.offsets(count)[team.rank], 0)
+        return sorted_set(np.concatenate(team.gather(found[: min(count, room)])))
 
 
 @kernel
-def _list_near(tail: Array, head: Array, maybe: Array, arcs: Array) -> int:
+def _list_far_ends(tail: Array, head: Array, maybe: Array, fenced: Array, found: Array) -> int:
     count = 0
     for k in range(len(tail)):
         if maybe[tail[k] & (_FILTER_BITS - 1)] | maybe[head[k] & (_FILTER_BITS - 1)]:
-            arcs[count] = k
-            count += 1
+            for near, far in ((tail[k], head[k]), (head[k], tail[k])):
+                if count < len(found) and fenced[block_of(fenced, near)] == near:
+                    found[count] = far
+                    count += 1
     return count
