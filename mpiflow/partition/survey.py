@@ -1,5 +1,8 @@
 """What a sample of the arcs says about a graph: its hubs, balanced blocks, and how much those cut."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 
 from mpiflow.arrays import Array, as_int64, sorted_set
@@ -12,7 +15,7 @@ from mpiflow.parallel.route import block_of
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
 _SAMPLE_A_PART, _MAX_SAMPLE = 1 << 12, 1 << 21
 _FILTER_BITS = 1 << 18
-_BALLS, _MAX_SHELL, _MIN_FOLLOWED = 4, 1 << 8, 1 << 14
+_BALLS, _MAX_SHELL, _MAX_DEPTH, _MIN_FOLLOWED = 4, 1 << 8, 12, 1 << 14
 
 
 class Survey:
@@ -46,19 +49,45 @@ class Survey:
     def is_expander(self) -> bool:
         """Whether neighbourhoods grow exponentially, as in random graphs, which no partition cuts thinly.
 
-        In a 3D grid the third shell around a vertex is about twice the second.
+        In a 3D grid the third shell around a vertex is about twice the second. A long graph of random
+        layers grows faster than that, but keeps its terminals apart.
         """
-        shell = np.unique(self._links[:: max(len(self._links) // _BALLS, 1), 0])
-        seen, growth = np.r_[self.terminals, self.hubs, shell], 0.0
-        for depth in range(3):
-            crowded = len(shell) > _MAX_SHELL
-            further = self._neighbours(shell)
-            further = further[~np.isin(further, seen)]
-            growth = len(further) / max(len(shell), 1)
-            if depth and growth > 8 or crowded and growth > 3:
+        seeds = np.unique(self._links[:: max(len(self._links) // _BALLS, 1), 0])
+        inner, growth = len(seeds), 0.0
+        for depth, shell in enumerate(islice(self._shells(seeds, _MIN_FOLLOWED), 3)):
+            growth = len(shell) / max(inner, 1)
+            if depth and growth > 8:
                 return True
-            seen, shell = np.r_[seen, further], further
-        return growth > 2.8
+            if inner > _MAX_SHELL and growth > 3:
+                break
+            inner = len(shell)
+        return growth > 2.8 and self._terminals_are_close()
+
+    def _terminals_are_close(self) -> bool:
+        """In a random graph, any two balls of a few times the root of its vertices overlap."""
+        enough = int(4 * self.graph.num_vertices**0.5)
+        balls: list[Array] = []
+        for terminals in (self.graph.sources, self.graph.sinks):
+            ball = np.empty(0, np.int64)
+            for depth, shell in enumerate(
+                islice(self._shells(np.unique(terminals), enough // 4), _MAX_DEPTH)
+            ):
+                ball = np.r_[ball, shell]
+                if not len(shell) or balls and np.isin(shell, balls[0]).any():
+                    return True
+                if depth and len(ball) > enough:
+                    break
+            balls.append(ball)
+        return False
+
+    def _shells(self, shell: Array, widest: int) -> Iterator[Array]:
+        """One link further out each time, from at most `widest` vertices. Skips terminals and hubs."""
+        seen = np.r_[self.terminals, self.hubs, shell]
+        while True:
+            shell = self._neighbours(shell[:widest])
+            shell = shell[~np.isin(shell, seen)]
+            seen = np.r_[seen, shell]
+            yield shell
 
     def _neighbours(self, vertices: Array) -> Array:
         """Along the first of their arcs only: enough to tell growth, however many a hub has."""
@@ -66,7 +95,7 @@ class Survey:
         maybe = np.zeros(_FILTER_BITS, np.bool_)
         maybe[vertices % _FILTER_BITS] = True
         fenced = np.r_[-1, vertices, 2**62]
-        found, count = np.empty(_MIN_FOLLOWED + 32 * min(len(vertices), _MIN_FOLLOWED), np.int64), 0
+        found, count = np.empty(_MIN_FOLLOWED + 32 * len(vertices), np.int64), 0
         for chunk in team.chunks(len(graph.tail)):
             if count < len(found):
                 tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])

@@ -30,6 +30,8 @@ def test_multilevel_is_close_to_metis_on_a_shuffled_grid():
     [
         ("segmentation3d", False, "block"),
         ("segmentation3d", True, "metis"),
+        ("rmf-wide", True, "metis"),
+        ("levels", True, "metis"),
         ("power-law", False, "block"),
         ("bipartite", False, "block"),
     ],
@@ -39,6 +41,12 @@ def test_auto_partitions_only_where_it_pays(family, shuffle, expected):
         partition.resolve(Survey(generate(Team(WORLD), family, 200_000, shuffle=shuffle), 3), "auto")
         == expected
     )
+
+
+def test_auto_leaves_a_sparse_random_graph_in_blocks():
+    tail, head = np.random.default_rng(0).integers(0, 50_000, (2, 150_000))[:, Team(WORLD).share(150_000)]
+    graph = mpiflow.Graph.from_arcs(tail, head, np.ones(len(tail)), source=5, sink=7, comm=WORLD)
+    assert partition.resolve(Survey(graph, 3), "auto") == "block"
 
 
 @pytest.mark.parametrize("method", ["block", "metis", "multilevel"])
