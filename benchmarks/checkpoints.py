@@ -9,17 +9,23 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 import mpiflow
 from benchmarks.common import GRAPHS, print_header, print_row
 from mpiflow import formats
 from mpiflow.graph.generators import generate
+from mpiflow.options import Options
 from mpiflow.parallel.team import Team
+from mpiflow.solver import Solver
+from mpiflow.storage.checkpoint import Checkpoints
+from mpiflow.watch import Watch
 
 _PIECES = 10
 
 
-def plain_write(path: Path, size: int) -> float:
-    data, start = os.urandom(size), time.perf_counter()
+def plain_write(path: Path, data: bytes) -> float:
+    start = time.perf_counter()
     with open(path, "wb") as file:
         file.write(data)
         os.fsync(file.fileno())
@@ -29,15 +35,28 @@ def plain_write(path: Path, size: int) -> float:
 
 
 def checkpoint_against_write(graph: mpiflow.Graph, folder: Path) -> list[float]:
-    """The ratios of the median times and of the best. In a virtual machine the first use of a page can cost
-    more than writing it, and the plain write never pays that, since it gets the pages that the run freed."""
-    ours, plain = [], []
-    for repeat in range(15):
-        path = folder / f"{repeat}.h5"
-        ours.append(mpiflow.solve(graph, max_steps=5, cut_only=True, checkpoint=path).seconds["checkpoint"])
-        plain.append(plain_write(folder / "plain", path.stat().st_size))
-        path.unlink()
-    return [pick(ours) / pick(plain) for pick in (statistics.median, min)]
+    """The ratio of the medians when the two take turns, and for the first checkpoint of a run.
+
+    In a virtual machine the first use of a page can cost more than writing it. Taking turns, each gets the
+    pages that the other freed; a run's first checkpoint may get unused ones.
+    """
+    path = folder / "checkpoint.h5"
+    options = Options(max_steps=5, checkpoint=path)
+    checkpoints = Checkpoints(graph.team, options)
+    checkpoints.bind(graph)
+    ours, plain = np.zeros((2, 5, 7))
+    data = b""
+    for run in range(len(ours)):
+        solver = Solver(graph, options, Watch(graph.team))
+        solver.run(recover=False)
+        for turn in range(ours.shape[1]):
+            start = time.perf_counter()
+            checkpoints.write(graph, solver.snapshot())
+            ours[run, turn] = time.perf_counter() - start
+            data = data or path.read_bytes()
+            path.unlink()
+            plain[run, turn] = plain_write(folder / "plain", data)
+    return [np.median(times) / np.median(plain) for times in (ours[:, 1:], ours[:, 0])]
 
 
 def seconds_to_exit(graph_file: Path, folder: Path, phase: str) -> float:
@@ -79,14 +98,16 @@ def chopped(graph: mpiflow.Graph, path: Path) -> tuple[int, float]:
 def main() -> None:
     with tempfile.TemporaryDirectory(dir=".") as name:
         folder, graph = Path(name), generate(Team(), "segmentation3d", 10**7)
-        median, best = checkpoint_against_write(graph, folder)
-        print(f"checkpoint / plain write and fsync: {median:.2f} in the median, {best:.2f} at best")
+        in_turns, first = checkpoint_against_write(graph, folder)
+        print(f"checkpoint / plain write and fsync: {in_turns:.2f} in turns, {first:.2f} for a run's first")
         formats.write_graph(folder / "g.h5", graph, "hdf5")
         for phase in ("balancing", "finishing"):
             print(f"signal while {phase}: exit after {seconds_to_exit(folder / 'g.h5', folder, phase):.1f} s")
         print_header("Graph", "Pieces", "Solving time / unbroken")
         for name in ("volume", "social", "levels", "mesh"):
-            print_row([name, *chopped(generate(Team(), GRAPHS[name][0], 10**7), folder / f"{name}.h5")])
+            graph = generate(Team(), GRAPHS[name][0], 10**7)
+            pieces, ratios = zip(*(chopped(graph, folder / f"{name}{k}.h5") for k in range(3)), strict=True)
+            print_row([name, pieces[0], statistics.median(ratios)])
 
 
 if __name__ == "__main__":

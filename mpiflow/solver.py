@@ -334,7 +334,7 @@ class Solver:
         self.phase.restore(State(flows, facts["fraction_bits"], counters))
         self.best_cut = Cut(facts["cut_capacity"], self.ownership.from_shares(arrays["source_side"]))
         if isinstance(self.phase, Finisher) and facts["counters"].get("guided"):
-            self.phase.guess(self.best_cut, saturate=False)
+            self.phase.guess(self.best_cut, saturate=facts["counters"].get("unsaturated", False))
         self.lower = certificate.lower_bound(network, *self.phase.excess())
         if "excess" in arrays and self.phase.name != "balancing":
             self._balanced_excess = self.ownership.from_shares(arrays["excess"])

@@ -85,6 +85,7 @@ class Finisher(SteppedPhase):
         if self._unsaturated:
             _fill_leaving_links(network.ends, side, network.residual, network.excess)
             network.halo.add_to_owners(network.excess)
+            self._unsaturated = False
         if team.size == 1:
             yield from alone.in_step(team, self._solve_undivided())
         elif self.is_guided:
@@ -220,7 +221,8 @@ class Finisher(SteppedPhase):
 
     def state(self) -> State:
         self._write_back()
-        return State(super().state().flows, counters={"guided": self.is_guided, "sign": self._sign})
+        counters = {"guided": self.is_guided, "unsaturated": self._unsaturated, "sign": self._sign}
+        return State(super().state().flows, counters=counters)
 
     def restore(self, state: State) -> None:
         super().restore(state)
