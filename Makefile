@@ -29,10 +29,11 @@ demo: $(VENV)/with-mpich
 test: test-mpi
 	$(BIN)/python -m pytest -q
 
-# Yielding makes an exchange ten times slower, so ranks do it only when they outnumber the cores.
+# Ranks that outnumber the cores must sleep while they wait.
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	for ranks in $(RANKS); do \
-	    MPIR_CVAR_ENABLE_HEAVY_YIELD=$$((ranks > $(CORES))) \
+	    MPIR_CVAR_CH4_PROGRESS_THROTTLE=$$((ranks > $(CORES))) \
+	    MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=10 \
 	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi || exit; \
 	done
 
