@@ -117,12 +117,12 @@ class Finisher(SteppedPhase):
             self.pull.forget()
 
     def _solve_each_side(self) -> Steps:
-        """Push outside the guess, then pull inside it, for as long as each discharge halves the live load.
+        """Push outside the guess, then pull inside it, for as long as full discharges halve the live load.
 
         The push must be complete: any live excess left outside would bring all deficits there to life.
         """
         push, pull, thick = self.push, self.pull, self.network.halo.is_thick
-        mover = push
+        mover, short_patience = push, 0.25
         yield from self._start_side(push)
         while mover is push or pull.live_load:
             if not mover.live_load:
@@ -131,7 +131,7 @@ class Finisher(SteppedPhase):
                 continue
             before = mover.live_load
             # On a thick halo, proving load stuck costs an exchange for each label that it climbs.
-            patience = (0.25 if mover.repaired else 1) if thick else 8
+            patience = (short_patience if mover.repaired else 1) if thick else 8
             yield from mover.discharge(patience, ration=not thick)
             if mover is push and thick and not push.busy:
                 # Cheaper than repairing the labels, and needed next anyway.
@@ -142,7 +142,9 @@ class Finisher(SteppedPhase):
                     continue
             yield from mover.update()
             if mover.live_load > before // 2:
-                break
+                if patience >= 1:
+                    break
+                short_patience *= 2  # a short discharge proves little, and what follows labels afresh
         self._collect_load()
 
     def _start_side(self, mover: Router) -> Steps:
