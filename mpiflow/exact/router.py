@@ -13,7 +13,7 @@ from mpiflow.phase import Steps
 _WORK_OF_A_MESSAGE = 8
 _WORK_BETWEEN_EXCHANGES = 1 << 17
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
-_DISCHARGE_TO_LABELLING = 16
+DISCHARGE_TO_LABELLING = 16
 
 
 class Router(Labelling):
@@ -51,7 +51,7 @@ class Router(Labelling):
             self._bucket = np.pad(self._bucket, ((0, missing), (0, 0)))
         return pseudoflow.Forest(self._node, self._bucket, self._room)
 
-    def discharge(self, patience: float = _DISCHARGE_TO_LABELLING, ration: bool = True) -> Steps:
+    def discharge(self, patience: float = DISCHARGE_TO_LABELLING, ration: bool = True) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
         if not len(self._node):
             self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)

@@ -7,12 +7,16 @@ from mpiflow.arrays import Array
 from mpiflow.certificate import Cut
 from mpiflow.exact.finisher import Finisher
 from mpiflow.exact.labels import UNREACHED
+from mpiflow.exact.router import DISCHARGE_TO_LABELLING
 from mpiflow.graph.linking import DIRECT, IDLE, terminal_index
 from mpiflow.graph.network import Network
 from mpiflow.graph.scale import UNIT_LIMIT
 from mpiflow.kernel import kernel
 from mpiflow.parallel.route import Route
 from mpiflow.phase import Steps
+
+# A small change soon leaves only stuck load, which a labelling proves sooner than a long discharge.
+_FIRST_PATIENCE = 4
 
 
 def change_capacities(network: Network, arcs: Array, changes: Array, source_side: Array) -> Array | None:
@@ -110,8 +114,10 @@ class Mender(Finisher):
     def run(self) -> Steps:
         for mover, other in ((self.push, self.pull), (self.pull, self.push)):
             yield from mover.update()
+            patience = _FIRST_PATIENCE
             while mover.live_load:
-                yield from mover.discharge()
+                yield from mover.discharge(patience)
+                patience = min(2 * patience, DISCHARGE_TO_LABELLING)
                 other.touch(mover.touched)
                 yield from mover.update()
         changed_side = np.flatnonzero(self.source_side != (self.pull.label != UNREACHED))
