@@ -35,6 +35,11 @@ def interrupt_and_requeue(job, here, *how):
     wait_until(lambda: field(job, "Restarts") == "1" and field(job, "JobState") == "PENDING")
 
 
+def skip_requeue_delay(job):
+    # Not "now": the node refuses a launch from the same second in which it revoked the last one's credential.
+    run(["scontrol", "update", f"JobId={job}", "StartTime=now+2"])
+
+
 def test_submit_through_signal_checkpoint_requeue_and_resume(here):
     mpiflow("generate", "mesh", "g.h5", "--arcs", "1e5")
     options = ["--method", "accelerated", "--ntasks-per-node", 2, "--time", "10m"]
@@ -42,7 +47,7 @@ def test_submit_through_signal_checkpoint_requeue_and_resume(here):
     interrupt_and_requeue(job, here, "--batch")
     stopped = answer("info", "r.checkpoint.h5")
     assert not stopped["finished"]
-    run(["scontrol", "update", f"JobId={job}", "StartTime=now"])
+    skip_requeue_delay(job)
     steps = [
         int(step) for step in re.findall(r"balancing  step (\d+)", finish(job, here).partition("to go on")[2])
     ]
@@ -63,10 +68,10 @@ def test_a_cancelled_job_saves_and_stays_cancelled(slow, here):
 
 
 def test_the_solve_script_requeues(here):
-    mpiflow("generate", "rmf-wide", "g.h5", "--arcs", "1.5e6")
+    mpiflow("generate", "rmf-wide", "g.h5", "--arcs", "4e6")  # outlasts the signal's way by seconds
     job = sbatch("solve.sbatch", "g.h5", "r.h5")
     interrupt_and_requeue(job, here)
-    run(["scontrol", "update", f"JobId={job}", "StartTime=now"])
+    skip_requeue_delay(job)
     assert "(optimal)" in finish(job, here)
     mpiflow("verify", "g.h5", "r.h5")
 
