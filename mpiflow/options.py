@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 FilePath: TypeAlias = str | os.PathLike[str]
 
 METHODS = ("auto", "concurrent", "accelerated", "randomized")
-PARTITIONERS = ("auto", "block", "metis", "multilevel")
+PARTITIONERS = ("auto", "block", "metis", "multilevel", "stripe")
 FORMATS = ("dimacs", "metis", "mtx", "edgelist", "npz", "hdf5")
 FAMILIES = (
     "segmentation2d",

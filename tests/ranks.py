@@ -43,3 +43,8 @@ def assert_optimal(case, result, comm=WORLD):
     assert np.array_equal(whole(result.source_side, comm), side)
     if result.flow is not None:
         reference.assert_feasible(case, whole(result.flow, comm), value)
+
+
+def whole_case(graph):
+    arcs = map(whole, (graph.tail, graph.head, graph.capacity))
+    return reference.Case(graph.num_vertices, *arcs, int(graph.sources[0]), int(graph.sinks[0]))

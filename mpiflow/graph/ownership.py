@@ -6,18 +6,23 @@ import numpy as np
 
 from mpiflow.arrays import Array, narrowed, offsets_of
 from mpiflow.graph.arcs import Graph
+from mpiflow.graph.stripes import Stripes
 from mpiflow.kernel import kernel
-from mpiflow.parallel.route import Route, block_of, look_up, owners, reslice
+from mpiflow.parallel.route import Route, block_of, owners, reslice
 
 
 @dataclass
 class Ownership:
-    """Rank r owns the *places* offsets[r] to offsets[r + 1]. A vertex's place is its number, unless
-    `places`, this rank's share of a permutation, says otherwise. All methods are collective."""
+    """Rank r owns the *places* offsets[r] to offsets[r + 1], on which its vertices keep their order.
+
+    A vertex's place is its number, unless `stripes` or `places`, this rank's share of a permutation, say
+    otherwise. All methods are collective.
+    """
 
     graph: Graph
     offsets: Array
     places: Array | None = None
+    stripes: Stripes | None = None
     # Places of the vertices with so many arcs that their neighbours' ranks must hold those.
     hubs: Array = field(default_factory=lambda: np.empty(0, np.int64))
 
@@ -33,29 +38,34 @@ class Ownership:
         return cls(graph, offsets, narrowed(places) if graph.num_vertices < 2**31 else places)
 
     def place(self, vertices: Array) -> Array:
+        if self.stripes:
+            return self.stripes.place(vertices)
         if self.places is None:
             return vertices
         return self.graph.at_vertices(self.places, vertices).astype(np.int64)
 
+    def _route_to_owners(self) -> Route | None:
+        """From this rank's share of the vertices; None for blocks."""
+        team = self.graph.team
+        if self.stripes:
+            return Route(team, self.stripes.parts_of(team.share(self.graph.num_vertices)))
+        return None if self.places is None else Route(team, owners(self.offsets, self.places))
+
     def to_shares(self, owned: Array) -> Array:
         """From values on the owned vertices to values on this rank's share of the vertices."""
-        if self.places is None:
-            return reslice(self.graph.team, owned, self.offsets, self.graph.vertex_offsets)
-        return look_up(self.graph.team, self.offsets, owned, self.places)
+        if route := self._route_to_owners():
+            return route.reply(owned)
+        return reslice(self.graph.team, owned, self.offsets, self.graph.vertex_offsets)
 
     def from_shares(self, share: Array) -> Array:
-        team = self.graph.team
-        if self.places is None:
-            return reslice(team, share, self.graph.vertex_offsets, self.offsets)
-        owned = np.empty(self.offsets[team.rank + 1] - self.offsets[team.rank], share.dtype)
-        route = Route(team, owners(self.offsets, self.places))
-        owned[route.send(self.places) - self.offsets[team.rank]] = route.send(share)
-        return owned
+        if route := self._route_to_owners():
+            return route.send(share)
+        return reslice(self.graph.team, share, self.graph.vertex_offsets, self.offsets)
 
     def hosts(self, tail: Array, head: Array, source: int, sink: int) -> Array:
         """The rank that holds each arc, given by places. Not collective."""
         ends = np.empty(len(tail), np.int64)
-        _choose_ends(tail, head, source, sink, ends)
+        (self.stripes.choose_ends if self.stripes else _choose_ends)(tail, head, source, sink, ends)
         if len(self.hubs):
             _avoid_hubs(tail, head, source, sink, np.r_[-1, self.hubs, 2**62], ends)
         return owners(self.offsets, ends)

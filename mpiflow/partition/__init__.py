@@ -27,6 +27,9 @@ def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
         ownership = Ownership.from_parts(graph, read_partition(partition, graph))
     elif (method := resolve(survey, str(partition))) == "block":
         ownership = Ownership(graph, survey.block_offsets)
+    elif method == "stripe":
+        stripes = survey.stripes()
+        ownership = Ownership(graph, stripes.offsets, stripes=stripes)
     else:
         ownership = Ownership.from_parts(graph, find_parts(survey, method))
     ownership.hubs = np.sort(ownership.place(survey.hubs))
@@ -37,8 +40,10 @@ def resolve(survey: Survey, method: str) -> str:
     """The partitioner that `method` stands for on this graph."""
     num_arcs = survey.graph.num_arcs
     if method == "auto":
-        if survey.block_cut <= _THIN_CUT or survey.is_expander():
+        if survey.block_cut <= _THIN_CUT:
             return "block"
+        if survey.is_expander():
+            return "stripe"
         return "metis" if num_arcs <= _METIS_PAYS_UP_TO else "multilevel"
     return "multilevel" if method == "metis" and num_arcs > _METIS_FITS_UP_TO else method
 
@@ -46,8 +51,10 @@ def resolve(survey: Survey, method: str) -> str:
 def find_parts(survey: Survey, method: str) -> Array:
     """The part of each vertex in this rank's share."""
     graph = survey.graph
+    share = graph.team.share(graph.num_vertices)
+    if method == "stripe":
+        return survey.stripes().parts_of(share).astype(np.int32)
     if method == "block" or survey.parts == 1:
-        share = graph.team.share(graph.num_vertices)
         return owners(survey.block_offsets, np.arange(share.start, share.stop)).astype(np.int32)
     from mpiflow.partition.level import finest_level
     from mpiflow.partition.multilevel import metis_parts, multilevel_parts

@@ -9,6 +9,7 @@ from mpiflow.arrays import Array, as_int64, sorted_set
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.numbering import mixed
+from mpiflow.graph.stripes import Stripes
 from mpiflow.kernel import kernel
 from mpiflow.parallel.route import block_of
 
@@ -33,6 +34,7 @@ class Survey:
         arcs = arcs[(arcs >= 0) & (arcs < len(graph.tail))]
         ends = np.concatenate(graph.team.gather(as_int64(np.c_[graph.tail[arcs], graph.head[arcs]])))
         is_terminal = np.isin(ends, self.terminals)
+        self._terminal_arcs = np.count_nonzero(is_terminal) * stride
         vertices, counts = np.unique(ends[~is_terminal], return_counts=True)
         self.hubs = vertices[counts > max(64, size // (16 * parts))]
         hosting = ~is_terminal & ~np.isin(ends, self.hubs)
@@ -46,34 +48,41 @@ class Survey:
         blocks = self.block_offsets.searchsorted(self._links, "right")
         self.block_cut = float(np.mean(blocks[:, 0] != blocks[:, 1])) if len(blocks) else 0.0
 
+    def stripes(self) -> Stripes:
+        """The end of the links that repeats less in the sample is the quieter one."""
+        earlier, later = (len(sorted_set(ends)) for ends in np.sort(self._links).T)
+        return Stripes(self.graph.num_vertices, self.parts, later_hosts=later > earlier)
+
     def is_expander(self) -> bool:
         """Whether neighbourhoods grow exponentially, as in random graphs, which no partition cuts thinly.
 
-        In a 3D grid the third shell around a vertex is about twice the second. A long graph of random
-        layers grows faster than that, but keeps its terminals apart.
+        In a 3D grid the third shell around a vertex is about twice the second, and the sixth twice the
+        fourth. A long graph of random layers grows faster than that, but keeps its terminals apart.
         """
-        seeds = np.unique(self._links[:: max(len(self._links) // _BALLS, 1), 0])
-        inner, growth = len(seeds), 0.0
-        for depth, shell in enumerate(islice(self._shells(seeds, _MIN_FOLLOWED), 3)):
-            growth = len(shell) / max(inner, 1)
-            if depth and growth > 8:
+        seeds = sorted_set(self._links[:: max(len(self._links) // _BALLS, 1), 0])
+        sizes = [len(seeds)]
+        for shell in islice(self._shells(seeds, _MIN_FOLLOWED), 6):
+            growth = len(shell) / max(sizes[-1], 1)
+            if len(sizes) in (2, 3) and growth > 8:
                 return True
-            if inner > _MAX_SHELL and growth > 3:
-                break
-            inner = len(shell)
-        return growth > 2.8 and self._terminals_are_close()
+            if sizes[-1] > _MAX_SHELL and growth > 3 or len(sizes) == 3 and growth > 2.8:
+                return self._terminals_are_close()
+            sizes.append(len(shell))
+        return sizes[6] > 3.5 * sizes[4] and self._terminals_are_close()
 
     def _terminals_are_close(self) -> bool:
         """In a random graph, any two balls of a few times the root of its vertices overlap."""
+        if self._terminal_arcs > self.graph.num_vertices / 4:
+            return True
         enough = int(4 * self.graph.num_vertices**0.5)
         balls: list[Array] = []
         for terminals in (self.graph.sources, self.graph.sinks):
             ball = np.empty(0, np.int64)
             for depth, shell in enumerate(
-                islice(self._shells(np.unique(terminals), enough // 4), _MAX_DEPTH)
+                islice(self._shells(sorted_set(terminals), enough // 4), _MAX_DEPTH)
             ):
                 ball = np.r_[ball, shell]
-                if not len(shell) or balls and np.isin(shell, balls[0]).any():
+                if not len(shell) or balls and _is_among(shell, balls[0]).any():
                     return True
                 if depth and len(ball) > enough:
                     break
@@ -85,7 +94,7 @@ class Survey:
         seen = np.r_[self.terminals, self.hubs, shell]
         while True:
             shell = self._neighbours(shell[:widest])
-            shell = shell[~np.isin(shell, seen)]
+            shell = shell[~_is_among(shell, seen)]
             seen = np.r_[seen, shell]
             yield shell
 
@@ -104,11 +113,19 @@ class Survey:
         return sorted_set(np.concatenate(team.gather(found[: min(count, room)])))
 
 
+def _is_among(vertices: Array, others: Array) -> Array:
+    """Like `np.isin`, which is several times slower on a few thousand scattered ids."""
+    others = np.r_[np.sort(others), -1]
+    return others[others[:-1].searchsorted(vertices)] == vertices
+
+
 @kernel
 def _list_far_ends(tail: Array, head: Array, maybe: Array, fenced: Array, found: Array) -> int:
-    count = 0
+    count, mask = 0, np.uint64(_FILTER_BITS - 1)
     for k in range(len(tail)):
-        if maybe[tail[k] & (_FILTER_BITS - 1)] | maybe[head[k] & (_FILTER_BITS - 1)]:
+        if maybe[np.uint64(tail[k]) & mask] | maybe[np.uint64(head[k]) & mask]:
+            if count == len(found):
+                break
             for near, far in ((tail[k], head[k]), (head[k], tail[k])):
                 if count < len(found) and fenced[block_of(fenced, near)] == near:
                     found[count] = far

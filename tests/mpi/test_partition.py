@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from ranks import WORLD, assert_optimal, saved, spread, whole
+from ranks import WORLD, assert_optimal, saved, spread, whole_case
 from reference import Case, grid_case
 
 import mpiflow
@@ -30,10 +30,11 @@ def test_multilevel_is_close_to_metis_on_a_shuffled_grid():
     [
         ("segmentation3d", False, "block"),
         ("segmentation3d", True, "metis"),
+        ("segmentation2d", True, "metis"),
         ("rmf-wide", True, "metis"),
         ("levels", True, "metis"),
-        ("power-law", False, "block"),
-        ("bipartite", False, "block"),
+        ("power-law", False, "stripe"),
+        ("bipartite", False, "stripe"),
     ],
 )
 def test_auto_partitions_only_where_it_pays(family, shuffle, expected):
@@ -43,13 +44,38 @@ def test_auto_partitions_only_where_it_pays(family, shuffle, expected):
     )
 
 
-def test_auto_leaves_a_sparse_random_graph_in_blocks():
+def test_auto_deals_a_sparse_random_graph_out_in_stripes():
     tail, head = np.random.default_rng(0).integers(0, 50_000, (2, 150_000))[:, Team(WORLD).share(150_000)]
     graph = mpiflow.Graph.from_arcs(tail, head, np.ones(len(tail)), source=5, sink=7, comm=WORLD)
-    assert partition.resolve(Survey(graph, 3), "auto") == "block"
+    assert partition.resolve(Survey(graph, 3), "auto") == "stripe"
 
 
-@pytest.mark.parametrize("method", ["block", "metis", "multilevel"])
+@pytest.mark.parametrize("seed", range(4))
+def test_auto_does_not_partition_a_sparse_matching(seed):
+    half = 30_000
+    left, right = np.arange(2, half + 2), np.arange(half + 2, 2 * half + 2)
+    tail = np.r_[left.repeat(3), 0 * left, right]
+    head = np.r_[np.random.default_rng(seed).choice(right, 3 * half), left, 0 * right + 1]
+    graph = spread(Case(2 * half + 2, tail, head, np.ones(len(tail), int), 0, 1))
+    assert partition.resolve(Survey(graph, 3), "auto") == "stripe"
+
+
+@pytest.mark.parametrize("family", ["power-law", "bipartite"])
+def test_stripes_balance_vertices_and_links_with_fewer_ghosts_than_blocks(family):
+    graph = generate(Team(WORLD), family, 400_000)
+    stripes, blocks = (
+        Network(graph, partition.choose_ownership(graph, how), Scale()) for how in ("stripe", "block")
+    )
+    for count in (stripes.num_owned, stripes.num_links):
+        assert count <= 1.05 * WORLD.allreduce(count) / WORLD.size
+    if WORLD.size > 1:
+        fewer, more = (
+            WORLD.allreduce(network.num_local - network.num_owned) for network in (stripes, blocks)
+        )
+        assert fewer < 0.9 * more
+
+
+@pytest.mark.parametrize("method", ["block", "metis", "multilevel", "stripe"])
 def test_a_hub_does_not_overload_its_rank(method):
     leaves = np.arange(3, 6003)
     tail, head = np.r_[0, 0 * leaves + 2, leaves], np.r_[2, leaves, 0 * leaves + 1]
@@ -86,12 +112,7 @@ def test_generators_are_the_same_on_any_ranks(family):
         generate(Team(comm), family, 1500, seed=4, shuffle=family == "mesh")
         for comm in (WORLD, MPI.COMM_SELF)
     )
-    case = Case(
-        graph.num_vertices,
-        *map(whole, (graph.tail, graph.head, graph.capacity)),
-        int(graph.sources[0]),
-        int(graph.sinks[0]),
-    )
+    case = whole_case(graph)
     assert all(map(np.array_equal, case[1:4], (alone.tail, alone.head, alone.capacity)))
     assert graph.fingerprint() == alone.fingerprint() != generate(Team(), family, 1500, seed=5).fingerprint()
     assert_optimal(case, mpiflow.solve(graph))

@@ -28,7 +28,7 @@ def epochs(case, tracker, seed, count, values=None):
 def test_every_epoch_equals_a_solve_from_scratch(seed):
     case = [random_case(seed), grid_case(seed), grid_case(seed, 16, 12, everywhere=True)][seed % 3]
     tracker = mpiflow.Tracker(
-        spread(case), cut_only=seed % 2 == 0, partition=("block", "metis")[seed % 4 // 2]
+        spread(case), cut_only=seed % 2 == 0, partition=("block", "metis", "stripe")[seed // 4]
     )
     for now in epochs(case, tracker, seed, 20):
         assert_optimal(now, tracker.solve())
