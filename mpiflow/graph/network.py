@@ -69,16 +69,21 @@ class Network(ResidualGraph):
         """Tails, heads and units, several chunks at a time, so that each host gets a fair mix."""
         graph, ownership, team = self.graph, self.ownership, self.team
         arrived = []
+        dtype = np.int32 if team.size > 1 and self._fits_32_bits() else np.int64
         for chunk in self.chunks:
             tail, head = map(ownership.place, graph.terminal_ends(chunk))
-            columns = tail, head, self.scale.units(graph.capacity[chunk])
+            units = self.scale.units(graph.capacity[chunk])
             if team.size > 1:
                 self.host[chunk] = ownership.hosts(tail, head, source, sink)
-            arrived.append((chunk, tuple(map(Route(team, self.host[chunk]).send, columns))))
+            arrived.append((chunk, Route(team, self.host[chunk]).send_triples(tail, head, units, dtype)))
             if len(arrived) == (_CHUNKS_AT_A_TIME if team.size > 1 else 1):
                 yield from arrived
                 arrived = []
         yield from arrived
+
+    def _fits_32_bits(self) -> bool:
+        widest = self.scale.units(self.graph.capacity.max(initial=0, keepdims=True))[0]
+        return max(self.team.max(widest), self.graph.num_vertices) < 2**31
 
     def _merge_links(self) -> tuple[list[_Batch], Halo, Array, Array]:
         graph, ownership, team = self.graph, self.ownership, self.team
@@ -96,9 +101,11 @@ class Network(ResidualGraph):
             foreign = np.empty(len(tail), np.int64)
             count = linking.classify(tail, head, source, sink, first, row_size, slot, column, foreign)
             tickets.append(ghosts.note(foreign[:count]) if count else None)
-            batches.append(
-                _Batch(chunk, slot, units if team.size == 1 and units.base is not None else narrowed(units))
-            )
+            if team.size > 1:
+                units = narrowed(units.copy())  # a view would keep the ends alive
+            elif units.base is None:
+                units = narrowed(units)
+            batches.append(_Batch(chunk, slot, units))
             columns.append(column)
         ghost_ids = ghosts.seal()
         self.num_local = self.num_owned + len(ghost_ids)

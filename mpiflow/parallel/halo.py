@@ -104,19 +104,22 @@ class Halo:
         """Deliver rows (portal, ...) of integers, sorted by portal, to the other end of each portal."""
         if not self.neighbours:
             return messages
-        starts = messages[:, 0].searchsorted(self.portal_offsets)
-        # Each header holds the number of rows and the sender's first portal for this neighbour.
-        headers = np.empty((len(self.neighbours), 2), np.int64)
-        headers[:, 0], headers[:, 1] = starts[1:] - starts[:-1], self.portal_offsets[:-1]
-        theirs = np.empty_like(headers)
+        starts = messages[:, 0].searchsorted(self.portal_offsets).tolist()
+        sends = [
+            (rank, messages[starts[k] : starts[k + 1]].ravel()) for k, rank in enumerate(self.neighbours)
+        ]
+        pieces = [piece.reshape(-1, messages.shape[1]) for piece in self.team.exchange_unannounced(sends)]
+        for rows, shift in zip(pieces, self._portal_shifts, strict=True):
+            if shift and len(rows):
+                rows[:, 0] += shift
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    @functools.cached_property
+    def _portal_shifts(self) -> list[int]:
+        """For each neighbour, our number of a portal less its number of the other end."""
+        own = self.portal_offsets[:-1]
+        theirs = np.empty_like(own)
         self.team.exchange(
-            list(zip(self.neighbours, headers, strict=True)), list(zip(self.neighbours, theirs, strict=True))
+            *(list(zip(self.neighbours, first[:, None], strict=True)) for first in (own, theirs))
         )
-        ends = offsets_of(theirs[:, 0])
-        arrived = np.empty((ends[-1], messages.shape[1]), np.int64)
-        self.team.exchange(
-            [(rank, messages[starts[k] : starts[k + 1]]) for k, rank in enumerate(self.neighbours)],
-            [(rank, arrived[ends[k] : ends[k + 1]]) for k, rank in enumerate(self.neighbours)],
-        )
-        arrived[:, 0] += (headers[:, 1] - theirs[:, 1]).repeat(theirs[:, 0])
-        return arrived
+        return (own - theirs).tolist()

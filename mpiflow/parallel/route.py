@@ -51,11 +51,16 @@ def _group(destination: Array, offsets: Array, order: Array) -> None:
         order[np.uint64(offsets[rank])] = k
 
 
+@kernel
+def _interleave(order: Array, first: Array, second: Array, third: Array, rows: Array) -> None:
+    for row in range(len(rows)):
+        k = np.uint64(order[row] if len(order) else row)
+        rows[row, 0], rows[row, 1], rows[row, 2] = first[k], second[k], third[k]
+
+
 def _by_rank(values: Array, offsets: Array) -> Messages:
-    return [
-        (rank, values[offsets[rank] : offsets[rank + 1]])
-        for rank in np.flatnonzero(np.diff(offsets)).tolist()
-    ]
+    ranks = (offsets[1:] != offsets[:-1]).nonzero()[0].tolist()
+    return [(rank, values[offsets[rank] : offsets[rank + 1]]) for rank in ranks]
 
 
 class Route:
@@ -90,6 +95,18 @@ class Route:
         )
         self._team.exchange(_by_rank(grouped, self._offsets), _by_rank(arrived, self.arrival_offsets))
         return arrived
+
+    def send_triples(self, first: Array, second: Array, third: Array, dtype: type) -> tuple[Array, ...]:
+        """Like `send` for three columns of int64, in one message of `dtype`, which must hold them."""
+        if self._team.size == 1:
+            return first, second, third
+        grouped: Array = np.empty((len(first), 3), dtype)
+        arrived: Array = np.empty((self.arrival_offsets[-1], 3), dtype)
+        _interleave(
+            np.empty(0, np.int64) if self._order is None else self._order, first, second, third, grouped
+        )
+        self._team.exchange(_by_rank(grouped, self._offsets), _by_rank(arrived, self.arrival_offsets))
+        return tuple(arrived.T)
 
     def reply(self, answers: Array) -> Array:
         """Return one answer for each arrived entry to where the entry came from."""

@@ -30,6 +30,19 @@ class Traffic:
     bytes_sent: int = 0
 
 
+class _Waiting:
+    """Times a block. A class, since a generator costs more than a small exchange."""
+
+    def __init__(self, traffic: Traffic) -> None:
+        self._traffic = traffic
+
+    def __enter__(self) -> None:
+        self._start = time.perf_counter()
+
+    def __exit__(self, *error: object) -> None:
+        self._traffic.waiting_seconds += time.perf_counter() - self._start
+
+
 class Team:
     """An MPI communicator, or with `comm=None` this process alone, which needs no MPI library."""
 
@@ -37,7 +50,7 @@ class Team:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.traffic = Traffic()
-        self._comm = runtime.private_copy(comm) if self.size > 1 else None
+        self._comm: Any = runtime.private_copy(comm) if self.size > 1 else None
         self._mpi: Any = runtime.load_mpi() if self.size > 1 else None
 
     @classmethod
@@ -45,25 +58,23 @@ class Team:
         """The team for a user's `comm` argument, where None means all ranks of the job."""
         return comm if isinstance(comm, Team) else cls(runtime.world() if comm is None else comm)
 
-    @contextmanager
-    def _waiting(self) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.traffic.waiting_seconds += time.perf_counter() - start
+    @property
+    def _waiting(self) -> "_Waiting":
+        return _Waiting(self.traffic)
 
     def gather(self, value: Value) -> list[Value]:
         """Every rank's small Python value, on every rank."""
         if self._comm is None:
             return [value]
         self.traffic.reductions += 1
-        with self._waiting():
+        with self._waiting:
             return list(self._comm.allgather(value))
 
     def broadcast(self, value: Value) -> Value:
         """Rank 0's small Python value."""
         if self._comm is None:
             return value
-        with self._waiting():
+        with self._waiting:
             return self._comm.bcast(value)
 
     def reduce(self, values: Any, operation: Literal["SUM", "MIN", "MAX"] = "SUM") -> Array:
@@ -71,7 +82,7 @@ class Team:
         combined = np.array(values)
         if self._comm is not None:
             self.traffic.reductions += 1
-            with self._waiting():
+            with self._waiting:
                 self._comm.Allreduce(self._mpi.IN_PLACE, combined, getattr(self._mpi, operation))
         return combined
 
@@ -87,7 +98,7 @@ class Team:
     def sum_of_lower_ranks(self, values: Array) -> Array:
         lower = np.zeros_like(values)
         if self._comm is not None:
-            with self._waiting():
+            with self._waiting:
                 self._comm.Exscan(values, lower)
         return lower if self.rank else np.zeros_like(values)
 
@@ -113,7 +124,7 @@ class Team:
         received = counts.copy()
         if self._comm is not None:
             self.traffic.reductions += 1
-            with self._waiting():
+            with self._waiting:
                 self._comm.Alltoall(counts, received)
         return received
 
@@ -124,13 +135,35 @@ class Team:
             own[1][...] = own[0]
         if self._comm is None:
             return
-        with self._waiting():
+        with self._waiting:
             requests = [self._comm.Irecv(piece, rank) for rank, piece in self._pieces(receives)]
             for rank, piece in self._pieces(sends):
                 requests.append(self._comm.Isend(piece, rank))
                 self.traffic.bytes_sent += len(piece)
             self._mpi.Request.Waitall(requests)
         self.traffic.exchanges += 1
+
+    def exchange_unannounced(self, sends: Messages) -> list[Array]:
+        """Trade int64 arrays with other ranks, each of which sends one of any length in return."""
+        mpi, comm, longest = self._mpi, self._comm, MAX_MESSAGE_BYTES // 8
+        start, status = time.perf_counter(), mpi.Status()
+        requests, arrived = [], []
+        for rank, values in sends:
+            # The last piece is the first that is not full.
+            for first in range(0, len(values) + 1, longest):
+                requests.append(comm.Isend([values[first : first + longest], mpi.INT64_T], rank))
+            self.traffic.bytes_sent += values.nbytes
+        for rank, _ in sends:
+            pieces: list[Array] = []
+            while not pieces or len(pieces[-1]) == longest:
+                comm.Probe(rank, status=status)
+                pieces.append(np.empty(status.Get_count(mpi.INT64_T), np.int64))
+                requests.append(comm.Irecv([pieces[-1], mpi.INT64_T], rank))
+            arrived.append(pieces)
+        mpi.Request.Waitall(requests)
+        self.traffic.exchanges += 1
+        self.traffic.waiting_seconds += time.perf_counter() - start
+        return [pieces[0] if len(pieces) == 1 else np.concatenate(pieces) for pieces in arrived]
 
     def _pieces(self, messages: Messages) -> Iterator[tuple[int, Array]]:
         for rank, buffer in messages:
