@@ -32,6 +32,8 @@ from mpiflow.watch import Watch, peak_bytes
 
 # Under a scale that rounds, balancing has done its job at this relative gap.
 _ROUNDED_GAP = Fraction(1, 10**9)
+# The finisher's work follows the gap of its guess. Above this one, a pass that narrows it pays.
+_WORTH_TRIMMING = Fraction(1, 100)
 _MAX_HISTORY = 2000
 
 
@@ -162,6 +164,8 @@ class Solver:
         finisher.from_nothing = from_nothing
         if not from_nothing:
             self.certify()
+            if self.best_cut.capacity - self.lower > _WORTH_TRIMMING * self.best_cut.capacity:
+                self.best_cut = certificate.trimmed(self.network, self.best_cut)
             finisher.guess(self.best_cut, saturate=True)
         self._enter(finisher)
 

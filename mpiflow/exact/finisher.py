@@ -18,6 +18,7 @@ from mpiflow.phase import State, SteppedPhase, Steps
 _MAX_GATHERS = 3  # while rank 0 solves a remainder the others wait, so more would not scale
 # Above this many links, a remainder is held to a third of a share, to keep rank 0's memory in line.
 _SMALL_REMAINDER = 1 << 21
+_FIRST_CLIMB, _LAST_CLIMB = 6, 48
 
 
 @kernel
@@ -86,16 +87,18 @@ class Finisher(SteppedPhase):
             _fill_leaving_links(network.ends, side, network.residual, network.excess)
             network.halo.add_to_owners(network.excess)
             self._unsaturated = False
+        solved = False
         if team.size == 1:
             yield from alone.in_step(team, self._solve_undivided())
         elif self.is_guided:
-            yield from self._solve_each_side()
+            solved = yield from self._solve_each_side()
         elif self.from_nothing and alone.guess_crossings(network) or not network.halo.is_thick:
             yield from alone.in_step(team, _solve_region(network, network.excess))
             network.halo.add_to_owners(network.excess)
         self.push.barred = side[:0]
         self.push.forget()
-        yield from self._solve_together()
+        if not solved:
+            yield from self._solve_together()
 
     @property
     def is_guided(self) -> bool:
@@ -116,13 +119,14 @@ class Finisher(SteppedPhase):
         if self._mover is self.push:
             self.pull.forget()
 
-    def _solve_each_side(self) -> Steps:
+    def _solve_each_side(self) -> Generator[None, None, bool]:
         """Push outside the guess, then pull inside it, for as long as full discharges halve the live load.
 
         The push must be complete: any live excess left outside would bring all deficits there to life.
+        Returns whether that finished the job.
         """
         push, pull, thick = self.push, self.pull, self.network.halo.is_thick
-        mover, short_patience = push, 0.25
+        mover, climb = push, _FIRST_CLIMB
         yield from self._start_side(push)
         while mover is push or pull.live_load:
             if not mover.live_load:
@@ -130,9 +134,9 @@ class Finisher(SteppedPhase):
                 yield from self._start_side(pull)
                 continue
             before = mover.live_load
-            # On a thick halo, proving load stuck costs an exchange for each label that it climbs.
-            patience = (short_patience if mover.repaired else 1) if thick else 8
-            yield from mover.discharge(patience, ration=not thick)
+            # On a thick halo, proving load stuck costs an exchange for each label that it climbs, and a
+            # labelling proves it for less.
+            yield from mover.discharge(4, climb) if thick else mover.discharge(8)
             if mover is push and thick and not push.busy:
                 # Cheaper than repairing the labels, and needed next anyway.
                 pull.forget()
@@ -142,10 +146,11 @@ class Finisher(SteppedPhase):
                     continue
             yield from mover.update()
             if mover.live_load > before // 2:
-                if patience >= 1:
+                if not thick or climb >= _LAST_CLIMB:
                     break
-                short_patience *= 2  # a short discharge proves little, and what follows labels afresh
+                climb *= 2
         self._collect_load()
+        return mover is pull and not pull.live_load
 
     def _start_side(self, mover: Router) -> Steps:
         """Let each rank move what it can by itself, where that is most of it, and label."""

@@ -211,22 +211,40 @@ def _abandon(region: Region, node: Nodes, root: Int) -> None:
         vertex = _at(node[vertex].next)
 
 
+@inlined
+def _take_in(region: Region, forest: Forest, messages: Array) -> None:
+    for k in range(len(messages)):
+        later, sooner = (
+            messages[min(k + 24, len(messages) - 1), 0],
+            messages[min(k + 12, len(messages) - 1), 0],
+        )
+        prefetch(region.portal_vertex, later)
+        prefetch(region.label, len(region.excess) + later)
+        coming = region.portal_vertex[sooner]
+        prefetch(forest.node, coming)
+        prefetch(region.excess, coming)
+        prefetch(region.label, coming)
+        prefetch(region.mark, coming)
+        portal, parcel = messages[k, 0], messages[k, 2]
+        vertex = region.portal_vertex[portal]
+        recount(region, len(region.excess) + portal, messages[k, 1])
+        touch(region, vertex)
+        if parcel:
+            if len(forest.room):
+                forest.room[portal] += parcel
+            end, amount, _ = _carry(region, forest, vertex, parcel)
+            _deposit(region, forest, end, amount)
+
+
 @kernel
-def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> int:
+def discharge(region: Region, forest: Forest, messages: Array, budget: int, ceiling: int) -> int:
     """Take in labels and load from the other ranks, then process roots. Returns the work done.
 
     A root above a gap in the labels has no way down on this rank. Alone, the rank abandons it; with
-    neighbours, the root waits for the next labelling, which may find it a way through them.
+    neighbours, the root waits for the next labelling, which may find it a way through them. So does a
+    root above `ceiling`.
     """
-    for k in range(len(messages)):
-        vertex = region.portal_vertex[messages[k, 0]]
-        recount(region, len(region.excess) + messages[k, 0], messages[k, 1])
-        touch(region, vertex)
-        if messages[k, 2]:
-            if len(forest.room):
-                forest.room[messages[k, 0]] += messages[k, 2]
-            end, amount, _ = _carry(region, forest, vertex, messages[k, 2])
-            _deposit(region, forest, end, amount)
+    _take_in(region, forest, messages)
     work = 0
     while region.tally[TOP] >= 0 and work < budget:
         level = region.tally[TOP]
@@ -235,6 +253,8 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
             continue
         root = _at(forest.bucket[level, 0])
         forest.bucket[level, 0] = forest.node[root].queued
+        if level > ceiling:
+            continue
         if forest.bucket[level, 0]:
             following = _at(forest.bucket[level, 0])
             prefetch(region.entries, region.first[following])

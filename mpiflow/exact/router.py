@@ -5,7 +5,7 @@ import numpy as np
 from mpiflow.arrays import Array
 from mpiflow.exact import pseudoflow
 from mpiflow.exact.labelling import NO_MESSAGES, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
-from mpiflow.exact.labels import TOP
+from mpiflow.exact.labels import TOP, UNREACHED
 from mpiflow.graph.residual import ResidualGraph
 from mpiflow.graph.scale import UNIT_LIMIT
 from mpiflow.phase import Steps
@@ -51,17 +51,25 @@ class Router(Labelling):
             self._bucket = np.pad(self._bucket, ((0, missing), (0, 0)))
         return pseudoflow.Forest(self._node, self._bucket, self._room)
 
-    def discharge(self, patience: float = DISCHARGE_TO_LABELLING, ration: bool = True) -> Steps:
-        """Right after `update`: move load until no root is left, or labels are likely to be stale."""
+    def discharge(self, patience: float = DISCHARGE_TO_LABELLING, climb: int | None = None) -> Steps:
+        """Right after `update`: move load until no root is left, or labels are likely to be stale.
+
+        With `climb`, roots stop so many labels above the median one, and portals are not rationed.
+        """
         if not len(self._node):
             self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
         self._replant()
         spread_out = self.team.size > 1
         # On a thick halo, or for a small change, measuring pays only once a discharge has run out of time.
-        pays = ration and spread_out and (self.busy or not (self.repaired or self.halo.is_thick))
+        pays = not climb and spread_out and (self.busy or not (self.repaired or self.halo.is_thick))
         if pays and self.live_load < self._rationed_load:
             self._ration_portals()
         budget = _WORK_BETWEEN_EXCHANGES if spread_out else WORK_BETWEEN_PAUSES
+        ceiling = UNREACHED
+        if climb:
+            roots = self.label[self.touched]
+            ceiling = self.team.max(np.median(roots) if len(roots) else 0) + climb
+            budget *= 8  # the ceiling already bounds what stale labels can waste
         allowance = int(patience * self.size) + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
         spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
         while self.busy and spent < allowance:
@@ -69,11 +77,11 @@ class Router(Labelling):
                 next_pause = spent + WORK_BETWEEN_PAUSES
                 yield
             work = pseudoflow.discharge(
-                self.region, self._forest(), NO_MESSAGES, min(budget, allowance - spent)
+                self.region, self._forest(), NO_MESSAGES, min(budget, allowance - spent), ceiling
             )
             self.traffic.work += work
             if len(messages := self._swap()):
-                pseudoflow.discharge(self.region, self._forest(), messages, 0)
+                pseudoflow.discharge(self.region, self._forest(), messages, 0, ceiling)
             top, work = self.team.reduce(
                 [self.region.tally[TOP], work + _WORK_OF_A_MESSAGE * len(messages)], "MAX"
             ).tolist()

@@ -1,16 +1,19 @@
 import numpy as np
 import pytest
 import reference
-from ranks import WORLD, assert_optimal, spread, whole
+from ranks import WORLD, assert_optimal, spread, whole, whole_case
 from reference import Case, case_of, grid_case, random_case
 
 import mpiflow
+from mpiflow.certificate import Cut, trimmed
 from mpiflow.exact import finisher
 from mpiflow.exact.router import Router
+from mpiflow.graph.generators import generate
 from mpiflow.graph.network import Network
 from mpiflow.graph.ownership import Ownership
 from mpiflow.graph.scale import Scale
 from mpiflow.options import METHODS
+from mpiflow.parallel.team import Team
 from mpiflow.verify import verify
 
 SPECIAL = {
@@ -38,7 +41,36 @@ def test_special_graphs(name, method):
 def test_random_graphs(method):
     for seed in range(120 if method == "auto" else 20):
         case = random_case(seed)
-        assert_optimal(case, mpiflow.solve(spread(case), method, partition=("block", "metis")[seed % 2]))
+        partition = ("block", "metis", "stripe")[seed % 3]
+        assert_optimal(case, mpiflow.solve(spread(case), method, partition=partition))
+
+
+@pytest.mark.parametrize("climb", [1, 6])
+@pytest.mark.parametrize("family", ["bipartite", "power-law", "segmentation3d", "mesh"])
+def test_thick_halos_with_a_low_ceiling_and_the_usual_one(family, climb, monkeypatch):
+    monkeypatch.setattr(finisher, "_FIRST_CLIMB", climb)
+    for seed in range(3):
+        graph = generate(Team(WORLD), family, 6000, seed, shuffle=True)
+        assert_optimal(whole_case(graph), mpiflow.solve(graph, partition="stripe"))
+
+
+def test_trimming_drops_the_vertices_that_do_a_cut_no_good():
+    def capacity(side):
+        return case.capacity[side[case.tail] & ~side[case.head]].sum()
+
+    case = grid_case(0, everywhere=True)
+    side = np.random.default_rng(0).random(case.size) < 0.5
+    side[[case.source, case.sink]] = True, False
+    useful = [
+        capacity(side & (np.arange(case.size) != vertex)) > capacity(side) for vertex in range(case.size)
+    ]
+    useful[case.source] = True
+    graph = spread(case)
+    network = Network(graph, Ownership(graph, graph.vertex_offsets), Scale())
+    cut = trimmed(network, Cut(capacity(side), side[graph.team.share(case.size)]))
+    inner = ~np.isin(np.arange(case.size), [case.source, case.sink])
+    assert np.array_equal(whole(cut.side)[inner], np.array(useful)[inner])
+    assert cut.capacity == capacity(np.array(useful)) < capacity(side)
 
 
 @pytest.mark.parametrize("gathers", [0, 3])
@@ -73,7 +105,8 @@ def test_a_large_load_crosses_many_narrow_links_in_few_exchanges(sign):
 @pytest.mark.usefixtures("tiny_pieces")
 def test_small_chunks_and_messages():
     for case in (grid_case(1), random_case(3), random_case(4)):
-        assert_optimal(case, mpiflow.solve(spread(case), partition="metis"))
+        for partition in ("metis", "stripe"):
+            assert_optimal(case, mpiflow.solve(spread(case), partition=partition))
 
 
 @pytest.mark.parametrize("method", METHODS)
