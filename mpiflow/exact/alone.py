@@ -43,6 +43,14 @@ def _water_level(sizes: Array, total: int) -> int:
     return int(np.max((total - (sizes.cumsum() - sizes)) / np.arange(len(sizes), 0, -1))) + 1
 
 
+def terminal_sign(network: Network) -> int:
+    """The sign of this region's load, if it has only one kind and that is spread about as widely as its
+    boundary; otherwise 0. One large root would search for its paths one at a time."""
+    sources, sinks = np.count_nonzero(network.excess > 0), np.count_nonzero(network.excess < 0)
+    is_spread = 8 * (sources + sinks) >= len(network.halo.portal_vertex)
+    return bool(sources) - bool(sinks) if is_spread else 0
+
+
 def guess_crossings(network: Network) -> bool:
     """Collective. Where flow must pass through one region after another, let all of them start at once.
 
@@ -55,10 +63,9 @@ def guess_crossings(network: Network) -> bool:
     own = np.empty((len(halo.portal_vertex), 3), np.int64)
     widths = np.zeros((len(own), 2))
     _add_widths(*network.adjacency, network.residual, halo.portal_vertex, widths)
-    own[:, 0], own[:, 1:] = (
-        np.arange(len(own)),
-        np.minimum(widths, min(network.total_supply, network.total_demand)),
-    )
+    own[:, 0] = np.arange(len(own))
+    # Twice the true bound: a boundary that fills up is one more tight cut for each region to find.
+    own[:, 1:] = np.minimum(2 * widths, min(network.total_supply, network.total_demand))
     (_, out_of, into), (_, out_of_theirs, into_theirs) = own.T, halo.swap(own).T
     slope = (depth[halo.neighbours] - depth[network.team.rank]).repeat(np.diff(halo.portal_offsets))
     guess = slope * np.where(slope > 0, np.minimum(out_of, into_theirs), np.minimum(into, out_of_theirs))

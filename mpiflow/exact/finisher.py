@@ -49,7 +49,11 @@ def _choose_mover(pull: Router, push: Router) -> Generator[None, None, Router]:
     return _lighter(pull, push)
 
 
-def _solve_region(graph: ResidualGraph, excess: Array) -> Steps:
+def _solve_region(graph: ResidualGraph, excess: Array, sign: int) -> Steps:
+    """With `sign` 0, whichever load is lighter moves."""
+    if sign:
+        yield from Router(graph, excess, sign, alone=True).route_alone()
+        return
     mover = yield from _choose_mover(*(Router(graph, excess, sign, alone=True) for sign in (-1, 1)))
     yield from mover.drain()
 
@@ -92,9 +96,8 @@ class Finisher(SteppedPhase):
             yield from alone.in_step(team, self._solve_undivided())
         elif self.is_guided:
             solved = yield from self._solve_each_side()
-        elif self.from_nothing and alone.guess_crossings(network) or not network.halo.is_thick:
-            yield from alone.in_step(team, _solve_region(network, network.excess))
-            network.halo.add_to_owners(network.excess)
+        else:
+            yield from self._solve_regions()
         self.push.barred = side[:0]
         self.push.forget()
         if not solved:
@@ -118,6 +121,15 @@ class Finisher(SteppedPhase):
             yield from self._mover.drain()
         if self._mover is self.push:
             self.pull.forget()
+
+    def _solve_regions(self) -> Steps:
+        network = self.network
+        # Where the terminals' load moves, what is left of a guess stays on the boundary, and cancels there.
+        sign = alone.terminal_sign(network)
+        guessed = self.from_nothing and alone.guess_crossings(network)
+        if guessed or not network.halo.is_thick:
+            yield from alone.in_step(network.team, _solve_region(network, network.excess, sign * guessed))
+            network.halo.add_to_owners(network.excess)
 
     def _solve_each_side(self) -> Generator[None, None, bool]:
         """Push outside the guess, then pull inside it, for as long as full discharges halve the live load.
@@ -180,7 +192,8 @@ class Finisher(SteppedPhase):
 
     def _solve_together(self) -> Steps:
         network, pull, push = self.network, self.pull, self.push
-        share = network.team.sum(network.num_links) // network.team.size
+        all_links = network.team.sum(network.num_links)
+        share = all_links // network.team.size
         max_links = min(share, max(_SMALL_REMAINDER, share // 3))
         gathers, gathered_load = 0, 0
         yield from pull.update()
@@ -194,7 +207,9 @@ class Finisher(SteppedPhase):
                 mover = _lighter(pull, push)
             chosen, gathered_load = None, 0
             if gathers < _MAX_GATHERS and not dregs:
-                chosen = remainder.select(network, push.label, pull.label, max_links)
+                # Most mismatches lie close to the boundaries, so the first remainder can be small.
+                wanted = max_links if gathers else min(max_links, all_links // 6)
+                chosen = remainder.select(network, push.label, pull.label, wanted, max_links)
             if chosen is not None:
                 gathers, gathered_load = gathers + 1, pull.live_load
                 yield from self._solve_remainder(chosen, mover.region.sign)

@@ -14,9 +14,11 @@ from mpiflow.parallel.team import Team
 _DETOURS = 1024
 
 
-def select(graph: ResidualGraph, to_deficit: Array, from_excess: Array, max_links: int) -> Array | None:
+def select(
+    graph: ResidualGraph, to_deficit: Array, from_excess: Array, wanted: int, max_links: int
+) -> Array | None:
     """Collective. Mark the vertices whose shortest path from excess to deficit is short enough that
-    their links number at most `max_links`. None if that leaves out some of the very shortest paths."""
+    their links number at most `wanted`. The very shortest paths may take `max_links`; past that, None."""
     halo, team = graph.halo, graph.team
     length = np.minimum(to_deficit + from_excess, UNREACHED)
     halo.update_ghosts(length)
@@ -24,8 +26,8 @@ def select(graph: ResidualGraph, to_deficit: Array, from_excess: Array, max_link
     detour = np.where(length == UNREACHED, _DETOURS + 1, np.minimum(length - np.uint32(shortest), _DETOURS))
     links = np.zeros(_DETOURS + 2, np.int64)
     _count_links(graph.ends, detour, links)
-    longest = int(np.searchsorted(np.cumsum(team.reduce(links[:-1])), max_links, "right")) - 1
-    return detour <= longest if longest >= 0 else None
+    needed = np.cumsum(team.reduce(links[:-1]))
+    return detour < max(needed.searchsorted(wanted, "right"), 1) if needed[0] <= max_links else None
 
 
 @kernel
@@ -37,13 +39,36 @@ def _count_links(ends: Array, detour: Array, links: Array) -> None:
 
 
 @kernel
-def _list_halves(ends: Array, chosen: Array, halves: Array) -> int:
+def _list_links(ends: Array, chosen: Array, links: Array) -> int:
     count = 0
-    for half in range(0, len(ends), 2):
-        if chosen[ends[half]] & chosen[ends[half + 1]]:
-            halves[count], halves[count + 1] = half, half + 1
-            count += 2
+    for link in range(len(ends) // 2):
+        links[np.uint64(count)] = link
+        count += chosen[ends[2 * link]] & chosen[ends[2 * link + 1]]
     return count
+
+
+@kernel
+def _copy_links(whole: Array, links: Array, part: Array) -> None:
+    for k in range(len(links)):
+        part[2 * k], part[2 * k + 1] = whole[2 * links[k]], whole[2 * links[k] + 1]
+
+
+@kernel
+def _write_changes(ends: Array, residual: Array, links: Array, solved: Array, changed: Array) -> int:
+    """Lists the ends of the links that differ."""
+    count = 0
+    for k in range(len(links)):
+        for half in range(2 * links[k], 2 * links[k] + 2):
+            changed[np.uint64(count)] = ends[half]
+            count += residual[half] != solved[2 * k + (half & 1)]
+            residual[half] = solved[2 * k + (half & 1)]
+    return count
+
+
+@kernel
+def _count_ends(ends: Array, degree: Array) -> None:
+    for vertex in ends:
+        degree[vertex] += 1
 
 
 class Remainder:
@@ -56,17 +81,22 @@ class Remainder:
         number = np.empty(halo.num_local, np.uint32)
         number[self._vertices] = team.offsets(len(self._vertices))[team.rank] + np.arange(len(self._vertices))
         halo.update_ghosts(number)
-        halves = np.empty(len(whole.ends), np.uint32)
-        self._halves = halves[: _list_halves(whole.ends, chosen, halves)]
+        links = np.empty(len(whole.ends) // 2, np.uint32)
+        self._links = links[: _list_links(whole.ends, chosen, links)]
         self.excess = collect(team, excess[self._vertices])
-        ends = collect(team, number[whole.ends[self._halves]])
-        residual = np.append(collect(team, whole.residual[self._halves]), whole.residual[-2:])
+        ends = collect(team, number.take(self._of_links(whole.ends), mode="clip"))
+        residual = np.append(collect(team, self._of_links(whole.residual)), whole.residual[-2:])
         degree = np.zeros(len(self.excess), np.uint32)
-        np.add.at(degree, ends, np.uint32(1))
+        _count_ends(ends, degree)
         alone = Team()
         alone.traffic = team.traffic
         lone_halo = Halo(alone, np.array([0, len(degree)]), np.empty(0, np.int64))
         self.graph = ResidualGraph(lone_halo, ends, residual, degree)
+
+    def _of_links(self, by_half: Array) -> Array:
+        part = np.empty(2 * len(self._links), by_half.dtype)
+        _copy_links(by_half, self._links, part)
+        return part
 
     def scatter(self) -> Array:
         """Collective. Write the flow found so far back; returns the local vertices that it changed."""
@@ -75,9 +105,9 @@ class Remainder:
         def own_part(values: Array, length: int) -> Array:
             return reslice(team, values, team.offsets(len(values)), team.offsets(length))
 
-        residual = own_part(self.graph.residual[:-2], len(self._halves))
-        changed = whole.ends[self._halves[residual != whole.residual[self._halves]]]
-        whole.residual[self._halves] = residual
+        residual = own_part(self.graph.residual[:-2], 2 * len(self._links))
+        changed = np.empty(len(residual), np.uint32)
+        changed = changed[: _write_changes(whole.ends, whole.residual, self._links, residual, changed)]
         excess = own_part(self.excess, len(self._vertices))
         changed = np.append(changed, self._vertices[excess != self._whole_excess[self._vertices]])
         self._whole_excess[self._vertices] = excess
