@@ -17,8 +17,8 @@ _DETOURS = 1024
 def select(
     graph: ResidualGraph, to_deficit: Array, from_excess: Array, wanted: int, max_links: int
 ) -> Array | None:
-    """Collective. Mark the vertices whose shortest path from excess to deficit is short enough that
-    their links number at most `wanted`. The very shortest paths may take `max_links`; past that, None."""
+    """Collective. Mark the vertices on the shortest paths from excess to deficit, then on ever longer ones,
+    until they have `wanted` links or would pass `max_links`. None if the very shortest do."""
     halo, team = graph.halo, graph.team
     length = np.minimum(to_deficit + from_excess, UNREACHED)
     halo.update_ghosts(length)
@@ -27,7 +27,8 @@ def select(
     links = np.zeros(_DETOURS + 2, np.int64)
     _count_links(graph.ends, detour, links)
     needed = np.cumsum(team.reduce(links[:-1]))
-    return detour < max(needed.searchsorted(wanted, "right"), 1) if needed[0] <= max_links else None
+    longest = min(needed.searchsorted(wanted), needed.searchsorted(max_links, "right") - 1)
+    return detour <= longest if longest >= 0 else None
 
 
 @kernel

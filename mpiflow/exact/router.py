@@ -12,6 +12,7 @@ from mpiflow.phase import Steps
 
 _WORK_OF_A_MESSAGE = 8
 _WORK_BETWEEN_EXCHANGES = 1 << 17
+_EXCHANGES_A_LABEL = 10  # of a capped climb; later exchanges carry only dregs
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 DISCHARGE_TO_LABELLING = 16
 
@@ -72,7 +73,9 @@ class Router(Labelling):
             budget *= 8  # the ceiling already bounds what stale labels can waste
         allowance = int(patience * self.size) + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
         spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
-        while self.busy and spent < allowance:
+        exchanges_left = _EXCHANGES_A_LABEL * climb if climb else allowance
+        while self.busy and spent < allowance and exchanges_left:
+            exchanges_left -= 1
             if spent >= next_pause:
                 next_pause = spent + WORK_BETWEEN_PAUSES
                 yield
@@ -114,7 +117,7 @@ class Router(Labelling):
     def drain(self) -> Steps:
         """Like `route` right after `update`, for one rank alone, where the gap rule is proof enough."""
         while self.live_load:
-            yield from self.discharge()
+            yield from self.discharge(2 * DISCHARGE_TO_LABELLING)  # alone, labels go stale more slowly
             yield
             if not self.busy:
                 return
