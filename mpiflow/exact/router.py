@@ -116,9 +116,11 @@ class Router(Labelling):
 
     def drain(self) -> Steps:
         """Like `route` right after `update`, for one rank alone, where the gap rule is proof enough."""
+        patience = 2 * DISCHARGE_TO_LABELLING  # most end within this, and a labelling would only delay them
         while self.live_load:
-            yield from self.discharge(2 * DISCHARGE_TO_LABELLING)  # alone, labels go stale more slowly
+            yield from self.discharge(patience)
             yield
             if not self.busy:
                 return
+            patience = DISCHARGE_TO_LABELLING
             yield from self.update()
