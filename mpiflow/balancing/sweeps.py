@@ -11,7 +11,6 @@ from mpiflow.phase import Phase, State
 _AHEAD = 32
 _TRIAL_SWEEPS = 2
 _MIN_SWEEPS, _MAX_SWEEPS = 4, 64
-_WORTHWHILE_GAIN = 2.0**-9  # of the lower bound
 
 
 @kernel
@@ -40,6 +39,8 @@ class Sweeps(Phase):
         self._watch_gap = gap > 0
         self._shares = network.halo.shares(network.degree)
         self._sweeps, self._lower, self._gain = 0, 0, 0
+        # Where most vertices have copies elsewhere, the finisher pays for every crossing.
+        self._worthwhile_share = 2.0**-11 if network.halo.is_thick else 2.0**-9
 
     def advance(self, step: int) -> None:
         network, halo = self.network, self.network.halo
@@ -58,7 +59,7 @@ class Sweeps(Phase):
             network.clear_flow()
             self.done = self.dropped = True
         elif self._sweeps >= _MIN_SWEEPS:
-            slowing = gain > 0.9 * last_gain or gain <= _WORTHWHILE_GAIN * lower
+            slowing = gain > 0.9 * last_gain or gain <= self._worthwhile_share * lower
             self.done = slowing or self._sweeps >= _MAX_SWEEPS
 
     def _is_hopeless(self, excess: Array) -> bool:
