@@ -71,6 +71,7 @@ def _run(arguments: Sequence[str]) -> int:
     if args.verb in _STOPPABLE:
         signals.listen()  # before the slow imports, during which a signal would kill the rank
     runtime.world()
+    runtime.unlink_shared_memory()
     status = int(args.run(args) or 0)
     if status == 0 == runtime.rank():
         signals.report_success()

@@ -2,8 +2,11 @@
 
 import functools
 import os
+import re
 import sys
 import time
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from mpiflow.errors import InputError
@@ -67,6 +70,19 @@ def private_copy(comm: Any) -> Any:
 def _running_world() -> Any:
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi.COMM_WORLD if mpi and not mpi.Is_finalized() and mpi.COMM_WORLD.Get_size() > 1 else None
+
+
+def unlink_shared_memory() -> None:
+    """Collective. Take the name from MPICH's segment once all ranks have mapped it.
+
+    A killed job would leave it behind, and a later job whose launcher got the same process id would fail
+    to start.
+    """
+    if comm := _running_world():
+        comm.Barrier()
+        with suppress(OSError):
+            for path in re.findall(rb" (/dev/shm/mpich_shm_\w+)\n", Path("/proc/self/maps").read_bytes()):
+                os.unlink(path)
 
 
 def rank() -> int:

@@ -1,10 +1,12 @@
 """Stops, kills, full disks and broken installations."""
 
 import os
+import re
 import shlex
 import shutil
 import signal
 import sys
+from pathlib import Path
 
 import pytest
 from shell import MPIFLOW, ROOT, SECONDS, answer, descendants, has_ended, mpiflow, run, start, wait_until
@@ -45,6 +47,18 @@ def test_a_killed_process_takes_the_others_along(victim, slow, here):
     process.communicate(timeout=30)
     assert process.returncode == (1 if victim == "rank" else -9)
     wait_until(lambda: all(map(has_ended, family)))
+
+
+@pytest.mark.skipif(not launch.bundled_program("mpiexec.gforker"), reason="needs the bundled MPICH")
+def test_a_killed_run_leaves_no_shared_memory_to_break_a_later_one(slow, here):
+    process = start([*MPIFLOW, "solve", slow.path, *ENDLESS, "-n", 2])
+    wait_until((here / "c.h5").exists)
+    rank = descendants(process.pid)[-1]
+    segments = re.findall(r"/dev/shm/mpich\S+", Path(f"/proc/{rank}/maps").read_text())
+    os.kill(rank, signal.SIGKILL)
+    process.communicate(timeout=30)
+    assert segments
+    assert not any(map(os.path.exists, segments))
 
 
 @pytest.mark.parametrize("fault", ["raise ZeroDivisionError('planted')", "sys.exit(0)"])
