@@ -20,6 +20,8 @@ class State:
     flows: dict[str, Array]  # "flow" always, and "previous_flow" with momentum
     fraction_bits: int = 0
     counters: dict[str, int] = field(default_factory=dict)
+    # By vertex, from a lone rank and for one. They save time, and a phase can go on without them.
+    hints: dict[str, Array] = field(default_factory=dict)
 
 
 class Phase:

@@ -299,6 +299,7 @@ class Solver:
         network, state = self.network, self.phase.state()
         bits = state.fraction_bits
         arrays = {name: arc_flows.to_arcs(network, flow, bits) for name, flow in state.flows.items()}
+        arrays |= state.hints
         arrays["source_side"] = self.ownership.to_shares(self.best_cut.side)
         if self._balanced_excess is not None:
             arrays["excess"] = self.ownership.to_shares(self._balanced_excess)
@@ -335,7 +336,10 @@ class Solver:
             if name in arrays
         }
         counters = facts["counters"] if earlier["method"] == self.options.method else {}
-        self.phase.restore(State(flows, facts["fraction_bits"], counters))
+        hints: dict[str, Array] = {
+            name: arrays[name] for name in ("label", "parent") if name in arrays and network.team.size == 1
+        }
+        self.phase.restore(State(flows, facts["fraction_bits"], counters, hints))
         self.best_cut = Cut(facts["cut_capacity"], self.ownership.from_shares(arrays["source_side"]))
         if isinstance(self.phase, Finisher) and facts["counters"].get("guided"):
             self.phase.guess(self.best_cut, saturate=facts["counters"].get("unsaturated", False))

@@ -76,6 +76,8 @@ class Finisher(SteppedPhase):
         self._watch_gap = gap > 0
         self._unsaturated = False  # the guess
         self._sign = 0  # of the router that a lone rank chose, which a resumed run sticks to
+        self._trees: dict[str, Array] = {}  # of that router, from a checkpoint
+        self._work_left = 0
         self._mover: Router | None = None  # whose labels hint at good cuts
         self._remainder: remainder.Remainder | None = None
 
@@ -114,7 +116,10 @@ class Finisher(SteppedPhase):
             yield from self.pull.route_alone()
         elif self._sign:
             self._mover = self.push if self._sign > 0 else self.pull
-            yield from self._mover.route_alone()
+            trees, self._trees = self._trees, {}
+            yield from (
+                self._mover.resume_alone(trees, self._work_left) if trees else self._mover.route_alone()
+            )
         else:
             self._mover = yield from _choose_mover(self.pull, self.push)
             self._sign = self._mover.region.sign
@@ -244,11 +249,15 @@ class Finisher(SteppedPhase):
     def state(self) -> State:
         self._write_back()
         counters = {"guided": self.is_guided, "unsaturated": self._unsaturated, "sign": self._sign}
-        return State(super().state().flows, counters=counters)
+        hints = {}
+        if self._mover and self._mover.region.sign == self._sign and self.network.team.size == 1:
+            hints, counters["work_left"] = self._mover.trees(), self._mover.work_left
+        return State(super().state().flows, 0, counters, hints)
 
     def restore(self, state: State) -> None:
         super().restore(state)
         self._sign = state.counters.get("sign", 0)
+        self._trees, self._work_left = state.hints, state.counters.get("work_left", 0)
 
     def cut(self, excess: Array) -> Cut:
         network = self.network

@@ -315,3 +315,13 @@ def replant(region: Region, forest: Forest, changed: Array, everywhere: bool) ->
         if (load(region, vertex) > 0) & (region.label[vertex] != UNREACHED):
             touch(region, vertex)
             _enqueue(region, forest, vertex)
+
+
+@kernel
+def plant(region: Region, node: Nodes, parent: Array) -> None:
+    """Join single vertices into the trees of a stored `parent` field."""
+    for vertex in range(len(parent)):
+        for k in range(region.first[vertex], region.first[vertex + 1]):
+            if region.entries[k, 0] + 1 == parent[vertex]:
+                _attach(node, vertex, region.entries[k, 0], region.entries[k, 1] ^ region.flip)
+                break

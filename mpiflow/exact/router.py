@@ -5,7 +5,7 @@ import numpy as np
 from mpiflow.arrays import Array
 from mpiflow.exact import pseudoflow
 from mpiflow.exact.labelling import NO_MESSAGES, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
-from mpiflow.exact.labels import TOP, UNREACHED
+from mpiflow.exact.labels import TOP, UNREACHED, count_labels
 from mpiflow.graph.residual import ResidualGraph
 from mpiflow.graph.scale import UNIT_LIMIT
 from mpiflow.phase import Steps
@@ -28,6 +28,7 @@ class Router(Labelling):
     def __init__(self, graph: ResidualGraph, excess: Array, sign: int, alone: bool = False) -> None:
         super().__init__(graph, excess, sign, alone)
         self.busy = False  # whether the last discharge left roots waiting
+        self.work_left = 0  # of a discharge that is pausing
         self._node = np.empty(0, pseudoflow.NODE)
         self._bucket = np.zeros((0, 2), np.uint32)
         self._room = np.empty(0, np.int64)
@@ -77,8 +78,9 @@ class Router(Labelling):
         while self.busy and spent < allowance and exchanges_left:
             exchanges_left -= 1
             if spent >= next_pause:
-                next_pause = spent + WORK_BETWEEN_PAUSES
+                next_pause, self.work_left = spent + WORK_BETWEEN_PAUSES, allowance - spent
                 yield
+                self.work_left = 0
             work = pseudoflow.discharge(
                 self.region, self._forest(), NO_MESSAGES, min(budget, allowance - spent), ceiling
             )
@@ -113,6 +115,22 @@ class Router(Labelling):
     def route_alone(self) -> Steps:
         yield from self.update()
         yield from self.drain()
+
+    def trees(self) -> dict[str, Array]:
+        """What a pausing discharge has built up. Growing it again can take longer than all that is left."""
+        return {"label": self.label, "parent": self._node["parent"].copy()} if self.work_left else {}
+
+    def resume_alone(self, trees: dict[str, Array], work_left: int) -> Steps:
+        """Like `route_alone`, from the middle of a discharge."""
+        self.label[:] = trees["label"]
+        self._make_room(int(self.label.max(where=self.label != UNREACHED, initial=0)) + 1024)
+        count_labels(self.region)
+        self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
+        pseudoflow.plant(self.region, self._node, trees["parent"])
+        yield from self.discharge(work_left / self.size)
+        self.forget()  # these labels were never exact, so they cannot be repaired
+        if self.busy:
+            yield from self.route_alone()
 
     def drain(self) -> Steps:
         """Like `route` right after `update`, for one rank alone, where the gap rule is proof enough."""

@@ -1,14 +1,18 @@
 import errno
 import os
+import shutil
 
 import h5py
 import numpy as np
 import pytest
-from ranks import WORLD, assert_optimal, on_first_rank, spread, whole
-from reference import grid_case
+from ranks import WORLD, assert_optimal, on_first_rank, spread, whole, whole_case
+from reference import grid_case, maximum_flow
 
 import mpiflow
-from mpiflow.exact import alone, router
+from mpiflow.balancing.sweeps import Sweeps
+from mpiflow.exact import alone, pseudoflow, router
+from mpiflow.graph.generators import generate
+from mpiflow.parallel.team import Team
 from mpiflow.storage import publish
 
 CASE = grid_case(0, 20, 8)
@@ -83,6 +87,42 @@ def test_auto_resumes_from_every_step_on_2_then_3_then_1_ranks(folder, monkeypat
             1, lambda comm, path=path: assert_optimal(CASE, mpiflow.resume(path, spread(CASE, comm)), comm)
         )
     assert phases == {"balancing", "finishing", "recovery"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lone_rank_takes_up_its_trees_again_and_more_ranks_do_without(seed, folder, monkeypatch):
+    for module in (alone, router):
+        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 4000)
+    monkeypatch.setattr(Sweeps, "_is_hopeless", lambda *_: True)  # as on a large mesh
+    case, path = (
+        whole_case(generate(Team(WORLD), ("mesh", "levels")[seed % 2], 10_000, seed)),
+        folder / "run.h5",
+    )
+
+    plant, planted = pseudoflow.plant, []
+
+    def checked_plant(region, node, parent):
+        plant(region, node, parent)
+        assert np.array_equal(node["parent"], parent)
+        planted.append(np.count_nonzero(parent))
+
+    monkeypatch.setattr(pseudoflow, "plant", checked_plant)
+
+    def chop(comm):
+        graph = spread(case, comm)
+        unbroken = mpiflow.solve(graph, cut_only=True)
+        result = mpiflow.solve(graph, max_steps=3, checkpoint=path, cut_only=True)
+        while result.status == "stopped" and result.steps < 1.5 * unbroken.steps + 5:
+            with h5py.File(path, locking=False) as file:
+                if "parent" in file:
+                    shutil.copy(path, folder / "trees.h5")
+            result = mpiflow.resume(path, graph, max_steps=result.steps + 1)
+        assert result.status == "optimal"
+        assert any(planted)
+        assert np.array_equal(result.source_side, maximum_flow(case)[1])
+
+    on_ranks(1, chop)
+    assert_optimal(case, mpiflow.resume(folder / "trees.h5", spread(case), cut_only=False))
 
 
 def test_a_run_stopped_after_every_step_still_ends(folder):
