@@ -146,23 +146,23 @@ class Team:
     def exchange_unannounced(self, sends: Messages) -> list[Array]:
         """Trade int64 arrays with other ranks, each of which sends one of any length in return."""
         mpi, comm, longest = self._mpi, self._comm, MAX_MESSAGE_BYTES // 8
-        start, status = time.perf_counter(), mpi.Status()
+        status = mpi.Status()
         requests, arrived = [], []
-        for rank, values in sends:
-            # The last piece is the first that is not full.
-            for first in range(0, len(values) + 1, longest):
-                requests.append(comm.Isend([values[first : first + longest], mpi.INT64_T], rank))
-            self.traffic.bytes_sent += values.nbytes
-        for rank, _ in sends:
-            pieces: list[Array] = []
-            while not pieces or len(pieces[-1]) == longest:
-                comm.Probe(rank, status=status)
-                pieces.append(np.empty(status.Get_count(mpi.INT64_T), np.int64))
-                requests.append(comm.Irecv([pieces[-1], mpi.INT64_T], rank))
-            arrived.append(pieces)
-        mpi.Request.Waitall(requests)
+        with self._waiting:
+            for rank, values in sends:
+                # The last piece is the first that is not full.
+                for first in range(0, len(values) + 1, longest):
+                    requests.append(comm.Isend([values[first : first + longest], mpi.INT64_T], rank))
+                self.traffic.bytes_sent += values.nbytes
+            for rank, _ in sends:
+                pieces: list[Array] = []
+                while not pieces or len(pieces[-1]) == longest:
+                    comm.Probe(rank, status=status)
+                    pieces.append(np.empty(status.Get_count(mpi.INT64_T), np.int64))
+                    requests.append(comm.Irecv([pieces[-1], mpi.INT64_T], rank))
+                arrived.append(pieces)
+            mpi.Request.Waitall(requests)
         self.traffic.exchanges += 1
-        self.traffic.waiting_seconds += time.perf_counter() - start
         return [pieces[0] if len(pieces) == 1 else np.concatenate(pieces) for pieces in arrived]
 
     def _pieces(self, messages: Messages) -> Iterator[tuple[int, Array]]:
