@@ -40,3 +40,8 @@ def test_checkpoints(stored):
     assert mpiflow.resume(stored / "checkpoint.h5", graph, checkpoint=None).value == 23
     tracker = mpiflow.Tracker.resume(stored / "tracking-checkpoint.h5", graph, checkpoint=None)
     assert tracker.solve().value == 16
+
+
+def test_a_checkpoint_with_trees(stored):
+    graph = mpiflow.read_graph(stored / "mesh.h5", comm=WORLD)
+    assert mpiflow.resume(stored / "trees-checkpoint.h5", graph, checkpoint=None).value == 263
