@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiflow.arrays import Array
-from mpiflow.exact import labels
+from mpiflow.exact import labels, search
 from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
 from mpiflow.graph.residual import ResidualGraph
 from mpiflow.parallel.team import Team
@@ -13,7 +13,8 @@ from mpiflow.phase import Steps
 WORK_BETWEEN_PAUSES = 1 << 24
 WORK_OF_AN_EXCHANGE = 1 << 12
 
-NO_MESSAGES = np.empty((0, 3), np.int64)
+# Each also gives the shape and type of its kind of message.
+NO_LABELS, NO_PARCELS = np.empty((0, 2), np.int32), np.empty((0, 3), np.int64)
 _NO_VERTICES = np.empty(0, np.uint32)
 
 
@@ -22,7 +23,7 @@ class Labelling:
     nothing is collective."""
 
     def __init__(self, graph: ResidualGraph, excess: Array, sign: int, alone: bool = False) -> None:
-        self.halo = graph.halo
+        self.halo, self._ends = graph.halo, graph.ends
         self.team = Team() if alone else graph.team
         self.traffic = graph.team.traffic
         first, entries = graph.adjacency
@@ -94,16 +95,16 @@ class Labelling:
         if (missing := label + 64 - len(self.region.census)) > 0:
             self.region = self.region._replace(census=np.pad(self.region.census, (0, missing + label)))
 
-    def _swap(self) -> Array:
-        """Tell the neighbours of changed labels and waiting load; returns what they tell."""
+    def _swap(self, nothing: Array = NO_LABELS) -> Array:
+        """Tell the neighbours of changed labels, or also of waiting load; returns what they tell."""
         if not len(self.region.parcel):
-            return NO_MESSAGES
+            return nothing
         portals = self.region.outgoing[: self.region.tally[NUM_OUTGOING]]
         if len(portals) > len(self.region.parcel) // 16:
             portals[:] = np.flatnonzero(self.region.mark[self.halo.num_local :].view(np.bool_))
         else:
             portals.sort()
-        messages = np.empty((len(portals), 3), np.int64)
+        messages = np.empty((len(portals), nothing.shape[1]), nothing.dtype)
         labels.write_messages(self.region, portals, messages)
         messages = self.halo.swap(messages)
         if len(messages):
@@ -112,10 +113,10 @@ class Labelling:
 
     def _label_afresh(self) -> Steps:
         region = self.region
-        region.label[:] = UNREACHED
+        region.label[self.halo.num_local :] = UNREACHED
         region.mark[:] = 0
         region.tally[:] = 0, 0, region.tally[TOP], 0, 0
-        count = labels.seed_targets(region, self.barred, self._queue)
+        count = search.seed_targets(region, self.barred, self._queue)
         yield from self._spread(self._queue[:count].copy(), repairing=False)
         labels.count_labels(self.region)
 
@@ -125,7 +126,7 @@ class Labelling:
         if self.team.any(not self._repairable or tally[NUM_TOUCHED] > self._repair_limit()):
             return False
         labels.suspect_touched(self.region, self._queue, self._raised)
-        messages, budget, unfinished = NO_MESSAGES, 1024 + self.size // 2, 1
+        messages, budget, unfinished = NO_LABELS, 1024 + self.size // 2, 1
         while unfinished:
             if budget <= 0:
                 return False
@@ -142,21 +143,19 @@ class Labelling:
 
     def _spread(self, seeds: Array, repairing: bool) -> Steps:
         """Lower labels from the seeds until they are consistent on all ranks."""
-        label, work = self.region.label, 0
+        label, work, crowd = self.region.label, 0, self.halo.num_local // search.CROWDED
         while True:
             if len(messages := self._swap()):
                 closer = np.empty(len(messages), np.uint32)
-                count = labels.hear_lower_labels(self.region, messages, closer, repairing)
+                count = search.hear_lower_labels(self.region, messages, closer, repairing)
                 seeds = np.concatenate([seeds, closer[:count]])
-            seed_labels = label[seeds]
-            lowest = int(seed_labels.min(initial=UNREACHED))
-            if (span := int(seed_labels.max(initial=0)) - lowest) > 0:
-                keys = (seed_labels - np.uint32(lowest)).astype(np.min_scalar_type(span))  # radix sort
-                seeds = seeds[keys.argsort(kind="stable")]
+            lowest, highest = search.label_range(label, seeds)
+            if highest > lowest:
+                keys = (label.take(seeds) - np.uint32(lowest)).astype(np.min_scalar_type(highest - lowest))
+                seeds = seeds[keys.argsort(kind="stable")]  # radix sort
             lowest, most_work = self.team.reduce([lowest, -work], "MIN").tolist()
             if lowest == UNREACHED:
                 return
-            at_lowest = np.count_nonzero(seed_labels == lowest)
             if -most_work >= WORK_BETWEEN_PAUSES:
                 work = 0
                 yield
@@ -165,11 +164,15 @@ class Labelling:
             ahead = 1 + lowest // 16 if self.halo.is_thick else 8 + lowest
             horizon = lowest + (ahead if self.team.size > 1 else 1024 + lowest)
             self._make_room(horizon)
-            if not repairing and at_lowest > self.halo.num_local // labels.CROWDED:
-                start, end, done = 0, labels.spread_inwards(self.region, lowest, self._queue), self.size // 2
-                seeds = seeds[at_lowest:]
+            if not repairing and len(seeds) > crowd and label[seeds[crowd]] == lowest:
+                flags = np.empty((2, self.halo.num_local), np.uint8)
+                start, end = 0, search.spread_level(self.region, self._ends, lowest, flags, self._queue)
+                seeds, done = (
+                    seeds[label.take(seeds) > lowest + 1] if highest > lowest + 1 else _NO_VERTICES,
+                    self.size // 2,
+                )
             else:
-                used, start, end, done = labels.spread(
+                used, start, end, done = search.spread(
                     self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, repairing
                 )
                 seeds = seeds[used:]

@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.arrays import Array, Int
-from mpiflow.kernel import inlined, kernel, prefetch
+from mpiflow.kernel import inlined, kernel
 
 UNREACHED = 2**31 - 2
-
-CROWDED = 5  # a level is crowded if it holds more than one in so many vertices
 
 TOUCHED, SUSPECT = 1, 2  # bits of `Region.mark`
 NUM_TOUCHED, NUM_OUTGOING, TOP, SUSPECTS_START, NUM_SUSPECTS = range(5)  # entries of `Region.tally`
@@ -93,122 +91,16 @@ def touch_all(region: Region, vertices: Array) -> None:
 
 @kernel
 def write_messages(region: Region, portals: Array, messages: Array) -> None:
+    """Rows of portal, label and, given a third column, the load that was waiting."""
     for k in range(len(portals)):
         portal = portals[k]
         messages[k, 0] = portal
         messages[k, 1] = region.label[region.portal_vertex[portal]]
-        messages[k, 2] = region.parcel[portal]
-        region.parcel[portal] = 0
-        region.mark[len(region.excess) + portal] = 0
+        if messages.shape[1] > 2:
+            messages[k, 2] = region.parcel[portal]
+            region.parcel[portal] = 0
+        region.mark[np.uint64(len(region.excess) + portal)] = 0
     region.tally[NUM_OUTGOING] = 0
-
-
-@kernel
-def seed_targets(region: Region, barred: Array, seeds: Array) -> int:
-    """With all labels unreached, label the targets and list them. Vertices that are `barred` are none."""
-    count = 0
-    for vertex in range(len(region.excess)):
-        seeds[np.uint64(count)] = vertex
-        count += (load(region, vertex) < 0) & (not (len(barred) and barred[vertex]))
-    for vertex in seeds[:count]:
-        region.label[vertex] = 0
-        announce(region, vertex)
-    return count
-
-
-@inlined
-def _lower(region: Region, vertex: Int, label: Int, repairing: bool) -> None:
-    if repairing:
-        recount(region, vertex, label)
-        touch(region, vertex)
-    region.label[vertex] = label
-
-
-@kernel
-def spread(
-    region: Region, seeds: Array, queue: Array, horizon: int, budget: int, repairing: bool
-) -> tuple[int, int, int, int]:
-    """Breadth-first search from seeds sorted by label, lowering labels up to `horizon`.
-
-    Returns the seeds used, the range of `queue` still to be scanned, and the work done. Unless
-    `repairing`, it touches nothing and leaves the counts to `count_labels`.
-    """
-    label, first, entries, num_local = region.label, region.first, region.entries, len(region.excess)
-    used, start, end, work, level = 0, 0, 0, 0, 0
-    while (used < len(seeds) or start < end) and work < budget:
-        from_seeds = start == end or (
-            used < len(seeds) and label[seeds[np.uint64(used)]] <= label[queue[np.uint64(start)]]
-        )
-        if from_seeds:
-            vertex = _look_ahead(region, seeds, used, len(seeds))
-        else:
-            vertex = _look_ahead(region, queue, start, end)
-        further: Int = np.int64(label[vertex]) + 1
-        if further > horizon or further > level > 0 and end - start > num_local // CROWDED:
-            break
-        level = further
-        used += from_seeds
-        start += not from_seeds
-        work += first[vertex + 1] - first[vertex] + 1
-        if not from_seeds:
-            announce(region, vertex)
-        for k in range(first[vertex], first[vertex + 1]):
-            other = entries[k, 0]
-            if label[other] > further and other < num_local:
-                if region.residual[np.uint32(entries[k, 1] ^ region.flip ^ 1)] > 0:
-                    _lower(region, other, further, repairing)
-                    queue[np.uint64(end)] = other
-                    end += 1
-    for vertex in queue[start:end]:
-        announce(region, vertex)
-    return used, start, end, work
-
-
-@inlined
-def _look_ahead(region: Region, vertices: Array, position: int, end: int) -> int:
-    """The vertex at `position`, while loading what the next ones will need, each stage a few turns early."""
-    if position + 16 < end:
-        prefetch(region.first, vertices[np.uint64(position + 16)])
-        prefetch(region.entries, region.first[vertices[np.uint64(position + 8)]])
-    return vertices[np.uint64(position)]
-
-
-@kernel
-def spread_inwards(region: Region, level: int, queue: Array) -> int:
-    """One level of the search from the other end: every further vertex looks for a neighbour at `level`.
-
-    When that level is crowded, most find one at once, and memory is read in order. Lists those found.
-    """
-    label, entries, count = region.label, region.entries, 0
-    for vertex in range(len(region.excess)):
-        if label[vertex] > level + 1:
-            for k in range(region.first[vertex], region.first[vertex + 1]):
-                if (
-                    label[entries[k, 0]] == level
-                    and region.residual[np.uint32(entries[k, 1] ^ region.flip)] > 0
-                ):
-                    label[vertex], queue[np.uint64(count)] = level + 1, vertex
-                    count += 1
-                    announce(region, vertex)
-                    break
-    return count
-
-
-@kernel
-def hear_lower_labels(region: Region, messages: Array, seeds: Array, repairing: bool) -> int:
-    """Take in labels from the other ranks, and list the vertices that they bring closer."""
-    count = 0
-    for k in range(len(messages)):
-        portal, label = messages[k, 0], messages[k, 1]
-        vertex = region.portal_vertex[portal]
-        recount(region, len(region.excess) + portal, label)
-        if label + 1 < region.label[vertex]:
-            _lower(region, vertex, label + 1, repairing)
-            seeds[count] = vertex
-            count += 1
-    for k in range(count):
-        announce(region, _look_ahead(region, seeds, k, count))
-    return count
 
 
 @kernel

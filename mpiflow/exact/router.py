@@ -4,7 +4,7 @@ import numpy as np
 
 from mpiflow.arrays import Array
 from mpiflow.exact import pseudoflow
-from mpiflow.exact.labelling import NO_MESSAGES, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
+from mpiflow.exact.labelling import NO_PARCELS, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
 from mpiflow.exact.labels import TOP, UNREACHED, count_labels
 from mpiflow.graph.residual import ResidualGraph
 from mpiflow.graph.scale import UNIT_LIMIT
@@ -82,10 +82,10 @@ class Router(Labelling):
                 yield
                 self.work_left = 0
             work = pseudoflow.discharge(
-                self.region, self._forest(), NO_MESSAGES, min(budget, allowance - spent), ceiling
+                self.region, self._forest(), NO_PARCELS, min(budget, allowance - spent), ceiling
             )
             self.traffic.work += work
-            if len(messages := self._swap()):
+            if len(messages := self._swap(NO_PARCELS)):
                 pseudoflow.discharge(self.region, self._forest(), messages, 0, ceiling)
             top, work = self.team.reduce(
                 [self.region.tally[TOP], work + _WORK_OF_A_MESSAGE * len(messages)], "MAX"

@@ -104,7 +104,7 @@ class Halo:
         """Deliver rows (portal, ...) of integers, sorted by portal, to the other end of each portal."""
         if not self.neighbours:
             return messages
-        starts = messages[:, 0].searchsorted(self.portal_offsets).tolist()
+        starts = messages[:, 0].searchsorted(self.portal_offsets.astype(messages.dtype)).tolist()
         sends = [
             (rank, messages[starts[k] : starts[k + 1]].ravel()) for k, rank in enumerate(self.neighbours)
         ]

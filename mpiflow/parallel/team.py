@@ -144,7 +144,7 @@ class Team:
         self.traffic.exchanges += 1
 
     def exchange_unannounced(self, sends: Messages) -> list[Array]:
-        """Trade int64 arrays with other ranks, each of which sends one of any length in return."""
+        """Trade flat arrays with other ranks, each of which sends one of the same type and any length."""
         mpi, comm, longest = self._mpi, self._comm, MAX_MESSAGE_BYTES // 8
         status = mpi.Status()
         requests, arrived = [], []
@@ -152,14 +152,14 @@ class Team:
             for rank, values in sends:
                 # The last piece is the first that is not full.
                 for first in range(0, len(values) + 1, longest):
-                    requests.append(comm.Isend([values[first : first + longest], mpi.INT64_T], rank))
+                    requests.append(comm.Isend([values[first : first + longest], mpi.BYTE], rank))
                 self.traffic.bytes_sent += values.nbytes
-            for rank, _ in sends:
+            for rank, values in sends:
                 pieces: list[Array] = []
                 while not pieces or len(pieces[-1]) == longest:
                     comm.Probe(rank, status=status)
-                    pieces.append(np.empty(status.Get_count(mpi.INT64_T), np.int64))
-                    requests.append(comm.Irecv([pieces[-1], mpi.INT64_T], rank))
+                    pieces.append(np.empty(status.Get_count(mpi.BYTE) // values.itemsize, values.dtype))
+                    requests.append(comm.Irecv([pieces[-1], mpi.BYTE], rank))
                 arrived.append(pieces)
             mpi.Request.Waitall(requests)
         self.traffic.exchanges += 1

@@ -1,0 +1,130 @@
+"""Kernels of the breadth-first search that lowers labels. A vertex's other copies hear of its label when it
+is scanned, which is in time for the next level."""
+
+import numpy as np
+
+from mpiflow.arrays import Array, Int
+from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region, load, post, recount, touch
+from mpiflow.kernel import inlined, kernel, prefetch
+
+CROWDED = 12  # a level is crowded if it holds more than one in so many vertices
+
+
+@kernel
+def seed_targets(region: Region, barred: Array, seeds: Array) -> int:
+    """Make the targets the only vertices with a label, and list them. Those that are `barred` are none."""
+    count = 0
+    for vertex in range(len(region.excess)):
+        is_target = (load(region, vertex) < 0) & (not (len(barred) and barred[vertex]))
+        region.label[vertex] = UNREACHED * (1 - is_target)
+        seeds[np.uint64(count)] = vertex
+        count += is_target
+    return count
+
+
+@inlined
+def _lower(region: Region, vertex: Int, label: Int, repairing: bool) -> bool:
+    """Returns whether the label fell. Unless `repairing`, the counts are left to `count_labels`."""
+    before = region.label[vertex]
+    if repairing and before > label:
+        recount(region, vertex, label)
+        touch(region, vertex)
+    region.label[vertex] = min(before, label)
+    return before > label
+
+
+@inlined
+def _look_ahead(region: Region, vertices: Array, position: int, end: int) -> int:
+    """The vertex at `position`, while loading what the next ones will need, each stage a few turns early."""
+    if position + 16 < end:
+        prefetch(region.first, vertices[np.uint64(position + 16)])
+        prefetch(region.entries, region.first[vertices[np.uint64(position + 8)]])
+    return vertices[np.uint64(position)]
+
+
+@kernel
+def spread(
+    region: Region, seeds: Array, queue: Array, horizon: int, budget: int, repairing: bool
+) -> tuple[int, int, int, int]:
+    """Search from seeds sorted by label, lowering labels up to `horizon` or a crowded level.
+
+    Returns the seeds used, the range of `queue` still to be scanned, and the work done.
+    """
+    label, first, entries, num_local = region.label, region.first, region.entries, len(region.excess)
+    used, start, end, work, level = 0, 0, 0, 0, 0
+    while (used < len(seeds) or start < end) and work < budget:
+        from_seeds = start == end or (
+            used < len(seeds) and label[seeds[np.uint64(used)]] <= label[queue[np.uint64(start)]]
+        )
+        if from_seeds:
+            vertex = _look_ahead(region, seeds, used, len(seeds))
+        else:
+            vertex = _look_ahead(region, queue, start, end)
+        further: Int = np.int64(label[vertex]) + 1
+        if further > horizon or further > level > 0 and end - start > num_local // CROWDED:
+            break
+        level = further
+        used += from_seeds
+        start += not from_seeds
+        work += first[vertex + 1] - first[vertex] + 1
+        for k in range(first[vertex], first[vertex + 1]):
+            other = entries[k, 0]
+            if other >= num_local:
+                if len(region.parcel):
+                    post(region, other)
+            elif label[other] > further and region.residual[np.uint32(entries[k, 1] ^ region.flip ^ 1)] > 0:
+                _lower(region, other, further, repairing)
+                queue[np.uint64(end)] = other
+                end += 1
+    return used, start, end, work
+
+
+@kernel
+def spread_level(region: Region, ends: Array, level: int, flags: Array, queue: Array) -> int:
+    """Scan a crowded level by going through all links, in memory order and without branches.
+
+    Lists the vertices of the next level. No portal may be waiting in `outgoing`.
+    """
+    label, residual, at_level, is_next = region.label, region.residual, flags[0], flags[1]
+    for vertex in range(len(at_level)):
+        at_level[vertex], is_next[vertex] = label[vertex] == level, False
+    for link in range(len(ends) // 2):
+        tail, head = ends[2 * link], ends[2 * link + 1]
+        is_next[tail] |= at_level[head] & (residual[np.uint64(2 * link + region.flip)] > 0)
+        is_next[head] |= at_level[tail] & (residual[np.uint64(2 * link + 1 - region.flip)] > 0)
+    count = 0
+    for portal in range(len(region.parcel)):
+        region.mark[np.uint64(len(at_level) + portal)] = is_news = at_level[region.portal_vertex[portal]]
+        region.outgoing[np.uint64(count)] = portal
+        count += is_news
+    region.tally[NUM_OUTGOING] = count
+    for vertex in range(len(at_level)):
+        label[vertex] = min(label[vertex], level + 1 if is_next[vertex] else UNREACHED)
+    count = 0
+    for vertex in range(len(at_level)):
+        queue[np.uint64(count)] = vertex
+        count += label[vertex] == level + 1
+    return count
+
+
+@kernel
+def hear_lower_labels(region: Region, messages: Array, seeds: Array, repairing: bool) -> int:
+    """Take in labels from the other ranks, and list the vertices that they bring closer."""
+    count = 0
+    for k in range(len(messages)):
+        portal, label = np.uint32(messages[k, 0]), np.int64(messages[k, 1])
+        node = np.uint64(len(region.excess) + portal)
+        if repairing:
+            recount(region, node, label)
+        region.label[node] = label
+        seeds[np.uint64(count)] = vertex = region.portal_vertex[portal]
+        count += _lower(region, vertex, label + 1, repairing)
+    return count
+
+
+@kernel
+def label_range(label: Array, vertices: Array) -> tuple[int, int]:
+    lowest, highest = UNREACHED, 0
+    for vertex in vertices:
+        lowest, highest = min(lowest, label[vertex]), max(highest, label[vertex])
+    return lowest, highest
