@@ -41,12 +41,33 @@ def sorted_set(values: Array) -> Array:
 
 _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)
 _WORTH_TRIMMING = 1 << 22
+_POOL_BLOCK = 1 << 23
 
 
 def release_memory(entries: int) -> None:
     """After freeing arrays of so many entries in all: glibc keeps freed pieces, unless told otherwise."""
     if _TRIM and entries >= _WORTH_TRIMMING:
         _TRIM(0)
+
+
+class Pool:
+    """Cuts int32 pieces from large blocks, which numpy maps in huge pages. Small pages of fresh memory
+    cost more to fault in than to fill. A block is freed with the last of its pieces."""
+
+    def __init__(self, expected: int) -> None:
+        self._block_length = min(expected + expected // 8, _POOL_BLOCK)
+        self._rest = np.empty(0, np.int32)
+
+    def take(self, length: int) -> Array:
+        if length > len(self._rest):
+            self._rest = np.empty(max(length, self._block_length), np.int32)
+        piece, self._rest = self._rest[:length], self._rest[length:]
+        return piece
+
+    def copy(self, values: Array) -> Array:
+        piece = self.take(len(values))
+        piece[:] = values
+        return piece
 
 
 def joined(pieces: list[Array], empty: Any = np.int32) -> Array:

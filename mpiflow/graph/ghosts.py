@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array, Int, as_int64, narrowed
+from mpiflow.arrays import Array, Int, Pool, narrowed
 from mpiflow.graph.numbering import Numbering
 from mpiflow.kernel import inlined, kernel
 
@@ -10,35 +10,39 @@ from mpiflow.kernel import inlined, kernel
 class Ghosts:
     """First `note` all ids, then `seal`, then ask for their `numbers`.
 
-    Ids are hashed in runs of 64, a bit for each, so a dense set of them stays in the cache.
+    Ids are kept in runs of 64, a bit for each, so a dense set of them stays in the cache. The runs are
+    hashed, unless a table of all `num_ids` is small beside the ids `expected`.
     """
 
-    def __init__(self) -> None:
-        self._runs = Numbering()
-        self._bits = np.zeros(0, np.uint64)
+    def __init__(self, num_ids: int, expected: int) -> None:
+        self._runs = Numbering() if num_ids > min(16 * expected, 2**31 - 1) else None
+        self._bits = np.zeros(0 if self._runs else (num_ids >> 6) + 1, np.uint64)
+        self._pool = Pool(expected)
 
     def note(self, ids: Array) -> Array:
-        """Returns a ticket for each id."""
-        tickets = self._runs.number(ids >> 6)
-        if (missing := len(self._runs.keys) - len(self._bits)) > 0:
-            self._bits = np.pad(self._bits, (0, missing + len(self._bits)))
-        _set_bits(as_int64(ids), self._bits, tickets)
-        return narrowed(tickets)
+        """Returns a ticket for each id: 64 times its run's number, plus its place in the run."""
+        if not self._runs:
+            tickets = self._pool.copy(ids)
+        else:
+            tickets = narrowed(self._runs.number(ids >> 6) << 6 | ids & 63)
+            if (missing := len(self._runs.keys) - len(self._bits)) > 0:
+                self._bits = np.pad(self._bits, (0, missing + len(self._bits)))
+        _set_bits(tickets, self._bits)
+        return tickets
 
     def seal(self) -> Array:
         """Returns the distinct ids, sorted."""
-        runs = self._runs.keys
-        order = np.argsort(runs)
+        del self._pool
+        runs = self._runs.keys if self._runs else np.arange(len(self._bits))
         self._first = np.empty(len(runs), np.int64)
-        ids = np.empty(_count_members(order, self._bits, self._first), np.int64)
+        ids = np.empty(_count_members(np.argsort(runs), self._bits, self._first), np.int64)
         _list_members(runs, self._bits, self._first, ids)
         return ids
 
     def numbers(self, tickets: Array) -> Array:
-        """The positions among the sorted ids."""
-        numbers = tickets.astype(np.int64)
-        _redeem(self._bits, self._first, numbers)
-        return numbers
+        """The positions among the sorted ids. Uses up the tickets."""
+        _redeem(self._bits, self._first, tickets)
+        return tickets
 
 
 @inlined
@@ -50,11 +54,9 @@ def _bit_count(bits: Int) -> Int:
 
 
 @kernel
-def _set_bits(ids: Array, bits: Array, tickets: Array) -> None:
-    """Turn each run's number into the ticket: 64 times that, plus the id's place in the run."""
-    for k in range(len(ids)):
-        bits[np.uint64(tickets[k])] |= np.uint64(1) << np.uint64(ids[k] & 63)
-        tickets[k] = 64 * tickets[k] + (ids[k] & 63)
+def _set_bits(tickets: Array, bits: Array) -> None:
+    for ticket in tickets:
+        bits[np.uint64(ticket >> 6)] |= np.uint64(1) << np.uint64(ticket & 63)
 
 
 @kernel

@@ -71,12 +71,11 @@ def classify(
 @kernel
 def name_ghosts(slot: Array, column: Array, num_owned: int, ghost: Array) -> None:
     """Give the foreign ends that `classify` listed their ghosts."""
-    seen = 0
+    seen, last = 0, len(ghost) - 1
     for k in range(len(slot)):
-        if seen < len(ghost):
-            is_foreign = (slot[k] >= 0) & (column[k] >> 1 == num_owned)
-            column[k] += 2 * is_foreign * ghost[np.uint64(seen)]
-            seen += is_foreign
+        is_foreign = np.int64((slot[k] >= 0) & (column[k] >> 1 == num_owned))
+        column[k] += 2 * ghost[np.uint64(min(seen, last))] & -is_foreign
+        seen += is_foreign
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64, narrowed, release_memory
+from mpiflow.arrays import Array, Pool, as_int64, narrowed, release_memory
 from mpiflow.errors import InputError
 from mpiflow.graph import linking
 from mpiflow.graph.arcs import MAX_ARCS_A_RANK, MAX_VERTICES_A_RANK, Graph
@@ -40,10 +40,12 @@ class Network(ResidualGraph):
     def __init__(self, graph: Graph, ownership: Ownership, scale: Scale) -> None:
         self.graph, self.ownership, self.scale, self.team = graph, ownership, scale, graph.team
         self.host = np.zeros(len(graph.tail), np.uint16)  # of each arc in this rank's slice
-        # In a scattered order, or arcs sorted alike on all ranks would all go to one host at a time.
         self.chunks = self.team.chunks(len(graph.tail))
         if self.team.size > 1:
-            self.chunks = [self.chunks[k] for k in np.argsort(np.arange(len(self.chunks)) * _GOLDEN % 1)]
+            # Scattered and staggered, or arcs sorted alike on all ranks would all go to one host at a time.
+            count = len(self.chunks)
+            order = np.argsort(np.arange(count) * _GOLDEN % 1) + self.team.share(count).start
+            self.chunks = [self.chunks[k % count] for k in order]
         self._slot = np.empty(len(graph.tail), np.int32)
         batches, halo, ends, degree = self._merge_links()
         self._add_capacities(batches)
@@ -65,18 +67,20 @@ class Network(ResidualGraph):
                 release_memory(self.graph.num_arcs)
         return self._slot
 
-    def _hosted_arcs(self, source: int, sink: int) -> Iterator[tuple[slice, tuple[Array, ...]]]:
-        """Tails, heads and units, several chunks at a time, so that each host gets a fair mix."""
+    def _hosted_arcs(self) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Places of tails and heads, and units: several chunks at a time, so each host gets a fair mix."""
         graph, ownership, team = self.graph, self.ownership, self.team
         arrived = []
         dtype = np.int32 if team.size > 1 and self._fits_32_bits() else np.int64
         for chunk in self.chunks:
-            tail, head = map(ownership.place, graph.terminal_ends(chunk))
-            units = self.scale.units(graph.capacity[chunk])
-            if team.size > 1:
-                self.host[chunk] = ownership.hosts(tail, head, source, sink)
-            arrived.append((chunk, Route(team, self.host[chunk]).send_triples(tail, head, units, dtype)))
-            if len(arrived) == (_CHUNKS_AT_A_TIME if team.size > 1 else 1):
+            (tail, head), units = graph.terminal_ends(chunk), self.scale.units(graph.capacity[chunk])
+            if team.size == 1:
+                yield chunk, ownership.place(tail), ownership.place(head), units
+                continue
+            rows = np.empty((len(tail), 3), dtype)
+            ownership.address(tail, head, units, rows, self.host[chunk])
+            arrived.append((chunk, *Route(team, self.host[chunk]).send_triples(rows).T))
+            if len(arrived) == _CHUNKS_AT_A_TIME:
                 yield from arrived
                 arrived = []
         yield from arrived
@@ -88,25 +92,26 @@ class Network(ResidualGraph):
     def _merge_links(self) -> tuple[list[_Batch], Halo, Array, Array]:
         graph, ownership, team = self.graph, self.ownership, self.team
         first, end = ownership.offsets[team.rank : team.rank + 2].tolist()
-        source, sink = ownership.place(np.array([graph.sources[0], graph.sinks[0]])).tolist()
+        source, sink = ownership.terminals
         self.num_owned = end - first
         row_size = np.zeros(self.num_owned, np.uint32)
-        ghosts = Ghosts()
-        all_columns = np.empty(len(graph.tail) if team.size == 1 else 0, np.uint32)
+        expected = graph.num_arcs // team.size
+        ghosts = Ghosts(graph.num_vertices, expected)
+        slot_pool, column_pool, unit_pool = (Pool(expected) for _ in range(3))
         batches, columns, tickets = [], [], []
-        for chunk, (tail, head, units) in self._hosted_arcs(source, sink):
-            slot, column = self._slot[chunk], all_columns[chunk]
-            if team.size > 1:
-                slot, column = np.empty(len(tail), np.int32), np.empty(len(tail), np.uint32)
-            foreign = np.empty(len(tail), np.int64)
+        for chunk, tail, head, units in self._hosted_arcs():
+            slot = self._slot[chunk] if team.size == 1 else slot_pool.take(len(tail))
+            column = column_pool.take(len(tail)).view(np.uint32)
+            foreign = np.empty(len(tail), tail.dtype)
             count = linking.classify(tail, head, source, sink, first, row_size, slot, column, foreign)
             tickets.append(ghosts.note(foreign[:count]) if count else None)
-            if team.size > 1:
-                units = narrowed(units.copy())  # a view would keep the ends alive
+            if team.size > 1:  # a view would keep the ends alive
+                units = unit_pool.copy(units) if units.dtype == np.int32 else narrowed(units.copy())
             elif units.base is None:
                 units = narrowed(units)
             batches.append(_Batch(chunk, slot, units))
             columns.append(column)
+        del column_pool
         ghost_ids = ghosts.seal()
         self.num_local = self.num_owned + len(ghost_ids)
         if team.any(sum(map(len, columns)) > MAX_ARCS_A_RANK or self.num_local > MAX_VERTICES_A_RANK):
@@ -119,7 +124,6 @@ class Network(ResidualGraph):
             if (noted := tickets.pop()) is not None:
                 linking.name_ghosts(batch.slot, columns[-1], self.num_owned, ghosts.numbers(noted))
             linking.sort_into_rows(batch.slot, columns.pop(), cursor, entries)
-        del all_columns
         release_memory(graph.num_arcs)
         ends = np.empty(2 * len(entries) + 2, np.uint32)  # pages past the last link are never touched
         degree = np.zeros(self.num_local, np.uint32)
@@ -136,7 +140,7 @@ class Network(ResidualGraph):
             largest, self.direct = 0, 0
             for batch in batches:
                 top, direct = linking.add_capacities(
-                    batch.slot, as_int64(batch.units), limit, self.capacity, self.terminal
+                    batch.slot, batch.units, limit, self.capacity, self.terminal
                 )
                 largest, self.direct = max(largest, top), self.direct + direct
                 if largest == _NARROW_LIMIT == limit:

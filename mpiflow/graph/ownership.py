@@ -1,14 +1,19 @@
 """Which rank owns each vertex, and which rank holds each arc while solving."""
 
+import functools
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from mpiflow.arrays import Array, narrowed, offsets_of
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.stripes import Stripes
-from mpiflow.kernel import kernel
-from mpiflow.parallel.route import Route, block_of, owners, reslice
+from mpiflow.graph.stripes import Stripes, shifted
+from mpiflow.kernel import inlined, kernel
+from mpiflow.parallel.route import Route, block_of, find_blocks, owners, reslice
+
+_PIECE = 512
+_TAIL, _HEAD, _END = range(3)  # rows of places in the scratch array
 
 
 @dataclass
@@ -62,28 +67,70 @@ class Ownership:
             return route.send(share)
         return reslice(self.graph.team, share, self.graph.vertex_offsets, self.offsets)
 
-    def hosts(self, tail: Array, head: Array, source: int, sink: int) -> Array:
-        """The rank that holds each arc, given by places. Not collective."""
-        ends = np.empty(len(tail), np.int64)
-        (self.stripes.choose_ends if self.stripes else _choose_ends)(tail, head, source, sink, ends)
-        if len(self.hubs):
-            _avoid_hubs(tail, head, source, sink, np.r_[-1, self.hubs, 2**62], ends)
-        return owners(self.offsets, ends)
+    @functools.cached_property
+    def terminals(self) -> list[int]:
+        """The places of the source and the sink that stand for all others."""
+        return self.place(np.array([self.graph.sources[0], self.graph.sinks[0]])).tolist()
+
+    def address(self, tail: Array, head: Array, units: Array, rows: Array, host: Array) -> None:
+        """Fill in each arc's row of (tail's place, head's place, units), and the rank that is to hold it."""
+        bits, shift, lean = self.stripes.layout if self.stripes else (0, np.empty(0, np.int64), 0)
+        if not self.stripes:
+            tail, head = self.place(tail), self.place(head)
+        source, sink = self.terminals
+        rule = _Rule(self.offsets, bits, shift, lean, source, sink, np.r_[-1, self.hubs, 2**62])
+        _address(rule, (tail, head, units), np.empty((3, _PIECE), np.int64), rows, host)
 
 
-@kernel
-def _choose_ends(tail: Array, head: Array, source: int, sink: int, ends: Array) -> None:
+class _Rule(NamedTuple):
+    offsets: Array
+    bits: int
+    shift: Array  # if not empty, vertex v has the place v + shift[v >> bits]
+    lean: int  # the higher end hosts if this is 1, the lower if -1, and either if 0
+    source: int
+    sink: int
+    fenced_hubs: Array
+
+
+@inlined
+def _choose_ends(rule: _Rule, tail: Array, head: Array, scratch: Array) -> None:
     """The end whose owner is the host: the same for all arcs between two vertices, and never a terminal."""
     for k in range(len(tail)):
-        low, high = min(tail[k], head[k]), max(tail[k], head[k])
+        low, i, j = min(tail[k], head[k]), scratch[_TAIL, k], scratch[_HEAD, k]
         # Either end for half of the arcs, but alike for runs of vertices, which keeps halos thin.
-        end = high if (low ^ (low >> 3) ^ (low >> 7)) & 64 else low
-        ends[k] = low + high - end if (end == source) | (end == sink) else end
+        higher_hosts = rule.lean + ((low ^ (low >> 3) ^ (low >> 7)) >> 6 & 1) > 0
+        end = i if (tail[k] > head[k]) == higher_hosts else j
+        scratch[_END, k] = i + j - end if (end == rule.source) | (end == rule.sink) else end
+
+
+@inlined
+def _avoid_hubs(rule: _Rule, scratch: Array, count: int) -> None:
+    for k in range(count):
+        end = scratch[_END, k]
+        other = scratch[_TAIL, k] + scratch[_HEAD, k] - end
+        is_hub = rule.fenced_hubs[block_of(rule.fenced_hubs, end)] == end
+        if is_hub and other != rule.source and other != rule.sink:
+            scratch[_END, k] = other
 
 
 @kernel
-def _avoid_hubs(tail: Array, head: Array, source: int, sink: int, fenced_hubs: Array, ends: Array) -> None:
-    for k in range(len(tail)):
-        other = tail[k] + head[k] - ends[k]
-        if fenced_hubs[block_of(fenced_hubs, ends[k])] == ends[k] and other != source and other != sink:
-            ends[k] = other
+def _address(rule: _Rule, arcs: tuple[Array, Array, Array], scratch: Array, rows: Array, host: Array) -> None:
+    """In simple loops, which vectorise, over pieces that stay in the first cache."""
+    for start in range(0, len(host), _PIECE):
+        stop = min(start + _PIECE, len(host))
+        tail, head, units, piece = (
+            arcs[0][start:stop],
+            arcs[1][start:stop],
+            arcs[2][start:stop],
+            rows[start:stop],
+        )
+        for k in range(len(tail)):
+            i, j = tail[k], head[k]
+            if len(rule.shift):
+                i, j = shifted(i, rule.bits, rule.shift), shifted(j, rule.bits, rule.shift)
+            scratch[_TAIL, k], scratch[_HEAD, k] = i, j
+            piece[k, 0], piece[k, 1], piece[k, 2] = i, j, units[k]
+        _choose_ends(rule, tail, head, scratch)
+        if len(rule.fenced_hubs) > 2:
+            _avoid_hubs(rule, scratch, len(tail))
+        find_blocks(rule.offsets, scratch[_END, : len(tail)], host[start:stop])

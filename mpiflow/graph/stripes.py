@@ -6,8 +6,8 @@ has a fair mix, so all links can go to their quieter end, and the quiet vertices
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64, offsets_of
-from mpiflow.kernel import kernel
+from mpiflow.arrays import Array, Int, as_int64, offsets_of
+from mpiflow.kernel import inlined, kernel
 
 _STRIPES_A_PART = 256
 
@@ -26,7 +26,7 @@ class Stripes:
         order = np.argsort(self._part, kind="stable")
         self._shift = np.empty(count, np.int64)
         self._shift[order] = (np.arange(count) - order) << self._bits
-        self._priority = order if later_hosts else -order  # of each stripe of places
+        self.layout = self._bits, self._shift, 1 if later_hosts else -1
         stripe_offsets = offsets_of(np.bincount(self._part, minlength=parts))
         self.offsets = np.minimum(stripe_offsets << self._bits, num_vertices)
 
@@ -40,23 +40,14 @@ class Stripes:
         parts = self._part[first : (vertices.stop >> self._bits) + 1].repeat(1 << self._bits)
         return parts[vertices.start - (first << self._bits) :][: vertices.stop - vertices.start]
 
-    def choose_ends(self, tail: Array, head: Array, source: int, sink: int, ends: Array) -> None:
-        """The place of the end that hosts each arc, which is never a terminal."""
-        _choose_by_stripe(tail, head, source, sink, self._bits, self._priority, ends)
+
+@inlined
+def shifted(vertex: Int, bits: int, shift: Array) -> Int:
+    """The place of a vertex."""
+    return vertex + shift[np.uint64(vertex >> bits)]
 
 
 @kernel
 def _shift_stripes(vertices: Array, bits: int, shift: Array, places: Array) -> None:
     for k in range(len(vertices)):
-        places[k] = vertices[k] + shift[np.uint64(vertices[k] >> bits)]
-
-
-@kernel
-def _choose_by_stripe(
-    tail: Array, head: Array, source: int, sink: int, bits: int, priority: Array, ends: Array
-) -> None:
-    for k in range(len(tail)):
-        i, j = tail[k], head[k]
-        ends[k] = j ^ ((i ^ j) & (priority[np.uint64(j >> bits)] - priority[np.uint64(i >> bits)]) >> 63)
-    for k in range(len(tail)):
-        ends[k] = tail[k] + head[k] - ends[k] if (ends[k] == source) | (ends[k] == sink) else ends[k]
+        places[k] = shifted(vertices[k], bits, shift)

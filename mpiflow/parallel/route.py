@@ -1,5 +1,7 @@
 """Sending array entries to chosen ranks, and answers back. All collective."""
 
+import functools
+
 import numpy as np
 
 from mpiflow.arrays import Array, as_int64, offsets_of
@@ -20,8 +22,9 @@ def block_of(offsets: Array, index: int) -> int:
     return block
 
 
-@kernel
-def _find_blocks(offsets: Array, indices: Array, blocks: Array) -> None:
+@inlined
+def find_blocks(offsets: Array, indices: Array, blocks: Array) -> None:
+    """`block_of` each index, into zeroed `blocks`."""
     if len(offsets) > _FEW_BLOCKS:
         for k in range(len(indices)):
             blocks[k] = block_of(offsets, indices[k])
@@ -29,6 +32,11 @@ def _find_blocks(offsets: Array, indices: Array, blocks: Array) -> None:
     for offset in offsets[1:-1]:
         for k in range(len(indices)):
             blocks[k] += indices[k] >= offset
+
+
+@kernel
+def _find_blocks(offsets: Array, indices: Array, blocks: Array) -> None:
+    find_blocks(offsets, indices, blocks)
 
 
 def owners(offsets: Array, indices: Array) -> Array:
@@ -39,23 +47,31 @@ def owners(offsets: Array, indices: Array) -> Array:
 
 
 @kernel
-def _group(destination: Array, offsets: Array, order: Array) -> None:
-    """Stable counting sort. Leaves the start of each group in `offsets`."""
-    for rank in destination:
-        offsets[rank] += 1
-    for rank in range(1, len(offsets)):
-        offsets[rank] += offsets[rank - 1]
-    for k in range(len(destination) - 1, -1, -1):
-        rank = destination[np.uint64(k)]
-        offsets[rank] -= 1
-        order[np.uint64(offsets[rank])] = k
+def _count(destination: Array, counts: Array) -> None:
+    if len(counts) > _FEW_BLOCKS:
+        for rank in destination:
+            counts[rank] += 1
+        return
+    for rank in range(len(counts)):
+        count = 0
+        for k in range(len(destination)):
+            count += destination[k] == rank
+        counts[rank] = count
 
 
 @kernel
-def _interleave(order: Array, first: Array, second: Array, third: Array, rows: Array) -> None:
-    for row in range(len(rows)):
-        k = np.uint64(order[row] if len(order) else row)
-        rows[row, 0], rows[row, 1], rows[row, 2] = first[k], second[k], third[k]
+def _group(destination: Array, cursor: Array, order: Array) -> None:
+    for k in range(len(destination)):
+        order[np.uint64(cursor[destination[k]])] = k
+        cursor[destination[k]] += 1
+
+
+@kernel
+def _group_triples(destination: Array, cursor: Array, rows: Array, grouped: Array) -> None:
+    for k in range(len(destination)):
+        row = np.uint64(cursor[destination[k]])
+        cursor[destination[k]] += 1
+        grouped[row, 0], grouped[row, 1], grouped[row, 2] = rows[k, 0], rows[k, 1], rows[k, 2]
 
 
 def _by_rank(values: Array, offsets: Array) -> Messages:
@@ -71,19 +87,19 @@ class Route:
         if team.size == 1:
             self.arrival_offsets = np.array([0, len(destination)])
             return
-        destination = destination.astype(np.uint16, copy=False)
-        self._order = None  # the entries are grouped as they stand
-        if np.all(destination[:-1] <= destination[1:]):
-            self._offsets = np.r_[
-                destination.searchsorted(np.arange(team.size, dtype=np.uint16)), len(destination)
-            ]
-        else:
-            self._order, self._offsets = (
-                np.empty(len(destination), np.int64),
-                np.zeros(team.size + 1, np.int64),
-            )
-            _group(destination, self._offsets, self._order)
-        self.arrival_offsets = offsets_of(team.transpose(np.diff(self._offsets)))
+        self._destination = destination = np.require(destination, np.uint16, ["C", "W"])
+        self._is_grouped = np.all(destination[:-1] <= destination[1:])
+        counts = np.zeros(team.size, np.int64)
+        _count(destination, counts)
+        self._offsets, self.arrival_offsets = offsets_of(counts), offsets_of(team.transpose(counts))
+
+    @functools.cached_property
+    def _order(self) -> Array | None:
+        if self._is_grouped:
+            return None
+        order = np.empty(len(self._destination), np.int64)
+        _group(self._destination, self._offsets.copy(), order)
+        return order
 
     def send(self, values: Array) -> Array:
         """Deliver one value for each entry. All ranks must pass the same dtype."""
@@ -96,17 +112,15 @@ class Route:
         self._team.exchange(_by_rank(grouped, self._offsets), _by_rank(arrived, self.arrival_offsets))
         return arrived
 
-    def send_triples(self, first: Array, second: Array, third: Array, dtype: type) -> tuple[Array, ...]:
-        """Like `send` for three columns of int64, in one message of `dtype`, which must hold them."""
-        if self._team.size == 1:
-            return first, second, third
-        grouped: Array = np.empty((len(first), 3), dtype)
-        arrived: Array = np.empty((self.arrival_offsets[-1], 3), dtype)
-        _interleave(
-            np.empty(0, np.int64) if self._order is None else self._order, first, second, third, grouped
-        )
+    def send_triples(self, rows: Array) -> Array:
+        """Like `send` for a row of three integers an entry, on more than one rank."""
+        grouped = rows
+        if not self._is_grouped:
+            grouped = np.empty_like(rows)
+            _group_triples(self._destination, self._offsets.copy(), rows, grouped)
+        arrived = np.empty((self.arrival_offsets[-1], 3), rows.dtype)
         self._team.exchange(_by_rank(grouped, self._offsets), _by_rank(arrived, self.arrival_offsets))
-        return tuple(arrived.T)
+        return arrived
 
     def reply(self, answers: Array) -> Array:
         """Return one answer for each arrived entry to where the entry came from."""

@@ -26,7 +26,7 @@ class Level:
     def __init__(self, team: Team, offsets: Array, chunks: Iterable[tuple[Array, Array, Array]]) -> None:
         self.team, self.offsets = team, offsets
         first, end = offsets[team.rank : team.rank + 2].tolist()
-        ghosts = Ghosts()
+        ghosts = Ghosts(int(offsets[-1]), end - first)
         rows, columns, weights, tickets = [], [], [], []
         for vertex, neighbour, weight in chunks:
             route = Route(team, owners(offsets, vertex))

@@ -15,7 +15,7 @@ from mpiflow.parallel.route import block_of
 
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
 _SAMPLE_A_PART, _MAX_SAMPLE = 1 << 12, 1 << 21
-_FILTER_BITS = 1 << 18
+_MIN_FILTER, _MAX_FILTER = 1 << 14, 1 << 18
 _BALLS, _MAX_SHELL, _MAX_DEPTH, _MIN_FOLLOWED = 4, 1 << 8, 12, 1 << 14
 
 
@@ -28,7 +28,7 @@ class Survey:
         self.graph, self.parts = graph, parts
         self.terminals = np.r_[graph.sources, graph.sinks]
         size = min(graph.num_arcs, _SAMPLE_A_PART * parts, _MAX_SAMPLE)
-        stride = graph.num_arcs / max(size, 1)
+        self._stride = stride = graph.num_arcs / max(size, 1)
         arcs = (np.arange(size) * stride).astype(np.int64)
         arcs += (mixed(arcs) % np.uint64(max(stride, 1))).astype(np.int64) - graph.first_arc
         arcs = arcs[(arcs >= 0) & (arcs < len(graph.tail))]
@@ -59,6 +59,8 @@ class Survey:
         In a 3D grid the third shell around a vertex is about twice the second, and the sixth twice the
         fourth. A long graph of random layers grows faster than that, but keeps its terminals apart.
         """
+        if self._is_skewed():
+            return True
         seeds = sorted_set(self._links[:: max(len(self._links) // _BALLS, 1), 0])
         sizes = [len(seeds)]
         for shell in islice(self._shells(seeds, _MIN_FOLLOWED), 6):
@@ -69,6 +71,13 @@ class Survey:
                 return self._terminals_are_close()
             sizes.append(len(shell))
         return sizes[6] > 3.5 * sizes[4] and self._terminals_are_close()
+
+    def _is_skewed(self) -> bool:
+        """Whether a link's end has many links, and several times the mean, as under a power law. The sample
+        shows that by its repeats, which saves the passes over all arcs."""
+        repeats = self._links.size - len(sorted_set(self._links.ravel()))
+        degree_of_an_end = 2 * repeats / max(self._links.size, 1) * self._stride
+        return repeats > 100 and degree_of_an_end > max(64, 4 * self.graph.num_arcs / self.graph.num_vertices)
 
     def _terminals_are_close(self) -> bool:
         """In a random graph, any two balls of a few times the root of its vertices overlap."""
@@ -101,8 +110,8 @@ class Survey:
     def _neighbours(self, vertices: Array) -> Array:
         """Along the first of their arcs only: enough to tell growth, however many a hub has."""
         graph, team = self.graph, self.graph.team
-        maybe = np.zeros(_FILTER_BITS, np.bool_)
-        maybe[vertices % _FILTER_BITS] = True
+        maybe = np.zeros(min(max(128 << len(vertices).bit_length(), _MIN_FILTER), _MAX_FILTER), np.bool_)
+        maybe[vertices % len(maybe)] = True
         fenced = np.r_[-1, vertices, 2**62]
         found, count = np.empty(_MIN_FOLLOWED + 32 * len(vertices), np.int64), 0
         for chunk in team.chunks(len(graph.tail)):
@@ -121,7 +130,7 @@ def _is_among(vertices: Array, others: Array) -> Array:
 
 @kernel
 def _list_far_ends(tail: Array, head: Array, maybe: Array, fenced: Array, found: Array) -> int:
-    count, mask = 0, np.uint64(_FILTER_BITS - 1)
+    count, mask = 0, np.uint64(len(maybe) - 1)
     for k in range(len(tail)):
         if maybe[np.uint64(tail[k]) & mask] | maybe[np.uint64(head[k]) & mask]:
             if count == len(found):
