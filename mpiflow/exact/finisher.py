@@ -7,7 +7,7 @@ import numpy as np
 from mpiflow import certificate
 from mpiflow.arrays import Array
 from mpiflow.certificate import LEVELS, Cut
-from mpiflow.exact import alone, remainder
+from mpiflow.exact import alone, remainder, selection
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.router import Router
 from mpiflow.graph.network import Network
@@ -16,7 +16,7 @@ from mpiflow.kernel import kernel
 from mpiflow.phase import State, SteppedPhase, Steps
 
 _MAX_GATHERS = 3  # while rank 0 solves a remainder the others wait, so more would not scale
-# Above this many links, a remainder is held to a third of a share, to keep rank 0's memory in line.
+# Above this many links, a remainder is held to a third of a share, to keep memory in line.
 _SMALL_REMAINDER = 1 << 21
 _FIRST_CLIMB, _LAST_CLIMB = 6, 48
 
@@ -135,6 +135,20 @@ class Finisher(SteppedPhase):
         if guessed or not network.halo.is_thick:
             yield from alone.in_step(network.team, _solve_region(network, network.excess, sign * guessed))
             network.halo.add_to_owners(network.excess)
+            yield from self._solve_seams()
+
+    def _solve_seams(self) -> Steps:
+        """What the regions disagree on lies near their boundaries, so no labels are needed to find it."""
+        network, (share, max_links) = self.network, self._remainder_limits()
+        # Two end regions leave only a thin band in disorder.
+        wanted = min(9 * max_links // 10, share // 2 if network.team.size == 2 else share)
+        if (solver := selection.seams(network, wanted, max_links)) is not None:
+            yield from self._solve_remainder(solver, 0)
+
+    def _remainder_limits(self) -> tuple[int, int]:
+        """One rank's share of the links, and the most that a remainder may have."""
+        share = self.network.team.sum(self.network.num_links) // self.network.team.size
+        return share, min(share, max(_SMALL_REMAINDER, share // 3))
 
     def _solve_each_side(self) -> Generator[None, None, bool]:
         """Push outside the guess, then pull inside it, for as long as full discharges halve the live load.
@@ -197,9 +211,7 @@ class Finisher(SteppedPhase):
 
     def _solve_together(self) -> Steps:
         network, pull, push = self.network, self.pull, self.push
-        all_links = network.team.sum(network.num_links)
-        share = all_links // network.team.size
-        max_links = min(share, max(_SMALL_REMAINDER, share // 3))
+        share, max_links = self._remainder_limits()
         gathers, gathered_load = 0, 0
         yield from pull.update()
         while pull.live_load:
@@ -213,8 +225,8 @@ class Finisher(SteppedPhase):
             chosen, gathered_load = None, 0
             if gathers < _MAX_GATHERS and not dregs:
                 # Most mismatches lie close to the boundaries, so the first remainder can be small.
-                wanted = max_links if gathers else min(max_links, all_links // 6)
-                chosen = remainder.select(network, push.label, pull.label, wanted, max_links)
+                wanted = max_links if gathers else min(max_links, share * network.team.size // 6)
+                chosen = selection.shortest_paths(network, push.label, pull.label, wanted, max_links)
             if chosen is not None:
                 gathers, gathered_load = gathers + 1, pull.live_load
                 yield from self._solve_remainder(chosen, mover.region.sign)
@@ -226,12 +238,10 @@ class Finisher(SteppedPhase):
             yield
             yield from pull.update()
 
-    def _solve_remainder(self, chosen: Array, sign: int) -> Steps:
+    def _solve_remainder(self, solver: Array, sign: int) -> Steps:
         network = self.network
-        self._remainder = part = remainder.Remainder(network, network.excess, chosen)
-        yield from alone.in_step(
-            network.team, Router(part.graph, part.excess, sign, alone=True).route_alone()
-        )
+        self._remainder = part = remainder.Remainder(network, network.excess, solver)
+        yield from alone.in_step(network.team, _solve_region(part.graph, part.excess, sign))
         self._write_back()
         self._remainder = None
 

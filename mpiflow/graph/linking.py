@@ -71,7 +71,8 @@ def classify(
 @kernel
 def name_ghosts(slot: Array, column: Array, num_owned: int, ghost: Array) -> None:
     """Give the foreign ends that `classify` listed their ghosts."""
-    seen, last = 0, len(ghost) - 1
+    seen: Int = 0
+    last = len(ghost) - 1
     for k in range(len(slot)):
         is_foreign = np.int64((slot[k] >= 0) & (column[k] >> 1 == num_owned))
         column[k] += 2 * ghost[np.uint64(min(seen, last))] & -is_foreign

@@ -79,7 +79,8 @@ class Network(ResidualGraph):
                 continue
             rows = np.empty((len(tail), 3), dtype)
             ownership.address(tail, head, units, rows, self.host[chunk])
-            arrived.append((chunk, *Route(team, self.host[chunk]).send_triples(rows).T))
+            tail, head, units = Route(team, self.host[chunk]).send_triples(rows).T
+            arrived.append((chunk, tail, head, units))
             if len(arrived) == _CHUNKS_AT_A_TIME:
                 yield from arrived
                 arrived = []
