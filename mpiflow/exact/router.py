@@ -134,7 +134,7 @@ class Router(Labelling):
 
     def drain(self) -> Steps:
         """Like `route` right after `update`, for one rank alone, where the gap rule is proof enough."""
-        patience = 2 * DISCHARGE_TO_LABELLING  # most end within this, and a labelling would only delay them
+        patience = 4 * DISCHARGE_TO_LABELLING  # most end within this, and a labelling would only delay them
         while self.live_load:
             yield from self.discharge(patience)
             yield
