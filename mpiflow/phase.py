@@ -44,7 +44,7 @@ class Phase:
     def excess(self) -> tuple[Array, int]:
         """The fixed-point excess of the owned vertices, and its fraction bits."""
         excess = self.network.excess
-        if self.network.halo.neighbours:
+        if self.network.team.any(excess[self.network.num_owned :].any()):
             excess = excess.copy()
             self.network.halo.add_to_owners(excess)
         return excess[: self.network.num_owned], 0

@@ -40,7 +40,7 @@ class Sweeps(Phase):
         self._shares = network.halo.shares(network.degree)
         self._sweeps, self._lower, self._gain = 0, 0, 0
         # Where most vertices have copies elsewhere, the finisher pays for every crossing.
-        self._worthwhile_share = 2.0**-11 if network.halo.is_thick else 2.0**-9
+        self._worthwhile_share = 2.0**-10 if network.halo.is_thick else 2.0**-9
 
     def advance(self, step: int) -> None:
         network, halo = self.network, self.network.halo

@@ -49,6 +49,7 @@ class Ownership:
             return vertices
         return self.graph.at_vertices(self.places, vertices).astype(np.int64)
 
+    @functools.cached_property
     def _route_to_owners(self) -> Route | None:
         """From this rank's share of the vertices; None for blocks."""
         team = self.graph.team
@@ -58,12 +59,12 @@ class Ownership:
 
     def to_shares(self, owned: Array) -> Array:
         """From values on the owned vertices to values on this rank's share of the vertices."""
-        if route := self._route_to_owners():
+        if route := self._route_to_owners:
             return route.reply(owned)
         return reslice(self.graph.team, owned, self.offsets, self.graph.vertex_offsets)
 
     def from_shares(self, share: Array) -> Array:
-        if route := self._route_to_owners():
+        if route := self._route_to_owners:
             return route.send(share)
         return reslice(self.graph.team, share, self.graph.vertex_offsets, self.offsets)
 
