@@ -57,33 +57,6 @@ def best_threshold_cut(network: Network, excess: Array) -> Cut:
     return best_level_cut(network, level)
 
 
-def trimmed(network: Network, cut: Cut) -> Cut:
-    """The cut without the vertices that do it no good. Cuts are submodular, so leaving together lowers the
-    capacity at least as much as each leaving alone."""
-    if network.capacity.dtype != np.int32:  # the sums could overflow
-        return cut
-    side, gain = np.empty(network.num_local, np.bool_), np.zeros(network.num_local, np.int64)
-    owned = slice(network.num_owned)
-    side[owned] = cut.side
-    network.halo.update_ghosts(side)
-    np.subtract(network.from_source, network.to_sink, out=gain[owned])
-    _add_gains(network.ends, network.capacity, side, gain)
-    network.halo.add_to_owners(gain)
-    side[owned] &= gain[owned] > 0
-    network.halo.update_ghosts(side)
-    return cut_of(network, side)
-
-
-@kernel
-def _add_gains(ends: Array, capacity: Array, side: Array, gain: Array) -> None:
-    """How much less each vertex's links add to the cut with it on the source side than on the other."""
-    for link in range(len(ends) // 2):
-        tail, head = ends[2 * link], ends[2 * link + 1]
-        forward, backward = capacity[2 * link], capacity[2 * link + 1]
-        gain[tail] += (forward + backward) * side[head] - forward
-        gain[head] += (forward + backward) * side[tail] - backward
-
-
 @kernel
 def _split_sum_of_positive(excess: Array) -> tuple[int, int]:
     high, low = 0, 0

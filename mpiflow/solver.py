@@ -15,7 +15,7 @@ from mpiflow.balancing.randomized import Randomized
 from mpiflow.balancing.sweeps import Sweeps
 from mpiflow.certificate import Cut
 from mpiflow.errors import InputError, MpiflowError
-from mpiflow.exact import units
+from mpiflow.exact import guess, units
 from mpiflow.exact.finisher import Finisher
 from mpiflow.exact.recovery import Recovery, terminal_flows
 from mpiflow.graph import arc_flows
@@ -32,8 +32,8 @@ from mpiflow.watch import Watch, peak_bytes
 
 # Under a scale that rounds, balancing has done its job at this relative gap.
 _ROUNDED_GAP = Fraction(1, 10**9)
-# The finisher's work follows the gap of its guess. Above this one, a pass that narrows it pays.
-_WORTH_TRIMMING = Fraction(1, 100)
+# Above this relative gap, narrowing it saves the finisher more than it costs.
+_WORTH_POLISHING = Fraction(1, 100)
 _MAX_HISTORY = 2000
 
 
@@ -164,8 +164,11 @@ class Solver:
         finisher.from_nothing = from_nothing
         if not from_nothing:
             self.certify()
-            if self.best_cut.capacity - self.lower > _WORTH_TRIMMING * self.best_cut.capacity:
-                self.best_cut = certificate.trimmed(self.network, self.best_cut)
+            if self.best_cut.capacity - self.lower > _WORTH_POLISHING * self.best_cut.capacity:
+                # The sign of the excess makes a worse cut than the best threshold, but a closer one.
+                cut = guess.polished(self.network, self.phase.excess()[0] >= 0)
+                if cut and cut.capacity < self.best_cut.capacity:
+                    self.best_cut = cut
             finisher.guess(self.best_cut, saturate=True)
         self._enter(finisher)
 

@@ -14,14 +14,15 @@ _MIN_SWEEPS, _MAX_SWEEPS = 4, 64
 
 
 @kernel
-def sweep(ends: Array, residual: Array, excess: Array) -> None:
-    """Move each link once, in memory order, by 7/8 of the difference in excess instead of half."""
+def sweep(ends: Array, residual: Array, excess: Array, calm: bool) -> None:
+    """Move each link once, in memory order, by 7/8 of the difference in excess, or if `calm` by half."""
     for link in range(len(ends) // 2):
         prefetch(excess, ends[np.uint64(min(2 * (link + _AHEAD), len(ends) - 2) + 1)])
         tail, head = ends[2 * link], ends[2 * link + 1]
         at_tail, at_head = excess[tail], excess[head]
         difference = at_tail - at_head
-        amount = max(min(difference - ((difference + 4) >> 3), residual[2 * link]), -residual[2 * link + 1])
+        wanted = (difference + (difference < 0)) >> 1 if calm else difference - ((difference + 4) >> 3)
+        amount = max(min(wanted, residual[2 * link]), -residual[2 * link + 1])
         residual[2 * link] -= amount
         residual[2 * link + 1] += amount
         excess[tail], excess[head] = at_tail - amount, at_head + amount
@@ -39,15 +40,16 @@ class Sweeps(Phase):
         self._watch_gap = gap > 0
         self._shares = network.halo.shares(network.degree)
         self._sweeps, self._lower, self._gain = 0, 0, 0
+        self._calm = False  # for the last sweep: overshooting blurs the cut that the excesses show
         # Where most vertices have copies elsewhere, the finisher pays for every crossing.
-        self._worthwhile_share = 2.0**-10 if network.halo.is_thick else 2.0**-9
+        self._worthwhile_share = 2.0**-9 if network.halo.is_thick else 2.0**-8
 
     def advance(self, step: int) -> None:
         network, halo = self.network, self.network.halo
         if self._sweeps == 0:
             self._lower = certificate.lower_bound(network, network.excess[: network.num_owned])
         halo.deal(network.excess, self._shares)
-        sweep(network.ends, network.residual, network.excess)
+        sweep(network.ends, network.residual, network.excess, self._calm)
         halo.add_to_owners(network.excess)
         network.team.traffic.work += network.num_links
         self._sweeps += 1
@@ -58,9 +60,11 @@ class Sweeps(Phase):
         if self._sweeps == _TRIAL_SWEEPS and self._is_hopeless(excess):
             network.clear_flow()
             self.done = self.dropped = True
+        elif self._calm:
+            self.done = True
         elif self._sweeps >= _MIN_SWEEPS:
             slowing = gain > 0.9 * last_gain or gain <= self._worthwhile_share * lower
-            self.done = slowing or self._sweeps >= _MAX_SWEEPS
+            self._calm = slowing or self._sweeps >= _MAX_SWEEPS
 
     def _is_hopeless(self, excess: Array) -> bool:
         """Whether the lower bound is still a small part of the upper one."""
@@ -71,7 +75,7 @@ class Sweeps(Phase):
         return self._watch_gap
 
     def state(self) -> State:
-        counters = {"sweeps": self._sweeps, "lower": self._lower, "gain": self._gain}
+        counters = {"sweeps": self._sweeps, "lower": self._lower, "gain": self._gain, "calm": self._calm}
         return State(super().state().flows, 0, counters)
 
     def restore(self, state: State) -> None:
@@ -79,3 +83,4 @@ class Sweeps(Phase):
         self._sweeps, self._lower, self._gain = (
             state.counters.get(key, 0) for key in ("sweeps", "lower", "gain")
         )
+        self._calm = bool(state.counters.get("calm"))

@@ -7,30 +7,17 @@ import numpy as np
 from mpiflow import certificate
 from mpiflow.arrays import Array
 from mpiflow.certificate import LEVELS, Cut
-from mpiflow.exact import alone, remainder, selection
+from mpiflow.exact import alone, guess, remainder, selection
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.router import Router
 from mpiflow.graph.network import Network
 from mpiflow.graph.residual import ResidualGraph
-from mpiflow.kernel import kernel
 from mpiflow.phase import State, SteppedPhase, Steps
 
 _MAX_GATHERS = 3  # while rank 0 solves a remainder the others wait, so more would not scale
 # Above this many links, a remainder is held to a third of a share, to keep memory in line.
 _SMALL_REMAINDER = 1 << 21
 _FIRST_CLIMB, _LAST_CLIMB = 6, 48
-
-
-@kernel
-def _fill_leaving_links(ends: Array, side: Array, residual: Array, excess: Array) -> None:
-    for link in range(len(ends) // 2):
-        if side[ends[2 * link]] != side[ends[2 * link + 1]]:
-            half = 2 * link + side[ends[2 * link + 1]]
-            amount = residual[half]
-            residual[half] = 0
-            residual[half ^ 1] += amount
-            excess[ends[half]] -= amount
-            excess[ends[half ^ 1]] += amount
 
 
 def _lighter(pull: Router, push: Router) -> Router:
@@ -90,8 +77,7 @@ class Finisher(SteppedPhase):
     def run(self) -> Steps:
         network, team, side = self.network, self.network.team, self.push.barred
         if self._unsaturated:
-            _fill_leaving_links(network.ends, side, network.residual, network.excess)
-            network.halo.add_to_owners(network.excess)
+            guess.saturate(network, side)
             self._unsaturated = False
         solved = False
         if team.size == 1:

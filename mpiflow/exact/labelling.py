@@ -72,7 +72,7 @@ class Labelling:
         self._repairable = False
 
     def _repair_limit(self) -> int:
-        return 64 + len(self._queue) // (16 if self.halo.is_thick else 8)
+        return 64 + len(self._queue) // 32
 
     def update(self) -> Steps:
         """Make the labels exact, and count the live load."""

@@ -5,8 +5,9 @@ from ranks import WORLD, assert_optimal, spread, whole, whole_case
 from reference import Case, case_of, grid_case, random_case
 
 import mpiflow
-from mpiflow.certificate import Cut, trimmed
-from mpiflow.exact import finisher
+from mpiflow.exact import finisher, selection
+from mpiflow.exact.guess import polished
+from mpiflow.exact.remainder import Remainder
 from mpiflow.exact.router import Router
 from mpiflow.graph.generators import generate
 from mpiflow.graph.network import Network
@@ -54,23 +55,41 @@ def test_thick_halos_with_a_low_ceiling_and_the_usual_one(family, climb, monkeyp
         assert_optimal(whole_case(graph), mpiflow.solve(graph, partition="stripe"))
 
 
-def test_trimming_drops_the_vertices_that_do_a_cut_no_good():
+def test_polishing_moves_the_vertices_that_lower_a_cut():
     def capacity(side):
         return case.capacity[side[case.tail] & ~side[case.head]].sum()
 
     case = grid_case(0, everywhere=True)
-    side = np.random.default_rng(0).random(case.size) < 0.5
-    side[[case.source, case.sink]] = True, False
-    useful = [
-        capacity(side & (np.arange(case.size) != vertex)) > capacity(side) for vertex in range(case.size)
-    ]
-    useful[case.source] = True
+    start = np.random.default_rng(0).random(case.size) < 0.5
+    start[[case.source, case.sink]] = True, False
+    inner, side = ~np.isin(np.arange(case.size), [case.source, case.sink]), start
+    for joining in (True, False, True, False):
+        useful = np.array(
+            [capacity(side | one) < capacity(side & ~one) for one in np.eye(case.size, dtype=bool)]
+        )
+        side = np.where(inner, side | useful if joining else side & useful, side)
     graph = spread(case)
     network = Network(graph, Ownership(graph, graph.vertex_offsets), Scale())
-    cut = trimmed(network, Cut(capacity(side), side[graph.team.share(case.size)]))
-    inner = ~np.isin(np.arange(case.size), [case.source, case.sink])
-    assert np.array_equal(whole(cut.side)[inner], np.array(useful)[inner])
-    assert cut.capacity == capacity(np.array(useful)) < capacity(side)
+    cut = polished(network, start[graph.team.share(case.size)])
+    assert np.array_equal(whole(cut.side)[inner], side[inner])
+    assert cut.capacity == capacity(side) < capacity(start)
+
+
+@pytest.mark.parametrize("wanted", [0, 150, 400])
+def test_seams_hold_the_boundaries_and_come_back_unchanged(wanted):
+    graph = spread(grid_case(0, 40, 12))
+    network = Network(graph, Ownership(graph, graph.vertex_offsets), Scale())
+    solver = selection.seams(network, wanted, 10**6)
+    if WORLD.size == 1:
+        assert solver is None
+        return
+    part = Remainder(network, network.excess, solver)
+    assert np.all(solver[network.halo.portal_vertex] != selection.NOBODY)
+    links = WORLD.allgather(len(part.graph.ends) // 2)
+    assert links[-1] == 0 < min(links[:-1])
+    assert wanted / 2 < min(links[:-1]) <= max(links) < wanted + 100
+    assert selection.seams(network, wanted, max(links) - 1) is None
+    assert len(part.scatter()) == 0
 
 
 @pytest.mark.parametrize("gathers", [0, 3])
