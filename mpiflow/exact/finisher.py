@@ -153,7 +153,7 @@ class Finisher(SteppedPhase):
             before = mover.live_load
             # On a thick halo, proving load stuck costs an exchange for each label that it climbs, and a
             # labelling proves it for less.
-            yield from mover.discharge(4, climb) if thick else mover.discharge(8)
+            yield from mover.climb(climb) if thick else mover.discharge(8)
             if mover is push and thick and not push.busy:
                 # Cheaper than repairing the labels, and needed next anyway.
                 pull.forget()

@@ -167,10 +167,8 @@ class Labelling:
             if not repairing and len(seeds) > crowd and label[seeds[crowd]] == lowest:
                 flags = np.empty((2, self.halo.num_local), np.uint8)
                 start, end = 0, search.spread_level(self.region, self._ends, lowest, flags, self._queue)
-                seeds, done = (
-                    seeds[label.take(seeds) > lowest + 1] if highest > lowest + 1 else _NO_VERTICES,
-                    self.size // 2,
-                )
+                seeds = seeds[label.take(seeds) > lowest + 1] if highest > lowest + 1 else _NO_VERTICES
+                done = self.size // 2
             else:
                 used, start, end, done = search.spread(
                     self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, repairing

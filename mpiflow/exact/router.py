@@ -1,5 +1,7 @@
 """Routing load to targets: pseudoflow discharges on each rank, between exact labellings."""
 
+import math
+
 import numpy as np
 
 from mpiflow.arrays import Array
@@ -53,28 +55,38 @@ class Router(Labelling):
             self._bucket = np.pad(self._bucket, ((0, missing), (0, 0)))
         return pseudoflow.Forest(self._node, self._bucket, self._room)
 
-    def discharge(self, patience: float = DISCHARGE_TO_LABELLING, climb: int | None = None) -> Steps:
-        """Right after `update`: move load until no root is left, or labels are likely to be stale.
+    def discharge(self, patience: float = DISCHARGE_TO_LABELLING) -> Steps:
+        """Right after `update`: move load until no root is left, or labels are likely to be stale."""
+        self._plant()
+        spread_out = self.team.size > 1
+        # On a thick halo, or for a small change, measuring pays only once a discharge has run out of time.
+        pays = spread_out and (self.busy or not (self.repaired or self.halo.is_thick))
+        if pays and self.live_load < self._rationed_load:
+            self._ration_portals()
+        yield from self._process_roots(
+            patience, _WORK_BETWEEN_EXCHANGES if spread_out else WORK_BETWEEN_PAUSES
+        )
 
-        With `climb`, roots stop so many labels above the median one, and portals are not rationed.
-        """
+    def climb(self, height: int) -> Steps:
+        """Like `discharge`, but roots stop `height` labels above the median one."""
+        self._plant()
+        roots = self.label[self.touched]
+        ceiling = self.team.max(np.median(roots) if len(roots) else 0) + height
+        # The ceiling already bounds what stale labels can waste, so exchanges can be rare.
+        yield from self._process_roots(4, 8 * _WORK_BETWEEN_EXCHANGES, ceiling, _EXCHANGES_A_LABEL * height)
+
+    def _plant(self) -> None:
         if not len(self._node):
             self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
         self._replant()
+
+    def _process_roots(
+        self, patience: float, budget: int, ceiling: int = UNREACHED, exchanges_left: float = math.inf
+    ) -> Steps:
+        """With at most `budget` work between two exchanges."""
         spread_out = self.team.size > 1
-        # On a thick halo, or for a small change, measuring pays only once a discharge has run out of time.
-        pays = not climb and spread_out and (self.busy or not (self.repaired or self.halo.is_thick))
-        if pays and self.live_load < self._rationed_load:
-            self._ration_portals()
-        budget = _WORK_BETWEEN_EXCHANGES if spread_out else WORK_BETWEEN_PAUSES
-        ceiling = UNREACHED
-        if climb:
-            roots = self.label[self.touched]
-            ceiling = self.team.max(np.median(roots) if len(roots) else 0) + climb
-            budget *= 8  # the ceiling already bounds what stale labels can waste
         allowance = int(patience * self.size) + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
         spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
-        exchanges_left = _EXCHANGES_A_LABEL * climb if climb else allowance
         while self.busy and spent < allowance and exchanges_left:
             exchanges_left -= 1
             if spent >= next_pause:
