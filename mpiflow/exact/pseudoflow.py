@@ -236,6 +236,23 @@ def _take_in(region: Region, forest: Forest, messages: Array) -> None:
             _deposit(region, forest, end, amount)
 
 
+@inlined
+def _look_further(region: Region, node: Nodes, following: Int) -> None:
+    """Roots made by messages are scattered, so load what the next three will need, each a stage further."""
+    second = _at(node[following].queued)
+    prefetch(node, _at(node[second].queued))
+    prefetch(region.first, _at(node[second].queued))
+    prefetch(region.entries, region.first[second])
+    prefetch(region.label, second)
+    prefetch(region.mark, second)
+    prefetch(node, _at(node[following].child))
+    start = region.first[following]
+    for k in range(start, min(region.first[following + 1], np.uint32(start + 6))):
+        prefetch(region.label, region.entries[k, 0])
+        prefetch(region.residual, region.entries[k, 1])
+        prefetch(node, region.entries[k, 0])
+
+
 @kernel
 def discharge(region: Region, forest: Forest, messages: Array, budget: int, ceiling: int) -> int:
     """Take in labels and load from the other ranks, then process roots. Returns the work done.
@@ -261,6 +278,8 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int, ceil
             prefetch(region.excess, following)
             prefetch(forest.node, _at(forest.node[following].queued))
             prefetch(region.first, _at(forest.node[following].queued))
+            if len(region.parcel) and forest.node[following].queued:
+                _look_further(region, forest.node, following)
         if level and not region.census[level - 1]:
             if not len(region.parcel):
                 _abandon(region, forest.node, root)
