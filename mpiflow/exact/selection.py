@@ -13,7 +13,7 @@ _DETOURS = 1024
 
 def seams(graph: ResidualGraph, wanted: int, max_links: int) -> Array | None:
     """Collective. Give the vertices near each boundary to the lower of its two ranks, so that a rank gets
-    about `wanted` links. None if one would get more than `max_links`."""
+    about `wanted` links. None if the boundaries alone would give one more than about `max_links`."""
     halo, team = graph.halo, graph.team
     solver = np.full(halo.num_local, NOBODY, np.int32)
     solver[halo.portal_vertex] = np.minimum(halo.neighbours, team.rank).repeat(np.diff(halo.portal_offsets))

@@ -15,7 +15,7 @@ class Ghosts:
     """
 
     def __init__(self, num_ids: int, expected: int) -> None:
-        self._runs = Numbering() if num_ids > min(16 * expected, 2**31 - 1) else None
+        self._runs = Numbering() if num_ids > min(4 * expected, 2**31 - 1) else None
         self._bits = np.zeros(0 if self._runs else (num_ids >> 6) + 1, np.uint64)
         self._pool = Pool(expected)
 

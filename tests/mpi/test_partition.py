@@ -7,6 +7,7 @@ from reference import Case, grid_case
 import mpiflow
 from mpiflow import partition
 from mpiflow.graph.generators import generate
+from mpiflow.graph.ghosts import Ghosts
 from mpiflow.graph.network import Network
 from mpiflow.graph.scale import Scale
 from mpiflow.options import FAMILIES
@@ -58,6 +59,21 @@ def test_auto_does_not_partition_a_sparse_matching(seed):
     head = np.r_[np.random.default_rng(seed).choice(right, 3 * half), left, 0 * right + 1]
     graph = spread(Case(2 * half + 2, tail, head, np.ones(len(tail), int), 0, 1))
     assert partition.resolve(Survey(graph, 3), "auto") == "stripe"
+
+
+@pytest.mark.parametrize(("num_ids", "expected"), [(5000, 5000), (5000, 1), (2**40, 2**40)])
+def test_ghosts_are_numbered_in_order_by_table_and_by_hash(num_ids, expected):
+    batches = np.random.default_rng(0).integers(0, num_ids, (5, 700))
+    ghosts = Ghosts(num_ids, expected)
+    tickets = [ghosts.note(ids) for ids in batches]
+    distinct = ghosts.seal()
+    assert np.array_equal(distinct, np.unique(batches))
+    assert np.array_equal([distinct[ghosts.numbers(noted)] for noted in tickets], batches)
+
+
+def test_a_power_law_is_told_from_the_sample_alone(monkeypatch):
+    monkeypatch.delattr(Survey, "_neighbours")
+    assert Survey(generate(Team(WORLD), "power-law", 2_000_000), 2).is_expander()
 
 
 @pytest.mark.parametrize("family", ["power-law", "bipartite"])
