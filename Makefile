@@ -26,14 +26,15 @@ demo: $(VENV)/with-mpich
 	$(BIN)/mpiflow solve out/volume.h5 -o out/result.h5 -n 2
 	$(BIN)/mpiflow verify out/volume.h5 out/result.h5 -n 2
 
-test: test-mpi
-	$(BIN)/python -m pytest -q
-
 # Ranks that outnumber the cores must sleep while they wait.
+SLEEP_IF := MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=10 MPIR_CVAR_CH4_PROGRESS_THROTTLE
+
+test: test-mpi
+	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	for ranks in $(RANKS); do \
-	    MPIR_CVAR_CH4_PROGRESS_THROTTLE=$$((ranks > $(CORES))) \
-	    MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=10 \
+	    $(SLEEP_IF)=$$((ranks > $(CORES))) \
 	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi || exit; \
 	done
 

@@ -10,6 +10,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from scipy import optimize, sparse
+from scipy.sparse import csgraph
 
 
 class Case(NamedTuple):
@@ -64,6 +65,23 @@ def exact(number):
 
 def maximum_flow(case):
     """The value, in exact arithmetic, and the smallest source side."""
+    fits_32_bits = case.capacity.dtype.kind == "i" and case.capacity.sum(dtype=float) < 2**31
+    value, reached = _by_scipy(case) if fits_32_bits else _by_networkx(case)
+    side = np.zeros(case.size, bool)
+    side[reached] = True
+    return value, side
+
+
+def _by_scipy(case):
+    arcs = case.tail != case.head
+    ends = case.tail[arcs].astype(np.int32), case.head[arcs].astype(np.int32)
+    capacity = sparse.csr_array((case.capacity[arcs].astype(np.int32), ends), (case.size, case.size))
+    found = csgraph.maximum_flow(capacity, case.source, case.sink)
+    reached = csgraph.breadth_first_order(capacity - found.flow > 0, case.source, return_predecessors=False)
+    return int(found.flow_value), reached
+
+
+def _by_networkx(case):
     graph = nx.DiGraph()
     graph.add_nodes_from(range(case.size))
     for tail, head, capacity in zip(
@@ -76,9 +94,7 @@ def maximum_flow(case):
     open_arcs = nx.subgraph_view(
         residual, filter_edge=lambda u, v: residual[u][v]["flow"] < residual[u][v]["capacity"]
     )
-    side = np.zeros(case.size, bool)
-    side[[case.source, *nx.descendants(open_arcs, case.source)]] = True
-    return residual.graph["flow_value"], side
+    return residual.graph["flow_value"], [case.source, *nx.descendants(open_arcs, case.source)]
 
 
 def net_inflow(case, flow):

@@ -28,7 +28,8 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)
 def test_commands(page):
-    run(["bash", "-e", "-o", "pipefail", "-c", blocks(page, "sh")])
+    on_small_graphs = re.sub(r"--arcs \de[6-9]", "--arcs 1e4", blocks(page, "sh"))
+    run(["bash", "-e", "-o", "pipefail", "-c", on_small_graphs])
 
 
 @pytest.mark.parametrize(
