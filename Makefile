@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 # Not mpiexec.gforker, which exits 0 when a rank crashes.
 MPIEXEC ?= $(BIN)/mpiexec -localhost 127.0.0.1
-RANKS ?= 1 2 3
+RANKS ?= 2 3
 CORES ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 
 # The bundled MPICH stays on shared memory.
@@ -29,8 +29,9 @@ demo: $(VENV)/with-mpich
 # Ranks that outnumber the cores must sleep while they wait.
 SLEEP_IF := MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=10 MPIR_CVAR_CH4_PROGRESS_THROTTLE
 
-test: test-mpi
-	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+test: $(VENV)/with-mpich $(VENV)/with-test
+	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --with-mpi --numprocesses 2 --dist worksteal tests
+	$(MAKE) test-mpi
 
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	for ranks in $(RANKS); do \
