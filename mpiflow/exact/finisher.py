@@ -18,6 +18,8 @@ _MAX_GATHERS = 3  # while rank 0 solves a remainder the others wait, so more wou
 # Above this many links, a remainder is held to a third of a share, to keep memory in line.
 _SMALL_REMAINDER = 1 << 21
 _FIRST_CLIMB, _LAST_CLIMB = 6, 48
+_FEW_LOADS = 32
+_SCATTERING_PATIENCE = 1.5  # from 3 on, long thin graphs lose
 
 
 def _lighter(pull: Router, push: Router) -> Router:
@@ -107,11 +109,24 @@ class Finisher(SteppedPhase):
                 self._mover.resume_alone(trees, self._work_left) if trees else self._mover.route_alone()
             )
         else:
-            self._mover = yield from _choose_mover(self.pull, self.push)
-            self._sign = self._mover.region.sign
-            yield from self._mover.drain()
+            self._mover = mover = yield from _choose_mover(self.pull, self.push)
+            if mover.live_load and np.count_nonzero(self.network.excess) <= _FEW_LOADS:
+                yield from self._scatter_and_meet(mover)
+            else:
+                self._sign = mover.region.sign
+                yield from mover.drain()
         if self._mover is self.push:
             self.pull.forget()
+
+    def _scatter_and_meet(self, first: Router) -> Steps:
+        """One large root is slow to reach a single target, but quick to reach many. So one kind of load
+        moves just long enough to scatter, and then the other kind does the rest."""
+        self._sign = -first.region.sign  # a resumed run does not scatter again
+        yield from first.discharge(_SCATTERING_PATIENCE)
+        if first.busy:
+            self._mover = second = self.pull if first is self.push else self.push
+            second.forget()
+            yield from second.route_alone()
 
     def _solve_regions(self) -> Steps:
         network = self.network

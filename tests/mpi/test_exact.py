@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import reference
+from mpi4py import MPI
 from ranks import WORLD, assert_optimal, spread, whole, whole_case
 from reference import Case, case_of, grid_case, random_case
 
 import mpiflow
-from mpiflow.exact import finisher, selection
+from mpiflow.balancing.sweeps import Sweeps
+from mpiflow.exact import alone, finisher, router, selection
 from mpiflow.exact.guess import polished
 from mpiflow.exact.remainder import Remainder
 from mpiflow.exact.router import Router
@@ -53,6 +55,38 @@ def test_thick_halos_with_a_low_ceiling_and_the_usual_one(family, climb, monkeyp
     for seed in range(3):
         graph = generate(Team(WORLD), family, 6000, seed, shuffle=True)
         assert_optimal(whole_case(graph), mpiflow.solve(graph, partition="stripe"))
+
+
+@pytest.mark.parametrize("patience", [0.05, 1.5, 1000])
+def test_a_lone_rank_scatters_few_loads_and_meets_them_from_the_other_side(patience, monkeypatch):
+    monkeypatch.setattr(Sweeps, "_is_hopeless", lambda *_: True)  # as on a large RMF graph
+    monkeypatch.setattr(finisher, "_SCATTERING_PATIENCE", patience)
+    discharge, signs = Router.discharge, []
+
+    def noted_discharge(router, *arguments):
+        signs.append(router.region.sign)
+        return discharge(router, *arguments)
+
+    monkeypatch.setattr(Router, "discharge", noted_discharge)
+
+    for seed, family in enumerate(["rmf-wide", "rmf-long"] * 2):
+        case = whole_case(generate(Team(WORLD), family, 5000, seed))
+        graph = spread(case, MPI.COMM_SELF)
+        signs.clear()
+        assert_optimal(case, mpiflow.solve(graph, cut_only=True), MPI.COMM_SELF)
+        assert len(set(signs)) == (1 if patience == 1000 else 2)
+
+
+def test_a_lone_rank_resumes_before_and_after_scattering(folder, monkeypatch):
+    monkeypatch.setattr(Sweeps, "_is_hopeless", lambda *_: True)
+    for module in (alone, router):
+        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 4000)
+    case = whole_case(generate(Team(WORLD), "rmf-wide", 5000, 0))
+    graph = spread(case, MPI.COMM_SELF)
+    for steps in range(1, mpiflow.solve(graph, cut_only=True).steps):
+        path = folder / f"{WORLD.rank}-{steps}.h5"
+        assert mpiflow.solve(graph, max_steps=steps, checkpoint=path).status == "stopped"
+        assert_optimal(case, mpiflow.resume(path, graph, max_steps=10**6), MPI.COMM_SELF)
 
 
 def test_polishing_moves_the_vertices_that_lower_a_cut():
