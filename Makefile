@@ -36,7 +36,7 @@ test: $(VENV)/with-mpich $(VENV)/with-test
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	for ranks in $(RANKS); do \
 	    $(SLEEP_IF)=$$((ranks > $(CORES))) \
-	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi || exit; \
+	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider -m mpi || exit; \
 	done
 
 lint: $(VENV)/with-test

@@ -8,14 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.common import GRAPHS, answer, on_ranks, print_header, print_row
-from mpiflow.arrays import Array
 from mpiflow.balancing.concurrent import Concurrent
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel
 from mpiflow.graph.generators import generate
-from mpiflow.graph.network import Network
-from mpiflow.graph.scale import Scale
-from mpiflow.kernel import kernel
+from mpiflow.network.network import Network
+from mpiflow.network.scale import Scale
 from mpiflow.parallel.team import Team
-from mpiflow.partition import choose_ownership
+from mpiflow.partition.choice import choose_ownership
 
 
 @kernel

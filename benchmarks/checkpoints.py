@@ -13,13 +13,13 @@ import numpy as np
 
 import mpiflow
 from benchmarks.common import GRAPHS, print_header, print_row
-from mpiflow import formats
+from mpiflow.formats import files
 from mpiflow.graph.generators import generate
-from mpiflow.options import Options
 from mpiflow.parallel.team import Team
-from mpiflow.solver import Solver
-from mpiflow.storage.checkpoint import Checkpoints
-from mpiflow.watch import Watch
+from mpiflow.run.checkpoint import Checkpoints
+from mpiflow.run.options import Options
+from mpiflow.run.solver import Solver
+from mpiflow.run.watch import Watch
 
 _PIECES = 10
 
@@ -100,7 +100,7 @@ def main() -> None:
         folder, graph = Path(name), generate(Team(), "segmentation3d", 10**7)
         in_turns, first = checkpoint_against_write(graph, folder)
         print(f"checkpoint / plain write and fsync: {in_turns:.2f} in turns, {first:.2f} for a run's first")
-        formats.write_graph(folder / "g.h5", graph, "hdf5")
+        files.write_graph(folder / "g.h5", graph, "hdf5")
         for phase in ("balancing", "finishing"):
             print(f"signal while {phase}: exit after {seconds_to_exit(folder / 'g.h5', folder, phase):.1f} s")
         print_header("Graph", "Pieces", "Solving time / unbroken")

@@ -13,8 +13,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpiflow import Graph, formats
-from mpiflow.arrays import Array
+from mpiflow import Graph
+from mpiflow.compiled.arrays import Array
+from mpiflow.formats import files
 from mpiflow.graph.generators import generate
 from mpiflow.parallel.launch import launcher
 from mpiflow.parallel.team import Team
@@ -52,7 +53,7 @@ def graph_files(args: argparse.Namespace) -> Iterator[tuple[str, Path]]:
         with tempfile.TemporaryDirectory() as folder:
             family, arcs = GRAPHS[name]
             path = Path(folder, f"{name}.h5")
-            formats.write_graph(path, generate(Team(), family, int(arcs * args.size), args.seed), "hdf5")
+            files.write_graph(path, generate(Team(), family, int(arcs * args.size), args.seed), "hdf5")
             yield name, path
 
 

@@ -11,11 +11,11 @@ import time
 from pathlib import Path
 
 import mpiflow
-from mpiflow import formats
+from mpiflow.formats import files
 from mpiflow.graph.generators import generate
+from mpiflow.inspection.verify import verify
 from mpiflow.parallel.team import Team
-from mpiflow.storage.checkpoint import read_checkpoint
-from mpiflow.verify import verify
+from mpiflow.run.checkpoint import read_checkpoint
 
 
 def _family(pid: int) -> list[int]:
@@ -72,7 +72,7 @@ def main() -> None:
     dice, kills, mid_write = random.Random(args.seed), 0, 0
     with tempfile.TemporaryDirectory() as scratch:
         graph_file = Path(scratch, "graph.h5")
-        formats.write_graph(graph_file, generate(Team(), "mesh", 400_000), "hdf5")
+        files.write_graph(graph_file, generate(Team(), "mesh", 400_000), "hdf5")
         graph = mpiflow.read_graph(graph_file)
         while kills < args.kills:
             with tempfile.TemporaryDirectory(dir=scratch) as name:

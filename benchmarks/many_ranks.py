@@ -9,9 +9,9 @@ import sys
 import numpy as np
 
 from benchmarks.common import Arrays, answer, graph_arguments, graph_files, on_ranks, print_header, print_row
-from mpiflow.options import Options
+from mpiflow.cluster.trial import run_once
 from mpiflow.parallel.team import Team
-from mpiflow.scaling.trial import run_once
+from mpiflow.run.options import Options
 
 _PREDICTED = 1024
 _LATENCY = 50e-6  # of an exchange or reduction, Python included

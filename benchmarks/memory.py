@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.common import answer, on_ranks, print_header, print_row
 from mpiflow.cli import main as command_line
 from mpiflow.parallel.team import Team
-from mpiflow.watch import peak_bytes
+from mpiflow.run.watch import peak_bytes
 
 
 def worker(tiny: str, graph: str, result: str) -> None:

@@ -4,9 +4,9 @@ import sys
 import time
 
 from benchmarks.common import answer, on_ranks, print_header, print_row
-from mpiflow import partition
 from mpiflow.graph.generators import generate
 from mpiflow.parallel.team import Team
+from mpiflow.partition import choice
 from mpiflow.partition.quality import quality
 from mpiflow.partition.survey import Survey
 
@@ -15,7 +15,7 @@ def worker(method: str) -> None:
     team = Team.of(None)
     survey = Survey(generate(team, "segmentation3d", 6_900_000, shuffle=True), 16)
     start = time.perf_counter()
-    part = partition.find_parts(survey, method)
+    part = choice.find_parts(survey, method)
     answer(team, {"seconds": time.perf_counter() - start, **quality(survey, part)})
 
 

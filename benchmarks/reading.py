@@ -8,7 +8,7 @@ from pathlib import Path
 
 import mpiflow
 from benchmarks.common import answer, on_ranks
-from mpiflow import formats
+from mpiflow.formats import files
 from mpiflow.graph.generators import generate
 from mpiflow.parallel.team import Team
 
@@ -24,7 +24,7 @@ def worker(path: str) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "graph.max")
-        formats.write_graph(path, generate(Team(), "segmentation3d", 15_000_000), "dimacs")
+        files.write_graph(path, generate(Team(), "segmentation3d", 15_000_000), "dimacs")
         megabytes = path.stat().st_size / 1e6
         rounds = [[on_ranks(ranks, __spec__.name, path) for ranks in (1, 2)] for _ in range(5)]
     one, two = map(statistics.median, zip(*rounds, strict=True))

@@ -12,8 +12,8 @@ from scipy import optimize
 
 import mpiflow
 from benchmarks.common import print_header, print_row
-from mpiflow.arrays import Array
-from mpiflow.plotting import new_figure, save_figure
+from mpiflow.compiled.arrays import Array
+from mpiflow.inspection.plotting import new_figure, save_figure
 
 _SIDE, _STEPS = 8, 600
 _METHODS = ("concurrent", "accelerated", "randomized")

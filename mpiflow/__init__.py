@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 from mpiflow.errors import InputError, MpiflowError, UnboundedFlowError
 
 if TYPE_CHECKING:
-    from mpiflow.adapters import maximum_flow, networkx_flow
-    from mpiflow.api import resume, solve
-    from mpiflow.formats import read_graph
+    from mpiflow.balancing.noise import Noise
+    from mpiflow.formats.files import read_graph
     from mpiflow.graph.arcs import Graph
-    from mpiflow.options import Noise
-    from mpiflow.result import Progress, Result
-    from mpiflow.storage.results import read_result
-    from mpiflow.tracking import Tracker
+    from mpiflow.library.adapters import maximum_flow, networkx_flow
+    from mpiflow.library.api import resume, solve
+    from mpiflow.run.result import Progress, Result
+    from mpiflow.run.result_file import read_result
+    from mpiflow.tracking.tracker import Tracker
 
 __version__ = "0.1.0"
 
@@ -39,16 +39,16 @@ __all__ = [
 
 _HOMES = {
     "Graph": "graph.arcs",
-    "Noise": "options",
-    "Progress": "result",
-    "Result": "result",
-    "Tracker": "tracking",
-    "maximum_flow": "adapters",
-    "networkx_flow": "adapters",
-    "read_graph": "formats",
-    "read_result": "storage.results",
-    "resume": "api",
-    "solve": "api",
+    "Noise": "balancing.noise",
+    "Progress": "run.result",
+    "Result": "run.result",
+    "Tracker": "tracking.tracker",
+    "maximum_flow": "library.adapters",
+    "networkx_flow": "library.adapters",
+    "read_graph": "formats.files",
+    "read_result": "run.result_file",
+    "resume": "library.api",
+    "solve": "library.api",
 }
 
 if not TYPE_CHECKING:

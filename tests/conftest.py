@@ -1,8 +1,43 @@
+"""Test modules that import `ranks` run on every rank at once, and are marked `mpi`:
+
+mpiexec -n 3 python -m mpi4py -m pytest -x --with-mpi -m mpi
+"""
+
+import shutil
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 import reference
+from ranks import WORLD, on_first_rank
+
+from mpiflow.formats import text
+from mpiflow.parallel import team
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "from ranks import" in item.path.read_text():
+            item.add_marker(pytest.mark.mpi)
+
+
+@pytest.fixture
+def folder():
+    """One temporary folder for all ranks."""
+    path = Path(on_first_rank(tempfile.mkdtemp))
+    yield path
+    if WORLD.size == 1 or WORLD.allreduce(1) and WORLD.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def tiny_pieces(monkeypatch):
+    """Bounds so small that little graphs need many chunks, blocks and messages."""
+    monkeypatch.setattr(team, "CHUNK_LENGTH", 37)
+    monkeypatch.setattr(team, "MAX_MESSAGE_BYTES", 50)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 61)
 
 
 class GraphFile(NamedTuple):

@@ -1,1 +1,4 @@
-"""The paper's methods and their faster variants."""
+"""The paper's methods and their faster variants, each a phase.
+
+`concurrent` and `randomized` iterate in fixed point; `sweeps` is the warm start of `auto`.
+"""

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array
 from mpiflow.balancing.iteration import Iteration, clip
-from mpiflow.graph.network import Network
-from mpiflow.kernel import kernel, prefetch
-from mpiflow.phase import State
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel, prefetch
+from mpiflow.network.network import Network
+from mpiflow.network.phase import State
 
 _LINKS_A_BLOCK = 32
 _AHEAD = 4 * _LINKS_A_BLOCK

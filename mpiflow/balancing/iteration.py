@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array, Int
-from mpiflow.graph.network import Network
-from mpiflow.kernel import inlined, kernel
-from mpiflow.phase import Phase, State
+from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.network.network import Network
+from mpiflow.network.phase import Phase, State
 
 _STEPS_BETWEEN_BOUNDS = 10
 _STEPS_BETWEEN_STALL_TESTS = 100

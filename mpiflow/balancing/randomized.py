@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array, offsets_of
 from mpiflow.balancing.iteration import Iteration, clip
-from mpiflow.graph.network import Network
-from mpiflow.kernel import inlined, kernel
-from mpiflow.options import Noise
+from mpiflow.balancing.noise import Noise
+from mpiflow.compiled.arrays import Array, offsets_of
+from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.network.network import Network
 
 _PICKS_A_BATCH = 1 << 16
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mpiflow import certificate
-from mpiflow.arrays import Array
-from mpiflow.graph.network import Network
-from mpiflow.kernel import kernel, prefetch
-from mpiflow.phase import Phase, State
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel, prefetch
+from mpiflow.network import certificate
+from mpiflow.network.network import Network
+from mpiflow.network.phase import Phase, State
 
 _AHEAD = 32
 _TRIAL_SWEEPS = 2

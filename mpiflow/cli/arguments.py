@@ -7,8 +7,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from mpiflow.balancing.noise import NOISE_KINDS, Noise
 from mpiflow.errors import InputError
-from mpiflow.options import FORMATS, METHODS, NOISE_KINDS, PARTITIONERS, Noise
+from mpiflow.formats import FORMATS
+from mpiflow.partition import PARTITIONERS
+from mpiflow.run.options import METHODS
 
 _UNITS = {"ms": 0.001, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _READING = ("source", "sink", "format", "undirected", "delimiter", "decimal", "columns", "header", "encoding")

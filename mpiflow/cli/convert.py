@@ -12,7 +12,7 @@ import argparse
 
 from mpiflow.cli import arguments
 from mpiflow.errors import InputError
-from mpiflow.options import FORMATS
+from mpiflow.formats import FORMATS
 
 _OF_RESULTS = ("solution", "flow", "cut")
 
@@ -29,8 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mpiflow import formats
-    from mpiflow.formats import solutions
+    from mpiflow.formats import files
+    from mpiflow.inspection import export
     from mpiflow.parallel.team import Team
     from mpiflow.storage.hdf5 import kind_of_file
     from mpiflow.storage.publish import check_writable
@@ -38,13 +38,13 @@ def run(args: argparse.Namespace) -> None:
     team, reading = Team.of(None), arguments.reading_options(args)
     check_writable(team, args.output, [args.input, args.graph])
     if kind_of_file(team, args.input) == "result":
-        what = args.to or ("flow" if formats.format_for(args.output) == "edgelist" else "solution")
+        what = args.to or ("flow" if files.format_for(args.output) == "edgelist" else "solution")
         if what not in _OF_RESULTS:
             raise InputError(f"{args.input} is a result, which converts to: {', '.join(_OF_RESULTS)}")
-        graph = solutions.graph_of_result(args.input, args.graph, reading)
+        graph = export.graph_of_result(args.input, args.graph, reading)
         check_writable(team, args.output, [graph.origin["path"]])
-        solutions.export(args.input, graph, what, args.output)
+        export.export(args.input, graph, what, args.output)
     else:
-        target = formats.format_to_write(args.output, args.to)
-        graph = formats.read_graph(args.input, **reading, need_terminals=False, comm=team)
-        formats.write_graph(args.output, graph, target)
+        target = files.format_to_write(args.output, args.to)
+        graph = files.read_graph(args.input, **reading, need_terminals=False, comm=team)
+        files.write_graph(args.output, graph, target)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from mpiflow.parallel import runtime
 
 if TYPE_CHECKING:
-    from mpiflow.result import Progress, Result
+    from mpiflow.run.result import Progress, Result
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 

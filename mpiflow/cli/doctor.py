@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mpiflow.doctor import findings
+    from mpiflow.cluster.doctor import findings
     from mpiflow.parallel.team import Team
 
     for check, outcome in findings(Team.of(None), args.folder):

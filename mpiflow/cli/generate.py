@@ -7,7 +7,8 @@ example:
 import argparse
 
 from mpiflow.cli import arguments, display
-from mpiflow.options import FAMILIES, FORMATS
+from mpiflow.formats import FORMATS
+from mpiflow.graph import FAMILIES
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,13 +24,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mpiflow import formats
+    from mpiflow.formats import files
     from mpiflow.graph.generators import generate
     from mpiflow.parallel.team import Team
     from mpiflow.storage.publish import check_writable
 
-    team, target = Team.of(None), formats.format_to_write(args.output, args.to)
+    team, target = Team.of(None), files.format_to_write(args.output, args.to)
     check_writable(team, args.output)
     graph = generate(team, args.family, args.arcs, args.seed, args.shuffle)
-    formats.write_graph(args.output, graph, target)
+    files.write_graph(args.output, graph, target)
     display.say(f"{args.output}: {graph.num_vertices} vertices, {graph.num_arcs} arcs")

@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mpiflow.describe import describe
+    from mpiflow.inspection.describe import describe
     from mpiflow.parallel.team import Team
 
     team = Team.of(None)

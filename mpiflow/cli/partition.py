@@ -7,7 +7,7 @@ example:
 import argparse
 
 from mpiflow.cli import arguments, display
-from mpiflow.options import PARTITIONERS
+from mpiflow.partition import PARTITIONERS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,9 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mpiflow import partition
-    from mpiflow.formats import read_graph
+    from mpiflow.formats.files import read_graph
     from mpiflow.parallel.team import Team
+    from mpiflow.partition import choice
     from mpiflow.partition.files import write_partition
     from mpiflow.partition.quality import quality
     from mpiflow.partition.survey import Survey
@@ -34,8 +34,8 @@ def run(args: argparse.Namespace) -> None:
         check_writable(team, args.output, [args.graph])
     graph = read_graph(args.graph, **arguments.reading_options(args), need_terminals=False, comm=team)
     survey = Survey(graph, args.parts or team.size)
-    method = partition.resolve(survey, args.method)
-    part = partition.find_parts(survey, method)
+    method = choice.resolve(survey, args.method)
+    part = choice.find_parts(survey, method)
     facts = {"method": method, **quality(survey, part)}
     if args.output:
         write_partition(args.output, graph, part, facts)

@@ -17,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mpiflow.plotting import plot_result
+    from mpiflow.inspection.plotting import plot_result
 
     picture = args.output or f"{os.path.splitext(args.result)[0]}.png"
     if runtime.rank() == 0:

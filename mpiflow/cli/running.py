@@ -7,15 +7,15 @@ import shlex
 from collections.abc import Callable
 from pathlib import Path
 
-from mpiflow import api
 from mpiflow.cli import arguments, display
-from mpiflow.formats import read_graph
-from mpiflow.options import Options
+from mpiflow.formats.files import read_graph
 from mpiflow.parallel import signals
 from mpiflow.parallel.team import Team
-from mpiflow.result import Result
-from mpiflow.storage.checkpoint import Checkpoints, previous_path
-from mpiflow.watch import Watch
+from mpiflow.run.checkpoint import Checkpoints, previous_path
+from mpiflow.run.job import Job, reopen, run
+from mpiflow.run.options import Options
+from mpiflow.run.result import Result
+from mpiflow.run.watch import Watch
 
 STOPPED = 75
 
@@ -28,7 +28,7 @@ def _unused_checkpoint_name(args: argparse.Namespace) -> str:
     )
 
 
-def new_job(args: argparse.Namespace, watch: Watch) -> api.Job:
+def new_job(args: argparse.Namespace, watch: Watch) -> Job:
     team, given = watch.team, arguments.solving_options(args)
     may_stop = any(name in given for name in ("output", "max_steps", "time_limit", "checkpoint_every"))
     if "checkpoint" not in given and (may_stop or team.broadcast(os.access(".", os.W_OK))):
@@ -43,21 +43,21 @@ def new_job(args: argparse.Namespace, watch: Watch) -> api.Job:
     with watch.timing("read"):
         graph = read_graph(args.graph, **reading, comm=team)
     return (
-        api.reopen(watch, given["checkpoint"], graph, given)
+        reopen(watch, given["checkpoint"], graph, given)
         if resumes
-        else api.Job(graph, options, watch, checkpoints)
+        else Job(graph, options, watch, checkpoints)
     )
 
 
-def resumed_job(args: argparse.Namespace, watch: Watch) -> api.Job:
-    return api.reopen(watch, args.checkpoint_file, args.graph, arguments.solving_options(args))
+def resumed_job(args: argparse.Namespace, watch: Watch) -> Job:
+    return reopen(watch, args.checkpoint_file, args.graph, arguments.solving_options(args))
 
 
-def execute(args: argparse.Namespace, make_job: Callable[[argparse.Namespace, Watch], api.Job]) -> int:
+def execute(args: argparse.Namespace, make_job: Callable[[argparse.Namespace, Watch], Job]) -> int:
     with display.progress_display(args.quiet or args.verb == "track") as progress:
         job = make_job(args, Watch(Team.of(None), progress, signals.stop_requested))
         tracking = args.verb == "track" or bool(job.snapshot and "tracking" in job.snapshot.facts)
-        result = None if tracking else api.run(job)
+        result = None if tracking else run(job)
     if result:
         if not args.quiet or not args.json:
             display.summarise(result)
@@ -76,7 +76,7 @@ def execute(args: argparse.Namespace, make_job: Callable[[argparse.Namespace, Wa
     return STOPPED
 
 
-def _track(args: argparse.Namespace, job: api.Job) -> bool:
+def _track(args: argparse.Namespace, job: Job) -> bool:
     from mpiflow.tracking.series import TrackingRun
 
     def report(epoch: int, result: Result, finished: bool) -> None:

@@ -14,11 +14,13 @@ import os
 from pathlib import Path
 
 from mpiflow.cli import arguments, display, submit
+from mpiflow.cluster.script import plain_script
+from mpiflow.cluster.study import Study
 from mpiflow.errors import InputError
-from mpiflow.options import FAMILIES, METHODS, PARTITIONERS, Options
+from mpiflow.graph import FAMILIES
 from mpiflow.parallel import launch, runtime
-from mpiflow.scaling.study import Study
-from mpiflow.slurm.script import plain_script
+from mpiflow.partition import PARTITIONERS
+from mpiflow.run.options import METHODS, Options
 
 
 def _rank_counts(text: str) -> list[int]:
@@ -90,7 +92,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _report(study: Study, rank_counts: list[int]) -> int:
-    from mpiflow.scaling import report
+    from mpiflow.cluster import report
 
     rows = study.report(rank_counts)
     display.show(report.table(rows))
@@ -102,11 +104,11 @@ def _report(study: Study, rank_counts: list[int]) -> int:
 
 
 def _measure(args: argparse.Namespace, study: Study, subject: list[str]) -> int:
-    from mpiflow.formats import read_graph
+    from mpiflow.cluster.trial import measure
+    from mpiflow.formats.files import read_graph
     from mpiflow.graph.arcs import Graph
     from mpiflow.graph.generators import generate
     from mpiflow.parallel.team import Team
-    from mpiflow.scaling.trial import measure
 
     team = Team.of(None)
     with team.agreement():

@@ -11,9 +11,9 @@ import os
 from pathlib import Path
 
 from mpiflow.cli import arguments, display
+from mpiflow.cluster import script
 from mpiflow.errors import InputError
-from mpiflow.options import Options
-from mpiflow.slurm import script
+from mpiflow.run.options import Options
 
 _SECONDS_BETWEEN_CHECKPOINTS = 900.0
 
@@ -90,7 +90,7 @@ def run(args: argparse.Namespace) -> None:
     text = script.requeueing_script(resources(args, args.nodes), command, args.warning_time, max_requeues)
     if not args.dry_run:
         from mpiflow.parallel.team import Team
-        from mpiflow.storage.checkpoint import Checkpoints
+        from mpiflow.run.checkpoint import Checkpoints
 
         if not os.path.isfile(args.graph):
             raise InputError(f"{args.graph}: No such file")

@@ -20,8 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mpiflow.formats.solutions import graph_of_result
-    from mpiflow.verify import VerificationError, verify
+    from mpiflow.inspection.export import graph_of_result
+    from mpiflow.inspection.verify import VerificationError, verify
 
     graph = graph_of_result(args.result, args.graph, arguments.reading_options(args))
     try:

@@ -1,1 +1,5 @@
-"""The exact finisher and flow recovery."""
+"""From a pseudoflow to the exact answer.
+
+`pseudoflow` is the serial engine, the `finisher` drives it across ranks, and `recovery` turns its outcome
+into a feasible flow. `units` chooses the integer scale.
+"""

@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel
 from mpiflow.exact.labelling import WORK_BETWEEN_PAUSES
-from mpiflow.graph.network import Network
-from mpiflow.graph.scale import UNIT_LIMIT
-from mpiflow.kernel import kernel
+from mpiflow.network.network import Network
+from mpiflow.network.phase import Steps
+from mpiflow.network.scale import UNIT_LIMIT
 from mpiflow.parallel.team import Team
-from mpiflow.phase import Steps
 
 
 def in_step(team: Team, steps: Steps) -> Steps:

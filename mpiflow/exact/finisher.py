@@ -4,15 +4,15 @@ from collections.abc import Generator
 
 import numpy as np
 
-from mpiflow import certificate
-from mpiflow.arrays import Array
-from mpiflow.certificate import LEVELS, Cut
+from mpiflow.compiled.arrays import Array
 from mpiflow.exact import alone, guess, remainder, selection
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.router import Router
-from mpiflow.graph.network import Network
-from mpiflow.graph.residual import ResidualGraph
-from mpiflow.phase import State, SteppedPhase, Steps
+from mpiflow.network import certificate
+from mpiflow.network.certificate import LEVELS, Cut
+from mpiflow.network.network import Network
+from mpiflow.network.phase import State, SteppedPhase, Steps
+from mpiflow.network.residual import ResidualGraph
 
 _MAX_GATHERS = 3  # while rank 0 solves a remainder the others wait, so more would not scale
 # Above this many links, a remainder is held to a third of a share, to keep memory in line.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mpiflow import certificate
-from mpiflow.arrays import Array
-from mpiflow.certificate import Cut
-from mpiflow.graph.network import Network
-from mpiflow.kernel import kernel, prefetch
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel, prefetch
+from mpiflow.network import certificate
+from mpiflow.network.certificate import Cut
+from mpiflow.network.network import Network
 
 _TURNS = (True, False, True, False)  # whether vertices join the source side, or leave it
 

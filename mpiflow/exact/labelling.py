@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
 from mpiflow.exact import labels, search
 from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
-from mpiflow.graph.residual import ResidualGraph
+from mpiflow.network.phase import Steps
+from mpiflow.network.residual import ResidualGraph
 from mpiflow.parallel.team import Team
-from mpiflow.phase import Steps
 
 # Work is counted in adjacency entries looked at.
 WORK_BETWEEN_PAUSES = 1 << 24

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array, Int
-from mpiflow.kernel import inlined, kernel
+from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.kernel import inlined, kernel
 
 UNREACHED = 2**31 - 2
 

@@ -9,19 +9,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from mpiflow.arrays import Array, Int
-from mpiflow.exact.labels import (
-    TOP,
-    UNREACHED,
-    Region,
-    load,
-    post,
-    recount,
-    set_label,
-    touch,
-)
-from mpiflow.graph.scale import UNIT_LIMIT
-from mpiflow.kernel import inlined, kernel, prefetch
+from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.kernel import inlined, kernel, prefetch
+from mpiflow.exact.labels import TOP, UNREACHED, Region, load, post, recount, set_label, touch
+from mpiflow.network.scale import UNIT_LIMIT
 
 # Vertices are stored plus one in a node, so that an all-zero node is a tree of its own.
 NODE = np.dtype(

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mpiflow import certificate
-from mpiflow.arrays import Array
-from mpiflow.certificate import Cut
+from mpiflow.compiled.arrays import Array
 from mpiflow.exact import alone
 from mpiflow.exact.router import Router
-from mpiflow.graph.network import Network
-from mpiflow.phase import SteppedPhase, Steps
+from mpiflow.network import certificate
+from mpiflow.network.certificate import Cut
+from mpiflow.network.network import Network
+from mpiflow.network.phase import SteppedPhase, Steps
 
 
 class Recovery(SteppedPhase):

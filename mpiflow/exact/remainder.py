@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel
 from mpiflow.exact.selection import NOBODY
-from mpiflow.graph.residual import ResidualGraph
-from mpiflow.kernel import kernel
+from mpiflow.network.residual import ResidualGraph
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.route import Route
 from mpiflow.parallel.team import Team

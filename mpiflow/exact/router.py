@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
 from mpiflow.exact import pseudoflow
 from mpiflow.exact.labelling import NO_PARCELS, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
 from mpiflow.exact.labels import TOP, UNREACHED, count_labels
-from mpiflow.graph.residual import ResidualGraph
-from mpiflow.graph.scale import UNIT_LIMIT
-from mpiflow.phase import Steps
+from mpiflow.network.phase import Steps
+from mpiflow.network.residual import ResidualGraph
+from mpiflow.network.scale import UNIT_LIMIT
 
 _WORK_OF_A_MESSAGE = 8
 _WORK_BETWEEN_EXCHANGES = 1 << 17

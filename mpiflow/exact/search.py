@@ -3,9 +3,9 @@ is scanned, which is in time for the next level."""
 
 import numpy as np
 
-from mpiflow.arrays import Array, Int
+from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.kernel import inlined, kernel, prefetch
 from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region, load, post, recount, touch
-from mpiflow.kernel import inlined, kernel, prefetch
 
 CROWDED = 12  # a level is crowded if it holds more than one in so many vertices
 

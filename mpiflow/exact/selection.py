@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array, sorted_set
+from mpiflow.compiled.arrays import Array, sorted_set
+from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact.labels import UNREACHED
-from mpiflow.graph.residual import ResidualGraph
-from mpiflow.kernel import inlined, kernel
+from mpiflow.network.residual import ResidualGraph
 
 NOBODY = -1
 _DETOURS = 1024

@@ -5,13 +5,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, UnboundedFlowError
 from mpiflow.exact.labelling import Labelling
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.network import Network
-from mpiflow.graph.ownership import Ownership
-from mpiflow.graph.scale import UNIT_LIMIT, Scale, scale_below, terminal_capacities, total
+from mpiflow.network.network import Network
+from mpiflow.network.scale import UNIT_LIMIT, Scale, scale_below, terminal_capacities, total
+from mpiflow.partition.ownership import Ownership
 
 # Capacities from here up probably stand in for infinity. A wrong guess costs time, never accuracy.
 _HUGE = 2**53

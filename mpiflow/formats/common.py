@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array, joined, narrowed
+from mpiflow.compiled.arrays import Array, joined, narrowed
 from mpiflow.formats.fields import Block, Syntax, sample_block
 from mpiflow.formats.numbers import notation_of
 from mpiflow.formats.text import TextFile
 from mpiflow.graph.arcs import Graph, id_text
-from mpiflow.options import FilePath
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
+from mpiflow.storage import FilePath
 from mpiflow.storage.publish import publish_in_order
 
 COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {

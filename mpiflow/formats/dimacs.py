@@ -4,13 +4,14 @@ import re
 
 import numpy as np
 
+from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, blank_separated, lines, write_text
 from mpiflow.formats.fields import Syntax, located, sample_block, scan
 from mpiflow.formats.text import TextFile
-from mpiflow.graph.arcs import Graph, check_size
-from mpiflow.options import FilePath
-from mpiflow.result import Result
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import check_size
+from mpiflow.storage import FilePath
 
 _BLANK = rb"(?:[ \t]|\xc2\xa0)"
 _PROBLEM_LINE = re.compile(rb"(?im)^%b*p%b+[a-z]+%b+\S+%b+\S+" % ((_BLANK,) * 4))
@@ -80,7 +81,7 @@ def write(path: FilePath, graph: Graph) -> None:
     )
 
 
-def write_solution(path: FilePath, graph: Graph, result: Result) -> None:
+def write_solution(path: FilePath, graph: Graph, status: str, value: float, flow: Array | None) -> None:
     ends = graph.ids_of(graph.tail), graph.ids_of(graph.head)
-    blocks = lines([*ends, result.flow], prefix=b"f ") if result.flow is not None else iter(())
-    write_text(graph.team, path, f"c {result.status}\ns {result.value}\n", blocks)
+    blocks = lines([*ends, flow], prefix=b"f ") if flow is not None else iter(())
+    write_text(graph.team, path, f"c {status}\ns {value}\n", blocks)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import (
     COMPRESSORS,
@@ -23,8 +23,7 @@ from mpiflow.formats.numbers import is_number, notation_of
 from mpiflow.formats.table import Table, column_key, split_sample
 from mpiflow.formats.text import LineError, TextFile
 from mpiflow.graph.arcs import Graph
-from mpiflow.options import FilePath
-from mpiflow.result import Result
+from mpiflow.storage import FilePath
 
 _END_NAMES = (
     "tail head, source target, source destination, source dest, source sink, from to, src dst, src dest, "
@@ -189,12 +188,12 @@ def write(path: FilePath, graph: Graph) -> None:
     _write_table(path, graph, terminal_comments(graph, "#"), slice(None), {"capacity": graph.capacity})
 
 
-def write_flow(path: FilePath, graph: Graph, result: Result) -> None:
-    if result.flow is None:
+def write_flow(path: FilePath, graph: Graph, flow: Array | None) -> None:
+    if flow is None:
         raise InputError(f"{path}: the result has no flow, because it was solved with --cut-only")
-    _write_table(path, graph, "", slice(None), {"capacity": graph.capacity, "flow": result.flow})
+    _write_table(path, graph, "", slice(None), {"capacity": graph.capacity, "flow": flow})
 
 
-def write_cut(path: FilePath, graph: Graph, result: Result) -> None:
-    arcs = graph.cut_arcs(result.source_side)
+def write_cut(path: FilePath, graph: Graph, source_side: Array) -> None:
+    arcs = graph.cut_arcs(source_side)
     _write_table(path, graph, "", arcs, {"capacity": graph.capacity[arcs], "arc": graph.first_arc + arcs})

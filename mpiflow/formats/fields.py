@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array, narrowed
+from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.errors import InputError
 from mpiflow.formats import tokens
 from mpiflow.formats.numbers import Notation, parse

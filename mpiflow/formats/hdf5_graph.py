@@ -3,12 +3,13 @@
 import h5py
 import numpy as np
 
-from mpiflow.arrays import narrowed
+from mpiflow.compiled.arrays import narrowed
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs
-from mpiflow.graph.arcs import Graph, capacity_array, check_size, whole_numbers
-from mpiflow.options import FilePath
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
 from mpiflow.parallel.team import Team
+from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading, sliced, write_file
 
 _COLUMNS = ("tail", "head", "capacity")

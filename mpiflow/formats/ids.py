@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.arrays import Array, narrowed, sorted_set
+from mpiflow.compiled.arrays import Array, narrowed, sorted_set
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs
 from mpiflow.graph.arcs import Graph, id_text

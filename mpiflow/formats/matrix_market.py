@@ -16,8 +16,9 @@ from mpiflow.formats.common import (
 )
 from mpiflow.formats.fields import Syntax, located, sample_block, scan
 from mpiflow.formats.text import TextFile
-from mpiflow.graph.arcs import Graph, check_size
-from mpiflow.options import FilePath
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import check_size
+from mpiflow.storage import FilePath
 
 _BANNER = re.compile(rb"(?im)^[ \t]*%%?MatrixMarket(.*)$")
 _SUPPORTED = re.compile(

@@ -7,17 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mpiflow.arrays import Array, as_int64, joined, narrowed, offsets_of
+from mpiflow.compiled.arrays import Array, as_int64, joined, narrowed, offsets_of
+from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, as_text, note_terminals, terminal_comments, write_text
 from mpiflow.formats.fields import Block, Syntax, sample_block, scan
 from mpiflow.formats.numbers import Notation
 from mpiflow.formats.text import TextFile
-from mpiflow.graph.arcs import Graph, check_size
-from mpiflow.graph.numbering import mixed
-from mpiflow.options import FilePath
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import check_size
 from mpiflow.parallel.route import Route, owners
 from mpiflow.parallel.team import Team
+from mpiflow.storage import FilePath
 
 SUFFIXES = (".graph", ".metis", ".mgraph")
 _MAX_LINE_BYTES = 1 << 28  # a hub lists all its neighbours on one line

@@ -7,13 +7,14 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64, narrowed
+from mpiflow.compiled.arrays import Array, as_int64, narrowed
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.formats.common import Arcs
-from mpiflow.graph.arcs import Graph, capacity_array, check_size, whole_numbers
-from mpiflow.options import FilePath
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
 from mpiflow.parallel.route import collect
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
+from mpiflow.storage import FilePath
 from mpiflow.storage.publish import publishing, writing
 
 

@@ -14,8 +14,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from mpiflow.errors import InputError
-from mpiflow.options import FilePath
 from mpiflow.parallel.team import Team
+from mpiflow.storage import FilePath
 
 BLOCK_BYTES = 1 << 18
 SAMPLE_BYTES = 1 << 20

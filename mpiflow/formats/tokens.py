@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array, Int
-from mpiflow.kernel import inlined, kernel
+from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.kernel import inlined, kernel
 
 NOT_PLAIN = -1
 _NEWLINE, _QUOTE, _ZERO, _SPACE = b'\n"0 '

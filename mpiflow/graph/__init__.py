@@ -1,1 +1,15 @@
-"""Arcs as the user gave them, their integer scale, and the rank-local network."""
+"""The user's graph: each rank holds a slice of the arcs.
+
+`arcs` has the class; `grid` and `generators` make graphs.
+"""
+
+FAMILIES = (
+    "segmentation2d",
+    "segmentation3d",
+    "rmf-wide",
+    "rmf-long",
+    "levels",
+    "power-law",
+    "mesh",
+    "bipartite",
+)

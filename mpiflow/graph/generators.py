@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array, joined, narrowed
+from mpiflow.compiled.arrays import Array, joined, narrowed
+from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph, check_size
-from mpiflow.graph.numbering import mixed
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import check_size
 from mpiflow.parallel.team import Team
 
 Columns = tuple[Array, Array, Array]

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.arrays import Array, joined, narrowed
+from mpiflow.compiled.arrays import Array, joined, narrowed
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph, capacity_array, check_size
+from mpiflow.graph.checks import capacity_array, check_size
 from mpiflow.parallel.team import Team
 
 
-def grid_graph(team: Team, terminal_weights: Any, neighbour_weights: Any) -> Graph:
-    """Collective. The cells are the vertices, in C order, followed by the source and the sink."""
+def grid_arcs(team: Team, terminal_weights: Any, neighbour_weights: Any) -> tuple[Array, Array, Array, int]:
+    """Collective. The arcs, and the number of cells: the vertices, in C order, before source and sink."""
     with team.agreement():
         shape = np.shape(terminal_weights)
         if len(shape) not in (2, 3):
@@ -51,11 +51,7 @@ def grid_graph(team: Team, terminal_weights: Any, neighbour_weights: Any) -> Gra
         yield drained, np.full_like(drained, cells + 1), -bias[bias < 0]
 
     tail, head, capacity = (joined(list(column)) for column in zip(*pieces(), strict=True))
-    graph = Graph.from_arcs(
-        tail, head, capacity, source=cells, sink=cells + 1, num_vertices=cells + 2, comm=team
-    )
-    graph.grid_shape = shape
-    return graph
+    return tail, head, capacity, cells
 
 
 def _like_slab(weight: Any, shape: tuple[int, ...], axis: int, ends_here: bool) -> Array:

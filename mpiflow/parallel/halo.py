@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from mpiflow.arrays import Array, offsets_of
-from mpiflow.kernel import kernel
+from mpiflow.compiled.arrays import Array, offsets_of
+from mpiflow.compiled.kernel import kernel
 from mpiflow.parallel.route import Route, owners
 from mpiflow.parallel.team import Messages, Team
 

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64, offsets_of
-from mpiflow.kernel import inlined, kernel
+from mpiflow.compiled.arrays import Array, as_int64, offsets_of
+from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.parallel.team import Messages, Team
 
 _FEW_BLOCKS = 8  # up to here, a vectorised pass for each beats a binary search

@@ -8,7 +8,7 @@ from typing import Any, Literal, SupportsInt, TypeVar
 
 import numpy as np
 
-from mpiflow.arrays import Array, even_offsets, offsets_of
+from mpiflow.compiled.arrays import Array, even_offsets, offsets_of
 from mpiflow.errors import MpiflowError
 from mpiflow.parallel import runtime
 

@@ -1,62 +1,6 @@
-"""Choosing which rank owns each vertex. All collective."""
+"""Who owns which vertex.
 
-import numpy as np
+`choice` picks a partitioner from a `survey` of the graph, and gives an `ownership`.
+"""
 
-from mpiflow.arrays import Array
-from mpiflow.graph.arcs import Graph
-from mpiflow.graph.ownership import Ownership
-from mpiflow.options import PARTITIONERS, FilePath
-from mpiflow.parallel.route import owners
-from mpiflow.partition.survey import Survey
-
-# Blocks that cut no more of the arcs than this stay: no partitioner would earn its time.
-_THIN_CUT = 0.1
-# Serial METIS takes about 150 bytes an arc on rank 0. Past these sizes the graph is coarsened first.
-_METIS_PAYS_UP_TO = 1 << 21
-_METIS_FITS_UP_TO = 1 << 25
-
-
-def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
-    size = graph.team.size
-    if partition in PARTITIONERS and size == 1:
-        return Ownership(graph, graph.vertex_offsets)
-    survey = Survey(graph, size)
-    if partition not in PARTITIONERS:
-        from mpiflow.partition.files import read_partition
-
-        ownership = Ownership.from_parts(graph, read_partition(partition, graph))
-    elif (method := resolve(survey, str(partition))) == "block":
-        ownership = Ownership(graph, survey.block_offsets)
-    elif method == "stripe":
-        stripes = survey.stripes()
-        ownership = Ownership(graph, stripes.offsets, stripes=stripes)
-    else:
-        ownership = Ownership.from_parts(graph, find_parts(survey, method))
-    ownership.hubs = np.sort(ownership.place(survey.hubs))
-    return ownership
-
-
-def resolve(survey: Survey, method: str) -> str:
-    """The partitioner that `method` stands for on this graph."""
-    num_arcs = survey.graph.num_arcs
-    if method == "auto":
-        if survey.block_cut <= _THIN_CUT:
-            return "block"
-        if survey.is_expander():
-            return "stripe"
-        return "metis" if num_arcs <= _METIS_PAYS_UP_TO else "multilevel"
-    return "multilevel" if method == "metis" and num_arcs > _METIS_FITS_UP_TO else method
-
-
-def find_parts(survey: Survey, method: str) -> Array:
-    """The part of each vertex in this rank's share."""
-    graph = survey.graph
-    share = graph.team.share(graph.num_vertices)
-    if method == "stripe":
-        return survey.stripes().parts_of(share).astype(np.int32)
-    if method == "block" or survey.parts == 1:
-        return owners(survey.block_offsets, np.arange(share.start, share.stop)).astype(np.int32)
-    from mpiflow.partition.level import finest_level
-    from mpiflow.partition.multilevel import metis_parts, multilevel_parts
-
-    return (metis_parts if method == "metis" else multilevel_parts)(finest_level(survey), survey.parts)
+PARTITIONERS = ("auto", "block", "metis", "multilevel", "stripe")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mpiflow.arrays import Array
-from mpiflow.graph.numbering import mix, mixed
-from mpiflow.kernel import kernel
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel
+from mpiflow.compiled.numbering import mix, mixed
 from mpiflow.parallel.route import Route, look_up, owners
 from mpiflow.partition.level import Level, Links
 

@@ -5,13 +5,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpiflow.arrays import Array, joined
+from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError
 from mpiflow.formats.fields import Syntax, scan
 from mpiflow.formats.text import TextFile
 from mpiflow.graph.arcs import Graph
-from mpiflow.options import PARTITIONERS, FilePath
 from mpiflow.parallel.route import reslice
+from mpiflow.partition import PARTITIONERS
+from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading, sliced, write_file
 
 

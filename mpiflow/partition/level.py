@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mpiflow.arrays import Array, as_int64, joined
-from mpiflow.graph.ghosts import Ghosts
+from mpiflow.compiled.arrays import Array, as_int64, joined
+from mpiflow.parallel.ghosts import Ghosts
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.route import Route, owners
 from mpiflow.parallel.team import Team

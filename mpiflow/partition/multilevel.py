@@ -3,7 +3,7 @@
 import numpy as np
 import pymetis
 
-from mpiflow.arrays import Array, as_int64, offsets_of
+from mpiflow.compiled.arrays import Array, as_int64, offsets_of
 from mpiflow.parallel.route import collect, look_up, reslice
 from mpiflow.partition.coarsening import clusters
 from mpiflow.partition.level import Level

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
 from mpiflow.partition.level import finest_level
 from mpiflow.partition.survey import Survey
 

@@ -6,9 +6,9 @@ proposals next to it. Parts may overfill meanwhile, and then shed their cheapest
 
 import numpy as np
 
-from mpiflow.arrays import Array
-from mpiflow.graph.numbering import mixed
-from mpiflow.kernel import kernel
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel
+from mpiflow.compiled.numbering import mixed
 from mpiflow.partition.level import Level, Links
 
 _IMBALANCE = 1.03

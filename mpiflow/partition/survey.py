@@ -5,13 +5,13 @@ from itertools import islice
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64, sorted_set
+from mpiflow.compiled.arrays import Array, as_int64, sorted_set
+from mpiflow.compiled.kernel import kernel
+from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.numbering import mixed
-from mpiflow.graph.stripes import Stripes
-from mpiflow.kernel import kernel
 from mpiflow.parallel.route import block_of
+from mpiflow.partition.stripes import Stripes
 
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
 _SAMPLE_A_PART, _MAX_SAMPLE = 1 << 12, 1 << 21

@@ -1,1 +1,9 @@
-"""HDF5 results, checkpoints and partitions."""
+"""Files that appear whole or not at all.
+
+`publish` writes one from all ranks, and `hdf5` lays out and opens the four kinds that mpiflow stores.
+"""
+
+import os
+from typing import TypeAlias
+
+FilePath: TypeAlias = str | os.PathLike[str]

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, MpiflowError
-from mpiflow.options import FilePath
 from mpiflow.parallel.team import Team
+from mpiflow.storage import FilePath
 from mpiflow.storage.publish import Pieces, publish
 
 FORMAT_VERSIONS = {"graph": 1, "partition": 1, "result": 1, "checkpoint": 1}

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from mpiflow.errors import InputError, MpiflowError
-from mpiflow.options import FilePath
 from mpiflow.parallel.team import Team
+from mpiflow.storage import FilePath
 
 Pieces = Iterable[tuple[int, Any]]  # (position in the file, bytes or a contiguous array of them)
 

@@ -1,5 +1,5 @@
-"""Following capacities as they change."""
+"""Following capacities as they change.
 
-from mpiflow.tracking.tracker import Tracker
-
-__all__ = ["Tracker"]
+`tracker` is the public class and `series` the run over a file of `updates`; both drive a `follower`,
+which applies `changes` to a solved network.
+"""

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from mpiflow import certificate
-from mpiflow.arrays import Array
-from mpiflow.certificate import Cut
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel
 from mpiflow.exact.finisher import Finisher
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.router import DISCHARGE_TO_LABELLING
-from mpiflow.graph.linking import DIRECT, IDLE, terminal_index
-from mpiflow.graph.network import Network
-from mpiflow.graph.scale import UNIT_LIMIT
-from mpiflow.kernel import kernel
+from mpiflow.network import certificate
+from mpiflow.network.certificate import Cut
+from mpiflow.network.linking import DIRECT, IDLE, terminal_index
+from mpiflow.network.network import Network
+from mpiflow.network.phase import Steps
+from mpiflow.network.scale import UNIT_LIMIT
 from mpiflow.parallel.route import Route
-from mpiflow.phase import Steps
 
 # A small change soon leaves only stuck load, which a labelling proves sooner than a long discharge.
 _FIRST_PATIENCE = 4

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.arrays import Array, as_int64, joined
+from mpiflow.compiled.arrays import Array, as_int64, joined
 from mpiflow.formats.ids import vertices_of
 from mpiflow.graph.arcs import Graph, id_text
 from mpiflow.tracking.updates import Batch, read_updates

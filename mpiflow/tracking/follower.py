@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.api import Job
-from mpiflow.arrays import Array, as_int64
 from mpiflow.balancing.iteration import Iteration
+from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.errors import InputError
 from mpiflow.exact.finisher import Finisher
-from mpiflow.graph.arcs import capacity_array, check_capacities, common_capacities, whole_numbers
-from mpiflow.graph.scale import UNIT_LIMIT
+from mpiflow.graph.checks import capacity_array, check_capacities, common_capacities, whole_numbers
+from mpiflow.network.phase import Phase, State
+from mpiflow.network.scale import UNIT_LIMIT
 from mpiflow.parallel.route import Route, owners
-from mpiflow.phase import Phase, State
-from mpiflow.result import Result
-from mpiflow.solver import Solver
-from mpiflow.storage.checkpoint import Snapshot
+from mpiflow.run.checkpoint import Snapshot
+from mpiflow.run.job import Job
+from mpiflow.run.result import Result
+from mpiflow.run.solver import Solver
 from mpiflow.tracking.changes import Mender, change_capacities
 
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.api import Job
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import Route, owners
-from mpiflow.result import Result
-from mpiflow.storage.checkpoint import Snapshot
+from mpiflow.run.checkpoint import Snapshot
+from mpiflow.run.job import Job
+from mpiflow.run.result import Result
+from mpiflow.run.result_file import Tracked, write_result
 from mpiflow.storage.hdf5 import Dataset
-from mpiflow.storage.results import Tracked, write_result
 from mpiflow.tracking.epochs import Epochs, Interrupted
 from mpiflow.tracking.follower import Follower
 

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from mpiflow.api import Job, reopen
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
-from mpiflow.options import FilePath, Options
 from mpiflow.parallel.team import Team
-from mpiflow.result import Progress, Result
-from mpiflow.storage.checkpoint import Checkpoints
+from mpiflow.run.checkpoint import Checkpoints
+from mpiflow.run.job import Job, reopen
+from mpiflow.run.options import Options
+from mpiflow.run.result import Progress, Result
+from mpiflow.run.watch import Watch
+from mpiflow.storage import FilePath
 from mpiflow.tracking.follower import Follower, method_for
-from mpiflow.watch import Watch
 
 
 class Tracker:

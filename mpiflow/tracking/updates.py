@@ -11,13 +11,14 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from mpiflow.arrays import Array
+from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.fields import Block, Syntax
 from mpiflow.formats.numbers import is_number, notation_of
 from mpiflow.formats.table import column_key, split_sample
 from mpiflow.formats.text import BLOCK_BYTES, MAX_LINE_BYTES, LineError, TextFile, encoding_of
-from mpiflow.graph.arcs import Graph, capacity_array, check_capacities, whole_numbers
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import capacity_array, check_capacities, whole_numbers
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage.hdf5 import reading
 

@@ -114,7 +114,7 @@ def test_without_an_mpi_library(small):
 
 def test_the_kernel_cache_survives_races_damage_and_being_unwritable(here):
     code = (
-        "import numpy as np; from mpiflow.graph import numbering as n\n"
+        "import numpy as np; from mpiflow.compiled import numbering as n\n"
         "print(n.mixed(np.array([0]))[0], sum(n._mix_all.stats.cache_misses.values()))"
     )
     first_splitmix = str(0xE220A8397B1DCDAF)

@@ -1,0 +1,5 @@
+"""Running on a cluster.
+
+`script` writes and submits SLURM jobs, `doctor` checks an installation, and `study`, `trial` and `report`
+make scaling studies.
+"""

@@ -1,0 +1,149 @@
+"""The `kernel` decorator: numba compilation, with a cache that is safe on shared file systems.
+
+numba's own cache keeps an index file that concurrent writers corrupt. Here each compiled kernel is one
+file, named by a hash of all that it depends on and published by rename, so a race only repeats work.
+"""
+
+import fcntl
+import functools
+import hashlib
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import caching, cgutils, compiler, serialize
+from numba.extending import intrinsic, overload
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels never allocate, so they need no reference counts, which would dominate their inner loops.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+
+
+def cache_folders() -> list[Path]:
+    """Where compiled kernels are looked for. The first writable folder receives new ones."""
+    if chosen := os.environ.get("MPIFLOW_CACHE_DIR"):
+        return [Path(chosen)]
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [Path(__file__).parents[1] / "__pycache__" / "kernels", Path(user_cache) / "mpiflow"]
+
+
+def writable_cache_folder() -> Path | None:
+    for folder in cache_folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
+@functools.cache
+def _source_digest(module_name: str) -> bytes:
+    """Hash of a module, and of the modules whose inlined helpers it imports."""
+    module = sys.modules[module_name]
+    helpers = (
+        value for value in vars(module).values() if isinstance(value, numba.core.dispatcher.Dispatcher)
+    )
+    names = sorted({__name__, module_name, *(helper.py_func.__module__ for helper in helpers)})
+    return hashlib.sha256(
+        b"".join(Path(str(sys.modules[name].__file__)).read_bytes() for name in names)
+    ).digest()
+
+
+class _KernelCache(caching.NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        target = (numba.__version__, sys.version, os.environ.get("NUMBA_BOUNDSCHECK"), codegen.magic_tuple())
+        key = _source_digest(self._function.__module__) + repr((str(signature), target)).encode()
+        return f"{self._function.__name__}-{hashlib.sha256(key).hexdigest()[:24]}.kernel"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        name = self._file_name(signature, context.codegen())
+        for folder in cache_folders():
+            with suppress(OSError):
+                stored = (folder / name).read_bytes()
+                if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(stored[32:]))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if (folder := writable_cache_folder()) is None:
+            return
+        payload = serialize.dumps(compiled._reduce())
+        temporary = folder / f"{uuid.uuid4().hex}.tmp"
+        try:
+            temporary.write_bytes(hashlib.sha256(payload).digest() + payload)
+            temporary.replace(folder / self._file_name(signature, compiled.codegen))
+        except OSError:
+            temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def _one_compiler_at_a_time(name: str) -> Iterator[None]:
+    """Let one rank compile while the others wait for its file, where the file system has locks."""
+    with ExitStack() as stack:
+        if folder := writable_cache_folder():
+            with suppress(OSError):
+                fcntl.lockf(stack.enter_context(open(folder / f"{name}.lock", "ab")), fcntl.LOCK_EX)
+        yield
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function of flat arrays on first use, once per installation and CPU type."""
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    if dispatcher is function:  # NUMBA_DISABLE_JIT
+        return function
+    dispatcher._cache = cache = _KernelCache(function)
+    compile_unlocked = dispatcher.compile
+
+    def compile_once(signature: Any) -> Any:
+        if compiled := cache.load_overload(signature, dispatcher.targetctx):
+            dispatcher.add_overload(compiled)
+            return compiled.entry_point
+        with _one_compiler_at_a_time(function.__name__):
+            return compile_unlocked(signature)
+
+    dispatcher.compile = compile_once
+    return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """A helper that only kernels call."""
+    return cast(Function, numba.njit(**_INLINED)(function))
+
+
+@intrinsic
+def _prefetch(typing_context: Any, array: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        offset = builder.mul(
+            context.cast(builder, arguments[1], row, numba.intp), builder.extract_value(view.strides, 0)
+        )
+        address = builder.gep(builder.bitcast(view.data, cgutils.voidptr_t), [offset])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [address, word(0), word(3), word(1)])  # to read, keep cached, data
+        return context.get_dummy_value()
+
+    return numba.void(array, row), emit
+
+
+def prefetch(array: Any, row: Any) -> None:
+    """In a kernel: start loading a row into the cache. Any row is safe, even one out of range."""
+
+
+@overload(prefetch, jit_options=cast(Any, {"_nrt": False, "forceinline": True}), strict=False)
+def _compiled_prefetch(array: Any, row: Any) -> Any:
+    emit: Any = _prefetch
+    return lambda array, row: emit(array, row)

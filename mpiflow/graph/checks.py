@@ -1,0 +1,91 @@
+"""Checks of the arrays and counts that make a graph."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.errors import InputError
+from mpiflow.parallel.team import Team
+
+MAX_VERTICES_A_RANK = 2**30
+MAX_ARCS_A_RANK = 2**30
+BYTES_A_VERTEX = 110
+BYTES_AN_ARC = 44
+
+
+def _flat(values: Any, name: str) -> Array:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if array.ndim != 1:
+        raise InputError(f"{name} must be one-dimensional, not of shape {array.shape}")
+    return array
+
+
+def whole_numbers(values: Any, name: str) -> Array:
+    """`values` as int32 or int64."""
+    array = _flat(values, name)
+    if array.dtype in (np.int32, np.int64):
+        return array
+    if array.dtype.kind not in "iuf" or not np.all((array == np.floor(array)) & (np.abs(array) < 2**63)):
+        raise InputError(f"{name} must hold whole numbers below 2^63")
+    return array.astype(np.int64)
+
+
+def capacity_array(values: Any, name: str = "capacity") -> Array:
+    """`values` as int32, int64 or float64. Integers past int64 become its largest value.
+
+    That changes no answer: a flow that could tell the difference is refused as too large.
+    """
+    array = _flat(values, name)
+    if array.dtype in (np.int32, np.int64, np.float64):
+        if not isinstance(values, list | tuple) or array.dtype.kind == "i":
+            return array
+        array = np.array(values, object)  # numpy turns large Python integers into floats
+    if array.dtype == object and all(isinstance(value, int | np.integer) for value in array):
+        return np.array([min(max(int(value), -(2**63)), 2**63 - 1) for value in array], np.int64)
+    if array.dtype == np.uint64:
+        array = np.minimum(array, 2**63 - 1)
+    if array.dtype.kind in "biu":
+        return array.astype(np.int64)
+    try:
+        if array.dtype.kind in "fO":
+            return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+
+
+def common_capacities(team: Team, capacity: Array) -> Array:
+    """Collective. Floats on all ranks if any rank has some, and integers otherwise."""
+    if team.any(capacity.dtype.kind == "f" and len(capacity)):
+        return capacity.astype(np.float64, copy=False)
+    return capacity if capacity.dtype.kind == "i" else capacity.astype(np.int64)
+
+
+def check_capacities(capacity: Array, place: Callable[[int], str]) -> None:
+    if not capacity.min(initial=0) >= 0:
+        arc = int(np.argmin(capacity >= 0))
+        fault = "is negative" if capacity[arc] < 0 else "is not a number (NaN)"
+        raise InputError(f"{place(arc)}: capacity {capacity[arc]} {fault}")
+
+
+def check_size(team: Team, num_vertices: int, num_arcs: int, place: str = "the graph") -> None:
+    """Refuse counts that cannot be held, before anything is allocated for them."""
+    if num_vertices < 0 or num_arcs < 0:
+        raise InputError(f"{place}: the numbers of vertices and arcs cannot be negative")
+    if num_vertices > MAX_VERTICES_A_RANK * team.size or num_arcs > MAX_ARCS_A_RANK * team.size:
+        raise InputError(
+            f"{place}: {num_vertices} vertices and {num_arcs} arcs are past the limit of 2^30 of each "
+            f"for a rank, on {team.size} rank(s)"
+        )
+    needed = (BYTES_A_VERTEX * num_vertices + 12 * num_arcs) // team.size  # the arcs as read, at the least
+    if team.any(needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+        raise InputError(
+            f"{place}: {num_vertices} vertices and {num_arcs} arcs need over {needed / 2**30:.0f} GiB "
+            f"on each of {team.size} rank(s), which is more than a node has"
+        )

@@ -1,0 +1,74 @@
+"""Facts about any file that mpiflow reads or writes. All collective."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from mpiflow.formats.files import read_graph
+from mpiflow.graph.arcs import Graph, id_text
+from mpiflow.graph.checks import BYTES_A_VERTEX, BYTES_AN_ARC
+from mpiflow.parallel.team import Team
+from mpiflow.run import result_file
+from mpiflow.run.checkpoint import read_checkpoint
+from mpiflow.storage import FilePath
+from mpiflow.storage.hdf5 import kind_of_file, reading
+
+_IDLE_RANK_BYTES = 200 * 2**20
+_LISTED_TERMINALS = 8
+
+
+def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks: int) -> dict[str, Any]:
+    kind = kind_of_file(team, path)
+    if kind == "graph":
+        graph = read_graph(path, **reading_options, need_terminals=False, comm=team)
+        return {"kind": kind, **_of_graph(graph), **_sizes(graph.num_vertices, graph.num_arcs, ranks)}
+    with reading(team, path, kind) as file:
+        facts = {"kind": kind, "format_version": int(file.attrs["format_version"])}
+        if kind == "partition":
+            names = ("method", "parts", "links", "cut_links", "imbalance")
+            return facts | {name: np.asarray(file.attrs[name]).item() for name in names}
+        if kind == "result":
+            facts |= {name: value for name, value in result_file.scalars(file).items() if name != "seconds"}
+            facts |= {"graph": json.loads(file.attrs["graph_origin"]).get("path"), "has_flow": "flow" in file}
+            facts |= {"vertices": len(file["vertex_id"]), "cut_arcs": len(file["cut_arcs"])}
+            return facts | ({"epochs": len(file["series/epoch"])} if "series" in file else {})
+    snapshot, _ = read_checkpoint(team, path)
+    stored = snapshot.facts
+    facts |= {name: stored[name] for name in ("finished", "phase", "steps", "ranks", "seconds")}
+    facts |= {"method": stored["options"]["method"], "graph": stored["graph_origin"].get("path")}
+    facts |= {"epoch": stored["series"]["epoch"]} if "series" in stored else {}
+    num_vertices, num_arcs = (team.sum(len(snapshot.arrays[name])) for name in ("source_side", "flow"))
+    return facts | _sizes(num_vertices, num_arcs, ranks)
+
+
+def _of_graph(graph: Graph) -> dict[str, Any]:
+    capacity = graph.capacity
+    extremes = [
+        extreme
+        for found in graph.team.gather(
+            [capacity.min().item(), capacity.max().item()] if len(capacity) else []
+        )
+        for extreme in found
+    ]
+    facts = {
+        "format": graph.origin["format"],
+        "capacities": "integer" if capacity.dtype.kind == "i" else "real",
+        "smallest_capacity": min(extremes, default=None),
+        "largest_capacity": max(extremes, default=None),
+    }
+    for role, group in (("sources", graph.sources), ("sinks", graph.sinks)):
+        listed = ", ".join(map(id_text, graph.ids_of(group[:_LISTED_TERMINALS])))
+        facts[role] = listed + f", ... ({len(group)} in all)" * (len(group) > _LISTED_TERMINALS) or None
+    return facts
+
+
+def _sizes(num_vertices: int, num_arcs: int, ranks: int) -> dict[str, int]:
+    """The memory is an estimate for `auto` with 32-bit capacities and a thin cut between the ranks."""
+    memory = BYTES_AN_ARC * num_arcs + BYTES_A_VERTEX * num_vertices + ranks * _IDLE_RANK_BYTES
+    return {
+        "vertices": num_vertices,
+        "arcs": num_arcs,
+        "estimated_memory_bytes": memory,
+        "estimated_memory_a_rank_bytes": memory // ranks,
+    }

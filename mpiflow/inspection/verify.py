@@ -1,0 +1,254 @@
+"""Checking a result file against its graph, with no code of the solvers. All collective."""
+
+import dataclasses
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array, as_int64, joined, narrowed
+from mpiflow.compiled.kernel import kernel
+from mpiflow.errors import MpiflowError
+from mpiflow.graph.arcs import Graph, id_text
+from mpiflow.parallel.route import Route, owners
+from mpiflow.storage import FilePath
+from mpiflow.storage.hdf5 import reading
+
+_TOLERANCE = 1e-9  # relative, for real numbers only
+
+
+class VerificationError(MpiflowError):
+    """The result does not hold for the graph."""
+
+
+def verify(graph: Graph, path: FilePath) -> str:
+    """Returns what the result proves; raises VerificationError with its first fault."""
+    team, fingerprint = graph.team, graph.fingerprint()
+    arcs, vertices = slice(graph.first_arc, graph.first_arc + len(graph.tail)), team.share(graph.num_vertices)
+    with reading(team, path, "result") as file:
+        if file.attrs["graph_fingerprint"] != fingerprint:
+            raise VerificationError("it is the result of another graph, or of other terminals")
+        lengths = {"flow": graph.num_arcs, "source_side": graph.num_vertices, "vertex_id": graph.num_vertices}
+        for name, length in lengths.items():
+            if name in file and file[name].shape != (length,):
+                raise VerificationError(f"its {name} has the shape {file[name].shape}, not {length} entries")
+        if not np.array_equal(file["vertex_id"][vertices], graph.vertex_id):
+            raise VerificationError("its vertex ids are not the graph's")
+        claims = {
+            name: np.asarray(file.attrs[name]).item()
+            for name in ("status", "value", "lower_bound", "upper_bound")
+        }
+        side, flow = file["source_side"][vertices] != 0, file["flow"][arcs] if "flow" in file else None
+        capacity = file["capacity"][arcs] if "capacity" in file else None  # after a tracking run's updates
+    check = _Check(graph if capacity is None else dataclasses.replace(graph, capacity=capacity), side, claims)
+    if flow is not None:
+        check.capacities(flow)
+        check.conservation(flow)
+    check.cut(path)
+    value, lower, upper = claims["value"], claims["lower_bound"], claims["upper_bound"]
+    if flow is None:
+        return f"the cut proves that the maximum flow is at most {upper}; there is no flow to check"
+    if claims["status"] != "optimal":
+        return f"the maximum flow is between {lower} and {upper} (status: {claims['status']})"
+    check.smallest_side(flow)
+    return f"the flow is feasible and its value, {value}, equals the capacity of the cut, so both are optimal"
+
+
+def _exact_sum(values: Array) -> Fraction:
+    if values.dtype.kind == "f":
+        largest = float(np.abs(values).max(initial=0)) or 1.0
+        return Fraction(float((values / largest).sum())) * Fraction(largest)
+    wide = as_int64(values)
+    return Fraction((int((wide >> 32).sum()) << 32) + int((wide & 0xFFFFFFFF).sum()))
+
+
+class _Check:
+    def __init__(self, graph: Graph, side: Array, claims: dict[str, Any]) -> None:
+        self.graph, self.team, self.side, self.claims = graph, graph.team, side, claims
+        self.first_vertex = int(graph.vertex_offsets[self.team.rank])
+        self.slack = 0.0 if isinstance(claims["value"], int) else _TOLERANCE
+        self.require(
+            claims["lower_bound"] <= claims["value"] <= claims["upper_bound"],
+            "its value is not between its bounds",
+        )
+
+    def require(self, holds: Any, fault: str) -> None:
+        with self.team.agreement():
+            if not holds:
+                raise VerificationError(fault)
+
+    def require_of_vertices(self, holds: Array, fault: str) -> None:
+        vertex = "" if holds.all() else id_text(self.graph.vertex_id[np.argmin(holds)])
+        self.require(holds.all(), fault.format(vertex))
+
+    def total(self, values: Array) -> Fraction:
+        return sum(self.team.gather(_exact_sum(values)), Fraction())
+
+    def among(self, group: Array) -> Array:
+        return np.isin(self.first_vertex + np.arange(len(self.side)), group)
+
+    def capacities(self, flow: Array) -> None:
+        holds = (flow >= 0) & (flow <= self.graph.capacity) & np.isfinite(flow)
+        with self.team.agreement():
+            for arc in np.flatnonzero(~holds)[:1]:
+                number, capacity = self.graph.first_arc + arc, self.graph.capacity[arc]
+                raise VerificationError(f"arc {number} carries {flow[arc]}, but its capacity is {capacity}")
+
+    def _at_ends(self, flow: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Each flow with a sign, at the rank that has the vertex it enters or leaves."""
+        for chunk in self.team.chunks(len(flow)):
+            for sign, ends in ((1, self.graph.head[chunk]), (-1, self.graph.tail[chunk])):
+                route = Route(self.team, owners(self.graph.vertex_offsets, ends))
+                yield sign, route.send(as_int64(ends)) - self.first_vertex, route.send(flow[chunk])
+
+    def conservation(self, flow: Array) -> None:
+        whole = flow.dtype.kind != "f"
+        # Integers are summed in two halves, so that no sum wraps around. For reals, `low` is the turnover.
+        high, low = np.zeros((2, len(self.side)), np.int64 if whole else float)
+        for sign, vertex, amount in self._at_ends(as_int64(flow) if whole else flow):
+            np.add.at(high, vertex, sign * (amount >> 32 if whole else amount))
+            np.add.at(low, vertex, sign * (amount & 0xFFFFFFFF) if whole else amount)
+        if whole:
+            high, low = high + (low >> 32), low & 0xFFFFFFFF
+
+        def inflow(where: Array) -> Fraction:
+            return (
+                self.total(high[where]) * 2**32 + self.total(low[where]) if whole else self.total(high[where])
+            )
+
+        sources = self.among(self.graph.sources)
+        inner = ~sources & ~self.among(self.graph.sinks)
+        sent, value = -inflow(sources), Fraction(self.claims["value"])
+        if self.claims["status"] == "stopped":
+            proven = max(sent - inflow(inner & (high >= 0)), Fraction())
+            # The bound of a fractional pseudoflow is rounded up to the capacities' last digit.
+            proven = (
+                proven if whole else proven + _last_digit(self.claims["value"]) + Fraction(_TOLERANCE) * sent
+            )
+            self.require(value <= proven, f"its pseudoflow proves a lower bound of {float(proven)} only")
+            return
+        balanced = (high == 0) & (low == 0) if whole else np.abs(high) <= 1e-3 * _TOLERANCE * low
+        self.require_of_vertices(balanced | ~inner, "flow is not conserved at vertex {}")
+        self.require(
+            abs(sent - value) <= self.slack * value,
+            f"the sources send {_shown(sent)}, not its value {_shown(value)}",
+        )
+
+    def cut(self, path: FilePath) -> None:
+        graph, claims = self.graph, self.claims
+        self.require_of_vertices(
+            self.side | ~self.among(graph.sources), "the source {} is not on the source side"
+        )
+        self.require_of_vertices(~self.side | ~self.among(graph.sinks), "the sink {} is on the source side")
+        arcs = graph.cut_arcs(self.side)
+        crossing = graph.capacity[arcs]
+        if claims["status"] == "optimal" or np.isfinite(claims["upper_bound"]):
+            # Until the optimum, the upper bound may come from the finite arcs alone.
+            infinite = self.team.any(np.isinf(crossing).any())
+            self.require(
+                not infinite or claims["status"] == "stopped", "an arc of infinite capacity crosses its cut"
+            )
+            if not infinite:
+                whole = not self.slack and not self.team.any(
+                    np.any(crossing >= 2.0**63) and crossing.dtype.kind == "f"
+                )
+                capacity = self.total(crossing.astype(np.int64) if whole else crossing)
+                claimed = Fraction(claims["value" if claims["status"] == "optimal" else "upper_bound"])
+                self.require(
+                    capacity <= claimed * (1 + Fraction(self.slack))
+                    and capacity >= claims["value"] * (1 - Fraction(self.slack)),
+                    f"its cut has the capacity {_shown(capacity)}, not {_shown(claimed)}",
+                )
+        offsets = self.team.offsets(len(arcs))
+        with reading(self.team, path, "result") as file:
+            listed = file["cut_arcs"][offsets[self.team.rank] : offsets[self.team.rank + 1]]
+            complete = len(file["cut_arcs"]) == offsets[-1]
+        self.require(
+            complete and np.array_equal(listed, graph.first_arc + arcs),
+            "its cut_arcs are not the arcs that leave its source side",
+        )
+
+    def smallest_side(self, flow: Array) -> None:
+        """The sources must reach all of their side in the residual graph."""
+        graph, team = self.graph, self.team
+        tails, heads = [], []
+        for chunk in team.chunks(len(flow)):
+            tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])
+            inside = graph.at_vertices(self.side, tail)
+            # A real flow that looks full may have had room below its last digit.
+            has_room = flow[chunk] < graph.capacity[chunk] if not self.slack else graph.capacity[chunk] > 0
+            if not self.slack:
+                has_room |= flow[chunk] >= 2**53
+            forward, backward = inside & has_room, inside & (flow[chunk] > 0)
+            start = np.r_[tail[forward], head[backward]]
+            route = Route(team, owners(graph.vertex_offsets, start))
+            tails.append((route.send(start) - self.first_vertex).astype(np.int32))
+            heads.append(narrowed(route.send(np.r_[head[forward], tail[backward]])))
+        following, head = joined(tails), joined(heads)
+        latest = np.full(len(self.side), -1, np.int32)
+        _chain(following, latest)
+        reached, abroad = np.zeros(len(self.side), np.bool_), np.empty(len(head), np.int64)
+        stack, news = (
+            np.empty(len(self.side), np.int32),
+            np.flatnonzero(self.among(graph.sources)) + self.first_vertex,
+        )
+        while team.any(len(news)):
+            count = _reach(news, self.first_vertex, latest, following, head, reached, stack, abroad)
+            news = Route(team, owners(graph.vertex_offsets, abroad[:count])).send(abroad[:count])
+        self.require_of_vertices(
+            reached | ~self.side, "vertex {} is on the source side, but the smallest one leaves it out"
+        )
+
+
+def _last_digit(value: float) -> Fraction:
+    return (
+        Fraction(1)
+        if value == int(value)
+        else Fraction(1, 10 ** len(np.format_float_positional(value).partition(".")[2]))
+    )
+
+
+def _shown(number: Fraction) -> int | float:
+    return int(number) if number.denominator == 1 else float(number)
+
+
+@kernel
+def _chain(tail_then_following: Array, latest: Array) -> None:
+    """Turn each arc's tail into the previous arc with that tail."""
+    for arc in range(len(tail_then_following)):
+        tail = tail_then_following[arc]
+        tail_then_following[arc] = latest[tail]
+        latest[tail] = arc
+
+
+@kernel
+def _reach(
+    news: Array,
+    first: int,
+    latest: Array,
+    following: Array,
+    head: Array,
+    reached: Array,
+    stack: Array,
+    abroad: Array,
+) -> int:
+    """Search from the `news`, and list the vertices met that other ranks have."""
+    depth = count = 0
+    for vertex in news:
+        if not reached[vertex - first]:
+            reached[vertex - first], stack[depth] = True, vertex - first
+            depth += 1
+    while depth:
+        depth -= 1
+        arc = latest[stack[depth]]
+        while arc >= 0:
+            other = head[arc] - first
+            if not 0 <= other < len(reached):
+                abroad[count] = head[arc]
+                count += 1
+            elif not reached[other]:
+                reached[other], stack[depth] = True, other
+                depth += 1
+            arc = following[arc]
+    return count

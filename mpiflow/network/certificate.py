@@ -1,0 +1,107 @@
+"""Bounds on the maximum flow from any pseudoflow, in exact integer arithmetic. All collective.
+
+total supply - sum of positive excesses  <=  maximum flow  <=  capacity of any cut
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.network.network import Network
+
+LEVELS = 256
+
+
+class Cut(NamedTuple):
+    capacity: int  # in units
+    side: Array  # whether each owned vertex is on the source side
+
+
+def lower_bound(network: Network, owned_excess: Array, fraction_bits: int = 0) -> int:
+    """Rounded up, since the maximum flow is a whole number of units."""
+    high, low = network.team.reduce(_split_sum_of_positive(owned_excess)).tolist()
+    return max(network.total_supply - (((high << 32) + low) >> fraction_bits), 0)
+
+
+def trivial_cut(network: Network) -> Cut:
+    """The better of the cuts around the sources and around the sinks."""
+    around_sinks = network.total_demand < network.total_supply
+    return Cut(min(network.total_supply, network.total_demand), np.full(network.num_owned, around_sinks))
+
+
+def cut_of(network: Network, side: Array) -> Cut:
+    """The cut with the given local vertices on its source side, if its capacity is below 2^63."""
+    crossing = network.direct + _crossing_capacity(network.ends, network.capacity, network.terminal, side)
+    return Cut(network.team.sum(crossing), side[: network.num_owned])
+
+
+def best_level_cut(network: Network, level: Array) -> Cut:
+    """The best of the cuts {level > k}, given one byte for each local vertex (ghosts are filled in)."""
+    network.halo.update_ghosts(level)
+    changes = np.zeros((LEVELS + 1, 2), np.int64)
+    _add_crossings(network.ends, network.capacity, network.terminal, level, changes)
+    changes[0] += divmod(network.direct, 2**32)
+    high, low = np.cumsum(changes[:LEVELS], axis=0).T
+    high, low = network.team.reduce([high + (low >> 32), low & 0xFFFFFFFF])
+    high, low = high + (low >> 32), low & 0xFFFFFFFF
+    best = int(np.lexsort((low, high))[0])
+    return Cut((int(high[best]) << 32) + int(low[best]), level[: network.num_owned] > best)
+
+
+def best_threshold_cut(network: Network, excess: Array) -> Cut:
+    """The best cut {excess > threshold}, among thresholds of either sign half an octave apart."""
+    level = np.empty(network.num_local, np.uint8)
+    _grade(excess[: network.num_owned], level)
+    return best_level_cut(network, level)
+
+
+@kernel
+def _split_sum_of_positive(excess: Array) -> tuple[int, int]:
+    high, low = 0, 0
+    for vertex in range(len(excess)):
+        positive = max(excess[vertex], 0)
+        high += positive >> 32
+        low += positive & 0xFFFFFFFF
+    return high + (low >> 32), low & 0xFFFFFFFF
+
+
+@kernel
+def _crossing_capacity(ends: Array, capacity: Array, terminal: Array, side: Array) -> int:
+    total = 0
+    for link in range(len(ends) // 2):
+        tail, head = side[ends[2 * link]], side[ends[2 * link + 1]]
+        total += capacity[2 * link] * (tail > head) + capacity[2 * link + 1] * (head > tail)
+    for vertex in range(len(terminal) // 2):
+        total += terminal[2 * vertex + side[vertex]]
+    return total
+
+
+@kernel
+def _grade(excess: Array, level: Array) -> None:
+    for vertex in range(len(excess)):
+        # The exponent and first mantissa bit of a float32 count half octaves; 1.0 gives 254.
+        half_octaves = (np.float32(abs(excess[vertex])).view(np.int32) >> 22) - 253
+        level[vertex] = 128 + np.sign(excess[vertex]) * min(half_octaves, 127)
+
+
+@inlined
+def _add(changes: Array, start: int, end: int, amount: Int) -> None:
+    """Add to the cuts start <= k < end. Sums can pass 64 bits, so they are kept in two halves."""
+    high, low = amount >> 32, amount & 0xFFFFFFFF
+    changes[start, 0] += high
+    changes[start, 1] += low
+    changes[end, 0] -= high
+    changes[end, 1] -= low
+
+
+@kernel
+def _add_crossings(ends: Array, capacity: Array, terminal: Array, level: Array, changes: Array) -> None:
+    for link in range(len(ends) // 2):
+        tail, head = level[ends[2 * link]], level[ends[2 * link + 1]]
+        downhill = capacity[np.uint64(2 * link + (head > tail))]
+        _add(changes, min(tail, head), max(tail, head), np.int64(downhill))
+    for vertex in range(len(terminal) // 2):
+        _add(changes, level[vertex], LEVELS, terminal[2 * vertex])
+        _add(changes, 0, level[vertex], terminal[2 * vertex + 1])

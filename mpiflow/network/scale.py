@@ -1,0 +1,119 @@
+"""The integer units in which all methods compute."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array, as_int64
+from mpiflow.graph.arcs import Graph
+
+# The capacity out of the sources, and that into the sinks, stays below this many units, and so does
+# each direction of a link. Then no excess, difference of excesses or residual capacity overflows.
+UNIT_LIMIT = 2**62 - 1
+# Rounded capacities aim lower, to leave room for capacities that grow.
+_ROUNDED_BITS = 60
+_MAX_DECIMALS = 18
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A capacity c counts as min(floor(c * base**exponent), ceiling) units.
+
+    The ceiling exceeds the maximum flow, so it changes no minimum cut. `exact` says that the floor
+    loses nothing; with base 10, capacities are taken as the decimals that they print as.
+    """
+
+    base: int = 10
+    exponent: int = 0
+    ceiling: int = UNIT_LIMIT
+    exact: bool = True
+
+    @property
+    def unit(self) -> Fraction:
+        return Fraction(self.base) ** -self.exponent
+
+    def units(self, capacity: Array) -> Array:
+        if capacity.dtype.kind == "i" and self.exponent <= 0:
+            units = as_int64(capacity) >> min(-self.exponent, 63) if self.exponent else as_int64(capacity)
+            return (
+                units
+                if self.ceiling == UNIT_LIMIT and self.exponent == 0
+                else np.minimum(units, self.ceiling)
+            )
+        with np.errstate(over="ignore"):
+            if self.base == 10:
+                scaled = np.rint(capacity * 10.0**self.exponent)
+            else:
+                scaled = np.ldexp(capacity, self.exponent)
+        return np.minimum(np.minimum(scaled, 2.0**62).astype(np.int64), self.ceiling)
+
+    def loses_digits(self, capacity: Array) -> bool:
+        """Whether any capacity below the ceiling is not a whole number of units."""
+        units = self.units(capacity)
+        inexact = self.amounts(units) != capacity
+        if self.base == 10 and self.exponent:
+            inexact |= units > 2**51  # past this, the product in `units` can be off by one
+        return bool(np.any(inexact & (units < self.ceiling)))
+
+    def amounts(self, units: Array, fraction_bits: int = 0) -> Array:
+        """Units, or fixed-point units, as amounts of capacity."""
+        if self.exponent == 0 and fraction_bits == 0:
+            return units
+        if self.base == 10:
+            return np.ldexp(units, -fraction_bits) / 10.0**self.exponent
+        return np.ldexp(units, -self.exponent - fraction_bits)
+
+
+def total(graph: Graph, capacity: Array, *, round_up: bool = True) -> Fraction:
+    """Collective. The sum of finite capacities: exact for integers, else rounded up unless told not to."""
+    if capacity.dtype.kind == "i":
+        wide = as_int64(capacity)
+        own = Fraction((int((wide >> 32).sum()) << 32) + int((wide & 0xFFFFFFFF).sum()))
+    else:
+        shift = math.frexp(capacity.max(initial=0))[1]
+        own = Fraction(float(np.ldexp(capacity, -shift).sum())) * Fraction(2) ** shift
+        own *= 1 + Fraction(round_up, 2**46)
+    return sum(graph.team.gather(own), Fraction())
+
+
+def terminal_capacities(graph: Graph) -> tuple[Array, Array]:
+    """The capacities of this rank's arcs out of the sources, and into the sinks."""
+    return graph.capacity[np.isin(graph.tail, graph.sources)], graph.capacity[
+        np.isin(graph.head, graph.sinks)
+    ]
+
+
+def _clamped(capacity: Array, ceiling: Fraction) -> Array:
+    if capacity.dtype.kind == "i":
+        return np.minimum(as_int64(capacity), min(math.ceil(ceiling), 2**63 - 1))
+    return np.minimum(capacity, float(min(ceiling, Fraction(np.finfo(float).max))))
+
+
+def scale_below(graph: Graph, bound: Fraction) -> Scale:
+    """Collective. The best scale that tells apart all capacities up to `bound` >= the maximum flow."""
+    team = graph.team
+    integers = graph.capacity.dtype.kind == "i"
+    ceiling = bound + 1 if integers else bound * (1 + Fraction(1, 2**20))
+    terminal = terminal_capacities(graph)
+
+    def largest_sum(top: Fraction) -> Fraction:
+        return max(top, *(total(graph, _clamped(capacity, top)) for capacity in terminal))
+
+    chunks = team.chunks(len(graph.capacity))
+    for decimals in range(1 if integers else _MAX_DECIMALS + 1):
+        # Two units up, so that no capacity within the bound rounds to the ceiling.
+        scale = Scale(
+            10,
+            decimals,
+            math.floor(bound * 10**decimals * (1 + Fraction(not integers, 2**40))) + 2 - integers,
+        )
+        if largest_sum(scale.ceiling * scale.unit) >= UNIT_LIMIT * scale.unit:
+            break
+        if integers or not team.any(any(scale.loses_digits(graph.capacity[chunk]) for chunk in chunks)):
+            return scale
+    exponent = _ROUNDED_BITS - math.ceil(
+        math.log2((top := largest_sum(ceiling)).numerator) - math.log2(top.denominator)
+    )
+    return Scale(2, exponent, math.ceil(ceiling * Fraction(2) ** exponent) + 1, exact=False)

@@ -1,0 +1,77 @@
+"""A run from its first check to its last file."""
+
+import os
+from typing import Any, NamedTuple
+
+from mpiflow.errors import InputError
+from mpiflow.formats.files import read_again
+from mpiflow.graph.arcs import Graph
+from mpiflow.partition import PARTITIONERS
+from mpiflow.run.checkpoint import Checkpoints, Snapshot, align, read_checkpoint
+from mpiflow.run.options import Options
+from mpiflow.run.result import Result
+from mpiflow.run.result_file import write_result
+from mpiflow.run.solver import Solver
+from mpiflow.run.watch import Watch, peak_bytes
+from mpiflow.storage import FilePath
+
+
+class Job(NamedTuple):
+    """A run that is ready to start, or to go on from `snapshot`."""
+
+    graph: Graph
+    options: Options
+    watch: Watch
+    checkpoints: Checkpoints
+    snapshot: Snapshot | None = None
+
+
+def reopen(watch: Watch, path: FilePath, graph: Graph | FilePath | None, changes: dict[str, Any]) -> Job:
+    """Collective. The job that a checkpoint belongs to, with `changes` to its options."""
+    team = watch.team
+    with watch.timing("checkpoint"):
+        snapshot, whole = read_checkpoint(team, path)
+    stored, origin = dict(snapshot.facts["options"]), snapshot.facts["graph_origin"]
+    if stored["partition"] not in PARTITIONERS:
+        usable = snapshot.facts["ranks"] == team.size and team.broadcast(os.path.exists(stored["partition"]))
+        stored["partition"] = stored["partition"] if usable else "auto"
+    options = Options.resumed(stored, {"checkpoint": path, **changes})
+    if not isinstance(graph, Graph):
+        if graph is None and not team.broadcast(os.path.exists(origin.get("path", ""))):
+            where = f"{origin['path']}, is no longer there" if origin else "which came from memory, is needed"
+            raise InputError(f"{path}: its graph, {where}: name it with --graph (in Python, pass `graph`)")
+        with watch.timing("read"):
+            graph = read_again(team, origin, graph, {})
+    align(snapshot, graph, path)
+    checkpoints = Checkpoints(team, options, graph.origin.get("path"))
+    checkpoints.fingerprint = snapshot.facts["graph_fingerprint"]
+    if options.checkpoint and os.path.realpath(options.checkpoint) != os.path.realpath(path):
+        checkpoints.refuse_unfinished()
+    else:
+        checkpoints.keep_current = whole
+    return Job(graph, options, watch, checkpoints, snapshot)
+
+
+def run(job: Job) -> Result:
+    graph, options, watch, checkpoints, snapshot = job
+    checkpoints.bind(graph)
+    solver = Solver(graph, options, watch, snapshot)
+
+    def save(finished: bool = False) -> None:
+        with watch.timing("checkpoint"):
+            checkpoints.write(graph, solver.snapshot(), finished)
+        watch.saved()
+
+    finished = solver.run(recover=not options.cut_only, save=save)
+    if not finished and options.checkpoint:
+        save()
+    solver.network.drop_adjacency()  # makes room for the flow
+    result = solver.result(finished, with_flow=not options.cut_only)
+    if options.output:
+        with watch.timing("write"):
+            write_result(options.output, graph, checkpoints.fingerprint, options, result)
+    # Only now, so that a crash while writing the result leaves a run that can be resumed.
+    if finished and checkpoints.exist():
+        save(finished=True)
+    result.seconds, result.peak_rank_bytes = watch.seconds(), graph.team.max(peak_bytes())
+    return result

@@ -1,0 +1,56 @@
+"""What a run reports."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.errors import InputError
+
+
+class Progress(NamedTuple):
+    """A moment of a run, as the `progress` callback sees it."""
+
+    seconds: float
+    phase: str
+    steps: int
+    lower_bound: int | float
+    upper_bound: int | float
+
+    @property
+    def gap(self) -> float:
+        """The distance between the bounds, relative to the upper one."""
+        return 1 - self.lower_bound / self.upper_bound if self.upper_bound else 0.0
+
+
+@dataclass(eq=False)
+class Result:
+    """The numbers are the same on all ranks. Each rank has `flow` for its own slice of the arcs, and
+    `vertex_id`, `source_side` and `excess` for its share of the vertices."""
+
+    status: str  # optimal, gap_reached or stopped
+    value: int | float
+    lower_bound: int | float
+    upper_bound: int | float
+    method: str
+    steps: int
+    ranks: int
+    seconds: dict[str, float]
+    peak_rank_bytes: int
+    vertex_id: Array = field(repr=False)
+    source_side: Array = field(repr=False)
+    excess: Array = field(repr=False)
+    flow: Array | None = field(repr=False)
+    history: list[Progress] = field(repr=False, default_factory=list)
+    grid_side: Array | None = field(repr=False, default=None)
+
+    @property
+    def mask(self) -> Array:
+        """For a graph from `Graph.from_grid`: the source side, in the shape of this rank's slab."""
+        if self.grid_side is None:
+            raise InputError("only a graph made by Graph.from_grid has a mask: use source_side")
+        return self.grid_side
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        names = "status value lower_bound upper_bound method steps ranks seconds peak_rank_bytes"
+        return {name: getattr(self, name) for name in names.split()}

@@ -1,0 +1,91 @@
+"""The result file."""
+
+import json
+import platform
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import mpiflow
+from mpiflow.compiled.arrays import Array
+from mpiflow.graph.arcs import Graph
+from mpiflow.parallel.team import Team
+from mpiflow.run.options import Options
+from mpiflow.run.result import Progress, Result
+from mpiflow.storage import FilePath
+from mpiflow.storage.hdf5 import Dataset, reading, sliced, write_file
+
+_SCALARS = ("status", "value", "lower_bound", "upper_bound", "method", "steps", "ranks", "peak_rank_bytes")
+
+
+class Tracked(NamedTuple):
+    """What a tracking run adds to the result of its last epoch."""
+
+    series: Mapping[str, Array]
+    cuts: Dataset | None
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: sys.modules.get(name) for name in ("numpy", "numba", "h5py", "mpi4py")}
+    loaded = {name: module.__version__ for name, module in libraries.items() if module}
+    return {"mpiflow": mpiflow.__version__, "python": platform.python_version(), **loaded}
+
+
+def write_result(
+    path: FilePath,
+    graph: Graph,
+    fingerprint: str,
+    options: Options,
+    result: Result,
+    tracked: Tracked | None = None,
+) -> None:
+    """Collective. The fingerprint is of the graph as it was read, before any update."""
+    team = graph.team
+    arrays = {
+        "flow": result.flow,
+        "vertex_id": result.vertex_id,
+        "source_side": result.source_side,
+        "excess": result.excess,
+        "cut_arcs": graph.first_arc + graph.cut_arcs(result.source_side),
+    }
+    datasets = {name: sliced(team, values) for name, values in arrays.items() if values is not None}
+    small = {}
+    if tracked:
+        datasets["capacity"] = sliced(team, graph.capacity)
+        small = {f"series/{name}": values for name, values in tracked.series.items()}
+        if tracked.cuts:
+            datasets["series/source_side"] = tracked.cuts
+    for name, column in zip(Progress._fields, zip(*result.history, strict=True), strict=True):
+        small[f"history/{name}"] = np.array(column, "S" if name == "phase" else None)
+    attributes = {
+        **{name: getattr(result, name) for name in _SCALARS},
+        "seconds": json.dumps(result.seconds),
+        "options": json.dumps(options.stored()),
+        "versions": json.dumps(versions()),
+        "graph_fingerprint": fingerprint,
+        "graph_origin": json.dumps(graph.origin),
+    }
+    write_file(team, path, "result", attributes, datasets, small)
+
+
+def scalars(file: Any) -> dict[str, Any]:
+    """The numbers of an open result file, named as `--json` names them."""
+    found = {name: np.asarray(file.attrs[name]).item() for name in _SCALARS}
+    return {**found, "seconds": json.loads(file.attrs["seconds"])}
+
+
+def read_result(path: FilePath, *, comm: Any = None) -> Result:
+    """Collective. Each rank gets an even share of the arcs and of the vertices."""
+    team = Team.of(comm)
+    with reading(team, path, "result") as file:
+        arrays: dict[str, Any] = {
+            name: file[name][team.share(len(file[name]))] if name != "flow" or name in file else None
+            for name in ("vertex_id", "source_side", "excess", "flow")
+        }
+        columns = [
+            file["history"][name][:].astype(str if name == "phase" else object) for name in Progress._fields
+        ]
+        history = [Progress(*entry) for entry in zip(*(column.tolist() for column in columns), strict=True)]
+        return Result(**scalars(file), **arrays, history=history)

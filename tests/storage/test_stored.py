@@ -1,0 +1,47 @@
+"""Files that releases wrote must always open. Add a folder for each new format version; never change one."""
+
+from pathlib import Path
+
+import pytest
+from ranks import WORLD
+
+import mpiflow
+from mpiflow.inspection.verify import verify
+from mpiflow.storage.hdf5 import FORMAT_VERSIONS
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture(params=range(1, max(FORMAT_VERSIONS.values()) + 1))
+def stored(request):
+    return STORED / f"version-{request.param}"
+
+
+def test_graph_and_results(stored):
+    graph = mpiflow.read_graph(stored / "graph.h5", comm=WORLD)
+    for name, value in (("result.h5", 23), ("tracked.h5", 15)):
+        assert mpiflow.read_result(stored / name, comm=WORLD).value == value
+        assert "both are optimal" in verify(graph, stored / name)
+
+
+def test_partition(stored):
+    pair = WORLD.Split(WORLD.rank // 2)
+    graph = mpiflow.read_graph(stored / "graph.h5", comm=pair)
+    if pair.size == 2:
+        assert mpiflow.solve(graph, partition=stored / "partition.h5").value == 23
+    else:
+        with pytest.raises(mpiflow.InputError, match="has 2 parts"):
+            mpiflow.solve(graph, partition=stored / "partition.h5")
+    pair.Free()
+
+
+def test_checkpoints(stored):
+    graph = mpiflow.read_graph(stored / "graph.h5", comm=WORLD)
+    assert mpiflow.resume(stored / "checkpoint.h5", graph, checkpoint=None).value == 23
+    tracker = mpiflow.Tracker.resume(stored / "tracking-checkpoint.h5", graph, checkpoint=None)
+    assert tracker.solve().value == 16
+
+
+def test_a_checkpoint_with_trees(stored):
+    graph = mpiflow.read_graph(stored / "mesh.h5", comm=WORLD)
+    assert mpiflow.resume(stored / "trees-checkpoint.h5", graph, checkpoint=None).value == 263
