@@ -1,6 +1,7 @@
 """What the benchmarks share: the eight graphs, and running a worker on MPI ranks."""
 
 import argparse
+import functools
 import json
 import statistics
 import subprocess
@@ -45,16 +46,18 @@ def graph_arguments(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory:
+    return tempfile.TemporaryDirectory()
+
+
 def graph_files(args: argparse.Namespace) -> Iterator[tuple[str, Path]]:
     for name in args.names:
-        if args.graphs:
-            yield name, args.graphs / f"{name}.h5"
-            continue
-        with tempfile.TemporaryDirectory() as folder:
+        path = Path(args.graphs or _scratch().name, f"{name}.h5")
+        if not args.graphs:
             family, arcs = GRAPHS[name]
-            path = Path(folder, f"{name}.h5")
             files.write_graph(path, generate(Team(), family, int(arcs * args.size), args.seed), "hdf5")
-            yield name, path
+        yield name, path
 
 
 class Arrays:
@@ -88,7 +91,7 @@ def on_ranks(ranks: int, module: str, *arguments: Any) -> Any:
 def answer(team: Team, value: Any) -> None:
     """A worker's side of `on_ranks`."""
     if team.rank == 0:
-        print(json.dumps(value))
+        print(json.dumps(value), flush=True)
 
 
 def print_row(cells: Iterable[Any]) -> None:

@@ -14,7 +14,18 @@ from mpiflow.partition import PARTITIONERS
 from mpiflow.run.options import METHODS
 
 _UNITS = {"ms": 0.001, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-_READING = ("source", "sink", "format", "undirected", "delimiter", "decimal", "columns", "header", "encoding")
+_READING = (
+    "source",
+    "sink",
+    "format",
+    "undirected",
+    "delimiter",
+    "decimal",
+    "columns",
+    "header",
+    "encoding",
+    "ids",
+)
 _SOLVING = (
     *("method", "seed", "gap", "cut_only", "partition", "max_steps", "time_limit"),
     *("output", "checkpoint", "checkpoint_every"),
@@ -69,12 +80,17 @@ def add_reading(parser: argparse.ArgumentParser) -> list[argparse.Action]:
         add("--undirected", action="store_true", default=None, help="follow each arc with its opposite"),
         add("--delimiter", metavar="CHAR", help="of an edge list: a character, tab or space"),
         add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"),
-        add("--columns", metavar="TAIL,HEAD[,CAPACITY]", help="of an edge list, by name or position from 1"),
+        add(
+            "--columns",
+            metavar="TAIL,HEAD[,CAPACITY[,REVERSE]]",
+            help="of a table, by name or position from 1",
+        ),
         add(
             "--header",
             action=argparse.BooleanOptionalAction,
             help="whether an edge list starts with column names",
         ),
+        add("--ids", choices=("numbers", "names"), help="whether 01 and 1 are one vertex (numbers) or two"),
         add("--encoding", help="of text that is not UTF-8 and has no byte-order mark"),
     ]
 

@@ -12,7 +12,7 @@ import argparse
 
 from mpiflow.cli import arguments
 from mpiflow.errors import InputError
-from mpiflow.formats import FORMATS
+from mpiflow.formats import WRITTEN_FORMATS
 
 _OF_RESULTS = ("solution", "flow", "cut")
 
@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a graph or a result")
     parser.add_argument("output", metavar="OUTPUT")
     parser.add_argument(
-        "--to", choices=FORMATS + _OF_RESULTS, help="what to write, where the suffix does not say"
+        "--to", choices=WRITTEN_FORMATS + _OF_RESULTS, help="what to write, where the suffix does not say"
     )
     parser.add_argument("--graph", metavar="FILE", help="where a result's graph is now, if it has moved")
     arguments.add_ranks(parser)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from mpiflow.errors import printable
 from mpiflow.parallel import runtime
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ _SECONDS_BETWEEN_LOG_LINES = 10
 
 def say(message: str) -> None:
     if runtime.rank() == 0:
-        print(message, file=sys.stderr, flush=True)
+        print(printable(message), file=sys.stderr, flush=True)
 
 
 def show(text: str) -> None:
@@ -36,7 +37,7 @@ def show_facts(facts: Mapping[str, Any], as_json: bool) -> None:
     width = max(map(len, facts))
     for name, value in facts.items():
         text = size(value) if name.endswith("bytes") else f"{value:.2%}" if name == "imbalance" else value
-        show(f"{name.removesuffix('_bytes').replace('_', ' '):<{width}}  {text}")
+        show(printable(f"{name.removesuffix('_bytes').replace('_', ' '):<{width}}  {text}"))
 
 
 def size(num_bytes: float) -> str:

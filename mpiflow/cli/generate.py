@@ -7,7 +7,7 @@ example:
 import argparse
 
 from mpiflow.cli import arguments, display
-from mpiflow.formats import FORMATS
+from mpiflow.formats import WRITTEN_FORMATS
 from mpiflow.graph import FAMILIES
 
 
@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=arguments.count, default=0, metavar="N")
     parser.add_argument("--shuffle", action="store_true", help="number the vertices at random")
-    parser.add_argument("--to", choices=FORMATS, help="the format, where the suffix does not say")
+    parser.add_argument("--to", choices=WRITTEN_FORMATS, help="the format, where the suffix does not say")
     arguments.add_ranks(parser)
 
 

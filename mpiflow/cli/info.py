@@ -20,10 +20,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from mpiflow.formats.files import reading_line
     from mpiflow.inspection.describe import describe
     from mpiflow.parallel.team import Team
 
     team = Team.of(None)
-    display.show_facts(
-        describe(team, args.file, arguments.reading_options(args), args.ranks or team.size), args.json
-    )
+    facts = describe(team, args.file, arguments.reading_options(args), args.ranks or team.size)
+    if "input" in facts and not args.json:
+        facts["input"] = reading_line(facts["input"])
+    display.show_facts(facts, args.json)

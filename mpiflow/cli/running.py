@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mpiflow.cli import arguments, display
-from mpiflow.formats.files import read_graph
+from mpiflow.formats.files import read_graph, reading_line
 from mpiflow.parallel import signals
 from mpiflow.parallel.team import Team
 from mpiflow.run.checkpoint import Checkpoints, previous_path
@@ -56,13 +56,15 @@ def resumed_job(args: argparse.Namespace, watch: Watch) -> Job:
 def execute(args: argparse.Namespace, make_job: Callable[[argparse.Namespace, Watch], Job]) -> int:
     with display.progress_display(args.quiet or args.verb == "track") as progress:
         job = make_job(args, Watch(Team.of(None), progress, signals.stop_requested))
+        if job.graph._reading and not args.quiet:
+            display.say(f"read as {reading_line(job.graph._reading)}")
         tracking = args.verb == "track" or bool(job.snapshot and "tracking" in job.snapshot.facts)
         result = None if tracking else run(job)
     if result:
         if not args.quiet or not args.json:
             display.summarise(result)
         if args.json:
-            display.show_facts(result.summary(), as_json=True)
+            display.show_facts({**result.summary(), "input": job.graph._reading}, as_json=True)
     if result.status != "stopped" if result else _track(args, job):
         return 0
     if job.options.checkpoint:
@@ -81,7 +83,9 @@ def _track(args: argparse.Namespace, job: Job) -> bool:
 
     def report(epoch: int, result: Result, finished: bool) -> None:
         if args.json and finished:
-            display.show_facts({"epoch": epoch, **result.summary()}, as_json=True)
+            display.show_facts(
+                {"epoch": epoch, **result.summary(), "input": job.graph._reading}, as_json=True
+            )
         elif not args.json:
             bounds = display.outcome(result).removesuffix(" (stopped)" if finished else "")
             display.say(f"epoch {epoch}: {bounds}, {result.seconds['total']:.3f} s")

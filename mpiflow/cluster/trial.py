@@ -37,12 +37,8 @@ def measure(team: Team, study: Study, options: Options, load_graph: Callable[[],
                 study.save_runs(team.size, runs)
 
 
-def run_once(graph: Graph, options: Options) -> dict[str, Any]:
-    """From arcs in memory to the answer, and then the time of a `concurrent` step."""
-    team = graph.team
-    watch = Watch(team)
-    solver = Solver(graph, options, watch)
-    result = solver.result(solver.run(recover=not options.cut_only), with_flow=not options.cut_only)
+def phase_costs(watch: Watch) -> dict[str, dict[str, float]]:
+    team = watch.team
     phases = {}
     for name, cost in watch.costs.items():
         by_rank = team.gather(dict(cost))
@@ -58,6 +54,16 @@ def run_once(graph: Graph, options: Options) -> dict[str, Any]:
             "busiest_rank_bytes": max(rank["bytes_sent"] for rank in by_rank),
             "busiest_rank_work": max(rank["work"] for rank in by_rank),
         }
+    return phases
+
+
+def run_once(graph: Graph, options: Options) -> dict[str, Any]:
+    """From arcs in memory to the answer, and then the time of a `concurrent` step."""
+    team = graph.team
+    watch = Watch(team)
+    solver = Solver(graph, options, watch)
+    result = solver.result(solver.run(recover=not options.cut_only), with_flow=not options.cut_only)
+    phases = phase_costs(watch)
     method = Concurrent(solver.network)
     method.move(0)
     team.max(0)

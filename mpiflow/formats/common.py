@@ -1,39 +1,32 @@
-"""What the readers and writers of all formats share."""
+"""What the readers of all formats share."""
 
-import bz2
-import gzip
-import lzma
-import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, joined, narrowed
-from mpiflow.formats.fields import Block, Syntax, sample_block
-from mpiflow.formats.numbers import notation_of
+from mpiflow.compiled.arrays import Array, joined
+from mpiflow.compiled.numbering import mixed
+from mpiflow.formats.fields import Block, Syntax, sample_block, shown
+from mpiflow.formats.numbers import Notation, notation_of, possible_thousands
 from mpiflow.formats.text import TextFile
-from mpiflow.graph.arcs import Graph, id_text
-from mpiflow.parallel.team import CHUNK_LENGTH, Team
-from mpiflow.storage import FilePath
-from mpiflow.storage.publish import publish_in_order
-
-COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
-    ".gz": lambda block: gzip.compress(block, 6, mtime=0),
-    ".bz2": bz2.compress,
-    ".xz": lzma.compress,
-}
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.ids import renumber
+from mpiflow.graph.table import with_opposites
+from mpiflow.parallel.team import Team
 
 
 class Hints(NamedTuple):
-    """What the user says of a text file where its content is ambiguous."""
+    """What the user says of a file where its content is ambiguous."""
 
     delimiter: str | None = None
     decimal: str | None = None
     columns: Sequence[str | int] | None = None
     header: bool | None = None
+    ids: str | None = None
 
 
 @dataclass
@@ -43,86 +36,93 @@ class Arcs:
     tails: list[Array] = field(default_factory=list)
     heads: list[Array] = field(default_factory=list)
     capacities: list[Array] = field(default_factory=list)
+    backs: list[Array | None] = field(default_factory=list)  # from head to tail; negative where there is none
     sources: list[Any] = field(default_factory=list)
     sinks: list[Any] = field(default_factory=list)
     terminal_vertices: dict[str, Array] = field(default_factory=dict)  # where the file gives numbers, not ids
     num_vertices: int = 0
     ids: int | Array = 0
     has_fractions: bool = False
+    undirected: bool = False  # each arc needs its opposite
     symmetric: bool = False  # the format already lists both directions
+    columns: dict[str, Any] = field(default_factory=dict)  # what was taken for each role
+    said_undirected: str = ""  # where a comment calls the graph undirected
+    first_through: int | None = None  # flow may start or end at lower ids, but not pass them
 
-    def add(self, tail: Array, head: Array, capacity: Array, block: Block | None = None) -> None:
+    def add(
+        self, tail: Array, head: Array, capacity: Array, block: Block | None = None, back: Array | None = None
+    ) -> None:
         self.tails.append(tail)
         self.heads.append(head)
         self.capacities.append(capacity)
+        self.backs.append(back)
         self.has_fractions |= block.has_fractions if block else capacity.dtype.kind == "f"
 
     def __len__(self) -> int:
         return sum(map(len, self.tails))
 
-    def mirror(self) -> None:
-        """Follow each arc, loops aside, with its opposite."""
-        self.symmetric = True
-        for k, (tail, head, capacity) in enumerate(zip(self.tails, self.heads, self.capacities, strict=True)):
-            kept = np.c_[np.ones(len(tail), np.bool_), tail != head]
-            self.tails[k], self.heads[k] = np.c_[tail, head][kept], np.c_[head, tail][kept]
-            self.capacities[k] = np.c_[capacity, capacity][kept]
+    def number_ids(self, team: Team, others: Sequence[Array] = ()) -> None:
+        """Collective. Turn the file's own ids into vertex numbers. `others` are ids that may have no arcs."""
+        count, pieces = len(self.tails), [*self.tails, *self.heads, *others]
+        self.tails = self.heads = []
+        self.ids = renumber(team, pieces)
+        self.tails, self.heads, self.num_vertices = (
+            pieces[:count],
+            pieces[count : 2 * count],
+            team.sum(len(self.ids)),
+        )
 
     def graph(self, team: Team) -> Graph:
         """Collective. Leaves this object without arcs."""
+        both_ways = self.undirected and not self.symmetric
+        for k, back in enumerate(self.backs):
+            if both_ways or back is not None:
+                capacity = self.capacities[k]
+                back = capacity if back is None else np.where(back < 0, capacity, back) if both_ways else back
+                self.tails[k], self.heads[k], self.capacities[k] = with_opposites(
+                    self.tails[k], self.heads[k], capacity, back, self.backs[k] is not None
+                )
         tail, head, capacity = joined(self.tails), joined(self.heads), joined(self.capacities)
         graph = Graph(team, tail, head, capacity, self.num_vertices, ids=self.ids)
         graph.rounded_integers = not team.any(self.has_fractions) and graph.capacity.dtype.kind == "f"
         return graph
 
 
+def is_asymmetric(tails: list[Array], heads: list[Array], capacities: list[Array], team: Team) -> bool:
+    """Collective. Compares a hash of the arcs with that of their opposites."""
+    difference = 0
+    for tail, head, capacity in zip(tails, heads, capacities, strict=True):
+        salt = mixed((capacity + 0.0).view(np.int64))
+        for sign, (one, other) in ((1, (tail, head)), (-1, (head, tail))):
+            difference += sign * int(mixed((mixed(one) + salt).view(np.int64) ^ other).sum())
+    return sum(team.gather(difference)) % 2**64 != 0
+
+
+def checked_notation(
+    text: TextFile, capacities: dict[int, bytes], delimiter: str | None, decimal: str | None
+) -> Notation:
+    """From the capacities on the first lines."""
+    notation = notation_of(capacities.values(), delimiter, decimal)
+    if number := possible_thousands(list(capacities.values()), notation):
+        text.doubt(
+            next(line for line, one in capacities.items() if one == number),
+            f"the point in {shown(number)} is read as a decimal mark: if it marks thousands pass "
+            "--decimal , and otherwise --decimal .",
+        )
+    return notation
+
+
 def blank_separated(text: TextFile, hints: Hints, column: int, skipped_lines: int) -> Syntax:
-    """The syntax of a format whose fields are separated by blanks, with capacities in `column`."""
+    """The syntax of a format that programs write: blanks between the fields, and capacities in `column`."""
     sample = sample_block(text, Syntax(), skipped_lines + 200)
     rows = np.flatnonzero(sample.count > column)
     fields = (sample.fields(row)[column] for row in rows[rows >= skipped_lines])
-    notation = notation_of(fields, None, hints.decimal)
-    return Syntax(None, notation, skipped_lines)
-
-
-def terminal_comments(graph: Graph, mark: str, first_id: int | None = None) -> str:
-    """Collective. For formats that have no place for terminals; `note_terminals` reads them back."""
-    comments = ""
-    for role, group in (("source", graph.sources), ("sink", graph.sinks)):
-        ids = graph.ids_of(group) if first_id is None else group + first_id
-        comments += "".join(f"{mark} mpiflow {role}: {id_text(vertex)}\n" for vertex in ids)
-    return comments
+    return Syntax(None, notation_of(fields, None, hints.decimal), skipped_lines)
 
 
 def note_terminals(text: TextFile, arcs: Arcs) -> None:
     if text.team.rank == 0:
-        for name, vertex in re.findall(rb"(?m)^[#%] mpiflow (source|sink): (.*?)\s*$", text.sample):
-            (arcs.sources if name == b"source" else arcs.sinks).append(vertex.decode(errors="replace"))
-
-
-def as_text(values: Array, delimiter: bytes = b" ") -> Array:
-    """Numbers in their shortest exact form, and names, quoted where they need it."""
-    if values.dtype.kind != "S":
-        return narrowed(values).astype("S")
-    special = np.frombuffer(delimiter + b' "#%,;\t|', np.uint8)
-    needs_quotes = np.isin(values.view(np.uint8).reshape(-1, values.itemsize), special).any(axis=1)
-    if not needs_quotes.any():
-        return values
-    return np.where(needs_quotes, b'"' + np.strings.replace(values, b'"', b'""') + b'"', values)
-
-
-def lines(columns: Sequence[Array], delimiter: bytes = b" ", prefix: bytes = b"") -> Iterator[bytes]:
-    """One line for each entry of the columns, in blocks."""
-    for start in range(0, len(columns[0]), CHUNK_LENGTH):
-        first, *others = (as_text(column[start : start + CHUNK_LENGTH], delimiter) for column in columns)
-        text = prefix + first
-        for column in others:
-            text = text + delimiter + column
-        yield (text + b"\n").tobytes().replace(b"\0", b"")
-
-
-def write_text(team: Team, path: FilePath, header: str, blocks: Iterator[bytes]) -> None:
-    """Collective. Compresses if the suffix asks for it: compressed streams may be laid end to end."""
-    compress = COMPRESSORS.get(os.path.splitext(path)[1].lower(), bytes)
-    first = [compress(header.encode())] if team.rank == 0 else []
-    publish_in_order(team, path, first + [compress(block) for block in blocks])
+        pattern = rb"(?m)^[#%] mpiflow (source|sink)( \(encoded\))?: (.*?)\s*$"
+        for role, encoded, vertex in re.findall(pattern, text.sample):
+            name = vertex.decode(errors="replace")
+            (arcs.sources if role == b"source" else arcs.sinks).append(unquote(name) if encoded else name)

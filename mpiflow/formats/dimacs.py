@@ -6,9 +6,10 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.formats.common import Arcs, Hints, blank_separated, lines, write_text
+from mpiflow.formats.common import Arcs, Hints, blank_separated
 from mpiflow.formats.fields import Syntax, located, sample_block, scan
 from mpiflow.formats.text import TextFile
+from mpiflow.formats.writing import lines, write_text
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
 from mpiflow.storage import FilePath

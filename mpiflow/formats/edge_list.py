@@ -1,176 +1,196 @@
 """Edge lists: SNAP, CSV and TSV, with any ids, with or without a header and capacities."""
 
 import os
-from collections.abc import Sequence
-from typing import NamedTuple
+import re
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.formats.common import (
-    COMPRESSORS,
-    Arcs,
-    Hints,
-    lines,
-    note_terminals,
-    terminal_comments,
-    write_text,
-)
-from mpiflow.formats.fields import Syntax, scan, shown
-from mpiflow.formats.ids import renumber
-from mpiflow.formats.numbers import is_number, notation_of
-from mpiflow.formats.table import Table, column_key, split_sample
+from mpiflow.formats import attribute_list, dense
+from mpiflow.formats.common import Arcs, Hints, note_terminals
+from mpiflow.formats.fields import Block, joining_quoted_lines, scan, shown
+from mpiflow.formats.layout import Layout, find_layout
+from mpiflow.formats.numbers import is_number
 from mpiflow.formats.text import LineError, TextFile
+from mpiflow.formats.writing import COMPRESSORS, as_cells, lines, terminal_comments, write_text
 from mpiflow.graph.arcs import Graph
+from mpiflow.graph.columns import column_key, is_undirected
+from mpiflow.graph.ids import ODD_SPACES, renumber
+from mpiflow.graph.table import LOWER_BOUNDS
+from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 
-_END_NAMES = (
-    "tail head, source target, source destination, source dest, source sink, from to, src dst, src dest, "
-    "src tgt, src trg, origin destination, start end, u v, i j, node1 node2, id1 id2, fromnode tonode, "
-    "fromnodeid tonodeid, fromid toid, sourceid targetid, srcnid dstnid, initnode termnode, row col"
+_KONECT_UNDIRECTED = re.compile(rb"\s*%\s*sym\s+\w*(weighted|signed|positive|dynamic)")
+_CALLED_UNDIRECTED = re.compile(
+    rb"(?im)^[ \t]*[#%](?! mpiflow).*(?<!not )\b(undirected|directed\W+(false|no)\b)"
 )
-_CAPACITY_NAMES = ("capacity", "capacities", "cap", "weight", "w", "c", "value")
-_NOT_CAPACITIES = ("", "id", "index", "key", "time", "timestamp", "date", "year", "label", "type", "name")
 
 
-class _Layout(NamedTuple):
-    syntax: Syntax
-    columns: list[int]  # tail, head, and capacity if there is one
-    max_width: int | None
+@dataclass
+class _Pass:
+    """What one reading of the file found on this rank."""
+
+    arcs: Arcs
+    rows: int = 0
+    has_names: bool = False  # though ids were read as integers
+    odd_spelling: bytes | None = None
+    has_marked_name: bool = False  # one that starts like a comment
 
 
-def _named_ends(keys: list[str]) -> list[int] | None:
-    pairs = (pair.split() for pair in _END_NAMES.split(", "))
-    return next(([keys.index(name) for name in pair] for pair in pairs if set(pair) <= set(keys)), None)
+def _check_widths(block: Block, rows: Array, layout: Layout) -> None:
+    columns, count = layout.columns, block.count[rows]
+    needed = max(columns.tail, columns.head, columns.capacity or 0) + 1
+    last = f", up to {layout.names[needed - 1]!r}" if layout.names and needed <= len(layout.names) else ""
+    block.require(rows, count >= needed, f"expected {needed} fields{last}")
+    if layout.max_width:
+        message = f"expected {layout.max_width} fields like the first lines (--columns picks among more)"
+        block.require(rows, count <= layout.max_width, message)
+    for row in rows[count < layout.min_width][:100]:
+        if re.search(rb"  |\t\t", block.line(row)):
+            raise block.error(row, "a blank cell shifts the other fields: export the table with a delimiter")
+        block.doubt(row, "short", "the line has fewer fields than most, and is read as if it lacked the last")
 
 
-def _first_data_row(table: Table, hints: Hints) -> tuple[int, list[bytes] | None]:
-    """The line of the first arc, and the header above it if there is one."""
-    rows = list(table.rows.items())
-    usual = [fields for _, fields in rows if len(fields) == table.width]
-    later = usual[len(usual) // 2 :][-20:]
-    numeric = [k for k in range(table.width) if all(is_number(fields[k]) for fields in later)]
-    if hints.header is not False:
-        for position, (line, fields) in enumerate(rows[:20]):
-            has_numbers = any(k < len(fields) and is_number(fields[k]) for k in numeric)
-            if _named_ends(list(map(column_key, fields))) and not any(map(is_number, fields)):
-                return line + 1, fields
-            if len(fields) >= table.width and has_numbers and hints.header is None:
-                above = rows[position - 1][1] if position else []
-                return line, above if len(above) >= max(table.width - 1, 2) else None
-            if len(fields) >= 2 and is_number(fields[0]) and is_number(fields[1]) and hints.header is None:
-                return line, None
-    line, fields = next((line, fields) for line, fields in rows if len(fields) >= min(table.width, 2))
-    return (line + 1, fields) if hints.header else (line, None)
+def _hidden_arc(block: Block, layout: Layout) -> list[bytes] | None:
+    """A comment that would be an arc, if its first name started with the mark."""
+    columns = layout.columns
+    marked = block.with_syntax(layout.syntax._replace(marked_names=True))
+    is_wide = marked.count > max(columns.tail, columns.head, columns.capacity or 0)
+    for row in np.flatnonzero(block.is_comment & is_wide).tolist():
+        fields = marked.fields(row)
+        is_arc = is_number(fields[columns.capacity]) if columns.capacity else len(fields) == layout.max_width
+        if is_arc and not (is_number(fields[0][1:]) and is_number(fields[columns.head])):
+            message = f"{shown(fields[0])} starts a comment: if it is a name, put it in double quotes"
+            block.doubt(row, "comment", message)
+            return fields
+    return None
 
 
-def _chosen_columns(text: TextFile, wanted: Sequence[str | int], header: list[bytes] | None) -> list[int]:
-    keys = list(map(column_key, header or []))
-    if len(wanted) not in (2, 3):
-        raise InputError("--columns takes TAIL,HEAD or TAIL,HEAD,CAPACITY, by name or by position from 1")
-    columns = []
-    for name in map(str, wanted):
-        if name.isdecimal() and 0 < int(name) < 2**20:
-            columns.append(int(name) - 1)
-        elif column_key(name) in keys:
-            columns.append(keys.index(column_key(name)))
-        else:
-            raise InputError(
-                f"{text.path}: no column is named {name!r}; the header is {shown(b','.join(header or []))}"
-            )
-    return columns
-
-
-def _guessed_columns(text: TextFile, line: int, header: list[bytes], data: list[list[bytes]]) -> list[int]:
-    keys = list(map(column_key, header))
-    capacity = next((keys.index(name) for name in _CAPACITY_NAMES if name in keys), None)
-    others = [k for k, key in enumerate(keys) if k != capacity and key not in ("", "index", "id")]
-    ends = _named_ends(keys) or (others[:2] if len(others) >= 2 else [0, 1])
-    if keys[ends[0]] in ("head", "target", "destination", "dest", "dst", "to") or capacity in ends:
-        raise text.error(line - 1, "cannot tell the tail and head columns: name them with --columns")
-    if capacity is not None:
-        return [*ends, capacity]
-    candidates = [
-        k
-        for k, key in enumerate(keys)
-        if k not in ends
-        and key not in _NOT_CAPACITIES
-        and any(is_number(row[k]) for row in data if k < len(row))
-    ]
-    if len(candidates) > 1:
-        names = ", ".join(shown(header[k]) for k in candidates)
-        raise text.error(
-            line - 1, f"any of {names} could be the capacity: say which with --columns TAIL,HEAD,CAPACITY"
-        )
-    return ends + candidates
-
-
-def _layout(text: TextFile, hints: Hints) -> _Layout:
-    table = split_sample(text.sample_lines, hints.delimiter)
-    if not table.rows:
-        raise InputError(f"{text.path}: the file lists no arcs")
-    if table.width < 2:
-        raise text.error(
-            next(iter(table.rows)),
-            "not a graph format that mpiflow knows: name it with --format or --delimiter",
-        )
-    line, header = _first_data_row(table, hints)
-    data = [fields for number, fields in table.rows.items() if number >= line]
-    if hints.columns:
-        columns = _chosen_columns(text, hints.columns, header)
-    elif header:
-        columns = _guessed_columns(text, line, header, data[:50])
+def _capacities(block: Block, rows: Array, layout: Layout) -> tuple[Array, Array | None]:
+    """From tail to head, and if the table tells, from head to tail."""
+    columns, names, back = layout.columns, layout.names or [], None
+    if columns.lower is not None:
+        block.require(rows, block.capacities_or_none(rows, columns.lower) <= 0, LOWER_BOUNDS)
+    if columns.capacity is None:
+        capacity = np.ones(len(rows), np.int32)
+    elif columns.reverse is None:
+        capacity = block.capacities(rows, columns.capacity)
     else:
-        columns = [0, 1, 2][: table.width]
-    capacities = (fields[columns[2]] for fields in data if len(columns) == 3 and columns[2] < len(fields))
-    syntax = Syntax(table.delimiter, notation_of(capacities, table.delimiter, hints.decimal), line)
-    # A longer line may hide a capacity, or one that an unquoted comma has split.
-    max_width = len(header) if header and table.delimiter else table.width if table.width <= 3 else None
-    return _Layout(syntax, columns, None if hints.columns else max_width)
+        capacity = block.capacities_or_none(rows, columns.capacity)
+    if columns.reverse is not None:
+        back = block.capacities_or_none(rows, columns.reverse)
+    elif columns.direction is not None:
+        words, key = block.words(rows, columns.direction), column_key(names[columns.direction])
+        two_way = [word for word in np.unique(words) if is_undirected(word.decode(errors="replace"), key)]
+        back = np.where(np.isin(words, two_way), capacity, -1) if two_way else None
+    return capacity, back
 
 
-def _read_arcs(text: TextFile, layout: _Layout, named: bool) -> Arcs | None:
-    """None if the ids turn out not to be integers after all."""
-    arcs, (tail_column, head_column, *capacity_column) = Arcs(), layout.columns
-    needed, has_names = max(layout.columns) + 1, False
+@joining_quoted_lines
+def _read_pass(text: TextFile, layout: Layout, named: bool) -> _Pass:
+    found, ends = _Pass(Arcs()), (layout.columns.tail, layout.columns.head)
     with scan(text, layout.syntax) as blocks:
         for block in blocks:
             rows = block.rows()
-            block.require(rows, block.count[rows] >= needed, f"expected {needed} fields")
-            if layout.max_width:
-                message = (
-                    f"expected {layout.max_width} fields like the first lines (--columns picks among more)"
-                )
-                block.require(rows, block.count[rows] <= layout.max_width, message)
-            capacity = (
-                block.capacities(rows, capacity_column[0])
-                if capacity_column
-                else np.ones(len(rows), np.int32)
-            )
+            if not layout.syntax.marked_names:
+                hidden = _hidden_arc(block, layout) if block.is_comment.any() else None
+                found.has_marked_name |= bool(hidden and hidden[ends[1]][:1] in (b"#", b"%"))
+            _check_widths(block, rows, layout)
+            capacity, back = _capacities(block, rows, layout)
             try:
-                tail, head = (
-                    (block.names if named else block.integers)(rows, k, "vertex")
-                    for k in (tail_column, head_column)
-                )
+                tail, head = ((block.names if named else block.integers)(rows, k, "vertex") for k in ends)
             except LineError:
                 if named:
                     raise
-                has_names = True
+                found.has_names = True
                 continue
-            arcs.add(tail, head, capacity, block)
-    return None if text.team.any(has_names) else arcs
+            found.has_marked_name |= named and block.has_unquoted_mark(rows, ends[1])
+            found.odd_spelling, found.rows = found.odd_spelling or block.odd_spelling, found.rows + len(rows)
+            found.arcs.add(tail, head, capacity, block, back)
+    return found
+
+
+def _count_ids(team: Team, pieces: list[Array]) -> int:
+    return team.sum(len(renumber(team, pieces)))
+
+
+def _unify_spaces(text: TextFile, arcs: Arcs) -> None:
+    """If two names differ only in the kind of a space, they are one vertex."""
+    pieces, team = arcs.tails + arcs.heads, text.team
+    spaces = [
+        one
+        for one in map(str.encode, ODD_SPACES)
+        if team.any(any(one in piece.tobytes() for piece in pieces))
+    ]
+    plain = pieces
+    for space in spaces:
+        plain = [np.strings.replace(piece, space, b" ") if len(piece) else piece for piece in plain]
+    if spaces and _count_ids(team, list(plain)) < _count_ids(team, pieces):
+        arcs.tails, arcs.heads = plain[: len(arcs.tails)], plain[len(arcs.tails) :]
+
+
+def _check_counts(text: TextFile, layout: Layout, rows: int, arcs: Arcs) -> None:
+    if layout.counts and rows not in layout.counts[1]:
+        raise text.error(layout.counts[0], f"this line is no arc, nor does it count the {rows} arcs below it")
+    if layout.first_row and isinstance(arcs.ids, np.ndarray) and arcs.ids.dtype.kind == "i":
+        line, (vertices, *others) = layout.first_row
+        largest = text.team.max(arcs.ids[arcs.ids != rows - 1].max(initial=0))
+        if (
+            rows - 1 in others
+            and rows > 3
+            and (vertices >= largest or 0 <= arcs.num_vertices - vertices <= 2)
+        ):
+            text.doubt(
+                line, "this line is read as an arc, but may count the others: pass --header or --no-header"
+            )
+
+
+def read_table(text: TextFile, layout: Layout, hints: Hints) -> Arcs:
+    team, named = text.team, hints.ids == "names"
+    found = _read_pass(text, layout, named)
+    if team.any(found.has_names):
+        found = _read_pass(text, layout, named := True)
+    if not layout.syntax.marked_names and not layout.syntax.rewrite and team.any(found.has_marked_name):
+        text.doubts.clear()  # they were about another layout
+        return read_table(text, find_layout(text, hints, marked_names=True), hints)
+    arcs = found.arcs
+    if named:
+        _unify_spaces(text, arcs)
+    arcs.number_ids(team)
+    if not named and not hints.ids and team.any(found.odd_spelling):
+        spelled = _read_pass(text, layout, named=True).arcs
+        if _count_ids(team, spelled.tails + spelled.heads) > arcs.num_vertices:
+            example = shown(next(filter(None, team.gather(found.odd_spelling))))
+            text.doubt(
+                None,
+                f"ids such as {example} are read as numbers, which makes one vertex of several "
+                "spellings: pass --ids names to keep them apart, or --ids numbers",
+            )
+    _check_counts(text, layout, team.sum(found.rows), arcs)
+    arcs.columns = layout.columns.described(layout.names)
+    return arcs
 
 
 def read(text: TextFile, hints: Hints) -> Arcs:
-    layout = _layout(text, hints)
-    arcs = _read_arcs(text, layout, named=False)
-    if arcs is None:
-        arcs = _read_arcs(text, layout, named=True)
-    assert arcs is not None
+    if not hints.columns and dense.is_labelled(text, hints):
+        return dense.read(text, hints)
+    layout = attribute_list.find_layout(text, hints) or find_layout(
+        text, hints, _starts_with_marked_names(text)
+    )
+    arcs = read_table(text, layout, hints)
     note_terminals(text, arcs)
-    renumber(text.team, arcs)
+    arcs.undirected = bool(_KONECT_UNDIRECTED.match(text.sample))
+    if match := _CALLED_UNDIRECTED.search(b"".join(text.sample_lines[: layout.syntax.skipped_lines])):
+        line = text.sample.count(b"\n", 0, match.start())
+        arcs.said_undirected = f"{text.path}:{line + 1}"
     return arcs
+
+
+def _starts_with_marked_names(text: TextFile) -> bool:
+    """Whether the first rows have such names at both ends, as hashtags do, which no comment has."""
+    return len(re.findall(rb"(?m)^[#%]\w[^\s,;|]*[ \t,;|][#%]\w", text.sample[: 1 << 14])) > 1
 
 
 def _write_table(
@@ -179,7 +199,9 @@ def _write_table(
     stem, suffix = os.path.splitext(os.fspath(path).lower())
     suffix = os.path.splitext(stem)[1] if suffix in COMPRESSORS else suffix
     delimiter = "," if suffix == ".csv" else "\t"
-    columns = {"tail": graph.ids_of(graph.tail[arcs]), "head": graph.ids_of(graph.head[arcs]), **columns}
+    columns = {
+        name: as_cells(graph.ids_of(getattr(graph, name)[arcs])) for name in ("tail", "head")
+    } | columns
     header = preamble + delimiter.join(columns) + "\n"
     write_text(graph.team, path, header, lines(list(columns.values()), delimiter.encode()))
 

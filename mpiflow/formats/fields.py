@@ -1,18 +1,19 @@
 """Blocks of lines as columns of ids and capacities, with errors that name the line."""
 
+import functools
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.errors import InputError
 from mpiflow.formats import tokens
-from mpiflow.formats.numbers import Notation, parse
+from mpiflow.formats.numbers import Notation, is_number, parse
 from mpiflow.formats.text import MAX_LINE_BYTES, LineError, TextFile
 from mpiflow.formats.tokens import NOT_PLAIN
 
@@ -20,7 +21,13 @@ MAX_FIELD_BYTES = 256
 _LARGEST = 2**63 - 1
 _SPREADSHEET_ERRORS = [b"#N/A", b"#DIV/0!", b"#REF!", b"#VALUE!", b"#NAME?", b"#NUM!", b"#NULL!"]
 _MISSING = [b"", b"nan", b"NaN", b"n/a", b"N/A", *_SPREADSHEET_ERRORS]
+# What a spreadsheet would run. Written names get one more apostrophe, and lose it when read.
+FORMULA = re.compile(rb"'*[=+\-@\t\r]")
+_CODE = re.compile(rb"\+\d+|-0\d*|\d+[eE]\d+")
 _FALSE_COMMENT = re.compile(rb"(?m)^[ \t]*(%b)" % b"|".join(map(re.escape, _SPREADSHEET_ERRORS)))
+
+
+Reader = TypeVar("Reader", bound=Callable[..., Any])
 
 
 class Syntax(NamedTuple):
@@ -28,6 +35,25 @@ class Syntax(NamedTuple):
     notation: Notation = Notation()
     skipped_lines: int = 0
     max_line: int = MAX_LINE_BYTES
+    marked_names: bool = False  # names may start with # or %
+    rewrite: Callable[[bytes], bytes] | None = None  # of whole lines, keeping their number
+
+
+class QuotedBreakError(Exception):
+    """On all ranks: a quoted field spans lines. Scanning again will join them."""
+
+
+def joining_quoted_lines(read: Reader) -> Reader:
+    """Make a reader start again once it has met a quoted line break."""
+
+    @functools.wraps(read)
+    def patient_read(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return read(*arguments, **keywords)
+        except QuotedBreakError:
+            return read(*arguments, **keywords)
+
+    return cast(Reader, patient_read)
 
 
 class Block:
@@ -43,8 +69,12 @@ class Block:
             np.empty(room, np.int32),
             np.empty(room, np.int32),
             np.empty(room, np.int64),
+            np.zeros(2, np.bool_),
         )
-        self.num_lines = tokens.split(self._text, ord(syntax.delimiter or "\0"), fields)
+        self.num_lines = tokens.split(self._text, ord(syntax.delimiter or "\0"), syntax.marked_names, fields)
+        self.has_open_quote, self._has_padded = fields.seen.tolist()
+        self.doubts: dict[str, tuple[int, str]] = {}  # the first line and message of each kind
+        self.odd_spelling: bytes | None = None  # of an integer read so far, such as 01 or 1E2
         self.first, self.is_comment = fields.first[: self.num_lines], fields.is_comment[: self.num_lines]
         self.count = np.diff(fields.first[: self.num_lines + 1])
         self._start, self._end, self._number = fields.start, fields.end, fields.number
@@ -52,6 +82,14 @@ class Block:
         widths = self.count[:1].tolist()
         self._width = widths[0] if widths and widths[0] and np.all(self.count == widths[0]) else None
         self.has_fractions = False  # among the capacities read so far
+
+    def with_syntax(self, syntax: Syntax) -> "Block":
+        return Block(self._bytes, syntax, self.first_line)
+
+    def has_unquoted_mark(self, rows: Array, column: int) -> bool:
+        """Whether a field there starts as a comment does."""
+        start = self._column(self._start, rows, column)
+        return bool(np.any(np.isin(self._text[start], list(b"#%")) & (self._text[start - 1] != ord('"'))))
 
     def rows(self) -> Array:
         """The rows that are neither blank nor comments."""
@@ -81,6 +119,24 @@ class Block:
 
     def error(self, row: int, message: str) -> LineError:
         return LineError(self.first_line + int(row), message)
+
+    def doubt(self, row: int, kind: str, message: str) -> None:
+        self.doubts.setdefault(kind, (self.first_line + int(row), message))
+
+    def line(self, row: int) -> bytes:
+        """From its first field to its last."""
+        return self._bytes[self._start[self.first[row]] : self._end[self.first[row] + self.count[row] - 1]]
+
+    def are_empty(self, rows: Array, column: Array) -> Array:
+        return self._column(self._start, rows, column) == self._column(self._end, rows, column)
+
+    def words(self, rows: Array, column: int) -> Array:
+        """The fields as they stand, and nothing where a row ends early."""
+        present = self.count[rows] > column
+        found = self._table(self.first[rows[present]] + column, "the field")
+        words = np.zeros(len(rows), found.dtype)
+        words[present] = found
+        return words
 
     def require(self, rows: Array, holds: Array, message: str) -> None:
         if not holds.all():
@@ -115,12 +171,18 @@ class Block:
                 ) from None
             if len(composed) <= names.itemsize:
                 names[k] = composed
+        for k in np.flatnonzero(np.strings.startswith(names, b"'")):
+            names[k] = names[k][bool(FORMULA.match(names[k])) :]
         return np.strings.replace(names, b'""', b'"') if b'""' in self._bytes and len(names) else names
 
     def integers(
         self, rows: Array, column: int | Array, what: str, low: int = -_LARGEST, high: int = _LARGEST
     ) -> Array:
         values = self._column(self._number, rows, column)
+        if self._has_padded and not self.odd_spelling:
+            at: Array = self.first.take(rows) + column
+            padded = (self._text[self._start[at]] == ord("0")) & (self._end[at] - self._start[at] > 1)
+            self.odd_spelling = next(map(self._field, at[padded & (values >= 0)]), None)
         if not len(values) or max(low, 0) <= values.min() and values.max() <= high:
             return narrowed(values)
         indices: Array = self.first.take(rows) + column
@@ -139,6 +201,7 @@ class Block:
                 if not low <= number <= high:
                     raise self._fault(indices[odd[position[k]]], what, f"is out of the range {low} to {high}")
                 parsed[k] = int(number)
+                self.odd_spelling = distinct[k] if _CODE.fullmatch(distinct[k]) else self.odd_spelling
             values[odd] = parsed[inverse]
         if not low <= values.min() <= values.max() <= high:
             outside = np.argmax((values < low) | (values > high))
@@ -174,6 +237,16 @@ class Block:
             return narrowed(whole)
         values = whole.astype(np.float64)
         values[odd] = real
+        return values
+
+    def capacities_or_none(self, rows: Array, column: int) -> Array:
+        """-1 where the field is empty or a negative number."""
+        words = self.words(rows, column)
+        absent = [word for word in np.unique(words[np.strings.startswith(words, b"-")]) if is_number(word)]
+        given = ~np.isin(words, [b"", *absent])
+        found = self.capacities(rows[given], column)
+        values = np.full(len(rows), -1, found.dtype)
+        values[given] = found
         return values
 
     def _exact_capacity(self, index: int) -> tuple[float, int]:
@@ -214,12 +287,15 @@ def located(text: TextFile) -> Iterator[None]:
 def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
     """Collective. This rank's blocks, to be read without communication. The file's first fault is raised
     on all ranks."""
-    lines = 0
+    lines, team, source = 0, text.team, text.blocks(syntax.skipped_lines, syntax.max_line)
+    doubts: dict[str, tuple[int, str]] = {}
+    open_quote = False
 
     def blocks() -> Iterator[Block]:
-        nonlocal lines
-        for raw in text.blocks(syntax.skipped_lines, syntax.max_line):
-            block = Block(raw, syntax, lines)
+        nonlocal lines, open_quote
+        for raw in source:
+            block = Block(syntax.rewrite(raw) if syntax.rewrite else raw, syntax, lines)
+            block.doubts, open_quote = doubts, open_quote or block.has_open_quote
             block.refuse_false_comments()
             lines += block.num_lines
             yield block
@@ -229,10 +305,16 @@ def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
         yield blocks()
     except (LineError, InputError) as error:
         fault = error
+    if syntax.delimiter and team.any(open_quote) and text.join_quoted_lines(syntax.delimiter):
+        raise QuotedBreakError
     # Ranks below the first faulty one have read all their lines, so its line number comes out right.
-    before = syntax.skipped_lines + int(text.team.offsets(lines)[text.team.rank])
-    with text.team.agreement():
+    before = syntax.skipped_lines + int(team.offsets(lines)[team.rank])
+    with team.agreement():
         if isinstance(fault, LineError):
             raise text.error(before + (lines if fault.line is None else fault.line), fault.message)
         if fault:
             raise fault
+    if team.any(len(doubts)):
+        found = team.gather({kind: (before + line, message) for kind, (line, message) in doubts.items()})
+        for line, message in {kind: one for own in found[::-1] for kind, one in own.items()}.values():
+            text.doubt(line, message)

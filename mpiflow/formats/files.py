@@ -6,20 +6,31 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
-from mpiflow.errors import InputError
-from mpiflow.formats import FORMATS
-from mpiflow.formats.common import COMPRESSORS, Arcs, Hints
-from mpiflow.formats.ids import find_terminals
-from mpiflow.formats.text import TextFile, first_bytes
-from mpiflow.graph.arcs import Graph, id_text
+from mpiflow.errors import InputError, warn
+from mpiflow.formats import FORMATS, WRITTEN_FORMATS, bbk
+from mpiflow.formats.common import Arcs, Hints, is_asymmetric
+from mpiflow.formats.containers import first_bytes, holds_arrays, refuse_foreign
+from mpiflow.formats.text import TextFile
+from mpiflow.formats.writing import COMPRESSORS
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.ids import find_terminals, id_text, listed
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 
-_MODULES = dict(
-    zip(FORMATS, ("dimacs", "metis", "matrix_market", "edge_list", "npz", "hdf5_graph"), strict=True)
-)
+_MODULES = {name: name for name in FORMATS} | {
+    "mtx": "matrix_market",
+    "edgelist": "edge_list",
+    "hdf5": "hdf5_graph",
+    "matrix": "dense",
+    "adjlist": "adjacency",
+    "json": "node_link",
+}
+_BINARY = ("hdf5", "npz", "parquet", "bbk")
+# Tried in this order. The first five take --columns too; what none recognises is an edge list.
+_RECOGNISED = ("graphml", "json", "gml", "tntp", "pajek", "mtx", "dimacs", "metis")
 _SUFFIXES = {
     "dimacs": ".max .dimacs .inp .dat .gr",
     "metis": ".graph .metis .mgraph",
@@ -36,22 +47,67 @@ def _module(name: str) -> Any:
     return importlib.import_module(f"{__package__}.{_MODULES[name]}")
 
 
+def _binary_format(path: FilePath) -> str | None:
+    start = first_bytes(path)
+    refuse_foreign(path, start)
+    if start.startswith(b"PK\3\4"):
+        return "npz" if holds_arrays(path) else None
+    if start.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        return "hdf5"
+    return (
+        "parquet"
+        if start.startswith(b"PAR1") and b"\0" in start
+        else "bbk"
+        if bbk.recognises(start)
+        else None
+    )
+
+
 def _read_arcs(
     team: Team, path: FilePath, name: str | None, encoding: str | None, hints: Hints
 ) -> tuple[str, Arcs]:
     with team.agreement():
-        magic = first_bytes(path)
-    name = name or (
-        "hdf5" if magic.startswith(b"\x89HDF") else "npz" if magic.startswith(b"PK\3\4") else None
-    )
-    if name in ("hdf5", "npz"):
-        return name, _module(name).read(team, path)
+        found = _binary_format(path) if team.rank == 0 else None
+    if (name := name or team.broadcast(found)) in _BINARY:
+        return str(name), _module(str(name)).read(team, path, hints)
     text = TextFile(team, path, encoding)
-    candidates = () if name or hints.columns or hints.delimiter else ("mtx", "dimacs", "metis")
-    name = next(
-        (candidate for candidate in candidates if _module(candidate).recognises(text)), name or "edgelist"
-    )
-    return name, _module(name).read(text, hints)
+    if not name and ".adjlist" in Path(path).suffixes and not hints.columns:
+        name = "adjlist"
+    candidates = () if name else _RECOGNISED[:5] if hints.columns or hints.delimiter else _RECOGNISED
+    name = next((one for one in candidates if _module(one).recognises(text)), name or "edgelist")
+    arcs = _module(name).read(text, hints)
+    for doubt in text.doubts:
+        warn(team, doubt)
+    return name, arcs
+
+
+def _direction(team: Team, arcs: Arcs) -> str:
+    if arcs.undirected or arcs.symmetric:
+        return "undirected"
+    if team.any(any(back is not None for back in arcs.backs)):
+        return "directed, with opposite arcs where the file gives them"
+    if arcs.said_undirected and is_asymmetric(arcs.tails, arcs.heads, arcs.capacities, team):
+        warn(
+            team,
+            f"{arcs.said_undirected}: the file calls itself undirected, but each line is read as one arc: "
+            "pass --undirected to add the opposite arcs",
+        )
+    return "directed"
+
+
+def reading_line(reading: dict[str, Any]) -> str:
+    """How a graph's file was read, for people."""
+    roles = ("tail", "head", "capacity", "reverse_capacity")
+    taken = [
+        f"{role.replace('_', ' ')} = {f'column {value}' if isinstance(value, int) else repr(value)}"
+        if (value := reading[role]) is not None
+        else "every capacity is 1"
+        for role in roles
+        if role in reading
+    ]
+    taken += ["no flow through zones"] * ("first_thru_node" in reading)
+    counts = f"{reading['vertices']} vertices, {reading['arcs']} arcs, {reading['direction']}"
+    return f"{reading['format']}: {counts}" + "; " * bool(taken) + ", ".join(taken)
 
 
 def read_graph(
@@ -66,6 +122,7 @@ def read_graph(
     columns: Sequence[str | int] | None = None,
     header: bool | None = None,
     encoding: str | None = None,
+    ids: str | None = None,
     need_terminals: bool = True,
     comm: Any = None,
 ) -> Graph:
@@ -76,27 +133,37 @@ def read_graph(
     team = Team.of(comm)
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
-    hints = Hints(delimiter, decimal, columns, header)
+    if ids not in (None, "numbers", "names"):
+        raise InputError(f"ids must be 'numbers' or 'names', not {ids!r}")
+    hints = Hints(delimiter, decimal, columns, header, ids)
     format, arcs = _read_arcs(team, path, format, encoding, hints)
-    if undirected and not arcs.symmetric:
-        arcs.mirror()
+    arcs.undirected |= bool(undirected)
+    direction = _direction(team, arcs)
     graph = arcs.graph(team)
+    facts = {
+        "format": arcs.columns.pop("layout", format),
+        "vertices": graph.num_vertices,
+        "arcs": graph.num_arcs,
+    }
+    graph._reading = {**facts, "direction": direction, **arcs.columns}
     given = {"source": source, "sink": sink}
     given = {
-        role: None if ids is None else [id_text(one) for one in np.ravel(ids)] for role, ids in given.items()
+        role: None if some is None else [id_text(one) for one in listed(some)] for role, some in given.items()
     }
     try:
         graph.check_arcs()
         for role, in_file in (("source", arcs.sources), ("sink", arcs.sinks)):
-            ids = given[role] or [vertex for found in team.gather(in_file) for vertex in found]
+            named = given[role] or [vertex for found in team.gather(in_file) for vertex in found]
             vertices = (
-                find_terminals(graph, ids, role) if ids else arcs.terminal_vertices.get(role, np.empty(0))
+                find_terminals(graph, named, role) if named else arcs.terminal_vertices.get(role, np.empty(0))
             )
             setattr(graph, f"{role}s", np.asarray(vertices, np.int64))
         if need_terminals or len(graph.sources) and len(graph.sinks):
             graph.check_terminals()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if arcs.first_through:
+        _module(format).close_zones(graph, arcs.first_through, path)
     graph.origin = {
         "path": os.path.abspath(path),
         **given,
@@ -126,9 +193,9 @@ def format_for(path: FilePath) -> str | None:
 
 
 def format_to_write(path: FilePath, named: str | None) -> str:
-    if (name := named or format_for(path)) not in FORMATS:
+    if (name := named or format_for(path)) not in WRITTEN_FORMATS:
         raise InputError(
-            f"{path}: cannot tell which graph format to write: pass --to with one of {', '.join(FORMATS)}"
+            f"{path}: cannot tell which format to write: pass --to with one of {', '.join(WRITTEN_FORMATS)}"
         )
     return str(name)
 

@@ -1,28 +1,22 @@
-"""Matrix Market coordinate files: entry (i, j) is an arc from i to j."""
+"""Matrix Market files: entry (i, j) is an arc from i to j."""
 
 import re
 
 import numpy as np
 
+from mpiflow.compiled.arrays import Array, joined, narrowed
 from mpiflow.errors import InputError
-from mpiflow.formats.common import (
-    Arcs,
-    Hints,
-    blank_separated,
-    lines,
-    note_terminals,
-    terminal_comments,
-    write_text,
-)
+from mpiflow.formats.common import Arcs, Hints, blank_separated, note_terminals
 from mpiflow.formats.fields import Syntax, located, sample_block, scan
 from mpiflow.formats.text import TextFile
+from mpiflow.formats.writing import lines, terminal_comments, write_text
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
 from mpiflow.storage import FilePath
 
 _BANNER = re.compile(rb"(?im)^[ \t]*%%?MatrixMarket(.*)$")
 _SUPPORTED = re.compile(
-    rb"matrix coordinate (real|double|integer|unsigned-integer|pattern) (general|symmetric)"
+    rb"matrix (?:coordinate|(array)) (real|double|integer|unsigned-integer|pattern) (general|symmetric)"
 )
 
 
@@ -36,7 +30,8 @@ def read(text: TextFile, hints: Hints) -> Arcs:
     banner_line = text.sample.count(b"\n", 0, banner.start())
     if not (kind := _SUPPORTED.fullmatch(b" ".join(banner[1].replace(b"\xc2\xa0", b" ").lower().split()))):
         raise text.error(
-            banner_line, "expected `matrix coordinate`, real, integer or pattern, general or symmetric"
+            banner_line,
+            "expected `matrix`, coordinate or array, real, integer or pattern, general or symmetric",
         )
     sample = sample_block(text, Syntax())
     row = sample.rows()[sample.rows() > banner_line][:1]
@@ -44,12 +39,19 @@ def read(text: TextFile, hints: Hints) -> Arcs:
         raise text.error(banner_line, "no size line, `ROWS COLUMNS ENTRIES`, follows")
     size_line = int(row[0])
     with located(text):
-        sample.require(row, sample.count[row] == 3, "expected `ROWS COLUMNS ENTRIES`")
-        size, columns, entries = (int(sample.integers(row, column, "the count", 0)[0]) for column in range(3))
+        counts = 2 if kind[1] else 3
+        sample.require(
+            row, sample.count[row] == counts, f"expected `ROWS COLUMNS{' ENTRIES' * (counts > 2)}`"
+        )
+        size, columns, *listed = (int(sample.integers(row, k, "the count", 0)[0]) for k in range(counts))
         sample.require(row, np.array([size == columns]), "a graph needs a square matrix")
-    check_size(text.team, size, entries, f"{text.path}:{size_line + 1}")
-
-    arcs, width = Arcs(num_vertices=size, ids=1), 2 if kind[1] == b"pattern" else 3
+    arcs = Arcs(num_vertices=size, ids=1, undirected=kind[3] == b"symmetric")
+    check_size(text.team, size, sum(listed), f"{text.path}:{size_line + 1}")
+    note_terminals(text, arcs)
+    if not listed:
+        return _read_dense(text, blank_separated(text, hints, 0, size_line + 1), arcs)
+    entries, width = listed[0], 2 if kind[2] == b"pattern" else 3
+    arcs.columns = {} if width == 3 else {"capacity": None}
     with scan(text, blank_separated(text, hints, 2, size_line + 1)) as blocks:
         for block in blocks:
             rows = block.rows()
@@ -58,9 +60,32 @@ def read(text: TextFile, hints: Hints) -> Arcs:
             arcs.add(tail, head, block.capacities(rows, 2) if width == 3 else np.ones_like(tail), block)
     if (found := text.team.sum(len(arcs))) != entries:
         raise text.error(size_line, f"the header promises {entries} entries, but the file has {found}")
-    if kind[2] == b"symmetric":
-        arcs.mirror()
-    note_terminals(text, arcs)
+    return arcs
+
+
+def _read_dense(text: TextFile, syntax: Syntax, arcs: Arcs) -> Arcs:
+    """Column by column; a symmetric matrix lists each from the diagonal down."""
+    size, count = arcs.num_vertices, 0
+    positions: list[Array] = []
+    values: list[Array] = []
+    with scan(text, syntax) as blocks:
+        for block in blocks:
+            rows = block.rows()
+            block.require(rows, block.count[rows] == 1, "expected one number")
+            entries = block.capacities(rows, 0)
+            positions.append(count + np.flatnonzero(entries))
+            values.append(entries[entries != 0])
+            count += len(rows)
+    offsets, promised = text.team.offsets(count), size * (size + 1) // 2 if arcs.undirected else size * size
+    if offsets[-1] != promised:
+        raise text.error(
+            syntax.skipped_lines - 1,
+            f"the header promises {promised} entries, but the file has {offsets[-1]}",
+        )
+    position, column = joined(positions) + offsets[text.team.rank], np.arange(size)
+    starts = column * size - column * (column - 1) // 2 * arcs.undirected
+    head = starts.searchsorted(position, "right") - 1
+    arcs.add(narrowed(position - starts[head] + head * arcs.undirected), narrowed(head), joined(values))
     return arcs
 
 

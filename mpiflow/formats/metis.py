@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mpiflow.compiled.arrays import Array, as_int64, joined, narrowed, offsets_of
-from mpiflow.compiled.numbering import mixed
+from mpiflow.compiled.arrays import as_int64, joined, narrowed, offsets_of
 from mpiflow.errors import InputError
-from mpiflow.formats.common import Arcs, Hints, as_text, note_terminals, terminal_comments, write_text
+from mpiflow.formats.common import Arcs, Hints, is_asymmetric, note_terminals
 from mpiflow.formats.fields import Block, Syntax, sample_block, scan
 from mpiflow.formats.numbers import Notation
 from mpiflow.formats.text import TextFile
+from mpiflow.formats.writing import as_text, terminal_comments, write_text
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
 from mpiflow.parallel.route import Route, owners
-from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 
 SUFFIXES = (".graph", ".metis", ".mgraph")
@@ -111,20 +110,11 @@ def read(text: TextFile, hints: Hints) -> Arcs:
         )
     tail = narrowed(np.arange(first, first + len(degree))).repeat(degree)
     arcs.tails = np.split(tail, offsets_of(list(map(len, arcs.heads)))[1:-1]) if arcs.heads else []
-    if _is_asymmetric(arcs.tails, arcs.heads, arcs.capacities, team):
+    if is_asymmetric(arcs.tails, arcs.heads, arcs.capacities, team):
         raise text.error(line, "in this METIS graph, some edge is not listed alike at both of its ends")
     note_terminals(text, arcs)
+    arcs.columns = {} if stride == 2 else {"capacity": None}
     return arcs
-
-
-def _is_asymmetric(tails: list[Array], heads: list[Array], capacities: list[Array], team: Team) -> bool:
-    """Collective. Compares a hash of the arcs with that of their opposites."""
-    difference = 0
-    for tail, head, capacity in zip(tails, heads, capacities, strict=True):
-        salt = mixed((capacity + 0.0).view(np.int64))
-        for sign, (one, other) in ((1, (tail, head)), (-1, (head, tail))):
-            difference += sign * int(mixed((mixed(one) + salt).view(np.int64) ^ other).sum())
-    return sum(team.gather(difference)) % 2**64 != 0
 
 
 def write(path: FilePath, graph: Graph) -> None:
@@ -141,7 +131,7 @@ def write(path: FilePath, graph: Graph) -> None:
     tail = np.arange(share.start, share.stop).repeat(np.diff(matrix.indptr))
     if team.any(not np.isclose(matrix.data.sum(dtype=float), capacity.sum(dtype=float))):
         raise InputError(f"{path}: parallel arcs add up past 2^63, which a METIS graph cannot hold")
-    if _is_asymmetric([tail], [matrix.indices], [matrix.data], team):
+    if is_asymmetric([tail], [matrix.indices], [matrix.data], team):
         raise InputError(
             f"{path}: a METIS graph is undirected, but some arc has no opposite of equal capacity; "
             "--undirected adds them"

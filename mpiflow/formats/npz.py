@@ -1,6 +1,7 @@
 """SciPy's sparse matrices, as `save_npz` writes them: entry (i, j) is an arc from i to j."""
 
 import io
+import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +10,8 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, narrowed
 from mpiflow.errors import InputError, MpiflowError
-from mpiflow.formats.common import Arcs
+from mpiflow.formats.common import Arcs, Hints
+from mpiflow.formats.containers import check_expansion
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
 from mpiflow.parallel.route import collect
@@ -44,6 +46,7 @@ def _reading(team: Team, path: FilePath) -> Iterator[zipfile.ZipFile]:
     with team.agreement():
         try:
             with zipfile.ZipFile(path) as archive:
+                check_expansion(path, sum(one.file_size for one in archive.infolist()), os.path.getsize(path))
                 yield archive
         except MpiflowError:
             raise
@@ -53,7 +56,7 @@ def _reading(team: Team, path: FilePath) -> Iterator[zipfile.ZipFile]:
             ) from None
 
 
-def read(team: Team, path: FilePath) -> Arcs:
+def read(team: Team, path: FilePath, hints: Hints) -> Arcs:
     with _reading(team, path) as archive:
         layout = _Member(archive, "format").read(0, 1).astype(str)[0]
         size, columns = map(int, _Member(archive, "shape").read(0, 2))

@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d{1,4})?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+_FORTRAN = re.compile(r"^([+-]?\d*[.,]\d*)[dD](?=[+-]?\d+$)", re.ASCII)
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ '\u2019\u00a0\u202f]\d{3})+([.,]\d+)?", re.ASCII)
 _LOOKS_NUMERIC = re.compile(rb"[+-]?[\d.,]*\d[\d.,]*(e[+-]?\d+)?", re.IGNORECASE)
 _EITHER = re.compile(rb"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
@@ -34,9 +35,20 @@ def notation_of(capacities: Iterable[bytes], delimiter: str | None, decimal: str
     return Notation(mark, True) if mark else Notation("," if delimiter == ";" else ".")
 
 
+def possible_thousands(capacities: list[bytes], notation: Notation) -> bytes | None:
+    """A number like 1.500, if nothing shows that its point marks decimals."""
+    dotted = [field for field in capacities if b"." in field and _EITHER.fullmatch(field)]
+    whole = [field for field in capacities if field.isdigit()]
+    if notation.certain or notation.mark != "." or not dotted or any(len(field) > 3 for field in whole):
+        return None
+    # Measurements to three decimals have the point everywhere, and any last digit.
+    return dotted[0] if whole or all(field[-1] in b"05" for field in dotted) else None
+
+
 def parse(field: bytes, notation: Notation) -> Decimal:
     """The exact value, or a ValueError that says what is wrong with it."""
     text = field.decode(errors="replace").strip().replace("\u2212", "-").replace("\u221e", "inf")
+    text = _FORTRAN.sub(r"\1e", text)
     if _SPACED.fullmatch(text):
         text = re.sub(r"[^\d.,+-]", "", text)
     mark, grouping = notation.mark, other_mark(notation.mark)

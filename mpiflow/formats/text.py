@@ -1,19 +1,16 @@
 """Text files of any encoding or compression, as blocks of whole UTF-8 lines split between the ranks."""
 
-import bz2
 import codecs
 import functools
-import gzip
 import io
-import lzma
 import os
-import stat
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator
+
+import numpy as np
 
 from mpiflow.errors import InputError
+from mpiflow.formats.containers import contents, first_bytes, is_compressed, readable, refuse_foreign
+from mpiflow.formats.quoting import join_quoted
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 
@@ -21,11 +18,6 @@ BLOCK_BYTES = 1 << 18
 SAMPLE_BYTES = 1 << 20
 MAX_LINE_BYTES = 1 << 20
 
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,26 +33,6 @@ class LineError(Exception):
         self.line, self.message = line, message
 
 
-@contextmanager
-def readable(path: FilePath) -> Iterator[None]:
-    """Turn the ways in which reading a file fails into a message."""
-    try:
-        yield
-    except UnicodeError as error:
-        raise InputError(f"{path}: cannot be decoded ({error}): name its encoding with --encoding") from None
-    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or f"the compressed data is damaged or cut off ({error})"
-        raise InputError(f"{path}: {reason}") from None
-
-
-def first_bytes(path: FilePath) -> bytes:
-    with readable(path):
-        if not stat.S_ISREG(os.stat(path).st_mode):
-            raise InputError(f"{path}: not a regular file; ranks read in slices, so save it to one first")
-        with open(path, "rb") as file:
-            return file.read(8)
-
-
 def encoding_of(start: bytes) -> str | None:
     """None for ASCII and what extends it, which is read as it is."""
     for mark, encoding in _MARKS.items():
@@ -73,86 +45,155 @@ def encoding_of(start: bytes) -> str | None:
 
 
 class TextFile:
-    """Collective to make. Positions count bytes of the UTF-8 text, after any byte-order mark."""
+    """Collective to make. Positions count bytes of the UTF-8 text, after any byte-order mark.
+
+    Each rank reads its own range of a plain file. Any other is read once, by rank 0, which deals it out.
+    """
 
     def __init__(self, team: Team, path: FilePath, encoding: str | None = None) -> None:
         self.team, self.path = team, path
+        self._quoted_by: str | None = None
+        self._dealt: tuple[int, list[bytes]] | None = None  # the lines before this rank's, and its blocks
+        self._stored_position = 0
+        self.doubts: dict[str, None] = {}
+        facts: tuple = ()
         with team.agreement(), readable(path):
-            magic = first_bytes(path)
-            self._open = next(
-                (opener for key, opener in _DECOMPRESSORS.items() if magic.startswith(key)), open
-            )
-            with self._open(path, "rb") as file:
-                start = file.read(4096)
-            self._skip = len(codecs.BOM_UTF8) if start.startswith(codecs.BOM_UTF8) else 0
-            self._encoding = None if self._skip else encoding or encoding_of(start)
-            try:
-                "".encode(self._encoding or "utf-8")
-            except LookupError:
-                raise InputError(f"unknown encoding {encoding!r}") from None
-            self._only_returns = not self._encoding and b"\r" in start[:-1] and b"\n" not in start
-            sample = b""
-            for block in self._stream(0):
-                if len(sample := sample + block) > SAMPLE_BYTES:
-                    break
-            self.sample_is_whole = len(sample) <= SAMPLE_BYTES
-            self.sample = sample if self.sample_is_whole else sample[: sample.rfind(b"\n") + 1 or None]
-            if not self.sample.strip(b" \t\r\n\x1a"):
-                raise InputError(f"{path}: the file is empty")
-            if b"\0" in self.sample[:4096]:
-                raise InputError(f"{path}: not a text file, nor a format that mpiflow reads")
+            if team.rank == 0:
+                facts = self._look(encoding)
+        self._skip, self._encoding, self._only_returns, self._is_plain, sample = team.broadcast(facts)
+        self.sample_is_whole = len(sample) <= SAMPLE_BYTES
+        self.sample: bytes = sample if self.sample_is_whole else sample[: sample.rfind(b"\n") + 1 or None]
+
+    def _look(self, encoding: str | None) -> tuple:
+        compressed = is_compressed(first_bytes(self.path))
+        start = next(contents(self.path, 4096), (b"", 0))[0]
+        refuse_foreign(self.path, start)
+        self._skip = len(codecs.BOM_UTF8) if start.startswith(codecs.BOM_UTF8) else 0
+        self._encoding = None if self._skip else encoding or encoding_of(start)
+        try:
+            "".encode(self._encoding or "utf-8")
+        except LookupError:
+            raise InputError(f"unknown encoding {encoding!r}") from None
+        self._only_returns = not self._encoding and b"\r" in start[:-1] and b"\n" not in start
+        self._is_plain, sample = not compressed and not self._encoding, b""
+        for block in self.stream():
+            if len(sample := sample + block) > SAMPLE_BYTES:
+                break
+        if not sample.strip(b" \t\r\n\x1a"):
+            raise InputError(f"{self.path}: the file is empty")
+        if b"\0" in sample[:4096]:
+            raise InputError(f"{self.path}: not a text file, nor a format that mpiflow reads")
+        return self._skip, self._encoding, self._only_returns, self._is_plain, sample
 
     @functools.cached_property
     def sample_lines(self) -> list[bytes]:
         """The first lines, with their ends."""
         return io.BytesIO(self.sample).readlines()
 
+    @property
+    def is_decoded(self) -> bool:
+        return bool(self._encoding)
+
+    def whole(self) -> str:
+        """All of the text, on this rank alone."""
+        return b"".join(self.stream()).decode().rstrip("\x1a\r\n ")
+
     def error(self, line: int, message: str) -> InputError:
         """A fault on a line of the whole file, counted from 0."""
         return InputError(f"{self.path}:{line + 1}: {message}")
 
-    def _stream(self, position: int) -> Iterator[bytes]:
-        with self._open(self.path, "rb") as file:
-            if not self._encoding:
-                file.seek(self._skip + position)
-                while block := file.read(BLOCK_BYTES):
-                    yield block.replace(b"\r", b"\n") if self._only_returns else block
-                return
-            with io.TextIOWrapper(file, self._encoding) as decoded:
-                while text := decoded.read(BLOCK_BYTES):
-                    block = text.removeprefix("\ufeff").encode()
-                    if position < len(block):
-                        yield block[position:]
-                    position = max(position - len(block), 0)
+    def doubt(self, line: int | None, message: str) -> None:
+        """Note what the user should be warned of, once however often the file is scanned."""
+        self.doubts[f"{self.path}{'' if line is None else f':{line + 1}'}: {message}"] = None
 
-    def _size(self) -> int:
-        if self._open is open and not self._encoding:
-            return os.path.getsize(self.path) - self._skip
-        return sum(map(len, self._stream(0)))
+    def join_quoted_lines(self, delimiter: str) -> bool:
+        """Let quoted fields span lines from now on. False if they did already."""
+        was_off, self._quoted_by = self._quoted_by is None, delimiter
+        self._dealt = None if was_off else self._dealt
+        return was_off
+
+    def stream(self, position: int = 0) -> Iterator[bytes]:
+        """The text, on this rank alone. Only a plain file can start at a `position`."""
+        skip = 0 if self._is_plain else self._skip
+        decoder = self._encoding and io.IncrementalNewlineDecoder(
+            codecs.getincrementaldecoder(self._encoding)(), translate=True
+        )
+        for block, stored in contents(self.path, BLOCK_BYTES, position + self._skip - skip):
+            block, skip, self._stored_position = block[skip:], 0, stored
+            if decoder:
+                block = decoder.decode(block).removeprefix("\ufeff").encode()
+            yield block.replace(b"\r", b"\n") if self._only_returns else block
+        if decoder:
+            yield decoder.decode(b"", final=True).encode()
+
+    def _lines(self, start: int, end: int, max_line: int, in_earlier_line: bool = False) -> Iterator[bytes]:
+        """The lines that start in a range of bytes."""
+        position, pending = start, b""
+        for block in self.stream(start):
+            if in_earlier_line:
+                dropped = block.find(b"\n") + 1 or len(block)
+                in_earlier_line = block[dropped - 1 : dropped] != b"\n"
+                position, block = position + dropped, block[dropped:]
+            if position >= end:
+                return
+            first_break = block.find(b"\n")
+            if len(pending) + (first_break if first_break >= 0 else len(block)) > max_line:
+                raise LineError(None, f"the line is longer than the limit of {max_line >> 20} MiB")
+            pending += block
+            if first_break >= 0:
+                cut = pending.find(b"\n", end - position - 1) + 1 or pending.rfind(b"\n") + 1
+                yield pending[:cut]
+                position, pending = position + cut, pending[cut:]
+        if pending and position < end:
+            yield pending + b"\n"
+
+    def _all_lines(self, max_line: int) -> Iterator[bytes]:
+        blocks = self._lines(0, 2**62, max_line)
+        return filter(None, join_quoted(blocks, self._quoted_by, max_line)) if self._quoted_by else blocks
+
+    def _deal(self, max_line: int) -> tuple[int, list[bytes]]:
+        """Each rank gets the text of its share of the stored bytes. An empty message ends its turn."""
+        team, own, lines = self.team, [], 0
+        with team.agreement(), readable(self.path):
+            if team.rank:
+                while len(block := team.receive_bytes(0)):
+                    own.append(block)
+            else:
+                size = os.path.getsize(self.path)
+                try:
+                    for block in self._all_lines(max_line):
+                        lines += block.count(b"\n")
+                        rank = min(self._stored_position * team.size // size, team.size - 1)
+                        team.send_bytes(rank, block) if rank else own.append(block)
+                except LineError as error:
+                    raise self.error(lines, error.message) from None
+                finally:
+                    for rank in range(1, team.size):
+                        team.send_bytes(rank, b"")
+        return int(team.sum_of_lower_ranks(np.array([sum(block.count(b"\n") for block in own)]))[0]), own
 
     def blocks(self, skipped_lines: int = 0, max_line: int = MAX_LINE_BYTES) -> Iterator[bytes]:
-        """This rank's lines after the first `skipped_lines`: those that start in its range of bytes."""
-        body = sum(map(len, self.sample_lines[:skipped_lines])) if skipped_lines else 0
+        """Collective to call. This rank's lines after the first `skipped_lines`."""
+        if self._is_plain and not self._quoted_by:
+            return self._own_range(sum(map(len, self.sample_lines[:skipped_lines])), max_line)
+        if self.team.size == 1:
+            return self._after(skipped_lines, self._all_lines(max_line))
+        self._dealt = self._dealt or self._deal(max_line)
+        return self._after(max(skipped_lines - self._dealt[0], 0), iter(self._dealt[1]))
+
+    def _own_range(self, body: int, max_line: int) -> Iterator[bytes]:
         with readable(self.path):
-            share = self.team.share(self._size() - body) if self.team.size > 1 else slice(0, 2**62)
+            share = self.team.share(os.path.getsize(self.path) - self._skip - body)
             # Starting one byte early shows whether a line starts exactly at the range's first byte.
-            in_earlier_line = share.start > 0
-            position, end = body + share.start - in_earlier_line, body + share.stop
-            pending = b""
-            for block in self._stream(position) if share.start < share.stop else ():
-                if in_earlier_line:
-                    dropped = block.find(b"\n") + 1 or len(block)
-                    in_earlier_line = block[dropped - 1 : dropped] != b"\n"
-                    position, block = position + dropped, block[dropped:]
-                if position >= end:
-                    return
-                first_break = block.find(b"\n")
-                if len(pending) + (first_break if first_break >= 0 else len(block)) > max_line:
-                    raise LineError(None, f"the line is longer than the limit of {max_line >> 20} MiB")
-                pending += block
-                cut = pending.find(b"\n", end - position - 1) + 1 or pending.rfind(b"\n") + 1
-                if cut:
-                    yield pending[:cut]
-                    position, pending = position + cut, pending[cut:]
-            if pending and position < end:
-                yield pending + b"\n"
+            early = share.start > 0
+            if share.start < share.stop:
+                yield from self._lines(body + share.start - early, body + share.stop, max_line, early)
+
+    def _after(self, skipped: int, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        with readable(self.path):
+            for block in blocks:
+                if skipped:
+                    *dropped, block = block.split(b"\n", skipped)
+                    skipped -= len(dropped)
+                if block:
+                    yield block

@@ -8,6 +8,7 @@ from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
 
 NOT_PLAIN = -1
+OPEN_QUOTE, ZERO_PADDED = range(2)
 _NEWLINE, _QUOTE, _ZERO, _SPACE = b'\n"0 '
 _HASH, _PERCENT = b"#%"
 _POWERS_OF_TEN = np.array([10.0**power for power in range(23)])
@@ -19,6 +20,7 @@ class Fields(NamedTuple):
     start: Array
     end: Array
     number: Array  # of a field of 1 to 18 digits and nothing else; otherwise NOT_PLAIN
+    seen: Array  # whether any field is OPEN_QUOTE, or ZERO_PADDED
 
 
 @inlined
@@ -76,16 +78,18 @@ def _read_rest(text: Array, start: int, delimiter: int) -> tuple[int, int, int]:
 
 
 @kernel
-def split(text: Array, delimiter: int, fields: Fields) -> int:
+def split(text: Array, delimiter: int, marked_names: bool, fields: Fields) -> int:
     """Split lines at `delimiter`, or with 0 at blanks. Returns the number of lines.
 
-    `text` ends with a newline. Padding and empty fields at the end of a line are dropped.
+    `text` ends with a newline. Padding and empty fields at the end of a line are dropped. With
+    `marked_names`, `#` and `%` start a comment only before a blank.
     """
-    at, lines, count, separator = 0, 0, 0, delimiter or _SPACE
+    at, lines, count, separator, padded = 0, 0, 0, delimiter or _SPACE, False
     while at < len(text):
         fields.first[lines] = filled = count
         at = _skip_padding(text, at, delimiter)
-        is_comment = fields.is_comment[lines] = text[at] == _HASH or text[at] == _PERCENT
+        is_comment = text[at] == _HASH or text[at] == _PERCENT
+        is_comment = fields.is_comment[lines] = is_comment and not (marked_names and text[at + 1] > _SPACE)
         while not is_comment and text[np.uint64(at)] != _NEWLINE:
             start = at
             at, number = _read_digits(text, at)
@@ -99,19 +103,23 @@ def split(text: Array, delimiter: int, fields: Fields) -> int:
             end, byte = at, text[np.uint64(at)]
             if not (byte == _NEWLINE or byte == separator):
                 if byte == _HASH and at == start and not delimiter:
-                    break
+                    if not (marked_names and text[at + 1] > _SPACE):
+                        break
+                opening = start
                 start, end, at = _read_rest(text, start, delimiter)
+                fields.seen[OPEN_QUOTE] |= start == opening and text[start] == _QUOTE
                 digits_end, number = _read_digits(text, start)
                 number = number if digits_end == end else NOT_PLAIN
             fields.start[np.uint64(count)], fields.end[np.uint64(count)] = start, end
             fields.number[np.uint64(count)] = number if 0 < end - start <= 18 else NOT_PLAIN
+            padded |= (text[np.uint64(start)] == _ZERO) & (end - start > 1) & (number >= 0)
             count += 1
             filled = count if end > start else filled
             at = _skip_padding(text, at + (text[np.uint64(at)] == separator), delimiter)
         while text[np.uint64(at)] != _NEWLINE:
             at += 1
         at, lines, count = at + 1, lines + 1, filled
-    fields.first[lines] = count
+    fields.first[lines], fields.seen[ZERO_PADDED] = count, padded
     return lines
 
 

@@ -19,8 +19,9 @@ from mpiflow.graph.checks import (
     whole_numbers,
 )
 from mpiflow.graph.grid import grid_arcs
+from mpiflow.graph.ids import id_text
 from mpiflow.parallel.route import look_up
-from mpiflow.parallel.team import Team
+from mpiflow.parallel.team import Team, chunks_of
 
 _ODD = np.uint64(0xD1342543DE82EF95)
 
@@ -47,6 +48,7 @@ class Graph:
     # The arguments of `read_graph` that give this graph again.
     origin: dict[str, Any] = field(default_factory=dict)
     grid_shape: tuple[int, ...] | None = None
+    _reading: dict[str, Any] = field(default_factory=dict)  # how its file was read, as `--json` shows it
 
     def __post_init__(self) -> None:
         self.arc_offsets = self.team.offsets(len(self.tail))
@@ -155,7 +157,7 @@ class Graph:
     def cut_arcs(self, source_side: Array) -> Array:
         """Collective. Positions in this rank's slice of the arcs that leave the source side."""
         found = [np.empty(0, np.int64)]
-        for chunk in self.team.chunks(len(self.tail)):
+        for chunk in self.team.rounds(len(self.tail)):
             inside = np.flatnonzero(self.at_vertices(source_side, self.tail[chunk]))
             found.append(chunk.start + inside[~self.at_vertices(source_side, self.head[chunk][inside])])
         return np.concatenate(found)
@@ -187,7 +189,7 @@ class Graph:
     def fingerprint(self) -> str:
         """Collective. A hash of the arcs in their order and the terminals, the same on any ranks."""
         total = 0
-        for chunk in self.team.chunks(len(self.tail)):
+        for chunk in chunks_of(len(self.tail)):
             tail, head, capacity = (
                 as_int64(self.tail[chunk]),
                 as_int64(self.head[chunk]),
@@ -214,7 +216,3 @@ def _hash_arcs(first_arc: int, tail: Array, head: Array, capacity: Array) -> np.
             + mix(np.uint64(head[k]) * _ODD ^ np.uint64(bits))
         )
     return total
-
-
-def id_text(vertex_id: Any) -> str:
-    return vertex_id.decode(errors="replace") if isinstance(vertex_id, bytes) else str(vertex_id)

@@ -1,6 +1,7 @@
 """Checks of the arrays and counts that make a graph."""
 
 import os
+import resource
 from collections.abc import Callable
 from typing import Any
 
@@ -84,8 +85,9 @@ def check_size(team: Team, num_vertices: int, num_arcs: int, place: str = "the g
             f"for a rank, on {team.size} rank(s)"
         )
     needed = (BYTES_A_VERTEX * num_vertices + 12 * num_arcs) // team.size  # the arcs as read, at the least
-    if team.any(needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if team.any(needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") or 0 < limit < needed):
         raise InputError(
             f"{place}: {num_vertices} vertices and {num_arcs} arcs need over {needed / 2**30:.0f} GiB "
-            f"on each of {team.size} rank(s), which is more than a node has"
+            f"on each of {team.size} rank(s), which is more than a node has or allows"
         )

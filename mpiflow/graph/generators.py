@@ -12,7 +12,7 @@ from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
-from mpiflow.parallel.team import Team
+from mpiflow.parallel.team import Team, chunks_of
 
 Columns = tuple[Array, Array, Array]
 Group = tuple[int, Callable[[Array], Columns]]  # how many arcs, and those at given indices
@@ -228,7 +228,7 @@ def generate(team: Team, name: str, arcs: int, seed: int = 0, shuffle: bool = Fa
     check_size(team, inner + 2, total := sum(count for count, _ in groups), name)
     share = team.share(total)
     columns: tuple[list[Array], ...] = [], [], []
-    for chunk in team.chunks(share.stop - share.start):
+    for chunk in chunks_of(share.stop - share.start):
         start, stop = share.start + chunk.start, share.start + chunk.stop
         for count, make in groups:
             if max(start, 0) < min(stop, count):

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from mpiflow.formats.files import read_graph
-from mpiflow.graph.arcs import Graph, id_text
+from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import BYTES_A_VERTEX, BYTES_AN_ARC
+from mpiflow.graph.ids import id_text
 from mpiflow.parallel.team import Team
 from mpiflow.run import result_file
 from mpiflow.run.checkpoint import read_checkpoint
@@ -31,6 +32,9 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
         if kind == "result":
             facts |= {name: value for name, value in result_file.scalars(file).items() if name != "seconds"}
             facts |= {"graph": json.loads(file.attrs["graph_origin"]).get("path"), "has_flow": "flow" in file}
+            facts |= (
+                {"input": reading_of} if (reading_of := json.loads(file.attrs.get("input", "{}"))) else {}
+            )
             facts |= {"vertices": len(file["vertex_id"]), "cut_arcs": len(file["cut_arcs"])}
             return facts | ({"epochs": len(file["series/epoch"])} if "series" in file else {})
     snapshot, _ = read_checkpoint(team, path)
@@ -53,6 +57,7 @@ def _of_graph(graph: Graph) -> dict[str, Any]:
     ]
     facts = {
         "format": graph.origin["format"],
+        "input": graph._reading,
         "capacities": "integer" if capacity.dtype.kind == "i" else "real",
         "smallest_capacity": min(extremes, default=None),
         "largest_capacity": max(extremes, default=None),

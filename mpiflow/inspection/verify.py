@@ -10,7 +10,8 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, joined, narrowed
 from mpiflow.compiled.kernel import kernel
 from mpiflow.errors import MpiflowError
-from mpiflow.graph.arcs import Graph, id_text
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.ids import id_text
 from mpiflow.parallel.route import Route, owners
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
@@ -97,7 +98,7 @@ class _Check:
 
     def _at_ends(self, flow: Array) -> Iterator[tuple[int, Array, Array]]:
         """Each flow with a sign, at the rank that has the vertex it enters or leaves."""
-        for chunk in self.team.chunks(len(flow)):
+        for chunk in self.team.rounds(len(flow)):
             for sign, ends in ((1, self.graph.head[chunk]), (-1, self.graph.tail[chunk])):
                 route = Route(self.team, owners(self.graph.vertex_offsets, ends))
                 yield sign, route.send(as_int64(ends)) - self.first_vertex, route.send(flow[chunk])
@@ -173,7 +174,7 @@ class _Check:
         """The sources must reach all of their side in the residual graph."""
         graph, team = self.graph, self.team
         tails, heads = [], []
-        for chunk in team.chunks(len(flow)):
+        for chunk in team.rounds(len(flow)):
             tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])
             inside = graph.at_vertices(self.side, tail)
             # A real flow that looks full may have had room below its last digit.

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.graph.arcs import Graph
+from mpiflow.parallel.team import chunks_of
 
 # The capacity out of the sources, and that into the sinks, stays below this many units, and so does
 # each direction of a link. Then no excess, difference of excesses or residual capacity overflows.
@@ -101,7 +102,7 @@ def scale_below(graph: Graph, bound: Fraction) -> Scale:
     def largest_sum(top: Fraction) -> Fraction:
         return max(top, *(total(graph, _clamped(capacity, top)) for capacity in terminal))
 
-    chunks = team.chunks(len(graph.capacity))
+    chunks = chunks_of(len(graph.capacity))
     for decimals in range(1 if integers else _MAX_DECIMALS + 1):
         # Two units up, so that no capacity within the bound rounds to the ceiling.
         scale = Scale(

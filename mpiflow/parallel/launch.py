@@ -16,6 +16,12 @@ from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel import signals
 from mpiflow.parallel.runtime import HOW_TO_GET_MPI
 
+# MPICH's heavy yield makes an exchange twenty times slower than this.
+SLEEP_WHILE_WAITING = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
+}
+
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -37,9 +43,7 @@ def launcher(ranks: int) -> tuple[list[str], dict[str, str]]:
         defaults["UCX_TLS"] = "self,sm"
     if ranks > available_cores():
         defaults |= {
-            # A waiting rank sleeps; MPICH's heavy yield makes an exchange twenty times slower than this.
-            "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-            "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
+            **SLEEP_WHILE_WAITING,
             "OMPI_MCA_rmaps_base_oversubscribe": "1",
             "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         }

@@ -1,7 +1,5 @@
 """Sending array entries to chosen ranks, and answers back. All collective."""
 
-import functools
-
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, offsets_of
@@ -60,18 +58,14 @@ def _count(destination: Array, counts: Array) -> None:
 
 
 @kernel
-def _group(destination: Array, cursor: Array, order: Array) -> None:
+def _regroup(destination: Array, cursor: Array, values: Array, grouped: Array, undo: bool) -> None:
     for k in range(len(destination)):
-        order[np.uint64(cursor[destination[k]])] = k
+        position = np.uint64(cursor[destination[k]])
         cursor[destination[k]] += 1
-
-
-@kernel
-def _group_triples(destination: Array, cursor: Array, rows: Array, grouped: Array) -> None:
-    for k in range(len(destination)):
-        row = np.uint64(cursor[destination[k]])
-        cursor[destination[k]] += 1
-        grouped[row, 0], grouped[row, 1], grouped[row, 2] = rows[k, 0], rows[k, 1], rows[k, 2]
+        if undo:
+            values[k] = grouped[position]
+        else:
+            grouped[position] = values[k]
 
 
 def _by_rank(values: Array, offsets: Array) -> Messages:
@@ -87,53 +81,45 @@ class Route:
         if team.size == 1:
             self.arrival_offsets = np.array([0, len(destination)])
             return
-        self._destination = destination = np.require(destination, np.uint16, ["C", "W"])
+        self.destination = destination = np.require(destination, np.uint16, ["C", "W"])
         self._is_grouped = np.all(destination[:-1] <= destination[1:])
         counts = np.zeros(team.size, np.int64)
         _count(destination, counts)
-        self._offsets, self.arrival_offsets = offsets_of(counts), offsets_of(team.transpose(counts))
+        self.departure_offsets, self.arrival_offsets = offsets_of(counts), offsets_of(team.transpose(counts))
 
-    @functools.cached_property
-    def _order(self) -> Array | None:
+    def _regrouped(self, given: Array, undo: bool) -> Array:
+        given = np.require(given, None, ["C", "W"])
         if self._is_grouped:
-            return None
-        order = np.empty(len(self._destination), np.int64)
-        _group(self._destination, self._offsets.copy(), order)
-        return order
+            return given
+        if given.itemsize not in (1, 4, 8):  # these few sizes share the compiled kernels
+            return given[self._regrouped(np.arange(len(given)), undo)]
+        words = given.view(f"u{given.itemsize}")
+        made = np.empty_like(words)
+        values, grouped = (made, words) if undo else (words, made)
+        _regroup(self.destination, self.departure_offsets.copy(), values, grouped, undo)
+        return made.view(given.dtype)
 
     def send(self, values: Array) -> Array:
         """Deliver one value for each entry. All ranks must pass the same dtype."""
-        if self._team.size == 1:
-            return values
-        arrived = np.empty(self.arrival_offsets[-1], values.dtype)
-        grouped = (
-            np.ascontiguousarray(values) if self._order is None else values.take(self._order, mode="clip")
-        )
-        self._team.exchange(_by_rank(grouped, self._offsets), _by_rank(arrived, self.arrival_offsets))
-        return arrived
+        return values if self._team.size == 1 else self.send_grouped(self._regrouped(values, undo=False))
 
-    def send_triples(self, rows: Array) -> Array:
-        """Like `send` for a row of three integers an entry, on more than one rank."""
-        grouped = rows
-        if not self._is_grouped:
-            grouped = np.empty_like(rows)
-            _group_triples(self._destination, self._offsets.copy(), rows, grouped)
-        arrived = np.empty((self.arrival_offsets[-1], 3), rows.dtype)
-        self._team.exchange(_by_rank(grouped, self._offsets), _by_rank(arrived, self.arrival_offsets))
+    def send_grouped(self, rows: Array) -> Array:
+        """Like `send` on several ranks, for rows that already stand in the order of their destinations."""
+        arrived = np.empty((self.arrival_offsets[-1], *rows.shape[1:]), rows.dtype)
+        self._team.exchange(_by_rank(rows, self.departure_offsets), _by_rank(arrived, self.arrival_offsets))
         return arrived
 
     def reply(self, answers: Array) -> Array:
         """Return one answer for each arrived entry to where the entry came from."""
         if self._team.size == 1:
             return answers
-        grouped = np.empty(self._offsets[-1], answers.dtype)
+        grouped = np.empty(self.departure_offsets[-1], answers.dtype)
         answers = np.ascontiguousarray(answers)
-        self._team.exchange(_by_rank(answers, self.arrival_offsets), _by_rank(grouped, self._offsets))
-        if self._order is None:
-            return grouped
-        ordered = np.empty_like(grouped)
-        ordered[self._order] = grouped
-        return ordered
+        self._team.exchange(
+            _by_rank(answers, self.arrival_offsets), _by_rank(grouped, self.departure_offsets)
+        )
+        del answers
+        return self._regrouped(grouped, undo=True)
 
 
 def look_up(team: Team, offsets: Array, block: Array, indices: Array) -> Array:
@@ -141,7 +127,7 @@ def look_up(team: Team, offsets: Array, block: Array, indices: Array) -> Array:
     if team.size == 1:
         return block[indices]
     found = np.empty(len(indices), block.dtype)
-    for chunk in team.chunks(len(indices)):
+    for chunk in team.rounds(len(indices)):
         route = Route(team, owners(offsets, indices[chunk]))
         found[chunk] = route.reply(block[route.send(as_int64(indices[chunk])) - offsets[team.rank]])
     return found

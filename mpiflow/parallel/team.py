@@ -17,6 +17,12 @@ Messages = Sequence[tuple[int, Array]]
 
 MAX_MESSAGE_BYTES = 1 << 26
 CHUNK_LENGTH = 1 << 16
+_MAX_ROUNDS = 32  # a round's buffers of some 60 bytes an entry then add 2 bytes an entry
+
+
+def chunks_of(length: int) -> list[slice]:
+    """Slices that cover `length` and fit the cache."""
+    return [slice(start, min(start + CHUNK_LENGTH, length)) for start in range(0, length, CHUNK_LENGTH)]
 
 
 @dataclass
@@ -114,10 +120,11 @@ class Team:
         """The boundaries of all ranks' `share`. Not collective."""
         return even_offsets(length, self.size)
 
-    def chunks(self, length: int) -> list[slice]:
-        """Bounded slices that cover `length`: as many on every rank, so loops over them may communicate."""
-        starts = range(0, self.max(length), CHUNK_LENGTH)
-        return [slice(min(start, length), min(start + CHUNK_LENGTH, length)) for start in starts]
+    def rounds(self, length: int) -> list[slice]:
+        """Slices that cover `length`: few, and as many on every rank, so loops over them may communicate."""
+        longest = self.max(length)
+        step = max(CHUNK_LENGTH, -(-longest // _MAX_ROUNDS) * (self.size > 1))
+        return [slice(min(start, length), min(start + step, length)) for start in range(0, longest, step)]
 
     def transpose(self, counts: Array) -> Array:
         """Given one integer for each rank, the integer that each rank had for this one."""
@@ -164,6 +171,15 @@ class Team:
             mpi.Request.Waitall(requests)
         self.traffic.exchanges += 1
         return [pieces[0] if len(pieces) == 1 else np.concatenate(pieces) for pieces in arrived]
+
+    def send_bytes(self, rank: int, data: bytes) -> None:
+        """Involves only that rank, which calls `receive_bytes`."""
+        self.exchange([(rank, np.array([len(data)])), (rank, np.frombuffer(data, np.uint8))], [])
+
+    def receive_bytes(self, rank: int) -> bytes:
+        self.exchange([], [(rank, length := np.zeros(1, np.int64))])
+        self.exchange([], [(rank, data := np.empty(length[0], np.uint8))])
+        return data.tobytes()
 
     def _pieces(self, messages: Messages) -> Iterator[tuple[int, Array]]:
         for rank, buffer in messages:

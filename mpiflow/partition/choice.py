@@ -6,7 +6,9 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import owners
 from mpiflow.partition import PARTITIONERS
+from mpiflow.partition.lattice import best_pieces, boxes
 from mpiflow.partition.ownership import Ownership
+from mpiflow.partition.runs import Runs
 from mpiflow.partition.survey import Survey
 from mpiflow.storage import FilePath
 
@@ -28,12 +30,11 @@ def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
         ownership = Ownership.from_parts(graph, read_partition(partition, graph))
     elif (method := resolve(survey, str(partition))) == "block":
         ownership = Ownership(graph, survey.block_offsets)
-    elif method == "stripe":
-        stripes = survey.stripes()
-        ownership = Ownership(graph, stripes.offsets, stripes=stripes)
+    elif runs := _runs(survey, method):
+        ownership = Ownership(graph, runs.offsets, runs=runs)
     else:
         ownership = Ownership.from_parts(graph, find_parts(survey, method))
-    ownership.hubs = np.sort(ownership.place(survey.hubs))
+    ownership.hubs = survey.hubs
     return ownership
 
 
@@ -41,6 +42,8 @@ def resolve(survey: Survey, method: str) -> str:
     """The partitioner that `method` stands for on this graph."""
     num_arcs = survey.graph.num_arcs
     if method == "auto":
+        if survey.lattice and best_pieces(survey.lattice, survey.parts)[1] < max(survey.block_cut, _THIN_CUT):
+            return "box"
         if survey.block_cut <= _THIN_CUT:
             return "block"
         if survey.is_expander():
@@ -49,12 +52,18 @@ def resolve(survey: Survey, method: str) -> str:
     return "multilevel" if method == "metis" and num_arcs > _METIS_FITS_UP_TO else method
 
 
+def _runs(survey: Survey, method: str) -> Runs | None:
+    if method == "box" and survey.lattice:
+        return boxes(survey.lattice, survey.graph.num_vertices, survey.parts)
+    return survey.stripes() if method == "stripe" else None
+
+
 def find_parts(survey: Survey, method: str) -> Array:
     """The part of each vertex in this rank's share."""
     graph = survey.graph
     share = graph.team.share(graph.num_vertices)
-    if method == "stripe":
-        return survey.stripes().parts_of(share).astype(np.int32)
+    if runs := _runs(survey, method):
+        return runs.parts_of(share).astype(np.int32)
     if method == "block" or survey.parts == 1:
         return owners(survey.block_offsets, np.arange(share.start, share.stop)).astype(np.int32)
     from mpiflow.partition.level import finest_level

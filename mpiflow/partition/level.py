@@ -70,7 +70,7 @@ class Level:
         everywhere = self.with_ghosts(coarse)
 
         def chunks() -> Iterator[tuple[Array, Array, Array]]:
-            for chunk in self.team.chunks(len(self.links.neighbour)):
+            for chunk in self.team.rounds(len(self.links.neighbour)):
                 lengths = np.diff(np.clip(self.links.first, chunk.start, chunk.stop))
                 vertex, neighbour = coarse.repeat(lengths), everywhere[self.links.neighbour[chunk]]
                 apart = vertex != neighbour
@@ -85,7 +85,7 @@ def finest_level(survey: Survey) -> Level:
     """Links weigh one, and vertices the arcs that they may host. Terminals and hubs have no links."""
     graph, team = survey.graph, survey.graph.team
     excluded = np.r_[survey.terminals, survey.hubs]
-    slices = team.chunks(len(graph.tail))
+    slices = team.rounds(len(graph.tail))
 
     def ends_of(chunk: slice) -> tuple[Array, Array]:
         ends = as_int64(np.stack([graph.tail[chunk], graph.head[chunk]]))

@@ -1,34 +1,36 @@
 """Which rank owns each vertex, and which rank holds each arc while solving."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, narrowed, offsets_of
+from mpiflow.compiled.arrays import Array, as_int64, narrowed, offsets_of
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import Route, block_of, find_blocks, owners, reslice
-from mpiflow.partition.stripes import Stripes, shifted
+from mpiflow.parallel.team import chunks_of
+from mpiflow.partition.runs import Formula, Runs, run_of
 
 _PIECE = 512
-_TAIL, _HEAD, _END = range(3)  # rows of places in the scratch array
+_NO_FORMULA = Formula(0, 1, 1, np.empty(0, np.uint16), np.empty(0, np.int64), np.empty(0, np.uint16))
 
 
 @dataclass
 class Ownership:
     """Rank r owns the *places* offsets[r] to offsets[r + 1], on which its vertices keep their order.
 
-    A vertex's place is its number, unless `stripes` or `places`, this rank's share of a permutation, say
+    A vertex's place is its number, unless `runs` or `places`, this rank's share of a permutation, say
     otherwise. All methods are collective.
     """
 
     graph: Graph
     offsets: Array
     places: Array | None = None
-    stripes: Stripes | None = None
-    # Places of the vertices with so many arcs that their neighbours' ranks must hold those.
+    runs: Runs | None = None
+    # The vertices with so many arcs that their neighbours' ranks must hold those.
     hubs: Array = field(default_factory=lambda: np.empty(0, np.int64))
 
     @classmethod
@@ -43,8 +45,8 @@ class Ownership:
         return cls(graph, offsets, narrowed(places) if graph.num_vertices < 2**31 else places)
 
     def place(self, vertices: Array) -> Array:
-        if self.stripes:
-            return self.stripes.place(vertices)
+        if self.runs:
+            return self.runs.locate(vertices)[0]
         if self.places is None:
             return vertices
         return self.graph.at_vertices(self.places, vertices).astype(np.int64)
@@ -53,8 +55,8 @@ class Ownership:
     def _route_to_owners(self) -> Route | None:
         """From this rank's share of the vertices; None for blocks."""
         team = self.graph.team
-        if self.stripes:
-            return Route(team, self.stripes.parts_of(team.share(self.graph.num_vertices)))
+        if self.runs:
+            return Route(team, self.runs.parts_of(team.share(self.graph.num_vertices)))
         return None if self.places is None else Route(team, owners(self.offsets, self.places))
 
     def to_shares(self, owned: Array) -> Array:
@@ -73,65 +75,84 @@ class Ownership:
         """The places of the source and the sink that stand for all others."""
         return self.place(np.array([self.graph.sources[0], self.graph.sinks[0]])).tolist()
 
-    def address(self, tail: Array, head: Array, units: Array, rows: Array, host: Array) -> None:
-        """Fill in each arc's row of (tail's place, head's place, units), and the rank that is to hold it."""
-        bits, shift, lean = self.stripes.layout if self.stripes else (0, np.empty(0, np.int64), 0)
-        if not self.stripes:
-            tail, head = self.place(tail), self.place(head)
-        source, sink = self.terminals
-        rule = _Rule(self.offsets, bits, shift, lean, source, sink, np.r_[-1, self.hubs, 2**62])
-        _address(rule, (tail, head, units), np.empty((3, _PIECE), np.int64), rows, host)
+    def send_arcs(self, units_of: Callable[[Array], Array], dtype: Any) -> tuple[Route, Array]:
+        """Take each arc to the rank that is to hold it, in one exchange.
+
+        Returns the route, and the rows (tail's place, head's place, units) that arrive, in input order.
+        """
+        graph, rule = self.graph, self._rule
+        chunks, ends_of = chunks_of(len(graph.tail)), graph.terminal_ends
+        if self.places is not None:
+            placed = np.empty((2, len(graph.tail)), dtype)
+            for part in graph.team.rounds(len(graph.tail)):
+                placed[:, part] = [self.place(ends) for ends in graph.terminal_ends(part)]
+            ends_of = lambda chunk: (as_int64(placed[0, chunk]), as_int64(placed[1, chunk]))  # noqa: E731
+        host, scratch = np.zeros(len(graph.tail), np.uint16), np.empty(_PIECE, np.int64)
+        for chunk in chunks:
+            _find_hosts(rule, *ends_of(chunk), scratch, host[chunk])
+        route = Route(graph.team, host)
+        rows, cursor = np.empty((len(host), 3), dtype), route.departure_offsets.copy()
+        for chunk in chunks:
+            _group_arcs(
+                rule.formula, *ends_of(chunk), units_of(graph.capacity[chunk]), host[chunk], cursor, rows
+            )
+        return route, route.send_grouped(rows)
+
+    @functools.cached_property
+    def _rule(self) -> "_Rule":
+        source, sink = (int(self.graph.sources[0]), int(self.graph.sinks[0])) if self.runs else self.terminals
+        hubs = np.sort(self.hubs if self.runs else self.place(self.hubs))
+        formula, lean = (self.runs.formula, self.runs.lean) if self.runs else (_NO_FORMULA, 0)
+        return _Rule(self.offsets, formula, lean, source, sink, np.r_[-1, hubs, 2**62])
 
 
 class _Rule(NamedTuple):
+    """In vertices if there is a formula, and otherwise in places."""
+
     offsets: Array
-    bits: int
-    shift: Array  # if not empty, vertex v has the place v + shift[v >> bits]
-    lean: int  # the higher end hosts if this is 1, the lower if -1, and either if 0
+    formula: Formula
+    lean: int
     source: int
     sink: int
     fenced_hubs: Array
 
 
 @inlined
-def _choose_ends(rule: _Rule, tail: Array, head: Array, scratch: Array) -> None:
+def _choose_ends(rule: _Rule, tail: Array, head: Array, chosen: Array) -> None:
     """The end whose owner is the host: the same for all arcs between two vertices, and never a terminal."""
     for k in range(len(tail)):
-        low, i, j = min(tail[k], head[k]), scratch[_TAIL, k], scratch[_HEAD, k]
+        low, high = min(tail[k], head[k]), max(tail[k], head[k])
         # Either end for half of the arcs, but alike for runs of vertices, which keeps halos thin.
-        higher_hosts = rule.lean + ((low ^ (low >> 3) ^ (low >> 7)) >> 6 & 1) > 0
-        end = i if (tail[k] > head[k]) == higher_hosts else j
-        scratch[_END, k] = i + j - end if (end == rule.source) | (end == rule.sink) else end
-
-
-@inlined
-def _avoid_hubs(rule: _Rule, scratch: Array, count: int) -> None:
-    for k in range(count):
-        end = scratch[_END, k]
-        other = scratch[_TAIL, k] + scratch[_HEAD, k] - end
-        is_hub = rule.fenced_hubs[block_of(rule.fenced_hubs, end)] == end
+        end = high if rule.lean + ((low ^ (low >> 3) ^ (low >> 7)) >> 6 & 1) > 0 else low
+        chosen[k] = low + high - end if (end == rule.source) | (end == rule.sink) else end
+    for k in range(len(tail) if len(rule.fenced_hubs) > 2 else 0):
+        other = tail[k] + head[k] - chosen[k]
+        is_hub = rule.fenced_hubs[block_of(rule.fenced_hubs, chosen[k])] == chosen[k]
         if is_hub and other != rule.source and other != rule.sink:
-            scratch[_END, k] = other
+            chosen[k] = other
 
 
 @kernel
-def _address(rule: _Rule, arcs: tuple[Array, Array, Array], scratch: Array, rows: Array, host: Array) -> None:
-    """In simple loops, which vectorise, over pieces that stay in the first cache."""
+def _find_hosts(rule: _Rule, tail: Array, head: Array, chosen: Array, host: Array) -> None:
+    """In simple loops over pieces that stay in the first cache."""
     for start in range(0, len(host), _PIECE):
         stop = min(start + _PIECE, len(host))
-        tail, head, units, piece = (
-            arcs[0][start:stop],
-            arcs[1][start:stop],
-            arcs[2][start:stop],
-            rows[start:stop],
-        )
-        for k in range(len(tail)):
-            i, j = tail[k], head[k]
-            if len(rule.shift):
-                i, j = shifted(i, rule.bits, rule.shift), shifted(j, rule.bits, rule.shift)
-            scratch[_TAIL, k], scratch[_HEAD, k] = i, j
-            piece[k, 0], piece[k, 1], piece[k, 2] = i, j, units[k]
-        _choose_ends(rule, tail, head, scratch)
-        if len(rule.fenced_hubs) > 2:
-            _avoid_hubs(rule, scratch, len(tail))
-        find_blocks(rule.offsets, scratch[_END, : len(tail)], host[start:stop])
+        hosts = host[start:stop]
+        _choose_ends(rule, tail[start:stop], head[start:stop], chosen)
+        if len(rule.formula.shift):
+            for k in range(len(hosts)):
+                hosts[k] = rule.formula.part[run_of(rule.formula, chosen[k])]
+        else:
+            find_blocks(rule.offsets, chosen[: len(hosts)], hosts)
+
+
+@kernel
+def _group_arcs(
+    formula: Formula, tail: Array, head: Array, units: Array, host: Array, cursor: Array, rows: Array
+) -> None:
+    for k in range(len(host)):
+        i, j, row = tail[k], head[k], np.uint64(cursor[host[k]])
+        if len(formula.shift):
+            i, j = i + formula.shift[run_of(formula, i)], j + formula.shift[run_of(formula, j)]
+        rows[row, 0], rows[row, 1], rows[row, 2] = i, j, units[k]
+        cursor[host[k]] += 1

@@ -1,5 +1,6 @@
 """What a sample of the arcs says about a graph: its hubs, balanced blocks, and how much those cut."""
 
+import functools
 from collections.abc import Iterator
 from itertools import islice
 
@@ -11,10 +12,12 @@ from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import block_of
-from mpiflow.partition.stripes import Stripes
+from mpiflow.parallel.team import chunks_of
+from mpiflow.partition.lattice import Lattice, find_lattice
+from mpiflow.partition.runs import Runs, stripes
 
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
-_SAMPLE_A_PART, _MAX_SAMPLE = 1 << 12, 1 << 21
+_SAMPLE_A_PART, _MIN_SAMPLE, _MAX_SAMPLE = 1 << 9, 1 << 14, 1 << 21
 _MIN_FILTER, _MAX_FILTER = 1 << 14, 1 << 18
 _BALLS, _MAX_SHELL, _MAX_DEPTH, _MIN_FOLLOWED = 4, 1 << 8, 12, 1 << 14
 
@@ -27,7 +30,7 @@ class Survey:
             raise InputError(f"{parts} parts or ranks are past the limit of {MAX_PARTS}")
         self.graph, self.parts = graph, parts
         self.terminals = np.r_[graph.sources, graph.sinks]
-        size = min(graph.num_arcs, _SAMPLE_A_PART * parts, _MAX_SAMPLE)
+        size = min(graph.num_arcs, max(_SAMPLE_A_PART * parts, _MIN_SAMPLE), _MAX_SAMPLE)
         self._stride = stride = graph.num_arcs / max(size, 1)
         arcs = (np.arange(size) * stride).astype(np.int64)
         arcs += (mixed(arcs) % np.uint64(max(stride, 1))).astype(np.int64) - graph.first_arc
@@ -48,10 +51,14 @@ class Survey:
         blocks = self.block_offsets.searchsorted(self._links, "right")
         self.block_cut = float(np.mean(blocks[:, 0] != blocks[:, 1])) if len(blocks) else 0.0
 
-    def stripes(self) -> Stripes:
+    def stripes(self) -> Runs:
         """The end of the links that repeats less in the sample is the quieter one."""
         earlier, later = (len(sorted_set(ends)) for ends in np.sort(self._links).T)
-        return Stripes(self.graph.num_vertices, self.parts, later_hosts=later > earlier)
+        return stripes(self.graph.num_vertices, self.parts, later_hosts=later > earlier)
+
+    @functools.cached_property
+    def lattice(self) -> Lattice | None:
+        return find_lattice(self._links, self.graph.num_vertices, self.terminals)
 
     def is_expander(self) -> bool:
         """Whether neighbourhoods grow exponentially, as in random graphs, which no partition cuts thinly.
@@ -114,7 +121,7 @@ class Survey:
         maybe[vertices % len(maybe)] = True
         fenced = np.r_[-1, vertices, 2**62]
         found, count = np.empty(_MIN_FOLLOWED + 32 * len(vertices), np.int64), 0
-        for chunk in team.chunks(len(graph.tail)):
+        for chunk in chunks_of(len(graph.tail)):
             if count < len(found):
                 tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])
                 count += _list_far_ends(tail, head, maybe, fenced, found[count:])

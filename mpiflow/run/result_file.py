@@ -65,6 +65,7 @@ def write_result(
         "options": json.dumps(options.stored()),
         "versions": json.dumps(versions()),
         "graph_fingerprint": fingerprint,
+        "input": json.dumps(graph._reading),
         "graph_origin": json.dumps(graph.origin),
     }
     write_file(team, path, "result", attributes, datasets, small)

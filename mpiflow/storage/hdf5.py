@@ -118,13 +118,21 @@ def kind_of(file: h5py.File) -> str:
     return kind if isinstance(kind, str) and kind in FORMAT_VERSIONS else "graph"
 
 
+def open_file(path: FilePath) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)  # published files never change; locks fail on Lustre
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")  # this process has it open already, and HDF5 wants the same settings
+
+
 @contextmanager
 def reading(team: Team, path: FilePath, kind: str | None) -> Iterator[h5py.File]:
     """Collective. A block without communication that reads a file, of the given kind if any."""
     with team.agreement():
         try:
-            # Published files never change, and locks fail on Lustre and NFS.
-            with h5py.File(path, "r", locking=False) as file:
+            with open_file(path) as file:
                 found = kind_of(file)
                 if kind not in (None, found):
                     raise InputError(f"{path}: this is a {found} file, not a {kind}")

@@ -13,7 +13,6 @@ from mpiflow.network.linking import DIRECT, IDLE, terminal_index
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
 from mpiflow.network.scale import UNIT_LIMIT
-from mpiflow.parallel.route import Route
 
 # A small change soon leaves only stuck load, which a labelling proves sooner than a long discharge.
 _FIRST_PATIENCE = 4
@@ -29,8 +28,7 @@ def change_capacities(network: Network, arcs: Array, changes: Array, source_side
     growth = team.reduce([np.maximum(changes, 0).sum(dtype=float)])[0]
     if growth + max(network.total_supply, network.total_demand, network.largest_link) >= 0.99 * UNIT_LIMIT:
         return None
-    route = Route(team, network.host[arcs])
-    slot, changes = route.send(network.slot[arcs]), route.send(changes)
+    slot, changes = network.send_to_hosts(arcs, changes)
     affected = np.zeros(2 * len(slot), np.uint32)
     count, largest, supply, demand, direct = _change(
         slot,

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, joined
-from mpiflow.formats.ids import vertices_of
-from mpiflow.graph.arcs import Graph, id_text
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.ids import id_text, vertices_of
 from mpiflow.tracking.updates import Batch, read_updates
 
 

@@ -12,18 +12,21 @@ import h5py
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.errors import InputError
-from mpiflow.formats.fields import Block, Syntax
-from mpiflow.formats.numbers import is_number, notation_of
-from mpiflow.formats.table import column_key, split_sample
+from mpiflow.errors import InputError, warn
+from mpiflow.formats.fields import Block, Syntax, shown
+from mpiflow.formats.numbers import is_number, notation_of, possible_thousands
+from mpiflow.formats.table import Table, split_lines, split_sample
 from mpiflow.formats.text import BLOCK_BYTES, MAX_LINE_BYTES, LineError, TextFile, encoding_of
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array, check_capacities, whole_numbers
+from mpiflow.graph.columns import Columns, column_key, named_ends, names_a_capacity, with_capacity
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage.hdf5 import reading
 
 _FORMS = (("epoch", "arc", "capacity"), ("epoch", "tail", "head", "capacity"))
 _EXPECTED = "the columns epoch,arc,capacity or epoch,tail,head,capacity"
+_EPOCHS = ("epoch", "step", "timestep", "period", "time", "t", "round", "day", "hour")
+_ARCS = ("arc", "arcid", "arcindex", "edge", "edgeid", "edgeindex", "link", "linkid")
 _IDLE_SECONDS = 0.2
 
 
@@ -105,30 +108,95 @@ def _standard_input() -> Iterator[bytes]:
             return
 
 
+def _named_columns(names: list[str], sample: list[list[str]]) -> tuple[list[int], list[str]] | None:
+    """The columns in the order of a form, and the doubts about them. None if the names settle nothing."""
+    keys = list(map(column_key, names))
+    epoch, arc = (next((keys.index(key) for key in known if key in keys), None) for known in (_EPOCHS, _ARCS))
+    ends = named_ends(keys)
+    targets = [arc] if arc is not None and (keys[arc] == "arc" or not ends) else ends
+    if epoch is None or not targets:
+        return None
+    others = ["" if k in (epoch, arc, *targets) else name for k, name in enumerate(names)]
+    columns = with_capacity(Columns(-1, -1), others, sample)
+    if columns.reverse is not None:
+        raise InputError(
+            f"{names[columns.reverse]!r} cannot be updated here: give the opposite arcs rows of their own"
+        )
+    doubts = [doubt.partition(": name the columns")[0] for doubt in columns.doubts]
+    return None if columns.capacity is None else ([epoch, *targets, columns.capacity], doubts)
+
+
 def _layout(name: str, lines: list[bytes]) -> tuple[Syntax, list[int], int] | None:
     """The syntax, the columns in the order of a form, and their number. None until the lines show them."""
-    table = split_sample(lines, None)
+    table, above = split_sample(lines, None), []
     for line, fields in table.rows.items():
-        keys = list(map(column_key, fields))
-        form = next((form for form in _FORMS if set(form) <= set(keys)), None)
-        if form or fields[0].isdigit() and is_number(fields[-1]) and len(fields) in (3, 4):
-            columns = [keys.index(column) for column in form] if form else list(range(len(fields)))
-            sample = (row[columns[-1]] for row in table.rows.values() if len(row) > columns[-1])
-            return (
-                Syntax(table.delimiter, notation_of(sample, table.delimiter, None), line + bool(form)),
-                columns,
-                len(fields),
-            )
-        if is_number(fields[0]) or len(table.rows) > 20 and line > 20:
-            raise InputError(f"{name}:{line + 1}: expected {_EXPECTED}")
+        if not any(map(is_number, fields)):
+            if len(table.rows) > 20 and line > 20:
+                break
+            above = fields
+            continue
+        header = above if len(above) >= max(len(fields) - 1, 3) else _header_in_comment(lines[:line], table)
+        names = [""] * (len(header) == len(fields) - 1) + [one.decode(errors="replace") for one in header]
+        rows = [row for number, row in table.rows.items() if number >= line]
+        sample = [
+            [row[k].decode(errors="replace") for row in rows if k < len(row)] for k in range(len(names))
+        ]
+        try:
+            columns, doubts = _named_columns(names, sample) or _columns_by_position(names, fields)
+        except InputError as error:
+            cause = str(error).partition(": say which")[0]
+            raise InputError(
+                f"{name}:{max(line + 1 - bool(names), 1)}: {cause}; expected {_EXPECTED}"
+            ) from None
+        capacities = [row[columns[-1]] for row in rows if len(row) > columns[-1]]
+        notation = notation_of(capacities, table.delimiter, None)
+        if number := possible_thousands(capacities, notation):
+            doubts.append(f"the point in {shown(number)} is read as a decimal mark")
+        for doubt in doubts:
+            warn(Team(), f"{name}:{max(line, 1)}: {doubt}")
+        return Syntax(table.delimiter, notation, line), columns, len(names or fields)
+    if len(table.rows) > 20:
+        raise InputError(f"{name}:1: expected {_EXPECTED}")
     return None
+
+
+def _header_in_comment(lines: list[bytes], table: Table) -> list[bytes]:
+    for comment in reversed(lines):
+        fields = split_lines([comment.lstrip(b"#% ")], table.delimiter).rows.get(0, [])
+        if len(fields) == table.width and any(column_key(one) in _EPOCHS for one in fields):
+            return fields
+    return []
+
+
+def _columns_by_position(names: list[str], fields: list[bytes]) -> tuple[list[int], list[str]]:
+    """Only if no name that is known stands in another's place."""
+    if len(names or fields) not in (3, 4) or not fields[0].isdigit():
+        raise InputError("cannot tell the columns")
+    form, keys = _FORMS[len(names or fields) - 3], list(map(column_key, names))
+    roles = dict.fromkeys(_EPOCHS, "epoch") | dict.fromkeys(_ARCS, "arc") | {"": "index", "index": "index"}
+    roles |= {key: "capacity" for key in keys if names_a_capacity(key)} | {"tail": "tail", "head": "head"}
+    roles |= {keys[k]: role for k, role in zip(named_ends(keys) or (), ("tail", "head"), strict=False)}
+    if any(roles.get(key, role) != role for key, role in zip(keys, form, strict=False)):
+        raise InputError(f"cannot tell the columns {','.join(names)[:100]!r}")
+    return list(range(len(form))), [
+        f"the columns {','.join(names)[:100]!r} are taken for {','.join(form)}"
+    ] * bool(names)
+
+
+def _text_blocks(path: str) -> Iterator[bytes]:
+    if path == "-":
+        return _standard_input()
+    text = TextFile(Team(), path)
+    if delimiter := split_sample(text.sample_lines, None).delimiter:
+        text.join_quoted_lines(delimiter)
+    return text.blocks()
 
 
 def _from_text(path: str, graph: Graph) -> Iterator[Batch | None]:
     name = "<stdin>" if path == "-" else path
     layout, held, first_line = None, b"", 0
     try:
-        for text in _standard_input() if path == "-" else TextFile(Team(), path).blocks():
+        for text in _text_blocks(path):
             held += text
             if not text or not (layout := layout or _layout(name, io.BytesIO(held).readlines())):
                 yield None
@@ -145,7 +213,8 @@ def _from_text(path: str, graph: Graph) -> Iterator[Batch | None]:
         raise InputError(
             f"{name}:{1 + (first_line if error.line is None else error.line)}: {error.message}"
         ) from None
-    if not layout and held.strip():
+    is_header = all(column_key(word) in column_key(held) for word in ("epoch", "capacity"))
+    if not layout and held.strip() and not is_header:
         raise InputError(f"{name}:1: expected {_EXPECTED}")
 
 

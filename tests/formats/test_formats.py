@@ -14,7 +14,7 @@ from scipy import sparse
 
 import mpiflow
 from mpiflow.formats import files
-from mpiflow.graph.arcs import id_text
+from mpiflow.graph.ids import id_text
 
 pytestmark = pytest.mark.usefixtures("tiny_pieces")
 

@@ -27,7 +27,7 @@ def test_multilevel_is_close_to_metis_on_a_shuffled_grid():
 @pytest.mark.parametrize(
     ("family", "shuffle", "expected"),
     [
-        ("segmentation3d", False, "block"),
+        ("segmentation3d", False, "box"),
         ("segmentation3d", True, "metis"),
         ("segmentation2d", True, "metis"),
         ("rmf-wide", True, "metis"),

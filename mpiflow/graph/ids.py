@@ -1,26 +1,58 @@
 """Between a file's own vertex ids, which may be sparse, huge or names, and vertex numbers. All collective."""
 
+import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed, sorted_set
 from mpiflow.errors import InputError
-from mpiflow.formats.common import Arcs
-from mpiflow.graph.arcs import Graph, id_text
 from mpiflow.parallel.route import Route, reslice
 from mpiflow.parallel.team import Team
 
+ODD_SPACES = "\u00a0\u2007\u2009\u202f"
 _SPLITTER_SAMPLE = 256
-_PIECES_A_ROUND = 16
+_PIECES_A_ROUND, _MAX_ROUNDS = 16, 32
 
 
-def renumber(team: Team, arcs: Arcs) -> None:
-    """Number the ids in sorted order, which keeps any locality they have. Each rank sorts one range."""
-    pieces = arcs.tails + arcs.heads
+class Numbered(Protocol):
+    """What a graph knows of its ids."""
+
+    team: Team
+    num_vertices: int
+    ids: int | Array
+    vertex_offsets: Array
+
+    @property
+    def id_order(self) -> Array: ...
+
+    @property
+    def has_names(self) -> bool: ...
+
+
+def id_text(vertex_id: Any) -> str:
+    return vertex_id.decode(errors="replace") if isinstance(vertex_id, bytes) else str(vertex_id)
+
+
+def listed(ids: Any) -> list[Any]:
+    """One id, or any collection of them."""
+    if (
+        isinstance(ids, np.ndarray | list | tuple)
+        or not isinstance(ids, Iterable)
+        or isinstance(ids, str | bytes)
+    ):
+        return np.ravel(np.array(ids, object)).tolist()
+    return list(ids)
+
+
+def renumber(team: Team, pieces: list[Array]) -> Array:
+    """Replace each piece of ids by numbers, and return this rank's share of the ids.
+
+    Numbers follow the sorted order, which keeps any locality that the ids have. Each rank sorts one range.
+    """
     own_type = np.result_type(*{piece.dtype for piece in pieces}) if pieces else None
     dtype = np.result_type(
         *[found for found in team.gather(own_type) if found is not None] or [np.dtype(np.int64)]
@@ -28,10 +60,11 @@ def renumber(team: Team, arcs: Arcs) -> None:
     sample = np.concatenate([np.empty(0, dtype), *(piece[:: len(piece) // 64 + 1] for piece in pieces)])
     sample = np.sort(np.concatenate(team.gather(np.sort(sample)[:: len(sample) // _SPLITTER_SAMPLE + 1])))
     splitters = sample[np.arange(1, team.size) * len(sample) // team.size] if len(sample) else sample
-    starts = range(0, team.max(len(pieces)), _PIECES_A_ROUND)
+    step = max(_PIECES_A_ROUND, team.max(len(pieces)) // _MAX_ROUNDS)
+    starts = range(0, team.max(len(pieces)), step)
 
     def batch(start: int) -> Array:
-        return np.concatenate([np.empty(0, dtype), *pieces[start : start + _PIECES_A_ROUND]])
+        return np.concatenate([np.empty(0, dtype), *pieces[start : start + step]])
 
     known = [np.empty(0, dtype)]
     for start in starts:
@@ -45,15 +78,13 @@ def renumber(team: Team, arcs: Arcs) -> None:
         distinct, inverse = np.unique(batch(start), return_inverse=True)
         route = Route(team, splitters.searchsorted(distinct, "right"))
         numbers = narrowed(route.reply(offsets[team.rank] + ids.searchsorted(route.send(distinct))))[inverse]
-        for k in range(start, min(start + _PIECES_A_ROUND, len(pieces))):
+        for k in range(start, min(start + step, len(pieces))):
             pieces[k], numbers = np.split(numbers, [len(pieces[k])])
-    arcs.tails, arcs.heads = pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]
-    arcs.num_vertices = int(offsets[-1])
     ids = ids if dtype.kind == "S" else ids.astype(np.int64)
-    arcs.ids = reslice(team, ids, offsets, team.even_offsets(arcs.num_vertices))
+    return reslice(team, ids, offsets, team.even_offsets(int(offsets[-1])))
 
 
-def vertices_of(graph: Graph, ids: Array) -> Array:
+def vertices_of(graph: Numbered, ids: Array) -> Array:
     """The number of each id, or -1. All ranks pass the same ids."""
     if not isinstance(graph.ids, np.ndarray):
         return np.where((ids >= graph.ids) & (ids < graph.ids + graph.num_vertices), ids - graph.ids, -1)
@@ -65,10 +96,13 @@ def vertices_of(graph: Graph, ids: Array) -> Array:
     return graph.team.reduce(found, "MAX")
 
 
-def find_terminals(graph: Graph, ids: Sequence[Any], role: str) -> Array:
+def find_terminals(graph: Numbered, ids: Sequence[Any], role: str) -> Array:
     """Vertices from ids as a user types them. A comma separates ids, unless it is part of a name."""
     texts = [id_text(vertex).strip() for vertex in ids]
     found = vertices_of(graph, _typed(graph, texts))
+    if found.min(initial=0) < 0:
+        texts = [re.sub(f"[{ODD_SPACES}]", " ", text) for text in texts]
+        found = np.where(found < 0, vertices_of(graph, _typed(graph, texts)), found)
     pieces = [
         piece.strip()
         for text, vertex in zip(texts, found, strict=True)
@@ -86,7 +120,7 @@ def find_terminals(graph: Graph, ids: Sequence[Any], role: str) -> Array:
     return np.unique(np.r_[found[found >= 0], more])
 
 
-def _typed(graph: Graph, texts: list[str]) -> Array:
+def _typed(graph: Numbered, texts: list[str]) -> Array:
     if graph.has_names:
         return np.array(
             [unicodedata.normalize("NFC", text).encode(errors="surrogateescape") for text in texts], "S"
