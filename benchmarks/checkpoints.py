@@ -18,6 +18,7 @@ from mpiflow.graph.generators import generate
 from mpiflow.parallel.team import Team
 from mpiflow.run.checkpoint import Checkpoints
 from mpiflow.run.options import Options
+from mpiflow.run.snapshots import snapshot_of
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
@@ -51,7 +52,7 @@ def checkpoint_against_write(graph: mpiflow.Graph, folder: Path) -> list[float]:
         solver.run(recover=False)
         for turn in range(ours.shape[1]):
             start = time.perf_counter()
-            checkpoints.write(graph, solver.snapshot())
+            checkpoints.write(graph, snapshot_of(solver))
             ours[run, turn] = time.perf_counter() - start
             data = data or path.read_bytes()
             path.unlink()

@@ -10,6 +10,7 @@ from benchmarks.simulation import simulated, simulated_team
 from mpiflow.cluster.trial import phase_costs
 from mpiflow.graph.generators import generate
 from mpiflow.run.options import Options
+from mpiflow.run.outcome import result_of
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
@@ -22,7 +23,7 @@ def run_once(arcs: Arrays, with_flow: bool) -> dict:
     start = time.perf_counter()
     watch = Watch(team)
     solver = Solver(arcs.graph(), Options(cut_only=not with_flow), watch)
-    value = solver.result(solver.run(recover=with_flow), with_flow).value
+    value = result_of(solver, solver.run(recover=with_flow), with_flow).value
     team.max(0)
     return {"value": value, "seconds": time.perf_counter() - start, "phases": phase_costs(watch)}
 

@@ -28,3 +28,7 @@ class InputError(MpiflowError, ValueError):
 
 class UnboundedFlowError(InputError):
     """Arcs of infinite capacity lead from the source to the sink."""
+
+
+class StoppedEarlyError(MpiflowError):
+    """A stop was asked for before the first step, when there is nothing to save."""

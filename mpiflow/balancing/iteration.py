@@ -35,7 +35,7 @@ def _can_move(ends: Array, capacity: Array, bits: int, degree: Array, flow: Arra
 class Iteration(Phase):
     """`flow` counts 2^-bits units on each link; `full_excess` is the excess it leaves, on every copy."""
 
-    name = "balancing"
+    name, successor, is_iteration = "balancing", "finishing", True
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)

@@ -32,11 +32,10 @@ class Sweeps(Phase):
     """Sweeps while the lower bound converges fast. Where flow must travel far they only scatter the
     excess, which slows the finisher, so after a trial their result is dropped."""
 
-    name = "balancing"
+    name, successor = "balancing", "finishing"
 
     def __init__(self, network: Network, gap: float) -> None:
         super().__init__(network)
-        self.dropped = False
         self._watch_gap = gap > 0
         self._shares = network.halo.shares(network.degree)
         self._sweeps, self._lower, self._gain = 0, 0, 0
@@ -59,7 +58,7 @@ class Sweeps(Phase):
         self._lower, self._gain = lower, gain
         if self._sweeps == _TRIAL_SWEEPS and self._is_hopeless(excess):
             network.clear_flow()
-            self.done = self.dropped = True
+            self.done = self.from_nothing = True
         elif self._calm:
             self.done = True
         elif self._sweeps >= _MIN_SWEEPS:

@@ -13,7 +13,7 @@ from typing import NoReturn
 
 import mpiflow
 from mpiflow.errors import InputError, MpiflowError
-from mpiflow.parallel import launch, runtime, signals
+from mpiflow.parallel import launch, runtime, signals, steps
 
 VERBS = (
     "solve",
@@ -30,6 +30,7 @@ VERBS = (
     "doctor",
 )
 _STOPPABLE = ("solve", "resume", "track")
+_WITHOUT_RANKS = ("submit", "plot")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,10 +60,17 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(arguments: Sequence[str]) -> int:
     args = _parser().parse_args(arguments)
-    ranks = getattr(args, "launch_ranks", None)
+    ranks, under_shell = getattr(args, "launch_ranks", None), steps.is_under_shell()
+    if args.verb in _WITHOUT_RANKS or under_shell and args.verb == "info" and not ranks:
+        if runtime.rank():
+            return 0  # the first task does it for all
+        steps.leave()
+    elif steps.is_interactive() or under_shell and args.verb == "scale" and not args.measure:
+        steps.leave()
     if ranks and runtime.launched_size() > 1 and ranks != runtime.launched_size():
         raise InputError(
             f"-n asks for {ranks} rank(s), but the launcher has started {runtime.launched_size()}"
+            + f". {steps.HOW_TO_START}" * under_shell
         )
     if ranks and ranks > 1 == runtime.launched_size():
         return launch.run_ranks(ranks, arguments, stoppable=args.verb in _STOPPABLE)
@@ -70,7 +78,7 @@ def _run(arguments: Sequence[str]) -> int:
         signals.die_with_parent()
     if args.verb in _STOPPABLE:
         signals.listen()  # before the slow imports, during which a signal would kill the rank
-    runtime.world()
+    runtime.world(patient=not under_shell)
     runtime.unlink_shared_memory()
     status = int(args.run(args) or 0)
     if status == 0 == runtime.rank():

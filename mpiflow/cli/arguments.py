@@ -28,15 +28,16 @@ _READING = (
 )
 _SOLVING = (
     *("method", "seed", "gap", "cut_only", "partition", "max_steps", "time_limit"),
-    *("output", "checkpoint", "checkpoint_every"),
+    *("output", "checkpoint", "checkpoint_every", "acyclic"),
 )
 
 
 def duration(text: str) -> float:
-    """Seconds, from `0.5s`, `10m`, `2h`, `30:00`, `1:30:00` or `2-12:00:00`."""
+    """Seconds, from `0.5s`, `10m`, `2h`, `30:00`, `1:30:00`, or with days `2-12` up to `2-12:00:00`."""
     if match := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(ms|s|m|min|h|d|)", text.strip().lower()):
         return float(match[1]) * _UNITS[match[2]]
-    if match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+\.?\d*)", text.strip()):
+    with_days, without = r"(\d+)-(\d+)(?::(\d+)(?::(\d+\.?\d*))?)?", r"()(?:(\d+):)?(\d+):(\d+\.?\d*)"
+    if match := re.fullmatch(with_days, text.strip()) or re.fullmatch(without, text.strip()):
         return sum(
             float(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
         )
@@ -108,6 +109,7 @@ def add_solving(parser: argparse.ArgumentParser) -> list[argparse.Action]:
             help="end at this relative gap between the bounds (default: 0)",
         ),
         add("--cut-only", action="store_true", default=None, help="leave out the flow on the arcs"),
+        add("--acyclic", action="store_true", default=None, help="give a flow that goes round no cycle"),
         add("--partition", metavar="HOW", help=f"{', '.join(PARTITIONERS)} or a file (default: auto)"),
         add("--max-steps", type=count, metavar="K", help="stop after K steps of the whole run"),
         add("--time-limit", type=duration, metavar="T", help="stop after this long: 0.5s, 10m, 1:30:00"),

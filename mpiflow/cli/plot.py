@@ -8,7 +8,6 @@ import argparse
 import os
 
 from mpiflow.cli import display
-from mpiflow.parallel import runtime
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +19,5 @@ def run(args: argparse.Namespace) -> None:
     from mpiflow.inspection.plotting import plot_result
 
     picture = args.output or f"{os.path.splitext(args.result)[0]}.png"
-    if runtime.rank() == 0:
-        plot_result(args.result, picture)
+    plot_result(args.result, picture)
     display.say(f"wrote {picture}")

@@ -4,10 +4,13 @@ import argparse
 import itertools
 import os
 import shlex
+import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 from mpiflow.cli import arguments, display
+from mpiflow.errors import StoppedEarlyError
 from mpiflow.formats.files import read_graph, reading_line
 from mpiflow.parallel import signals
 from mpiflow.parallel.team import Team
@@ -15,24 +18,36 @@ from mpiflow.run.checkpoint import Checkpoints, previous_path
 from mpiflow.run.job import Job, reopen, run
 from mpiflow.run.options import Options
 from mpiflow.run.result import Result
-from mpiflow.run.watch import Watch
+from mpiflow.run.watch import Watch, peak_bytes
+from mpiflow.storage.claim import ClaimedError, claiming
 
 STOPPED = 75
 
+MakeJob = Callable[[argparse.Namespace, Watch, ExitStack], Job]
 
-def _unused_checkpoint_name(args: argparse.Namespace) -> str:
+
+def _claim_new_checkpoint(args: argparse.Namespace, team: Team, claims: ExitStack) -> str:
+    """Runs without a result file may share a folder, so each takes the first name that is free."""
     stem = os.path.splitext(args.output or Path(args.graph).name)[0]
-    names = (f"{stem}.checkpoint{f'-{number}' * (number > 1)}.h5" for number in itertools.count(1))
-    return next(
-        name for name in names if not os.path.exists(name) and not os.path.exists(previous_path(name))
-    )
+    for number in itertools.count(1):
+        name = f"{stem}.checkpoint{f'-{number}' * (number > 1)}.h5"
+        if not team.broadcast(os.path.exists(name) or os.path.exists(previous_path(name))):
+            try:
+                claims.enter_context(claiming(team, name))
+                break
+            except ClaimedError:
+                if args.output:
+                    raise
+    return name
 
 
-def new_job(args: argparse.Namespace, watch: Watch) -> Job:
+def new_job(args: argparse.Namespace, watch: Watch, claims: ExitStack) -> Job:
     team, given = watch.team, arguments.solving_options(args)
     may_stop = any(name in given for name in ("output", "max_steps", "time_limit", "checkpoint_every"))
-    if "checkpoint" not in given and (may_stop or team.broadcast(os.access(".", os.W_OK))):
-        given["checkpoint"] = team.broadcast(_unused_checkpoint_name(args))
+    if "checkpoint" in given:
+        claims.enter_context(claiming(team, given["checkpoint"]))
+    elif may_stop or team.broadcast(os.access(".", os.W_OK)):
+        given["checkpoint"] = _claim_new_checkpoint(args, team, claims)
     options = Options(**given)
     checkpoints = Checkpoints(team, options, args.graph)
     resumes = args.resume and checkpoints.are_unfinished()
@@ -49,13 +64,30 @@ def new_job(args: argparse.Namespace, watch: Watch) -> Job:
     )
 
 
-def resumed_job(args: argparse.Namespace, watch: Watch) -> Job:
+def resumed_job(args: argparse.Namespace, watch: Watch, claims: ExitStack) -> Job:
+    claims.enter_context(claiming(watch.team, args.checkpoint or args.checkpoint_file))
     return reopen(watch, args.checkpoint_file, args.graph, arguments.solving_options(args))
 
 
-def execute(args: argparse.Namespace, make_job: Callable[[argparse.Namespace, Watch], Job]) -> int:
+def execute(args: argparse.Namespace, make_job: MakeJob) -> int:
+    team, start = Team.of(None), time.perf_counter()
+    with ExitStack() as claims:
+        try:
+            return _execute(args, team, lambda watch: make_job(args, watch, claims))
+        except StoppedEarlyError:
+            team.early_stop = None
+    display.say("stopped before the first step; to go on, run the same command again")
+    if args.json and args.verb != "track":
+        nothing = {"status": "stopped", "value": 0, "lower_bound": 0, "upper_bound": None, "steps": 0}
+        costs = {"seconds": {"total": time.perf_counter() - start}, "peak_rank_bytes": team.max(peak_bytes())}
+        display.show_facts({**nothing, "method": args.method or "auto", "ranks": team.size, **costs}, True)
+    return STOPPED
+
+
+def _execute(args: argparse.Namespace, team: Team, make_job: Callable[[Watch], Job]) -> int:
+    team.early_stop = signals.stop_requested
     with display.progress_display(args.quiet or args.verb == "track") as progress:
-        job = make_job(args, Watch(Team.of(None), progress, signals.stop_requested))
+        job = make_job(Watch(team, progress, signals.stop_requested))
         if job.graph._reading and not args.quiet:
             display.say(f"read as {reading_line(job.graph._reading)}")
         tracking = args.verb == "track" or bool(job.snapshot and "tracking" in job.snapshot.facts)

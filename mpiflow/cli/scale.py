@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
             continue
         if args.slurm or args.dry_run:
             job = submit.resources(args, math.ceil(ranks / args.ntasks_per_node), ranks)
-            submit.hand_in(args, plain_script(job, command))
+            submit.hand_in(args, job, _size(args, ranks), lambda job: plain_script(job, command))
         else:
             display.say(f"measuring on {ranks} rank(s)")
             if status := launch.run_ranks(ranks, command):
@@ -89,6 +89,14 @@ def run(args: argparse.Namespace) -> int:
         display.say("when the jobs have ended, run the same command with --report in place of --slurm")
         return 0
     return _report(study, args.ranks)
+
+
+def _size(args: argparse.Namespace, ranks: int) -> tuple[int, int] | None:
+    from mpiflow.formats.sizes import peek_size, size_of_arcs
+
+    if args.graph:
+        return peek_size(args.graph)
+    return size_of_arcs(args.arcs * (ranks if args.kind == "weak" else 1))
 
 
 def _report(study: Study, rank_counts: list[int]) -> int:

@@ -7,15 +7,28 @@ example:
 """
 
 import argparse
+import dataclasses
+import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from mpiflow.cli import arguments, display
 from mpiflow.cluster import script
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, MpiflowError
 from mpiflow.run.options import Options
 
 _SECONDS_BETWEEN_CHECKPOINTS = 900.0
+
+
+def _job_time(text: str) -> float:
+    seconds = arguments.duration(text)
+    if text.strip().replace(".", "").isdecimal() and seconds >= 60:
+        display.say(
+            f"mpiflow: warning: --time {text} is seconds here, though minutes to SLURM: the job gets "
+            f"{math.ceil(seconds / 60)} minutes. Write {text}m for minutes, or {text}s"
+        )
+    return seconds
 
 
 def add_job(parser: argparse.ArgumentParser) -> None:
@@ -23,10 +36,10 @@ def add_job(parser: argparse.ArgumentParser) -> None:
     add("--ntasks-per-node", type=arguments.positive, default=1, metavar="N")
     add(
         "--time",
-        type=arguments.duration,
+        type=_job_time,
         default=3600.0,
         metavar="T",
-        help="of one run of the job (default: 1h)",
+        help="of one run of the job: 90m, 2h, 1:30:00, 1-12:00 (default: 1h)",
     )
     add("--account")
     add("--slurm-partition", metavar="NAME")
@@ -59,8 +72,38 @@ def resources(args: argparse.Namespace, nodes: int, tasks: int | None = None) ->
     )
 
 
-def hand_in(args: argparse.Namespace, text: str) -> None:
-    display.show(text.rstrip("\n") if args.dry_run else f"Submitted batch job {script.submit(text)}")
+def hand_in(
+    args: argparse.Namespace,
+    job: script.Resources,
+    size: tuple[int, int] | None,
+    write: Callable[[script.Resources], str],
+) -> None:
+    """`size` is the graph's vertices and arcs, if known."""
+    from mpiflow.cluster import memory
+
+    plain = text = write(job)
+    needed = memory.needed(job, size[0], size[1] * (2 if args.undirected else 1)) if size else 0
+    warning = f"mpiflow: warning: the job needs about {display.size(needed)} of memory a node"
+    if needed > memory.asked(job):
+        display.say(
+            f"{warning}, but asks for {display.size(memory.asked(job))}: ask for more, or for more nodes"
+        )
+    if needed and not memory.is_chosen(job):
+        text = write(dataclasses.replace(job, sbatch_options=[*job.sbatch_options, memory.request(needed)]))
+    if args.dry_run:
+        display.show(text.rstrip("\n"))
+        return
+    try:
+        number = script.submit(text)
+    except MpiflowError:
+        if text == plain:
+            raise
+        # Some sites forbid --mem, or do not tell SLURM what their nodes have.
+        number = script.submit(plain)
+        display.say(
+            f"{warning}, and sbatch refused {memory.request(needed)}: it gets the default, and may not fit"
+        )
+    display.show(f"Submitted batch job {number}")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -78,6 +121,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from mpiflow.formats.sizes import peek_size
+    from mpiflow.parallel.team import Team
+    from mpiflow.run.checkpoint import Checkpoints
+
     args.output = os.path.abspath(args.output or f"{Path(args.graph).stem}.result.h5")
     args.checkpoint = os.path.abspath(args.checkpoint or f"{os.path.splitext(args.output)[0]}.checkpoint.h5")
     args.checkpoint_every = (
@@ -87,12 +134,14 @@ def run(args: argparse.Namespace) -> None:
     command = ["solve", os.path.abspath(args.graph), "--resume", *arguments.repeated(args, args.passed_on)]
     # A run that has reached --max-steps would only stop again.
     max_requeues = args.max_requeues if options.max_steps is None else 0
-    text = script.requeueing_script(resources(args, args.nodes), command, args.warning_time, max_requeues)
-    if not args.dry_run:
-        from mpiflow.parallel.team import Team
-        from mpiflow.run.checkpoint import Checkpoints
+    job = resources(args, args.nodes)
 
+    def write(job: script.Resources) -> str:
+        return script.requeueing_script(job, command, args.warning_time, max_requeues)
+
+    write(job)  # refuses what a script cannot hold, before any file is looked at
+    if not args.dry_run and not (job.option("array") and any("%a" in word for word in command)):
         if not os.path.isfile(args.graph):
             raise InputError(f"{args.graph}: No such file")
         Checkpoints(Team(), options, args.graph)
-    hand_in(args, text)
+    hand_in(args, job, peek_size(args.graph), write)

@@ -1,6 +1,7 @@
 """Batch scripts. What a user passes reaches the shell quoted, and a directive only if it is plain."""
 
 import math
+import os
 import re
 import shlex
 import subprocess
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel.launch import bundled_program
+from mpiflow.parallel.steps import without_launcher
 
 _REQUEUEING = """\
 # SLURM sends USR1 ahead of the time limit. Passed on, it makes the run write a checkpoint and exit 75.
@@ -27,13 +29,32 @@ status=$?
 # A warning that comes before the ranks have started kills them, and that too deserves another try.
 if [ "$cancelled" -eq 0 ] && {{ [ "$status" -eq 75 ] || [ "$warned$((status > 128))" = 11 ]; }}; then
     if [ "${{SLURM_RESTART_COUNT:-0}}" -lt {max_requeues} ]; then
-        scontrol requeue "$SLURM_JOB_ID"
+        # In an array, SLURM_JOB_ID can be the id of all its tasks.
+        job=$SLURM_JOB_ID
+        [ -z "$task" ] || job=${{SLURM_ARRAY_JOB_ID}}_$task
+        scontrol requeue "$job"
     else
         echo "mpiflow: still unfinished after {max_requeues} requeues; submit again to go on" >&2
     fi
+elif [ "$cancelled" -eq 0 ]; then
+    explain "$status"
 fi
 exit "$status"
 """
+
+_SET_UP = """\
+# Some sites start jobs with --export=NONE, which would hide the modules from the ranks.
+export SLURM_EXPORT_ENV=ALL
+# Each task of a job array has its own files.
+task=${SLURM_ARRAY_TASK_ID:-}
+explain() {
+    case $1 in 0 | 2 | 75) return ;; esac
+    echo "mpiflow: the run ended with status $1. Unless a message above says why, a rank was killed," \\
+        "probably for lack of memory. Submit again, with more memory or nodes, to go on." >&2
+}
+
+"""
+_OWN_FILES = ("--output=", "--checkpoint=")
 
 
 @dataclass(frozen=True)
@@ -48,6 +69,11 @@ class Resources:
     modules: Sequence[str] = ()
     launcher: str | None = None
     sbatch_options: Sequence[str] = ()
+
+    def option(self, name: str) -> str | None:
+        """The value of an sbatch option that the user gave."""
+        given = dict(option.partition("=")[::2] for option in self.sbatch_options)
+        return given.get(f"--{name}")
 
 
 def _one_line(text: str) -> str:
@@ -71,6 +97,22 @@ def _clock(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:00"
 
 
+def _log_of_a_task(option: str) -> str:
+    if not option.startswith(("--output=", "--error=")) or re.search(r"%\d*[ajJ]", option.replace("%%", "")):
+        return option
+    return "-%a".join(os.path.splitext(option))
+
+
+def _quoted(word: str, in_array: bool) -> str:
+    """In an array, %a stands for the task's number, and files that the run writes get it in any case."""
+    if in_array and "%a" in word:
+        return '"$task"'.join(map(shlex.quote, word.split("%a")))
+    if word.startswith(_OWN_FILES):
+        stem, suffix = os.path.splitext(word)
+        return shlex.quote(stem) + '"${task:+-$task}"' + (suffix and shlex.quote(suffix))
+    return shlex.quote(word)
+
+
 def _preamble(resources: Resources, options: Sequence[str]) -> str:
     if resources.seconds < 60:
         raise InputError("SLURM counts --time in minutes: give 1m or more, as in 30m, 2h or 1:30:00")
@@ -84,9 +126,12 @@ def _preamble(resources: Resources, options: Sequence[str]) -> str:
         "output": resources.log.replace("%", "%%") if resources.log else "mpiflow-%j.log",
     }
     directives = [f"--{name}={value}" for name, value in named.items() if value is not None]
-    lines = ["#!/bin/bash", *map(_directive, [*directives, *options, *resources.sbatch_options]), ""]
+    directives += [*options, *resources.sbatch_options]
+    if resources.option("array"):
+        directives = [_log_of_a_task(directive) for directive in directives]
+    lines = ["#!/bin/bash", *map(_directive, directives), ""]
     lines += [f"module load {shlex.quote(_one_line(module))} || exit 1" for module in resources.modules]
-    return "\n".join(lines) + "\n" * (1 + bool(resources.modules))
+    return "\n".join(lines) + "\n" * (1 + bool(resources.modules)) + _SET_UP
 
 
 def _command(resources: Resources, arguments: Sequence[str]) -> str:
@@ -95,13 +140,17 @@ def _command(resources: Resources, arguments: Sequence[str]) -> str:
         launcher = shlex.split(_one_line(resources.launcher or default))
     except ValueError as error:
         raise InputError(f"--launcher {resources.launcher!r}: {error}") from None
+    if launcher and os.path.basename(launcher[0]) == "srun":
+        launcher.insert(1, "--kill-on-bad-exit=1")  # or the others wait for a killed rank until the limit
+    in_array = bool(resources.option("array"))
     start = shlex.join([*launcher, sys.executable, "-m", "mpiflow", arguments[0]])
-    return " \\\n    ".join([start, *(shlex.quote(_one_line(word)) for word in arguments[1:])])
+    return " \\\n    ".join([start, *(_quoted(_one_line(word), in_array) for word in arguments[1:])])
 
 
 def plain_script(resources: Resources, arguments: Sequence[str]) -> str:
     """A job that runs `mpiflow arguments` once."""
-    return f"{_preamble(resources, [])}{_command(resources, arguments)}\n"
+    ending = 'status=$?\nexplain "$status"\nexit "$status"\n'
+    return f"{_preamble(resources, [])}{_command(resources, arguments)}\n" + ending
 
 
 def requeueing_script(
@@ -118,8 +167,15 @@ def requeueing_script(
 
 def submit(script: str) -> str:
     """Hand the script to SLURM; returns the job's id."""
+    # Submitted from another job, the new one would inherit that one's place in a step or an array.
+    inherited = ("SLURM_ARRAY_", "SLURM_RESTART_COUNT")
+    variables = {
+        name: value for name, value in without_launcher(os.environ).items() if not name.startswith(inherited)
+    }
     try:
-        done = subprocess.run(["sbatch", "--parsable"], input=script, capture_output=True, text=True)
+        done = subprocess.run(
+            ["sbatch", "--parsable"], input=script, env=variables, capture_output=True, text=True
+        )
     except OSError as error:
         raise MpiflowError(f"cannot run sbatch ({error.strerror}): use a login node, or --dry-run") from None
     if done.returncode:

@@ -16,6 +16,7 @@ from mpiflow.graph.arcs import Graph
 from mpiflow.parallel import runtime
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
+from mpiflow.run.outcome import result_of
 from mpiflow.run.result_file import versions
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
@@ -62,7 +63,7 @@ def run_once(graph: Graph, options: Options) -> dict[str, Any]:
     team = graph.team
     watch = Watch(team)
     solver = Solver(graph, options, watch)
-    result = solver.result(solver.run(recover=not options.cut_only), with_flow=not options.cut_only)
+    result = result_of(solver, solver.run(recover=not options.cut_only), with_flow=not options.cut_only)
     phases = phase_costs(watch)
     method = Concurrent(solver.network)
     method.move(0)

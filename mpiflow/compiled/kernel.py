@@ -14,9 +14,11 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import caching, cgutils, compiler, serialize
 from numba.extending import intrinsic, overload
@@ -46,16 +48,30 @@ def writable_cache_folder() -> Path | None:
 
 
 @functools.cache
-def _source_digest(module_name: str) -> bytes:
-    """Hash of a module, and of the modules whose inlined helpers it imports."""
-    module = sys.modules[module_name]
-    helpers = (
-        value for value in vars(module).values() if isinstance(value, numba.core.dispatcher.Dispatcher)
-    )
-    names = sorted({__name__, module_name, *(helper.py_func.__module__ for helper in helpers)})
-    return hashlib.sha256(
-        b"".join(Path(str(sys.modules[name].__file__)).read_bytes() for name in names)
-    ).digest()
+def _file_digest(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
+
+
+def _names_in(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names_in(one) for one in code.co_consts if isinstance(one, CodeType)))
+
+
+@functools.cache
+def _source_digest(function: Callable[..., Any]) -> bytes:
+    """Hash of all that numba bakes into a function: its module, and the constants and helpers it names."""
+    names, scope = sorted(_names_in(function.__code__)), function.__globals__
+    package = function.__module__.partition(".")[0]
+    modules = [one for one in map(scope.get, names) if isinstance(one, ModuleType)]
+    scopes = [scope, *(vars(one) for one in modules if one.__name__.partition(".")[0] == package)]
+    parts = [_file_digest(__file__), _file_digest(function.__code__.co_filename)]
+    for value in (one[name] for one in scopes for name in names if name in one):
+        if isinstance(value, numba.core.dispatcher.Dispatcher):
+            parts.append(_source_digest(value.py_func))
+        elif isinstance(value, np.ndarray):
+            parts.append(value.tobytes())
+        elif not callable(value) and not isinstance(value, ModuleType):
+            parts.append(repr(value).encode())
+    return hashlib.sha256(b"".join(parts)).digest()
 
 
 class _KernelCache(caching.NullCache):
@@ -64,7 +80,8 @@ class _KernelCache(caching.NullCache):
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         target = (numba.__version__, sys.version, os.environ.get("NUMBA_BOUNDSCHECK"), codegen.magic_tuple())
-        key = _source_digest(self._function.__module__) + repr((str(signature), target)).encode()
+        fields = [getattr(argument, "fields", None) for argument in signature]  # of named tuples
+        key = _source_digest(self._function) + repr((str(signature), fields, target)).encode()
         return f"{self._function.__name__}-{hashlib.sha256(key).hexdigest()[:24]}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -100,7 +117,7 @@ def _one_compiler_at_a_time(name: str) -> Iterator[None]:
 
 def kernel(function: Function) -> Function:
     """Compile a function of flat arrays on first use, once per installation and CPU type."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**_OPTIONS, nogil=True)(function)  # so that a claim's thread gets its turn
     if dispatcher is function:  # NUMBA_DISABLE_JIT
         return function
     dispatcher._cache = cache = _KernelCache(function)

@@ -1,5 +1,6 @@
 """From a pseudoflow to the exact answer.
 
-`pseudoflow` is the serial engine, the `finisher` drives it across ranks, and `recovery` turns its outcome
-into a feasible flow. `units` chooses the integer scale.
+`pseudoflow` is the engine of a rank, `labelling` finds distances across ranks, and a `router` alternates the
+two. The `finisher` gives it a head start from a `guess` of the cut, or from `crossings` and `seams`.
+`recovery` makes the flow feasible, `cycles` acyclic, and `units` chooses the integer scale.
 """

@@ -1,5 +1,7 @@
 """A guess of the minimum cut for the finisher, whose work follows how far off it is. All collective."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
@@ -7,8 +9,32 @@ from mpiflow.compiled.kernel import kernel, prefetch
 from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
 from mpiflow.network.network import Network
+from mpiflow.network.scale import UNIT_LIMIT
 
 _TURNS = (True, False, True, False)  # whether vertices join the source side, or leave it
+# Above this relative gap, narrowing it saves the finisher more than it costs.
+_WORTH_POLISHING = 0.01
+# A cut this close to the terminals' own says nothing: uncuttable arcs spoil every threshold.
+_ROUGH = 0.9
+
+
+class Guess(NamedTuple):
+    side: Array  # of the owned vertices
+    is_rough: bool
+
+
+def choose(network: Network, excess: Array, lower: int, cut: Cut) -> tuple[Guess, Cut]:
+    """From balancing's excess and bounds. Also returns the best cut now known."""
+    if cut.capacity - lower <= _WORTH_POLISHING * cut.capacity:
+        return Guess(cut.side, False), cut
+    # The sign of the excess makes a worse cut than the best threshold, but a closer one.
+    signs = excess >= 0
+    if (better := polished(network, signs)) and better.capacity < cut.capacity:
+        cut = better
+    is_rough = cut.capacity > _ROUGH * certificate.trivial_cut(network).capacity
+    # Several ranks improve a rough guess later, from their regions' cuts, which they find faster without.
+    use_signs = is_rough and network.team.size == 1 and can_saturate(network, signs)
+    return Guess(signs if use_signs else cut.side, is_rough), cut
 
 
 def polished(network: Network, owned_side: Array) -> Cut | None:
@@ -55,6 +81,16 @@ def _shift_gains(first: Array, entries: Array, capacity: Array, moved: Array, si
             other, half = entries[k, 0], entries[k, 1]
             if other < len(gain):
                 gain[other] += sign * (capacity[half] + capacity[np.uint32(half ^ 1)])
+
+
+def can_saturate(network: Network, owned_side: Array) -> bool:
+    """Whether filling the links that leave a side cannot overflow any sum of excesses."""
+    room = UNIT_LIMIT // 4 - max(network.total_supply, network.total_demand)
+    if network.largest_link * network.team.sum(network.num_links) < room:
+        return True
+    level = np.empty(network.num_local, np.uint8)
+    level[: network.num_owned] = owned_side
+    return certificate.level_cuts(network, level)[0] < room
 
 
 def saturate(network: Network, side: Array) -> None:

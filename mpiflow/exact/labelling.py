@@ -3,19 +3,32 @@
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.exact import labels, search
-from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
+from mpiflow.exact import labels, news, search
+from mpiflow.exact.labels import NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.parallel.team import Team
 
 # Work is counted in adjacency entries looked at.
 WORK_BETWEEN_PAUSES = 1 << 24
-WORK_OF_AN_EXCHANGE = 1 << 12
+WORK_OF_AN_EXCHANGE = 1 << 15
+_WORK_OF_A_SEARCH_ROUND = 2 * WORK_OF_AN_EXCHANGE
+# In links. The longer, the more of its own region load tries before it crosses. From 8 to 32 halves the
+# rounds of length 1; beyond that, load waits for labellings. On a thick halo nearly every path crosses.
+_PORTAL_LENGTH, _THICK_PORTAL_LENGTH = 16, 2
 
-# Each also gives the shape and type of its kind of message.
-NO_LABELS, NO_PARCELS = np.empty((0, 2), np.int32), np.empty((0, 3), np.int64)
+NO_NEWS = np.empty((0, 3), np.int64)
 _NO_VERTICES = np.empty(0, np.uint32)
+
+
+def in_step(team: Team, steps: Steps) -> Steps:
+    """Collective. Run each rank's own `steps`, pausing on all ranks together until all have ended."""
+    while True:
+        pause_at = team.traffic.work + WORK_BETWEEN_PAUSES
+        unfinished = any(team.traffic.work >= pause_at for _ in steps)
+        if not team.any(unfinished):
+            return
+        yield
 
 
 class Labelling:
@@ -51,6 +64,8 @@ class Labelling:
         self.repaired = False  # whether the last `update` relabelled touched vertices only
         self._repairable = False  # all changes and all live load are among the touched vertices
         self._raised = _NO_VERTICES
+        self._portal_length = _THICK_PORTAL_LENGTH if self.halo.is_thick else _PORTAL_LENGTH
+        self.rounds = 0.0  # that the last `update` took
 
     @property
     def label(self) -> Array:
@@ -76,10 +91,13 @@ class Labelling:
 
     def update(self) -> Steps:
         """Make the labels exact, and count the live load."""
+        before = self.traffic.exchanges
         self.repaired = self._repair()
         if not self.repaired:
             yield from self._label_afresh()
-        self.live_load = self.team.sum(labels.live_load(self.region, self.touched, not self.repaired))
+        live_load = labels.live_load(self.region, self.touched, not self.repaired)
+        self.live_load, rounds = self.team.reduce([live_load, self.traffic.exchanges - before]).tolist()
+        self.rounds = rounds / self.team.size
         self._repairable, self._raised = self.repaired or not self.live_load, _NO_VERTICES
 
     def take_touched(self) -> Array:
@@ -95,21 +113,16 @@ class Labelling:
         if (missing := label + 64 - len(self.region.census)) > 0:
             self.region = self.region._replace(census=np.pad(self.region.census, (0, missing + label)))
 
-    def _swap(self, nothing: Array = NO_LABELS) -> Array:
+    def _swap(self, with_load: bool = False) -> Array:
         """Tell the neighbours of changed labels, or also of waiting load; returns what they tell."""
         if not len(self.region.parcel):
-            return nothing
-        portals = self.region.outgoing[: self.region.tally[NUM_OUTGOING]]
-        if len(portals) > len(self.region.parcel) // 16:
-            portals[:] = np.flatnonzero(self.region.mark[self.halo.num_local :].view(np.bool_))
-        else:
-            portals.sort()
-        messages = np.empty((len(portals), nothing.shape[1]), nothing.dtype)
-        labels.write_messages(self.region, portals, messages)
-        messages = self.halo.swap(messages)
-        if len(messages):
-            self._make_room(labels.highest_label(messages))
-        return messages
+            return NO_NEWS
+        mail, width = self.halo.mail, 1 + with_load
+        news.pack(self.region, mail.lanes, mail.outbox, mail.lengths, width, self._portal_length)
+        mail.deliver()
+        count, highest = news.unpack(mail.lanes, mail.inbox, width, mail.rows)
+        self._make_room(highest)
+        return mail.rows[:count]
 
     def _label_afresh(self) -> Steps:
         region = self.region
@@ -126,7 +139,7 @@ class Labelling:
         if self.team.any(not self._repairable or tally[NUM_TOUCHED] > self._repair_limit()):
             return False
         labels.suspect_touched(self.region, self._queue, self._raised)
-        messages, budget, unfinished = NO_LABELS, 1024 + self.size // 2, 1
+        messages, budget, unfinished = NO_NEWS, 1024 + self.size // 2, 1
         while unfinished:
             if budget <= 0:
                 return False
@@ -144,6 +157,7 @@ class Labelling:
     def _spread(self, seeds: Array, repairing: bool) -> Steps:
         """Lower labels from the seeds until they are consistent on all ranks."""
         label, work, crowd = self.region.label, 0, self.halo.num_local // search.CROWDED
+        ahead, done = self._portal_length, 0
         while True:
             if len(messages := self._swap()):
                 closer = np.empty(len(messages), np.uint32)
@@ -153,7 +167,7 @@ class Labelling:
             if highest > lowest:
                 keys = (label.take(seeds) - np.uint32(lowest)).astype(np.min_scalar_type(highest - lowest))
                 seeds = seeds[keys.argsort(kind="stable")]  # radix sort
-            lowest, most_work = self.team.reduce([lowest, -work], "MIN").tolist()
+            lowest, most_work, last = self.team.reduce([lowest, -work, -done], "MIN").tolist()
             if lowest == UNREACHED:
                 return
             if -most_work >= WORK_BETWEEN_PAUSES:
@@ -161,7 +175,10 @@ class Labelling:
                 yield
             # Ranks that run far ahead of their neighbours' news label vertices twice, and ranks that
             # wait at every level need as many exchanges as the graph is deep.
-            ahead = 1 + lowest // 16 if self.halo.is_thick else 8 + lowest
+            if -last < _WORK_OF_A_SEARCH_ROUND:
+                ahead = min(2 * ahead, self._portal_length + lowest // (8 if self.halo.is_thick else 1))
+            elif -last > 2 * _WORK_OF_A_SEARCH_ROUND:
+                ahead = max(ahead // 2, self._portal_length)
             horizon = lowest + (ahead if self.team.size > 1 else 1024 + lowest)
             self._make_room(horizon)
             if not repairing and len(seeds) > crowd and label[seeds[crowd]] == lowest:

@@ -2,7 +2,7 @@
 
 The finisher routes *load*, which is `sign * excess`, to *targets*, the vertices with negative load. With
 sign +1 excess moves along residual halves; with sign -1 deficits move against them. Crossing a portal
-counts as one link, and a portal carries the last label heard from its other end.
+counts as several links, all but one of which its label adds to the last one heard from its other end.
 """
 
 from typing import NamedTuple
@@ -87,20 +87,6 @@ def set_label(region: Region, vertex: Int, label: Int) -> None:
 def touch_all(region: Region, vertices: Array) -> None:
     for vertex in vertices:
         touch(region, vertex)
-
-
-@kernel
-def write_messages(region: Region, portals: Array, messages: Array) -> None:
-    """Rows of portal, label and, given a third column, the load that was waiting."""
-    for k in range(len(portals)):
-        portal = portals[k]
-        messages[k, 0] = portal
-        messages[k, 1] = region.label[region.portal_vertex[portal]]
-        if messages.shape[1] > 2:
-            messages[k, 2] = region.parcel[portal]
-            region.parcel[portal] = 0
-        region.mark[np.uint64(len(region.excess) + portal)] = 0
-    region.tally[NUM_OUTGOING] = 0
 
 
 @kernel
@@ -200,11 +186,3 @@ def live_load(region: Region, vertices: Array, everywhere: bool) -> int:
         vertex = np.uint32(k) if everywhere else vertices[k]
         total += max(load(region, vertex), 0) * (region.label[vertex] != UNREACHED)
     return total
-
-
-@kernel
-def highest_label(messages: Array) -> int:
-    highest = 0
-    for k in range(len(messages)):
-        highest = max(highest, messages[k, 1] if messages[k, 1] != UNREACHED else 0)
-    return highest

@@ -245,12 +245,11 @@ def _look_further(region: Region, node: Nodes, following: Int) -> None:
 
 
 @kernel
-def discharge(region: Region, forest: Forest, messages: Array, budget: int, ceiling: int) -> int:
+def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> int:
     """Take in labels and load from the other ranks, then process roots. Returns the work done.
 
     A root above a gap in the labels has no way down on this rank. Alone, the rank abandons it; with
-    neighbours, the root waits for the next labelling, which may find it a way through them. So does a
-    root above `ceiling`.
+    neighbours, the root waits for the next labelling, which may find it a way through them.
     """
     _take_in(region, forest, messages)
     work = 0
@@ -261,8 +260,6 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int, ceil
             continue
         root = _at(forest.bucket[level, 0])
         forest.bucket[level, 0] = forest.node[root].queued
-        if level > ceiling:
-            continue
         if forest.bucket[level, 0]:
             following = _at(forest.bucket[level, 0])
             prefetch(region.entries, region.first[following])
@@ -280,18 +277,16 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int, ceil
 
 
 @kernel
-def measure_ghosts(region: Region, num_owned: int, rows: Array) -> None:
-    """A row for each portal at a ghost: the portal, and the load that the ghost can pass on or absorb."""
-    count = 0
+def measure_ghosts(region: Region, num_owned: int, rooms: Array) -> None:
+    """For each portal, the load that its ghost can pass on or absorb. An owner takes any."""
     for portal in range(len(region.portal_vertex)):
-        ghost = region.portal_vertex[portal]
+        ghost, room = region.portal_vertex[portal], UNIT_LIMIT
         if ghost >= num_owned:
             room = -load(region, ghost)
             for k in range(region.first[ghost], region.first[ghost + 1] - 1):
                 residual = np.int64(region.residual[np.uint32(region.entries[k, 1] ^ region.flip)])
                 room += min(residual, UNIT_LIMIT - room)
-            rows[count, 0], rows[count, 1] = portal, room
-            count += 1
+        rooms[portal] = room
 
 
 @inlined

@@ -3,7 +3,8 @@
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.exact import alone
+from mpiflow.exact.cycles import remove_cycles
+from mpiflow.exact.returning import send_back
 from mpiflow.exact.router import Router
 from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
@@ -16,6 +17,14 @@ class Recovery(SteppedPhase):
     to the sink takes. What is over is routed to vertices that can drop more."""
 
     name = "recovery"
+
+    def __init__(self, network: Network, acyclic: bool = False) -> None:
+        super().__init__(network)
+        self._acyclic = acyclic
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.done
 
     def run(self) -> Steps:
         network, team = self.network, self.network.team
@@ -30,17 +39,18 @@ class Recovery(SteppedPhase):
                 yield
             self._account(surplus, sign * droppable)
         network.halo.add_to_owners(network.excess)
+        if self._acyclic:
+            yield from remove_cycles(network)
 
     def _account(self, surplus: Array, dropped: Array) -> None:
         self.network.excess[:] = surplus
         self.network.excess[: self.network.num_owned] += dropped
 
     def _route(self, surplus: Array, sign: int) -> Steps:
-        yield from alone.in_step(
-            self.network.team, Router(self.network, surplus, sign, alone=True).route_alone()
-        )
+        yield from send_back(self.network, surplus, sign)
         if self.network.team.any(np.any(sign * surplus > 0)):
-            yield from Router(self.network, surplus, sign).route()
+            router = Router(self.network, surplus, sign)
+            yield from router.route_alone() if self.network.team.size == 1 else router.route()
 
     def wants_bounds(self, steps: int) -> bool:
         return False

@@ -6,17 +6,18 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.exact import pseudoflow
-from mpiflow.exact.labelling import NO_PARCELS, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
+from mpiflow.exact.labelling import NO_NEWS, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
 from mpiflow.exact.labels import TOP, UNREACHED, count_labels
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.network.scale import UNIT_LIMIT
 
 _WORK_OF_A_MESSAGE = 8
-_WORK_BETWEEN_EXCHANGES = 1 << 17
-_EXCHANGES_A_LABEL = 10  # of a capped climb; later exchanges carry only dregs
+_WORK_OF_A_ROUND = 8 * WORK_OF_AN_EXCHANGE  # ranks wait for the busiest, so not much more
+_SPARE_ROUNDS = 4  # small regions would otherwise be labelled after every round
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 DISCHARGE_TO_LABELLING = 16
+_SHARED_PATIENCE = 8  # across ranks no gap proves load stuck, so labellings are worth more
 
 
 class Router(Labelling):
@@ -57,70 +58,52 @@ class Router(Labelling):
 
     def discharge(self, patience: float = DISCHARGE_TO_LABELLING) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
-        self._plant()
+        if not len(self._node):
+            self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
+        self._replant()
         spread_out = self.team.size > 1
         # On a thick halo, or for a small change, measuring pays only once a discharge has run out of time.
         pays = spread_out and (self.busy or not (self.repaired or self.halo.is_thick))
         if pays and self.live_load < self._rationed_load:
             self._ration_portals()
-        yield from self._process_roots(
-            patience, _WORK_BETWEEN_EXCHANGES if spread_out else WORK_BETWEEN_PAUSES
-        )
-
-    def climb(self, height: int) -> Steps:
-        """Like `discharge`, but roots stop `height` labels above the median one."""
-        self._plant()
-        roots = self.label[self.touched]
-        ceiling = self.team.max(np.median(roots) if len(roots) else 0) + height
-        # The ceiling already bounds what stale labels can waste, so exchanges can be rare.
-        yield from self._process_roots(4, 8 * _WORK_BETWEEN_EXCHANGES, ceiling, _EXCHANGES_A_LABEL * height)
-
-    def _plant(self) -> None:
-        if not len(self._node):
-            self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
-        self._replant()
-
-    def _process_roots(
-        self, patience: float, budget: int, ceiling: int = UNREACHED, exchanges_left: float = math.inf
-    ) -> Steps:
-        """With at most `budget` work between two exchanges."""
-        spread_out = self.team.size > 1
-        allowance = int(patience * self.size) + 16 * WORK_OF_AN_EXCHANGE * spread_out + 1
+        budget = _WORK_OF_A_ROUND if spread_out else WORK_BETWEEN_PAUSES
+        allowance = int(patience * self.size) + 1 + _SPARE_ROUNDS * budget * spread_out
+        # Stuck load goes back and forth between ranks, in light rounds. They may cost as much as a labelling.
+        light_rounds = self.rounds + self.size / WORK_OF_AN_EXCHANGE if spread_out else math.inf
         spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
-        while self.busy and spent < allowance and exchanges_left:
-            exchanges_left -= 1
+        while self.busy and spent < allowance and light_rounds > 0:
             if spent >= next_pause:
                 next_pause, self.work_left = spent + WORK_BETWEEN_PAUSES, allowance - spent
                 yield
                 self.work_left = 0
-            work = pseudoflow.discharge(
-                self.region, self._forest(), NO_PARCELS, min(budget, allowance - spent), ceiling
-            )
+            work = pseudoflow.discharge(self.region, self._forest(), NO_NEWS, min(budget, allowance - spent))
             self.traffic.work += work
-            if len(messages := self._swap(NO_PARCELS)):
-                pseudoflow.discharge(self.region, self._forest(), messages, 0, ceiling)
+            if len(messages := self._swap(with_load=True)):
+                pseudoflow.discharge(self.region, self._forest(), messages, 0)
             top, work = self.team.reduce(
                 [self.region.tally[TOP], work + _WORK_OF_A_MESSAGE * len(messages)], "MAX"
             ).tolist()
-            self.busy = top >= 0
-            spent += work + WORK_OF_AN_EXCHANGE * spread_out
+            self.busy, spent = top >= 0, spent + work
+            light_rounds -= max(1 - work / budget, 0)
         self._raised, self._room = self.touched, np.empty(0, np.int64)
 
     def _ration_portals(self) -> None:
         """Let no ghost be sent more than it can pass on, or a large load would cross and come back once
         for every narrow link. Labels may then overshoot, so this is repeated only after progress."""
         halo, self._rationed_load = self.halo, self.live_load
-        rows = np.empty((halo.num_local - halo.num_owned, 2), np.int64)
-        pseudoflow.measure_ghosts(self.region, halo.num_owned, rows)
-        portals, room = halo.swap(rows).T
-        self._room = np.full(len(halo.portal_vertex), UNIT_LIMIT)
-        self._room[portals] = room
+        room = np.empty(len(halo.portal_vertex), np.int64)
+        pseudoflow.measure_ghosts(self.region, halo.num_owned, room)
+        self._room = halo.swap(room)
 
     def route(self) -> Steps:
         """Move all the load that can reach a target. Leaves the labels exact."""
         yield from self.update()
+        yield from self.finish_routing()
+
+    def finish_routing(self) -> Steps:
+        """Like `route`, right after `update`."""
         while self.live_load:
-            yield from self.discharge()
+            yield from self.discharge(DISCHARGE_TO_LABELLING if self.team.size == 1 else _SHARED_PATIENCE)
             yield
             yield from self.update()
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed
-from mpiflow.errors import InputError
+from mpiflow.errors import MpiflowError
 from mpiflow.formats import tokens
 from mpiflow.formats.numbers import Notation, is_number, parse
 from mpiflow.formats.text import MAX_LINE_BYTES, LineError, TextFile
@@ -294,16 +294,17 @@ def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
     def blocks() -> Iterator[Block]:
         nonlocal lines, open_quote
         for raw in source:
+            team.heed_stop()
             block = Block(syntax.rewrite(raw) if syntax.rewrite else raw, syntax, lines)
             block.doubts, open_quote = doubts, open_quote or block.has_open_quote
             block.refuse_false_comments()
             lines += block.num_lines
             yield block
 
-    fault: LineError | InputError | None = None
+    fault: LineError | MpiflowError | None = None
     try:
         yield blocks()
-    except (LineError, InputError) as error:
+    except (LineError, MpiflowError) as error:
         fault = error
     if syntax.delimiter and team.any(open_quote) and text.join_quoted_lines(syntax.delimiter):
         raise QuotedBreakError

@@ -47,7 +47,7 @@ def _module(name: str) -> Any:
     return importlib.import_module(f"{__package__}.{_MODULES[name]}")
 
 
-def _binary_format(path: FilePath) -> str | None:
+def binary_format(path: FilePath) -> str | None:
     start = first_bytes(path)
     refuse_foreign(path, start)
     if start.startswith(b"PK\3\4"):
@@ -67,7 +67,7 @@ def _read_arcs(
     team: Team, path: FilePath, name: str | None, encoding: str | None, hints: Hints
 ) -> tuple[str, Arcs]:
     with team.agreement():
-        found = _binary_format(path) if team.rank == 0 else None
+        found = binary_format(path) if team.rank == 0 else None
     if (name := name or team.broadcast(found)) in _BINARY:
         return str(name), _module(str(name)).read(team, path, hints)
     text = TextFile(team, path, encoding)

@@ -47,11 +47,12 @@ def _check_stored(path: FilePath, dataset: h5py.Dataset, depth: int = 0) -> int:
     return stored
 
 
-def _pieces(dataset: h5py.Dataset, share: slice) -> Iterator[Array]:
+def _pieces(team: Team, dataset: h5py.Dataset, share: slice) -> Iterator[Array]:
     """Read in slices of at least one stored chunk, so that none is decompressed more than twice."""
     chunks, start, held = chunks_of(share.stop - share.start), 0, dataset[:0]
     step = max(dataset.chunks or [0]) if not dataset.is_virtual else _VIRTUAL_STEP
     for chunk in chunks:
+        team.heed_stop()
         if chunk.stop > start + len(held):
             start = chunk.start
             held = dataset[share.start + start : min(share.start + max(chunk.stop, start + step), share.stop)]
@@ -81,7 +82,7 @@ def read(team: Team, path: FilePath, hints: Hints) -> Arcs:
     arcs = Arcs(num_vertices=int(attributes["num_vertices"][0]), ids=int(attributes.get("first_id", [0])[0]))
     check_size(team, arcs.num_vertices, lengths[0], str(path))
     with reading(team, path, "graph") as file:
-        columns = (_pieces(file[name], team.share(lengths[0])) for name in _COLUMNS)
+        columns = (_pieces(team, file[name], team.share(lengths[0])) for name in _COLUMNS)
         for tail, head, capacity in zip(*columns, strict=True):
             arcs.add(
                 narrowed(whole_numbers(tail, f"{path}: tail")),

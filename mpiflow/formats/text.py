@@ -162,6 +162,7 @@ class TextFile:
                 size = os.path.getsize(self.path)
                 try:
                     for block in self._all_lines(max_line):
+                        team.heed_stop()
                         lines += block.count(b"\n")
                         rank = min(self._stored_position * team.size // size, team.size - 1)
                         team.send_bytes(rank, block) if rank else own.append(block)

@@ -15,6 +15,12 @@ MAX_VERTICES_A_RANK = 2**30
 MAX_ARCS_A_RANK = 2**30
 BYTES_A_VERTEX = 110
 BYTES_AN_ARC = 44
+_IDLE_RANK_BYTES = 200 * 2**20
+
+
+def estimated_bytes(num_vertices: int, num_arcs: int, ranks: int) -> int:
+    """On all ranks together, for `auto` with 32-bit capacities and a thin cut between the ranks."""
+    return BYTES_AN_ARC * num_arcs + BYTES_A_VERTEX * num_vertices + ranks * _IDLE_RANK_BYTES
 
 
 def _flat(values: Any, name: str) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiflow.formats.files import read_graph
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.checks import BYTES_A_VERTEX, BYTES_AN_ARC
+from mpiflow.graph.checks import estimated_bytes
 from mpiflow.graph.ids import id_text
 from mpiflow.parallel.team import Team
 from mpiflow.run import result_file
@@ -15,7 +15,6 @@ from mpiflow.run.checkpoint import read_checkpoint
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import kind_of_file, reading
 
-_IDLE_RANK_BYTES = 200 * 2**20
 _LISTED_TERMINALS = 8
 
 
@@ -69,8 +68,7 @@ def _of_graph(graph: Graph) -> dict[str, Any]:
 
 
 def _sizes(num_vertices: int, num_arcs: int, ranks: int) -> dict[str, int]:
-    """The memory is an estimate for `auto` with 32-bit capacities and a thin cut between the ranks."""
-    memory = BYTES_AN_ARC * num_arcs + BYTES_A_VERTEX * num_vertices + ranks * _IDLE_RANK_BYTES
+    memory = estimated_bytes(num_vertices, num_arcs, ranks)
     return {
         "vertices": num_vertices,
         "arcs": num_arcs,

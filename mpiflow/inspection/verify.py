@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, as_int64, joined, narrowed
-from mpiflow.compiled.kernel import kernel
+from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.errors import MpiflowError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.ids import id_text
+from mpiflow.inspection.visiting import visited
 from mpiflow.parallel.route import Route, owners
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
@@ -40,12 +40,15 @@ def verify(graph: Graph, path: FilePath) -> str:
             name: np.asarray(file.attrs[name]).item()
             for name in ("status", "value", "lower_bound", "upper_bound")
         }
+        is_acyclic = bool(file.attrs.get("acyclic", False))
         side, flow = file["source_side"][vertices] != 0, file["flow"][arcs] if "flow" in file else None
         capacity = file["capacity"][arcs] if "capacity" in file else None  # after a tracking run's updates
     check = _Check(graph if capacity is None else dataclasses.replace(graph, capacity=capacity), side, claims)
     if flow is not None:
         check.capacities(flow)
         check.conservation(flow)
+        if is_acyclic:
+            check.no_cycle(flow)
     check.cut(path)
     value, lower, upper = claims["value"], claims["lower_bound"], claims["upper_bound"]
     if flow is None:
@@ -53,7 +56,8 @@ def verify(graph: Graph, path: FilePath) -> str:
     if claims["status"] != "optimal":
         return f"the maximum flow is between {lower} and {upper} (status: {claims['status']})"
     check.smallest_side(flow)
-    return f"the flow is feasible and its value, {value}, equals the capacity of the cut, so both are optimal"
+    kind = "feasible and acyclic," if is_acyclic else "feasible"
+    return f"the flow is {kind} and its value, {value}, equals the capacity of the cut, so both are optimal"
 
 
 def _exact_sum(values: Array) -> Fraction:
@@ -172,9 +176,9 @@ class _Check:
 
     def smallest_side(self, flow: Array) -> None:
         """The sources must reach all of their side in the residual graph."""
-        graph, team = self.graph, self.team
-        tails, heads = [], []
-        for chunk in team.rounds(len(flow)):
+        graph = self.graph
+
+        def residual_arcs(chunk: slice) -> tuple[Array, Array]:
             tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])
             inside = graph.at_vertices(self.side, tail)
             # A real flow that looks full may have had room below its last digit.
@@ -182,24 +186,24 @@ class _Check:
             if not self.slack:
                 has_room |= flow[chunk] >= 2**53
             forward, backward = inside & has_room, inside & (flow[chunk] > 0)
-            start = np.r_[tail[forward], head[backward]]
-            route = Route(team, owners(graph.vertex_offsets, start))
-            tails.append((route.send(start) - self.first_vertex).astype(np.int32))
-            heads.append(narrowed(route.send(np.r_[head[forward], tail[backward]])))
-        following, head = joined(tails), joined(heads)
-        latest = np.full(len(self.side), -1, np.int32)
-        _chain(following, latest)
-        reached, abroad = np.zeros(len(self.side), np.bool_), np.empty(len(head), np.int64)
-        stack, news = (
-            np.empty(len(self.side), np.int32),
-            np.flatnonzero(self.among(graph.sources)) + self.first_vertex,
+            return np.r_[tail[forward], head[backward]], np.r_[head[forward], tail[backward]]
+
+        needed = np.ones(len(self.side), np.int32)
+        reached = visited(
+            graph, map(residual_arcs, self.team.rounds(len(flow))), needed - self.among(graph.sources)
         )
-        while team.any(len(news)):
-            count = _reach(news, self.first_vertex, latest, following, head, reached, stack, abroad)
-            news = Route(team, owners(graph.vertex_offsets, abroad[:count])).send(abroad[:count])
         self.require_of_vertices(
             reached | ~self.side, "vertex {} is on the source side, but the smallest one leaves it out"
         )
+
+    def no_cycle(self, flow: Array) -> None:
+        """Without cycles, every vertex comes after all that send it flow."""
+        graph, feeders = self.graph, np.zeros(len(self.side), np.int32)
+        for sign, vertex, carries in self._at_ends(flow > 0):
+            np.add.at(feeders, vertex, (carries & (sign > 0)).astype(np.int32))
+        used = (chunk.start + np.flatnonzero(flow[chunk]) for chunk in self.team.rounds(len(flow)))
+        ordered = visited(graph, ((graph.tail[arcs], graph.head[arcs]) for arcs in used), feeders)
+        self.require_of_vertices(ordered, "it claims to be acyclic, but flow reaches vertex {} from a cycle")
 
 
 def _last_digit(value: float) -> Fraction:
@@ -212,44 +216,3 @@ def _last_digit(value: float) -> Fraction:
 
 def _shown(number: Fraction) -> int | float:
     return int(number) if number.denominator == 1 else float(number)
-
-
-@kernel
-def _chain(tail_then_following: Array, latest: Array) -> None:
-    """Turn each arc's tail into the previous arc with that tail."""
-    for arc in range(len(tail_then_following)):
-        tail = tail_then_following[arc]
-        tail_then_following[arc] = latest[tail]
-        latest[tail] = arc
-
-
-@kernel
-def _reach(
-    news: Array,
-    first: int,
-    latest: Array,
-    following: Array,
-    head: Array,
-    reached: Array,
-    stack: Array,
-    abroad: Array,
-) -> int:
-    """Search from the `news`, and list the vertices met that other ranks have."""
-    depth = count = 0
-    for vertex in news:
-        if not reached[vertex - first]:
-            reached[vertex - first], stack[depth] = True, vertex - first
-            depth += 1
-    while depth:
-        depth -= 1
-        arc = latest[stack[depth]]
-        while arc >= 0:
-            other = head[arc] - first
-            if not 0 <= other < len(reached):
-                abroad[count] = head[arc]
-                count += 1
-            elif not reached[other]:
-                reached[other], stack[depth] = True, other
-                depth += 1
-            arc = following[arc]
-    return count

@@ -13,6 +13,7 @@ from mpiflow.run.options import Options
 from mpiflow.run.result import Progress, Result
 from mpiflow.run.watch import Watch
 from mpiflow.storage import FilePath
+from mpiflow.storage.claim import claiming
 
 
 def solve(
@@ -29,6 +30,7 @@ def solve(
     checkpoint_every: float | None = None,
     max_steps: int | None = None,
     time_limit: float | None = None,
+    acyclic: bool = False,
     progress: Callable[[Progress], None] | None = None,
     stop: Callable[[], bool] | None = None,
 ) -> Result:
@@ -36,6 +38,7 @@ def solve(
 
     The run ends early, with certified bounds, at a relative `gap`, after `max_steps`, after `time_limit`
     seconds, or when `stop()` is true on any rank. `output` and `checkpoint` name HDF5 files to write.
+    With `acyclic`, the arcs that carry flow form no cycle.
     """
     options = Options(
         method,
@@ -49,10 +52,12 @@ def solve(
         checkpoint_every,
         max_steps,
         time_limit,
+        acyclic,
     )
-    checkpoints = Checkpoints(graph.team, options, graph.origin.get("path"))
-    checkpoints.refuse_unfinished()
-    return run(Job(graph, options, Watch(graph.team, progress, stop), checkpoints))
+    with claiming(graph.team, checkpoint):
+        checkpoints = Checkpoints(graph.team, options, graph.origin.get("path"))
+        checkpoints.refuse_unfinished()
+        return run(Job(graph, options, Watch(graph.team, progress, stop), checkpoints))
 
 
 def resume(
@@ -70,7 +75,8 @@ def resume(
     if it came from memory or its file has moved.
     """
     watch = Watch(graph.team if graph else Team.of(comm), progress, stop)
-    job = reopen(watch, path, graph, options)
-    if job.snapshot and "tracking" in job.snapshot.facts:
-        raise InputError(f"{path} is the checkpoint of a tracking run: use Tracker.resume")
-    return run(job)
+    with claiming(watch.team, options.get("checkpoint", path)):
+        job = reopen(watch, path, graph, options)
+        if job.snapshot and "tracking" in job.snapshot.facts:
+            raise InputError(f"{path} is the checkpoint of a tracking run: use Tracker.resume")
+        return run(job)

@@ -37,17 +37,21 @@ def cut_of(network: Network, side: Array) -> Cut:
     return Cut(network.team.sum(crossing), side[: network.num_owned])
 
 
-def best_level_cut(network: Network, level: Array) -> Cut:
-    """The best of the cuts {level > k}, given one byte for each local vertex (ghosts are filled in)."""
+def level_cuts(network: Network, level: Array) -> list[int]:
+    """The capacities of the cuts {level > k}, given one byte for each local vertex (ghosts are filled in)."""
     network.halo.update_ghosts(level)
     changes = np.zeros((LEVELS + 1, 2), np.int64)
     _add_crossings(network.ends, network.capacity, network.terminal, level, changes)
     changes[0] += divmod(network.direct, 2**32)
     high, low = np.cumsum(changes[:LEVELS], axis=0).T
     high, low = network.team.reduce([high + (low >> 32), low & 0xFFFFFFFF])
-    high, low = high + (low >> 32), low & 0xFFFFFFFF
-    best = int(np.lexsort((low, high))[0])
-    return Cut((int(high[best]) << 32) + int(low[best]), level[: network.num_owned] > best)
+    return [(upper << 32) + lower for upper, lower in zip(high.tolist(), low.tolist(), strict=True)]
+
+
+def best_level_cut(network: Network, level: Array) -> Cut:
+    capacities = level_cuts(network, level)
+    best = capacities.index(min(capacities))
+    return Cut(capacities[best], level[: network.num_owned] > best)
 
 
 def best_threshold_cut(network: Network, excess: Array) -> Cut:

@@ -75,13 +75,15 @@ class Network(ResidualGraph):
         self.num_owned = end - first
         row_size, column = np.zeros(self.num_owned, np.uint32), np.empty(len(slot), np.uint32)
         ghosts, tickets = Ghosts(graph.num_vertices, len(slot)), []
-        for chunk, (tail, head) in zip(chunks_of(len(slot)), arcs, strict=True):
-            foreign = np.empty(len(tail), tail.dtype)
-            count = linking.classify(
-                tail, head, source, sink, first, row_size, slot[chunk], column[chunk], foreign
-            )
-            if count:
-                tickets.append((chunk, ghosts.note(foreign[:count])))
+        with team.agreement():
+            for chunk, (tail, head) in zip(chunks_of(len(slot)), arcs, strict=True):
+                team.heed_stop()
+                foreign = np.empty(len(tail), tail.dtype)
+                count = linking.classify(
+                    tail, head, source, sink, first, row_size, slot[chunk], column[chunk], foreign
+                )
+                if count:
+                    tickets.append((chunk, ghosts.note(foreign[:count])))
         ghost_ids = ghosts.seal()
         self.num_local = self.num_owned + len(ghost_ids)
         if team.any(len(slot) > MAX_ARCS_A_RANK or self.num_local > MAX_VERTICES_A_RANK):

@@ -22,16 +22,35 @@ class State:
     counters: dict[str, int] = field(default_factory=dict)
     # By vertex, from a lone rank and for one. They save time, and a phase can go on without them.
     hints: dict[str, Array] = field(default_factory=dict)
+    guess: Array | None = None  # of the source side, on the owned vertices
 
 
 class Phase:
     """Works on the network's own integer flow, unless a subclass keeps a finer one. All collective."""
 
     name = ""
+    successor: str | None = None  # the name of the phase that takes over
+    # The paper's methods make many quick steps on a fixed-point flow, the same on any number of ranks.
+    is_iteration = False
+    bits = 0  # of that flow's fractions
+    from_nothing = False  # whether the phase leaves, or starts with, no flow at all
 
     def __init__(self, network: Network) -> None:
         self.network = network
         self.done = False
+
+    @property
+    def is_optimal(self) -> bool:
+        """Whether the phase has just proved its cut the minimum with the smallest source side."""
+        return False
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the network holds a flow, and not just a pseudoflow."""
+        return False
+
+    def close(self) -> None:
+        """Free what an unfinished phase holds."""
 
     def advance(self, step: int) -> None:
         """Do a bounded amount of work, after `step` earlier steps."""
@@ -83,5 +102,4 @@ class SteppedPhase(Phase):
             self._steps = None
 
     def close(self) -> None:
-        """Free what an unfinished run holds."""
         self._steps = None

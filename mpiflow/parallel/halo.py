@@ -6,6 +6,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, offsets_of
 from mpiflow.compiled.kernel import kernel
+from mpiflow.parallel.mail import Mail
 from mpiflow.parallel.route import Route, owners
 from mpiflow.parallel.team import Messages, Team
 
@@ -21,6 +22,13 @@ def _deal(values: Array, shared: Array, shares: Array, dealt: Array) -> None:
     for k in range(len(shared)):
         dealt[k] = values[shared[k]] * shares[k]
     for k in range(len(shared)):
+        values[shared[k]] -= dealt[k]
+
+
+@kernel
+def _deal_up_to(values: Array, shared: Array, sign: int, dealt: Array) -> None:
+    for k in range(len(shared)):
+        dealt[k] = sign * min(dealt[k], max(sign * values[shared[k]], 0))
         values[shared[k]] -= dealt[k]
 
 
@@ -94,32 +102,29 @@ class Halo:
             _deal(values, self._shared, shares, dealt)
             self._to_ghosts(dealt, values)
 
+    def deal_up_to(self, values: Array, room: Array, sign: int) -> None:
+        """Like `deal`, but each ghost takes as much of a positive `sign * values` as it has `room` for."""
+        dealt = self._from_ghosts(room)
+        _deal_up_to(values, self._shared, sign, dealt)
+        self._to_ghosts(dealt, values)
+
     def totals(self, values: Array) -> Array:
         """The sum over all copies of each vertex, on every copy. Works in place."""
         self.add_to_owners(values)
         self.update_ghosts(values)
         return values
 
-    def swap(self, messages: Array) -> Array:
-        """Deliver rows (portal, ...) of integers, sorted by portal, to the other end of each portal."""
-        if not self.neighbours:
-            return messages
-        starts = messages[:, 0].searchsorted(self.portal_offsets.astype(messages.dtype)).tolist()
-        sends = [
-            (rank, messages[starts[k] : starts[k + 1]].ravel()) for k, rank in enumerate(self.neighbours)
-        ]
-        pieces = [piece.reshape(-1, messages.shape[1]) for piece in self.team.exchange_unannounced(sends)]
-        for rows, shift in zip(pieces, self._portal_shifts, strict=True):
-            if shift and len(rows):
-                rows[:, 0] += shift
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    def swap(self, rows: Array) -> Array:
+        """Given a row for each portal, the rows of their other ends."""
+        theirs, spans = np.empty_like(rows), list(map(slice, self.portal_offsets, self.portal_offsets[1:]))
+        self.team.exchange(
+            *(
+                [(rank, side[span]) for rank, span in zip(self.neighbours, spans, strict=True)]
+                for side in (rows, theirs)
+            )
+        )
+        return theirs
 
     @functools.cached_property
-    def _portal_shifts(self) -> list[int]:
-        """For each neighbour, our number of a portal less its number of the other end."""
-        own = self.portal_offsets[:-1]
-        theirs = np.empty_like(own)
-        self.team.exchange(
-            *(list(zip(self.neighbours, first[:, None], strict=True)) for first in (own, theirs))
-        )
-        return (own - theirs).tolist()
+    def mail(self) -> Mail:
+        return Mail(self.team, self.neighbours, self.portal_offsets)

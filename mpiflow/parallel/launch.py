@@ -15,6 +15,7 @@ from pathlib import Path
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel import signals
 from mpiflow.parallel.runtime import HOW_TO_GET_MPI
+from mpiflow.parallel.steps import without_launcher
 
 # MPICH's heavy yield makes an exchange twenty times slower than this.
 SLEEP_WHILE_WAITING = {
@@ -49,7 +50,7 @@ def launcher(ranks: int) -> tuple[list[str], dict[str, str]]:
         }
     if sys.stderr.isatty():
         defaults["MPIFLOW_TERMINAL_WIDTH"] = str(os.get_terminal_size(sys.stderr.fileno()).columns)
-    return [program, "-n", str(ranks)], {**defaults, **os.environ}
+    return [program, "-n", str(ranks)], {**defaults, **without_launcher(os.environ)}
 
 
 def run_ranks(ranks: int, arguments: Sequence[str], stoppable: bool = False) -> int:

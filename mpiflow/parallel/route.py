@@ -76,7 +76,8 @@ def _by_rank(values: Array, offsets: Array) -> Messages:
 class Route:
     """Entry k goes to rank `destination[k]`. Entries arrive by sending rank, each rank's in their order."""
 
-    def __init__(self, team: Team, destination: Array) -> None:
+    def __init__(self, team: Team, destination: Array, within: "Route | None" = None) -> None:
+        """Given a route `within` whose pairs of ranks this one stays, only those pairs talk."""
         self._team = team
         if team.size == 1:
             self.arrival_offsets = np.array([0, len(destination)])
@@ -85,7 +86,18 @@ class Route:
         self._is_grouped = np.all(destination[:-1] <= destination[1:])
         counts = np.zeros(team.size, np.int64)
         _count(destination, counts)
-        self.departure_offsets, self.arrival_offsets = offsets_of(counts), offsets_of(team.transpose(counts))
+        arrivals = within._transpose(counts) if within else team.transpose(counts)
+        self.departure_offsets, self.arrival_offsets = offsets_of(counts), offsets_of(arrivals)
+
+    def _transpose(self, counts: Array) -> Array:
+        arrivals = np.zeros_like(counts)
+        self._team.exchange(
+            *(
+                [(rank, values[rank : rank + 1]) for rank in np.diff(offsets).nonzero()[0].tolist()]
+                for values, offsets in ((counts, self.departure_offsets), (arrivals, self.arrival_offsets))
+            )
+        )
+        return arrivals
 
     def _regrouped(self, given: Array, undo: bool) -> Array:
         given = np.require(given, None, ["C", "W"])

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mpiflow.errors import InputError
+from mpiflow.parallel import steps
 
 # In this order, because hydra sets the last to 1. SLURM_NTASKS is also set for serial commands.
 _LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -29,8 +30,10 @@ def launched_size() -> int:
     return _first_set(_LAUNCHER_SIZES, 1)
 
 
-def load_mpi() -> Any:
+def load_mpi(patient: bool = True) -> Any:
     try:
+        if not patient and "mpi4py.MPI" not in sys.modules:
+            steps.start_mpi_or_give_up(launched_size())
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
@@ -39,18 +42,22 @@ def load_mpi() -> Any:
     return MPI
 
 
-def world() -> Any:
+def world(patient: bool = True) -> Any:
     """All ranks of the job, or None for a lone process, which then never starts MPI."""
     expected = launched_size()
-    other_launcher = "PMIX_RANK" in os.environ or "PMI_RANK" in os.environ
-    if expected == 1 and not other_launcher and "mpi4py.MPI" not in sys.modules:
+    other_launcher = not _first_set(_LAUNCHER_SIZES, 0) and {"PMIX_RANK", "PMI_RANK"} & set(os.environ)
+    if "mpi4py.MPI" not in sys.modules and (expected == 1 and not other_launcher or steps.is_interactive()):
         return None
-    mpi = load_mpi()
+    if "mpi4py.MPI" not in sys.modules:
+        steps.refuse_if_spent()
+    mpi = load_mpi(patient)
     if mpi.COMM_WORLD.Get_size() == 1 < expected:
         plugin = "pmix" if mpi.get_vendor()[0] == "Open MPI" else "pmi2"
         raise InputError(
             f"the launcher started {expected} ranks, but each believes it is alone: it does not match the "
             f"MPI library ({mpi.get_vendor()[0]}). Try `srun --mpi={plugin}`, or that library's own mpiexec"
+            + f". {steps.HOW_TO_START}"
+            * steps.is_under_shell()
         )
     return mpi.COMM_WORLD
 

@@ -1,7 +1,7 @@
 """The ranks that work on one graph. Every method of `Team` is collective unless it says otherwise."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, SupportsInt, TypeVar
@@ -9,7 +9,7 @@ from typing import Any, Literal, SupportsInt, TypeVar
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, even_offsets, offsets_of
-from mpiflow.errors import MpiflowError
+from mpiflow.errors import MpiflowError, StoppedEarlyError
 from mpiflow.parallel import runtime
 
 Value = TypeVar("Value")
@@ -56,6 +56,8 @@ class Team:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.traffic = Traffic()
+        # While set, every reduction ends the work on all ranks if this is true on any.
+        self.early_stop: Callable[[], bool] | None = None
         self._comm: Any = runtime.private_copy(comm) if self.size > 1 else None
         self._mpi: Any = runtime.load_mpi() if self.size > 1 else None
 
@@ -85,6 +87,17 @@ class Team:
 
     def reduce(self, values: Any, operation: Literal["SUM", "MIN", "MAX"] = "SUM") -> Array:
         """Combine equally long arrays entry by entry."""
+        if self.early_stop and self._reduce([int(self.early_stop())], "MAX")[0]:
+            self.early_stop = None
+            raise StoppedEarlyError
+        return self._reduce(values, operation)
+
+    def heed_stop(self) -> None:
+        """For long loops inside `agreement`. Not collective."""
+        if self.early_stop and self.early_stop():
+            raise StoppedEarlyError
+
+    def _reduce(self, values: Any, operation: str) -> Array:
         combined = np.array(values)
         if self._comm is not None:
             self.traffic.reductions += 1
@@ -150,27 +163,17 @@ class Team:
             self._mpi.Request.Waitall(requests)
         self.traffic.exchanges += 1
 
-    def exchange_unannounced(self, sends: Messages) -> list[Array]:
-        """Trade flat arrays with other ranks, each of which sends one of the same type and any length."""
-        mpi, comm, longest = self._mpi, self._comm, MAX_MESSAGE_BYTES // 8
-        status = mpi.Status()
-        requests, arrived = [], []
+    def trade(self, ranks: list[int], sent: list[Any], lengths: list[int], received: list[Any]) -> None:
+        """Send each of `ranks` a buffer's first bytes, and receive what it sends. Involves only those."""
         with self._waiting:
-            for rank, values in sends:
-                # The last piece is the first that is not full.
-                for first in range(0, len(values) + 1, longest):
-                    requests.append(comm.Isend([values[first : first + longest], mpi.BYTE], rank))
-                self.traffic.bytes_sent += values.nbytes
-            for rank, values in sends:
-                pieces: list[Array] = []
-                while not pieces or len(pieces[-1]) == longest:
-                    comm.Probe(rank, status=status)
-                    pieces.append(np.empty(status.Get_count(mpi.BYTE) // values.itemsize, values.dtype))
-                    requests.append(comm.Irecv([pieces[-1], mpi.BYTE], rank))
-                arrived.append(pieces)
-            mpi.Request.Waitall(requests)
+            receive, send = self._comm.Irecv, self._comm.Isend
+            requests = list(map(receive, received, ranks))
+            requests += [
+                send(box[:length], rank) for box, length, rank in zip(sent, lengths, ranks, strict=True)
+            ]
+            self._mpi.Request.Waitall(requests)
+        self.traffic.bytes_sent += sum(lengths)
         self.traffic.exchanges += 1
-        return [pieces[0] if len(pieces) == 1 else np.concatenate(pieces) for pieces in arrived]
 
     def send_bytes(self, rank: int, data: bytes) -> None:
         """Involves only that rank, which calls `receive_bytes`."""

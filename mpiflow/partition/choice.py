@@ -12,8 +12,9 @@ from mpiflow.partition.runs import Runs
 from mpiflow.partition.survey import Survey
 from mpiflow.storage import FilePath
 
-# Blocks that cut no more of the arcs than this stay: no partitioner would earn its time.
-_THIN_CUT = 0.1
+_THIN_CUT = 0.1  # of the links
+# Blocks stay if they cut at most this share of what chance would: no partitioner would earn its time.
+_ORDERED = 0.35
 # Serial METIS takes about 150 bytes an arc on rank 0. Past these sizes the graph is coarsened first.
 _METIS_PAYS_UP_TO = 1 << 21
 _METIS_FITS_UP_TO = 1 << 25
@@ -42,9 +43,11 @@ def resolve(survey: Survey, method: str) -> str:
     """The partitioner that `method` stands for on this graph."""
     num_arcs = survey.graph.num_arcs
     if method == "auto":
+        is_ordered = survey.block_cut <= _ORDERED * (1 - 1 / survey.parts)
         if survey.lattice and best_pieces(survey.lattice, survey.parts)[1] < max(survey.block_cut, _THIN_CUT):
-            return "box"
-        if survey.block_cut <= _THIN_CUT:
+            # Slabs across the flow stand in a row, which lets all of them start at once.
+            return "block" if is_ordered and survey.terminals_lie_at_the_ends() else "box"
+        if is_ordered:
             return "block"
         if survey.is_expander():
             return "stripe"

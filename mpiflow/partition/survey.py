@@ -60,6 +60,20 @@ class Survey:
     def lattice(self) -> Lattice | None:
         return find_lattice(self._links, self.graph.num_vertices, self.terminals)
 
+    def terminals_lie_at_the_ends(self) -> bool:
+        """Whether one terminal has arcs only in the first eighth of the vertices, the other in the last."""
+        graph = self.graph
+        if self._terminal_arcs > graph.num_vertices / 16:
+            return False
+        fed, drained = (
+            graph.head[np.isin(graph.tail, graph.sources)],
+            graph.tail[np.isin(graph.head, graph.sinks)],
+        )
+        eighths = [
+            np.bincount(as_int64(ends) * 8 // graph.num_vertices, minlength=8) for ends in (fed, drained)
+        ]
+        return sorted(np.flatnonzero(counts).tolist() for counts in graph.team.reduce(eighths)) == [[0], [7]]
+
     def is_expander(self) -> bool:
         """Whether neighbourhoods grow exponentially, as in random graphs, which no partition cuts thinly.
 

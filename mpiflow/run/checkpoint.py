@@ -21,6 +21,7 @@ from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.result_file import versions
 from mpiflow.storage import FilePath
+from mpiflow.storage.claim import claiming
 from mpiflow.storage.hdf5 import NewerFormatError, reading, sliced, write_file
 from mpiflow.storage.publish import check_writable
 
@@ -116,15 +117,9 @@ class Checkpoints:
         attributes = {name: facts[name] for name in ("phase", "steps", "finished", "graph_fingerprint")}
         attributes["facts_checksum"] = hashlib.sha256(text).hexdigest()
         previous = previous_path(self._path) if self.keep_current else None
-        write_file(
-            team,
-            self._path,
-            "checkpoint",
-            attributes,
-            datasets,
-            {"facts": np.frombuffer(text, np.uint8)},
-            previous,
-        )
+        small = {"facts": np.frombuffer(text, np.uint8)}
+        with claiming(team, self._path):
+            write_file(team, self._path, "checkpoint", attributes, datasets, small, previous)
         self.keep_current = True
 
 

@@ -9,9 +9,10 @@ from mpiflow.graph.arcs import Graph
 from mpiflow.partition import PARTITIONERS
 from mpiflow.run.checkpoint import Checkpoints, Snapshot, align, read_checkpoint
 from mpiflow.run.options import Options
+from mpiflow.run.outcome import result_of
 from mpiflow.run.result import Result
 from mpiflow.run.result_file import write_result
-from mpiflow.run.solver import Solver
+from mpiflow.run.snapshots import snapshot_of, solver_from
 from mpiflow.run.watch import Watch, peak_bytes
 from mpiflow.storage import FilePath
 
@@ -55,18 +56,18 @@ def reopen(watch: Watch, path: FilePath, graph: Graph | FilePath | None, changes
 def run(job: Job) -> Result:
     graph, options, watch, checkpoints, snapshot = job
     checkpoints.bind(graph)
-    solver = Solver(graph, options, watch, snapshot)
+    solver = solver_from(graph, options, watch, snapshot)
 
     def save(finished: bool = False) -> None:
         with watch.timing("checkpoint"):
-            checkpoints.write(graph, solver.snapshot(), finished)
+            checkpoints.write(graph, snapshot_of(solver), finished)
         watch.saved()
 
     finished = solver.run(recover=not options.cut_only, save=save)
     if not finished and options.checkpoint:
         save()
     solver.network.drop_adjacency()  # makes room for the flow
-    result = solver.result(finished, with_flow=not options.cut_only)
+    result = result_of(solver, finished, with_flow=not options.cut_only)
     if options.output:
         with watch.timing("write"):
             write_result(options.output, graph, checkpoints.fingerprint, options, result)

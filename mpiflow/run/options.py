@@ -31,6 +31,7 @@ class Options:
     checkpoint_every: float | None = None
     max_steps: int | None = None
     time_limit: float | None = None
+    acyclic: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -45,6 +46,8 @@ class Options:
             object.__setattr__(self, name, int(value) if whole else float(value))
         if self.noise and self.method != "randomized":
             raise InputError("noisy measurements need the method randomized")
+        if self.acyclic and self.cut_only:
+            raise InputError("acyclic is about the flow, which cut_only leaves out: drop one of them")
         if self.checkpoint_every is not None and self.checkpoint is None:
             raise InputError("checkpoint_every needs a checkpoint file")
 
@@ -62,6 +65,8 @@ class Options:
     def resumed(cls, stored: dict[str, Any], changes: dict[str, Any]) -> Options:
         """Stored options without their limits, and with `changes`."""
         options = {**stored, "max_steps": None, "time_limit": None, **changes}
+        if changes.get("cut_only") and "acyclic" not in changes:
+            options["acyclic"] = False
         if "noise" not in changes and (noise := stored["noise"]):
             if options["method"] == "randomized" and noise["kind"] == "custom":
                 raise InputError("the run used its own noise function: pass the same `noise` again")

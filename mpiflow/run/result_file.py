@@ -61,6 +61,7 @@ def write_result(
         small[f"history/{name}"] = np.array(column, "S" if name == "phase" else None)
     attributes = {
         **{name: getattr(result, name) for name in _SCALARS},
+        "acyclic": bool(options.acyclic and result.status != "stopped"),
         "seconds": json.dumps(result.seconds),
         "options": json.dumps(options.stored()),
         "versions": json.dumps(versions()),

@@ -85,6 +85,10 @@ class Watch:
         self._steps_to_poll, self._polled = self._steps_between_polls, clock
         return Due(*due)
 
+    def show(self, progress: Progress) -> None:
+        if self.progress:
+            self.progress(progress)
+
     def saved(self) -> None:
         self._saved = time.perf_counter()
 

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -46,11 +47,17 @@ def check_writable(team: Team, path: FilePath, inputs: Iterable[FilePath | None]
 
 
 def _on_nfs(path: Path) -> bool:
+    """The deepest mount that holds the path counts, and of several at one place the last."""
+    holders = []
     with suppress(OSError):
-        mounts = [line.split()[1:3] for line in Path("/proc/mounts").read_text(errors="replace").splitlines()]
-        holders = [(len(point), kind) for point, kind in mounts if path.is_relative_to(point)]
-        return max(holders, default=(0, ""))[1].startswith("nfs")
-    return False
+        for order, line in enumerate(
+            Path("/proc/mounts").read_text(errors="surrogateescape").strip().split("\n")
+        ):
+            _, point, kind, *_ = line.split(" ")
+            point = re.sub(r"\\([0-7]{3})", lambda escape: chr(int(escape[1], 8)), point)
+            if path.is_relative_to(point):
+                holders.append((len(point), order, kind))
+    return bool(holders) and max(holders)[2].startswith("nfs")
 
 
 @contextmanager

@@ -2,22 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from mpiflow.balancing.iteration import Iteration
 from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.errors import InputError
 from mpiflow.exact.finisher import Finisher
 from mpiflow.graph.checks import capacity_array, check_capacities, common_capacities, whole_numbers
-from mpiflow.network.phase import Phase, State
+from mpiflow.network.phase import State
 from mpiflow.network.scale import UNIT_LIMIT
 from mpiflow.parallel.route import Route, owners
+from mpiflow.run import phases
 from mpiflow.run.checkpoint import Snapshot
 from mpiflow.run.job import Job
+from mpiflow.run.outcome import result_of
 from mpiflow.run.result import Result
-from mpiflow.run.solver import Solver
+from mpiflow.run.snapshots import snapshot_of, solver_from
 from mpiflow.tracking.changes import Mender, change_capacities
 
 
@@ -34,10 +35,11 @@ class Follower:
         options = dataclasses.replace(
             job.options, method=method_for(job.options.method, self._steps_per_epoch)
         )
-        self.solver = Solver(self.graph, options, job.watch, snapshot)
+        self.solver = solver_from(self.graph, options, job.watch, snapshot)
         self._epoch_end: int | None = saved.get("epoch_end")  # the step at which the epoch under way ends
         self._scale_is_fresh: bool = saved.get("scale_is_fresh", True)  # chosen for the present capacities
         self.extend: Callable[[Snapshot], None] | None = None  # adds a caller's own state to checkpoints
+        self._mender: Mender | None = None  # of the last exact epoch
         self._interrupted = self._must_rebuild = False
 
     def update(self, arcs: Any, capacities: Any) -> None:
@@ -78,20 +80,24 @@ class Follower:
         before = scale.units(graph.capacity[arcs])
         graph.capacity[arcs] = capacities
         capacities, self._scale_is_fresh = graph.capacity[arcs], False
-        if isinstance(phase, Finisher) and phase.done and not isinstance(phase, Mender):
-            phase = Mender(phase)
-        mending = isinstance(phase, Mender) and solver.options.method == "auto" and not self._interrupted
-        state = None if mending else phase.state()
-        affected = None
+        mender = None
+        if solver.options.method == "auto" and not self._interrupted:
+            if phase is self._mender:
+                mender = self._mender
+            elif phase.is_optimal:
+                mender = Mender(cast(Finisher, phase))
+        self._mender, affected = mender, None
+        state = None if mender else phase.state()
         if not graph.team.any(self._must_rebuild or scale.exact and scale.loses_digits(capacities)):
-            side = phase.source_side if isinstance(phase, Mender) and mending else np.empty(0, np.bool_)
+            side = mender.source_side if mender else np.empty(0, np.bool_)
             affected = change_capacities(network, arcs, scale.units(capacities) - before, side)
         if affected is None:
+            self._mender = None
             self._rebuild(state or phase.state())
-        elif isinstance(phase, Mender) and mending:
-            phase.touch(affected)
-            phase.done = False
-            solver.begin(phase)
+        elif mender:
+            mender.touch(affected)
+            mender.done = False
+            solver.begin(mender)
         else:
             assert state
             self._go_on_from(state)
@@ -100,12 +106,9 @@ class Follower:
     def _go_on_from(self, state: State) -> None:
         """Start the epoch's method from a flow, which may exceed the new capacities."""
         solver = self.solver
-        phase: Phase = (
-            Finisher(solver.network, solver.options.gap)
-            if solver.options.method == "auto"
-            else solver.balancing()
-        )
-        if not isinstance(phase, Iteration):
+        name = "finishing" if solver.options.method == "auto" else "balancing"
+        phase = phases.fresh(name, solver.network, solver.options)
+        if not phase.is_iteration:
             capacity: Any = solver.network.capacity
             state = State(
                 {
@@ -125,7 +128,7 @@ class Follower:
         solver.build()
         self._must_rebuild = False
         self._scale_is_fresh = True
-        bits = solver.phase.bits if isinstance(solver.phase, Iteration) else 0
+        bits = solver.phase.bits
         ratio = old_unit / solver.network.scale.unit * 2**bits / 2**state.fraction_bits
         flows = {
             name: np.clip(flow * float(min(ratio, 2**64)), -(2.0**62), 2.0**62).astype(np.int64)
@@ -161,21 +164,21 @@ class Follower:
         """The ceiling was above the flow of earlier capacities; only a smaller cut shows it still is."""
         scale = self.solver.network.scale
         rounding = 0 if scale.exact else self.graph.num_arcs
-        return not self._scale_is_fresh and self.solver.best_cut.capacity + rounding >= scale.ceiling
+        return not self._scale_is_fresh and self.solver.bounds.cut.capacity + rounding >= scale.ceiling
 
     def result(self, finished: bool, with_flow: bool) -> Result:
         solver = self.solver
         if not with_flow or solver.status == "stopped":
-            return solver.result(finished, with_flow)
+            return result_of(solver, finished, with_flow)
         with solver.recovered():
-            return solver.result(finished, with_flow)
+            return result_of(solver, finished, with_flow)
 
     def save(self, finished: bool = False) -> None:
         solver = self.solver
         if not solver.options.checkpoint:
             raise InputError("this Tracker has no checkpoint file: pass `checkpoint` when making it")
         with solver.watch.timing("checkpoint"):
-            snapshot = solver.snapshot()
+            snapshot = snapshot_of(solver)
             snapshot.arrays["capacity"] = self.graph.capacity.astype(
                 np.result_type(*self.graph.team.gather(self.graph.capacity.dtype))
             )

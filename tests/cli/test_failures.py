@@ -1,5 +1,6 @@
 """Stops, kills, full disks and broken installations."""
 
+import json
 import os
 import re
 import shlex
@@ -129,3 +130,60 @@ def test_the_kernel_cache_survives_races_damage_and_being_unwritable(here):
     (compiled,) = (here / "cache").glob("*.kernel")
     compiled.write_bytes(compiled.read_bytes()[:-9])
     assert [compilations("cache"), compilations("cache"), compilations("/dev/null/cache")] == [1, 0, 1]
+
+
+def test_the_kernel_cache_notices_a_changed_constant_of_another_module(here):
+    (here / "user.py").write_text(
+        "from mpiflow.compiled.kernel import kernel\nfrom limits import LIMIT\n"
+        "@kernel\ndef limit(): return LIMIT\nprint(limit())\n"
+    )
+    for value in (5, 123):
+        (here / "limits.py").write_text(f"LIMIT = {value}")
+        assert run([sys.executable, "user.py"], MPIFLOW_CACHE_DIR="cache").stdout == f"{value}\n"
+
+
+def test_a_second_run_on_a_checkpoint_names_the_first_and_a_killed_one_blocks_nobody(slow, here):
+    first = start([*MPIFLOW, "solve", slow.path, *ENDLESS])
+    wait_until((here / "c.h5").exists)
+    for words in (["solve", slow.path, *ENDLESS, "--resume"], ["resume", "c.h5", "-n", 2]):
+        assert f"process {first.pid} on" in mpiflow(*words, status=2).stderr
+    assert first.poll() is None
+    first.kill()
+    assert answer("resume", "c.h5", "--method", "auto")["value"] == slow.value
+    assert not list(here.glob(".*.claim"))
+    first.communicate()
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    "stage", ["formats.tokens.split", "partition.survey.mixed", "network.linking.classify"]
+)
+def test_a_stop_before_the_first_step_does_not_wait_for_it(stage, ranks, small, here):
+    if ranks == 1 and "partition" in stage:
+        pytest.skip("a lone rank does not partition")
+    module, _, name = stage.rpartition(".")
+    (here / "signalled.py").write_text(
+        f"import os, signal, sys, mpiflow.cli, mpiflow.{module} as module\n"
+        f"original = module.{name}\n"
+        "def signalled(*arguments):\n"
+        "    if os.environ.get('PMI_RANK', '0') == '0': signal.raise_signal(signal.SIGUSR1)\n"
+        "    return original(*arguments)\n"
+        f"module.{name} = signalled\n"
+        "sys.exit(mpiflow.cli.main())\n"
+    )
+    command, variables = launch.launcher(ranks) if ranks > 1 else ([], {})
+    words = ["solve", small.path, "-o", "r.h5", "--checkpoint", "c.h5", "--resume"]
+    done = run([*command, sys.executable, "signalled.py", *words, "--json"], status=75, **variables)
+    assert "before the first step" in done.stderr
+    assert json.loads(done.stdout)["steps"] == 0
+    assert answer(*words)["value"] == small.value
+
+
+def test_a_command_typed_into_the_shell_of_a_step_is_no_rank(small, here):
+    keyboard, terminal = os.openpty()
+    step = ["env", "SLURM_STEP_NUM_TASKS=4", "PMI_SIZE=4", "PMI_RANK=0", "PMI_FD=99"]
+    shell = start([*step, "bash", "--norc"], stdin=terminal)
+    solve = f"mpiflow solve {small.path} --json"
+    os.write(keyboard, f"{solve}; {solve} -n 2; exit\n".encode())
+    lines = shell.communicate(timeout=SECONDS)[0].splitlines()
+    assert [json.loads(line)["ranks"] for line in lines] == [1, 2]

@@ -7,9 +7,8 @@ from reference import Case, case_of, grid_case, random_case
 
 import mpiflow
 from mpiflow.balancing.sweeps import Sweeps
-from mpiflow.exact import alone, finisher, router, selection
+from mpiflow.exact import finisher, labelling, router, seams
 from mpiflow.exact.guess import polished
-from mpiflow.exact.remainder import Remainder
 from mpiflow.exact.router import Router
 from mpiflow.graph.generators import generate
 from mpiflow.inspection.verify import verify
@@ -48,10 +47,8 @@ def test_random_graphs(method):
         assert_optimal(case, mpiflow.solve(spread(case), method, partition=partition))
 
 
-@pytest.mark.parametrize("climb", [1, 6])
 @pytest.mark.parametrize("family", ["bipartite", "power-law", "segmentation3d", "mesh"])
-def test_thick_halos_with_a_low_ceiling_and_the_usual_one(family, climb, monkeypatch):
-    monkeypatch.setattr(finisher, "_FIRST_CLIMB", climb)
+def test_thick_halos(family):
     for seed in range(3):
         graph = generate(Team(WORLD), family, 6000, seed, shuffle=True)
         assert_optimal(whole_case(graph), mpiflow.solve(graph, partition="stripe"))
@@ -79,7 +76,7 @@ def test_a_lone_rank_scatters_few_loads_and_meets_them_from_the_other_side(patie
 
 def test_a_lone_rank_resumes_before_and_after_scattering(folder, monkeypatch):
     monkeypatch.setattr(Sweeps, "_is_hopeless", lambda *_: True)
-    for module in (alone, router):
+    for module in (labelling, router):
         monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 4000)
     case = whole_case(generate(Team(WORLD), "rmf-wide", 5000, 0))
     graph = spread(case, MPI.COMM_SELF)
@@ -113,23 +110,25 @@ def test_polishing_moves_the_vertices_that_lower_a_cut():
 def test_seams_hold_the_boundaries_and_come_back_unchanged(wanted):
     graph = spread(grid_case(0, 40, 12))
     network = Network(graph, Ownership(graph, graph.vertex_offsets), Scale())
-    solver = selection.seams(network, wanted, 10**6)
+    solver = seams.widened(network, wanted, 10**6)
     if WORLD.size == 1:
         assert solver is None
         return
-    part = Remainder(network, network.excess, solver)
-    assert np.all(solver[network.halo.portal_vertex] != selection.NOBODY)
+    part = seams.Seams(network, network.excess, solver)
+    assert np.all(solver[network.halo.portal_vertex] != seams.NOBODY)
     links = WORLD.allgather(len(part.graph.ends) // 2)
     assert links[-1] == 0 < min(links[:-1])
     assert wanted / 2 < min(links[:-1]) <= max(links) < wanted + 100
-    assert selection.seams(network, wanted, max(links) - 1) is None
-    assert len(part.scatter()) == 0
+    assert seams.widened(network, wanted, max(links) - 1) is None
+    before = network.residual.copy(), network.excess.copy()
+    part.write_back()
+    assert all(map(np.array_equal, before, (network.residual, network.excess)))
 
 
-@pytest.mark.parametrize("gathers", [0, 3])
+@pytest.mark.parametrize("length", [1, 16, 500])
 @pytest.mark.parametrize("everywhere", [False, True])
-def test_grids_with_and_without_gathering(everywhere, gathers, monkeypatch):
-    monkeypatch.setattr(finisher, "_MAX_GATHERS", gathers)
+def test_grids_with_portals_of_any_length(everywhere, length, monkeypatch):
+    monkeypatch.setattr(labelling, "_PORTAL_LENGTH", length)
     for seed in range(4):
         case = grid_case(seed, 40, 12, everywhere)
         assert_optimal(case, mpiflow.solve(spread(case), partition=("block", "multilevel")[seed % 2]))

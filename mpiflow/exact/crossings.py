@@ -1,4 +1,4 @@
-"""Each rank solving its own region with the portals shut, which needs no exchange."""
+"""Guessing the flow across the boundaries of regions that stand in a row. All collective."""
 
 import itertools
 
@@ -6,35 +6,25 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel
-from mpiflow.exact.labelling import WORK_BETWEEN_PAUSES
 from mpiflow.network.network import Network
-from mpiflow.network.phase import Steps
 from mpiflow.network.scale import UNIT_LIMIT
-from mpiflow.parallel.team import Team
 
 
-def in_step(team: Team, steps: Steps) -> Steps:
-    """Collective. Run each rank's own `steps`, pausing on all ranks together until all have ended."""
-    while True:
-        pause_at = team.traffic.work + WORK_BETWEEN_PAUSES
-        unfinished = any(team.traffic.work >= pause_at for _ in steps)
-        if not team.any(unfinished):
-            return
-        yield
-
-
-def _depths(network: Network) -> Array:
-    """Collective. For each rank, how many boundaries lie between it and a rank that holds deficits."""
+def _depths(network: Network) -> tuple[int, Array]:
+    """How many boundaries lie between a region with deficits and this one, and each of its neighbours."""
     halo, team = network.halo, network.team
-    depth = np.full(team.size, team.size)
-    depth[team.rank] *= not np.any(network.excess < 0)
-    depth = team.reduce(depth, "MIN")
+    depth, theirs = (
+        0 if np.any(network.excess < 0) else team.size,
+        np.empty((len(halo.neighbours), 1), np.int64),
+    )
     while True:
-        nearer = depth.copy()
-        nearer[team.rank] = min(depth[team.rank], depth[halo.neighbours].min(initial=team.size) + 1)
-        if np.array_equal(nearer := team.reduce(nearer, "MIN"), depth):
-            return depth
-        depth = nearer
+        team.exchange(
+            [(rank, np.array([depth])) for rank in halo.neighbours],
+            list(zip(halo.neighbours, theirs, strict=True)),
+        )
+        before, depth = depth, min(depth, int(theirs.min(initial=team.size)) + 1)
+        if not team.any(depth < before):
+            return depth, theirs[:, 0]
 
 
 def _water_level(sizes: Array, total: int) -> int:
@@ -52,22 +42,20 @@ def terminal_sign(network: Network) -> int:
 
 
 def guess_crossings(network: Network) -> bool:
-    """Collective. Where flow must pass through one region after another, let all of them start at once.
+    """Where flow must pass through one region after another, let all of them start at once.
 
     The upstream copy of a boundary vertex gets a deficit, and the downstream copy as much excess, which
     leaves their sum alone. What the two regions then disagree on is left near the boundary.
     """
-    halo, depth = network.halo, _depths(network)
-    if depth.max() < 1 + halo.is_thick:
+    halo, (depth, neighbours_depths) = network.halo, _depths(network)
+    if network.team.max(depth) < 1 + halo.is_thick or network.team.any(depth in neighbours_depths):
         return False
-    own = np.empty((len(halo.portal_vertex), 3), np.int64)
-    widths = np.zeros((len(own), 2))
+    widths = np.zeros((len(halo.portal_vertex), 2))
     _add_widths(*network.adjacency, network.residual, halo.portal_vertex, widths)
-    own[:, 0] = np.arange(len(own))
     # Twice the true bound: a boundary that fills up is one more tight cut for each region to find.
-    own[:, 1:] = np.minimum(2 * widths, min(network.total_supply, network.total_demand))
-    (_, out_of, into), (_, out_of_theirs, into_theirs) = own.T, halo.swap(own).T
-    slope = (depth[halo.neighbours] - depth[network.team.rank]).repeat(np.diff(halo.portal_offsets))
+    own = np.minimum(2 * widths, min(network.total_supply, network.total_demand)).astype(np.int64)
+    (out_of, into), (out_of_theirs, into_theirs) = own.T, halo.swap(own).T
+    slope = (neighbours_depths - depth).repeat(np.diff(halo.portal_offsets))
     guess = slope * np.where(slope > 0, np.minimum(out_of, into_theirs), np.minimum(into, out_of_theirs))
     # No boundary carries more than the terminals allow, and a larger guess only strands load far from it.
     for start, stop in itertools.pairwise(halo.portal_offsets):

@@ -1,0 +1,58 @@
+"""Kernels that pack changed labels and waiting load into a `Mail`, and unpack them."""
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region
+from mpiflow.parallel.mail import WORDS_A_PORTAL
+from mpiflow.parallel.route import block_of
+
+
+@inlined
+def _write(region: Region, portal: Int, lane: Int, lanes: Array, box: Array, width: int, length: int) -> None:
+    start = np.uint64(WORDS_A_PORTAL * lanes[lane] + lane)
+    word = np.uint64(WORDS_A_PORTAL * lanes[lane] + lane + 1 + width * box[start])
+    box[start] += 1
+    label = min(np.int64(region.label[region.portal_vertex[portal]]) + length - 1, UNREACHED)
+    box[word] = (portal - lanes[lane]) << 32 | label
+    if width > 1:
+        box[word + np.uint64(1)], region.parcel[portal] = region.parcel[portal], 0
+    region.mark[np.uint64(len(region.excess) + portal)] = 0
+
+
+@kernel
+def pack(region: Region, lanes: Array, box: Array, sizes: Array, width: int, portal_length: int) -> None:
+    """An entry has one word, or with a `width` of 2 the load as well."""
+    for lane in range(len(sizes)):
+        box[WORDS_A_PORTAL * lanes[lane] + lane] = 0
+    if region.tally[NUM_OUTGOING] > len(region.parcel) // 16:  # in memory order, for both ends
+        count = 0
+        for portal in range(len(region.parcel)):
+            region.outgoing[np.uint64(count)] = portal
+            count += region.mark[np.uint64(len(region.excess) + portal)]
+    lane = 0
+    for k in range(region.tally[NUM_OUTGOING]):
+        portal = int(np.int64(region.outgoing[k]))
+        if not lanes[lane] <= portal < lanes[lane + 1]:
+            lane = block_of(lanes, portal)
+        _write(region, portal, lane, lanes, box, width, portal_length)
+    region.tally[NUM_OUTGOING] = 0
+    for lane in range(len(sizes)):
+        sizes[lane] = 8 + 8 * width * box[WORDS_A_PORTAL * lanes[lane] + lane]
+
+
+@kernel
+def unpack(lanes: Array, box: Array, width: int, rows: Array) -> tuple[int, int]:
+    """Into rows of portal, label and load. Returns their number and the highest label."""
+    count, highest = 0, 0
+    for lane in range(len(lanes) - 1):
+        start = WORDS_A_PORTAL * lanes[lane] + lane
+        for entry in range(box[start]):
+            word = np.uint64(start + 1 + width * entry)
+            label, row = box[word] & 0xFFFFFFFF, np.uint64(count)
+            rows[row, 0], rows[row, 1] = lanes[lane] + (box[word] >> 32), label
+            rows[row, 2] = box[word + np.uint64(1)] if width > 1 else 0
+            highest = max(highest, label if label != UNREACHED else 0)
+            count += 1
+    return count, highest

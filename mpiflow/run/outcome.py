@@ -1,0 +1,56 @@
+"""From a solver's state to its result, by input arc and vertex."""
+
+import math
+
+from mpiflow.exact import units
+from mpiflow.exact.recovery import terminal_flows
+from mpiflow.network import arc_flows
+from mpiflow.parallel.route import reslice
+from mpiflow.run.result import Result
+from mpiflow.run.solver import Solver
+from mpiflow.run.watch import peak_bytes
+
+
+def result_of(solver: Solver, finished: bool, with_flow: bool) -> Result:
+    """Collective. Call after any checkpoint of a stop, which must not see the extra look at the bounds."""
+    graph, network = solver.graph, solver.network
+    with solver.watch.timing("result"):
+        if not finished:
+            solver.certify()
+        if finished and solver.balanced_excess is not None:
+            excess = solver.balanced_excess
+        else:
+            excess = network.scale.amounts(*solver.phase.excess()).copy()
+        flow = None
+        if with_flow:
+            state, feasible = solver.phase.state(), solver.phase.is_feasible
+            bits = state.fraction_bits
+            terminal = terminal_flows(network) if feasible else None
+            flow = network.scale.amounts(
+                arc_flows.to_arcs(network, state.flows["flow"], bits, terminal), bits
+            )
+        side, grid_side = solver.source_side(), None
+        if graph.grid_shape:
+            slabs = graph.team.offsets(math.prod(graph.grid_shape))
+            grid_side = reslice(graph.team, side, graph.vertex_offsets, slabs)[: math.prod(graph.grid_shape)]
+            grid_side = grid_side.reshape(graph.grid_shape)
+        excess = solver.ownership.to_shares(excess)
+    last = solver.note(solver.bounds.lower, solver.bounds.cut)
+    solver.watch.show(last)
+    return Result(
+        status=solver.status if finished else "stopped",
+        value=units.reported(network.scale, solver.bounds.lower * network.scale.unit),
+        lower_bound=last.lower_bound,
+        upper_bound=last.upper_bound,
+        method=solver.options.method,
+        steps=solver.steps,
+        ranks=graph.team.size,
+        seconds=solver.watch.seconds(),
+        peak_rank_bytes=graph.team.max(peak_bytes()),
+        vertex_id=graph.vertex_id,
+        source_side=side,
+        excess=excess,
+        flow=flow,
+        history=list(solver.history.entries),
+        grid_side=grid_side,
+    )

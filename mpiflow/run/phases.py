@@ -1,0 +1,40 @@
+"""The phases by name: balancing -> finishing -> recovery. All collective."""
+
+from mpiflow.balancing.concurrent import Accelerated, Concurrent
+from mpiflow.balancing.randomized import Randomized
+from mpiflow.balancing.sweeps import Sweeps
+from mpiflow.exact import guess
+from mpiflow.exact.finisher import Finisher
+from mpiflow.exact.recovery import Recovery
+from mpiflow.network.network import Network
+from mpiflow.network.phase import Phase
+from mpiflow.run.bounds import Bounds
+from mpiflow.run.options import Options
+
+
+def fresh(name: str, network: Network, options: Options) -> Phase:
+    """A phase that starts from whatever flow the network holds, or from a `restore`."""
+    if name == "recovery":
+        return Recovery(network, options.acyclic)
+    if name == "finishing":
+        return Finisher(network, options.gap)
+    if options.method == "randomized":
+        return Randomized(network, options.seed, options.noise)
+    if options.method == "auto":
+        return Sweeps(network, options.gap)
+    return Accelerated(network) if options.method == "accelerated" else Concurrent(network)
+
+
+def after(phase: Phase, bounds: Bounds, options: Options) -> Phase:
+    """The successor of a phase. The finisher needs fresh `bounds`, and may improve them."""
+    network = phase.network
+    if phase.successor != "finishing":
+        return fresh(str(phase.successor), network, options)
+    finisher = Finisher(network, options.gap)
+    finisher.from_nothing = phase.from_nothing
+    if not phase.from_nothing:
+        guessed, bounds.cut = guess.choose(network, phase.excess()[0], bounds.lower, bounds.cut)
+        finisher.start_from(guessed)
+    if phase.is_iteration:
+        finisher.restore(phase.state())
+    return finisher
