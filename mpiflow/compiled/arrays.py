@@ -18,7 +18,7 @@ def even_offsets(length: int, parts: int) -> Array:
 def offsets_of(counts: Any) -> Array:
     """Boundaries of consecutive blocks with the given lengths."""
     offsets = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=offsets[1:])
+    np.add.accumulate(counts, out=offsets[1:], dtype=np.int64)
     return offsets
 
 
@@ -31,7 +31,15 @@ def narrowed(values: Array) -> Array:
 
 def as_int64(values: Array) -> Array:
     """The one array type that kernels take for global ids, so that each compiles once."""
-    return np.require(values, np.int64, ["C", "W"])
+    values = np.ascontiguousarray(values, np.int64)
+    return values if values.flags.writeable else values.copy()
+
+
+def grown(values: Array, length: int) -> Array:
+    """With zeros after the last entry or row."""
+    longer = np.zeros((length, *values.shape[1:]), values.dtype)
+    longer[: len(values)] = values
+    return longer
 
 
 def sorted_set(values: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, grown
 from mpiflow.exact import labels, news, search
 from mpiflow.exact.labels import NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
 from mpiflow.network.phase import Steps
@@ -17,6 +17,7 @@ _WORK_OF_A_SEARCH_ROUND = 2 * WORK_OF_AN_EXCHANGE
 # rounds of length 1; beyond that, load waits for labellings. On a thick halo nearly every path crosses.
 _PORTAL_LENGTH, _THICK_PORTAL_LENGTH = 16, 2
 
+_SMALL_REGION = 1 << 14  # entries that one call searches, crowded levels or not
 NO_NEWS = np.empty((0, 3), np.int64)
 _NO_VERTICES = np.empty(0, np.uint32)
 
@@ -100,6 +101,11 @@ class Labelling:
         self.rounds = rounds / self.team.size
         self._repairable, self._raised = self.repaired or not self.live_load, _NO_VERTICES
 
+    def reach_afresh(self) -> Steps:
+        """Only tell which vertices have a label, after which nothing can be repaired."""
+        self.forget()
+        return self._label_afresh()
+
     def take_touched(self) -> Array:
         """List the touched vertices and start anew. Any live load must be touched again."""
         touched = self.touched.copy()
@@ -110,8 +116,8 @@ class Labelling:
 
     def _make_room(self, label: int) -> None:
         """Let the counts reach well past `label`."""
-        if (missing := label + 64 - len(self.region.census)) > 0:
-            self.region = self.region._replace(census=np.pad(self.region.census, (0, missing + label)))
+        if label + 64 > len(self.region.census):
+            self.region = self.region._replace(census=grown(self.region.census, 2 * label + 64))
 
     def _swap(self, with_load: bool = False) -> Array:
         """Tell the neighbours of changed labels, or also of waiting load; returns what they tell."""
@@ -148,7 +154,7 @@ class Labelling:
             messages = self._swap()
             unfinished, work = self.team.reduce([len(messages) + tally[NUM_SUSPECTS], work], "MAX").tolist()
             budget -= work
-        self._make_room(len(np.trim_zeros(self.region.census, "b")) + int(tally[NUM_TOUCHED]))
+        self._make_room(int(self.region.census.nonzero()[0].max(initial=0)) + int(tally[NUM_TOUCHED]))
         count = labels.seed_touched(self.region, self.barred, self._queue)
         for _ in self._spread(self._queue[:count].copy(), repairing=True):
             pass
@@ -157,6 +163,10 @@ class Labelling:
     def _spread(self, seeds: Array, repairing: bool) -> Steps:
         """Lower labels from the seeds until they are consistent on all ranks."""
         label, work, crowd = self.region.label, 0, self.halo.num_local // search.CROWDED
+        if not repairing and self.team.size == 1 and self.size < _SMALL_REGION:
+            self._make_room(self.halo.num_local)
+            search.spread(self.region, seeds, self._queue, UNREACHED, 2 * _SMALL_REGION, False, UNREACHED)
+            return
         ahead, done = self._portal_length, 0
         while True:
             if len(messages := self._swap()):
@@ -188,7 +198,7 @@ class Labelling:
                 done = self.size // 2
             else:
                 used, start, end, done = search.spread(
-                    self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, repairing
+                    self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, repairing, crowd
                 )
                 seeds = seeds[used:]
             seeds = np.concatenate([seeds, self._queue[start:end]])

@@ -30,7 +30,7 @@ class Recovery(SteppedPhase):
         network, team = self.network, self.network.team
         for sign, droppable in ((1, network.from_source), (-1, network.to_sink)):
             network.halo.add_to_owners(network.excess)
-            if not team.any(np.any(sign * network.excess[: network.num_owned] > droppable)):
+            if not team.any((sign * network.excess[: network.num_owned] > droppable).any()):
                 continue
             surplus = network.excess.copy()
             surplus[: network.num_owned] -= sign * droppable
@@ -48,7 +48,7 @@ class Recovery(SteppedPhase):
 
     def _route(self, surplus: Array, sign: int) -> Steps:
         yield from send_back(self.network, surplus, sign)
-        if self.network.team.any(np.any(sign * surplus > 0)):
+        if self.network.team.any((sign * surplus > 0).any()):
             router = Router(self.network, surplus, sign)
             yield from router.route_alone() if self.network.team.size == 1 else router.route()
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, grown
 from mpiflow.exact import pseudoflow
 from mpiflow.exact.labelling import NO_NEWS, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
 from mpiflow.exact.labels import TOP, UNREACHED, count_labels
@@ -52,8 +52,8 @@ class Router(Labelling):
             self._replant_everywhere = False
 
     def _forest(self) -> pseudoflow.Forest:
-        if (missing := len(self.region.census) - len(self._bucket)) > 0:
-            self._bucket = np.pad(self._bucket, ((0, missing), (0, 0)))
+        if len(self.region.census) > len(self._bucket):
+            self._bucket = grown(self._bucket, len(self.region.census))
         return pseudoflow.Forest(self._node, self._bucket, self._room)
 
     def discharge(self, patience: float = DISCHARGE_TO_LABELLING) -> Steps:

@@ -44,9 +44,9 @@ def _look_ahead(region: Region, vertices: Array, position: int, end: int) -> int
 
 @kernel
 def spread(
-    region: Region, seeds: Array, queue: Array, horizon: int, budget: int, repairing: bool
+    region: Region, seeds: Array, queue: Array, horizon: int, budget: int, repairing: bool, crowd: int
 ) -> tuple[int, int, int, int]:
-    """Search from seeds sorted by label, lowering labels up to `horizon` or a crowded level.
+    """Search from seeds sorted by label, lowering labels up to `horizon` or a level of over `crowd` vertices.
 
     Returns the seeds used, the range of `queue` still to be scanned, and the work done.
     """
@@ -61,7 +61,7 @@ def spread(
         else:
             vertex = _look_ahead(region, queue, start, end)
         further: Int = np.int64(label[vertex]) + 1
-        if further > horizon or further > level > 0 and end - start > num_local // CROWDED:
+        if further > horizon or further > level > 0 and end - start > crowd:
             break
         level = further
         used += from_seeds

@@ -1,5 +1,6 @@
 """The graph as the user gave it: each rank holds a slice of the arcs."""
 
+import copy
 import functools
 import hashlib
 from dataclasses import dataclass, field
@@ -19,7 +20,9 @@ from mpiflow.graph.checks import (
     whole_numbers,
 )
 from mpiflow.graph.grid import grid_arcs
-from mpiflow.graph.ids import id_text
+from mpiflow.graph.ids import exact_vertices, id_text, listed
+from mpiflow.graph.nodes import ids_of_nodes, networkx_arcs
+from mpiflow.graph.table import table_arcs
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team, chunks_of
 
@@ -30,7 +33,7 @@ _ODD = np.uint64(0xD1342543DE82EF95)
 class Graph:
     """Arcs with capacities, sources and sinks, spread over the ranks of a communicator.
 
-    Build one with `from_arcs`, `from_grid` or `mpiflow.read_graph`. Arcs are numbered through the
+    Build one with a `from_` method or `mpiflow.read_graph`. Arcs are numbered through the
     ranks' slices in rank order. Vertices are numbered from 0; `vertex_id` has the input's own ids.
     """
 
@@ -49,6 +52,8 @@ class Graph:
     origin: dict[str, Any] = field(default_factory=dict)
     grid_shape: tuple[int, ...] | None = None
     _reading: dict[str, Any] = field(default_factory=dict)  # how its file was read, as `--json` shows it
+    _given_ids: Array | None = None  # for results, where a program's ids are not what files can hold
+    _numbers: dict[Any, int] | None = None  # of NetworkX's nodes
 
     def __post_init__(self) -> None:
         self.arc_offsets = self.team.offsets(len(self.tail))
@@ -85,14 +90,10 @@ class Graph:
                 raise InputError(
                     f"tail, head and capacity differ in length: {len(tail)}, {len(head)} and {len(capacity)}"
                 )
-            sources, sinks = (
-                np.unique(as_int64(whole_numbers(np.ravel(ids), name)))
-                for ids, name in ((source, "source"), (sink, "sink"))
-            )
+            sources, sinks = _vertex_set(source, "source"), _vertex_set(sink, "sink")
             if num_vertices is not None:
                 num_vertices = int(whole_numbers([num_vertices], "num_vertices")[0])
-        terminals = hashlib.sha256(sources.tobytes() + b"/" + sinks.tobytes()).digest()
-        if len(set(team.gather((terminals, num_vertices)))) > 1:
+        if not team.agree((sources.tobytes(), sinks.tobytes(), num_vertices)):
             raise InputError("source, sink and num_vertices must be the same on all ranks")
         if num_vertices is None:
             num_vertices = 1 + team.max(max(ids.max(initial=0) for ids in (tail, head, sources, sinks)))
@@ -103,20 +104,72 @@ class Graph:
         return graph
 
     @classmethod
-    def from_grid(cls, terminal_weights: Any, neighbour_weights: Any, *, comm: Any = None) -> "Graph":
+    def from_grid(
+        cls, terminal_weights: Any, neighbour_weights: Any, *, neighbours: Any = None, comm: Any = None
+    ) -> "Graph":
         """Collective. A 2D or 3D grid, of which each rank passes a slab along the first axis.
 
-        A positive terminal weight is an arc from the source, a negative one an arc to the sink.
-        `neighbour_weights` is a number, an array like the slab, or a list with one of those for each
-        axis; entry p joins p, in both directions, to its successor on that axis. `Result.mask` is the
-        cut in the slab's shape.
+        A positive terminal weight is an arc from the source, a negative one an arc to the sink, and a masked
+        one leaves its cell out. `neighbours` is 4 or 8, or 6, 18 or 26, or a list of offsets; by default the
+        axes. `neighbour_weights` is a number or an array like the slab, or a list with one of those, or a
+        pair (there, back), for each offset. Entry p joins p to p + offset. `Result.mask` is the cut in the
+        slab's shape.
         """
         team = Team.of(comm)
-        tail, head, capacity, cells = grid_arcs(team, terminal_weights, neighbour_weights)
+        tail, head, capacity, cells = grid_arcs(team, terminal_weights, neighbour_weights, neighbours)
         graph = cls.from_arcs(
             tail, head, capacity, source=cells, sink=cells + 1, num_vertices=cells + 2, comm=team
         )
         graph.grid_shape = np.shape(terminal_weights)
+        return graph
+
+    @classmethod
+    def from_table(
+        cls, table: Any, *, source: Any, sink: Any, columns: Any = None, comm: Any = None
+    ) -> "Graph":
+        """Collective. Each rank passes any slice of a pandas, Polars or Arrow table, or a dict of columns.
+
+        Ids are any integers or strings. Columns are chosen by name as in a CSV file, or by `columns`: those
+        of the tail, the head and, if wanted, the capacity and the reverse capacity.
+        """
+        team = Team.of(comm)
+        tail, head, capacity, ids = table_arcs(team, table, columns)
+        graph = cls(team, tail, head, capacity, team.sum(len(ids)), ids=ids)
+        graph._given_ids = np.strings.decode(ids, errors="replace") if graph.has_names else None
+        return graph.with_terminals(source=listed(source), sink=listed(sink))
+
+    @classmethod
+    def from_networkx(
+        cls, G: Any, *, source: Any, sink: Any, capacity: str = "capacity", comm: Any = None
+    ) -> "Graph":
+        """Collective. Every rank passes the same NetworkX graph, of any kind, and keeps a slice of its edges.
+
+        The arcs follow `G.edges`, an undirected edge giving two in a row. An edge without the attribute
+        `capacity` is unlimited.
+        """
+        team = Team.of(comm)
+        tail, head, capacities, number = networkx_arcs(team, G, capacity)
+        ids, given = ids_of_nodes(list(number), team.share(len(number)))
+        graph = cls(team, tail, head, capacities, len(number), ids=ids, _given_ids=given, _numbers=number)
+        graph.check_arcs()
+        return graph.with_terminals(source=source, sink=sink)
+
+    def with_terminals(self, *, source: Any = None, sink: Any = None) -> "Graph":
+        """Collective. A graph that shares these arcs, with other terminals, in the input's own ids.
+
+        Each is one vertex or any collection of them; one that is left out stays.
+        """
+        if "first_thru_node" in self._reading:
+            raise InputError("this road network's zones were closed for its first terminals: read it again")
+        graph = copy.copy(self)
+        graph.origin = dict(self.origin)
+        for role, given in (("source", source), ("sink", sink)):
+            if given is not None:
+                vertices = exact_vertices(self, given, role, self._numbers)
+                setattr(graph, f"{role}s", vertices)
+                if graph.origin:
+                    graph.origin[role] = list(map(id_text, self.ids_of(vertices)))
+        graph.check_terminals()
         return graph
 
     @functools.cached_property
@@ -176,15 +229,19 @@ class Graph:
             check_capacities(self.capacity, lambda arc: f"arc {self.first_arc + arc}")
 
     def check_terminals(self) -> None:
-        for name, group in (("source", self.sources), ("sink", self.sinks)):
-            if not len(group):
+        sources, sinks = self.sources.tolist(), self.sinks.tolist()
+        for name, group in (("source", sources), ("sink", sinks)):
+            if not group:
                 raise InputError(f"no {name} is given: name one with --{name}")
-            if len(outside := group[(group < 0) | (group >= self.num_vertices)]):
-                raise InputError(
-                    f"{name} {outside[0]} is out of range: vertices run from 0 to {self.num_vertices - 1}"
-                )
-        if len(both := np.intersect1d(self.sources, self.sinks)):
-            raise InputError(f"vertex {id_text(self.ids_of(both[:1])[0])} is both source and sink")
+            for vertex in (min(group), max(group)):
+                if not 0 <= vertex < self.num_vertices:
+                    raise InputError(
+                        f"{name} {vertex} is out of range: vertices run from 0 to {self.num_vertices - 1}"
+                    )
+        if both := set(sources).intersection(sinks):
+            raise InputError(
+                f"vertex {id_text(self.ids_of(np.array([min(both)]))[0])} is both source and sink"
+            )
 
     def fingerprint(self) -> str:
         """Collective. A hash of the arcs in their order and the terminals, the same on any ranks."""
@@ -202,6 +259,16 @@ class Graph:
         total = sum(self.team.gather(total)) % 2**64
         summary = (total, self.num_vertices, self.num_arcs, self.sources.tolist(), self.sinks.tolist())
         return hashlib.sha256(repr(summary).encode()).hexdigest()[:32]
+
+
+def _vertex_set(vertices: Any, name: str) -> Array:
+    if type(vertices) is int and abs(vertices) < 2**63:
+        return np.array([vertices])
+    return np.unique(
+        as_int64(
+            whole_numbers(vertices.ravel() if isinstance(vertices, np.ndarray) else listed(vertices), name)
+        )
+    )
 
 
 @kernel

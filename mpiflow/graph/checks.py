@@ -1,8 +1,11 @@
 """Checks of the arrays and counts that make a graph."""
 
+import math
 import os
 import resource
 from collections.abc import Callable
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -43,6 +46,17 @@ def whole_numbers(values: Any, name: str) -> Array:
     return array.astype(np.int64)
 
 
+def _rounded_down(number: Any) -> float:
+    """So that no flow exceeds a Fraction or a Decimal."""
+    rounded = math.nan if number is None else float(number)
+    is_above = (
+        isinstance(number, Fraction | Decimal)
+        and math.isfinite(rounded)
+        and Fraction(rounded) > Fraction(number)
+    )
+    return math.nextafter(rounded, -math.inf) if is_above else rounded
+
+
 def capacity_array(values: Any, name: str = "capacity") -> Array:
     """`values` as int32, int64 or float64. Integers past int64 become its largest value.
 
@@ -60,8 +74,10 @@ def capacity_array(values: Any, name: str = "capacity") -> Array:
     if array.dtype.kind in "biu":
         return array.astype(np.int64)
     try:
-        if array.dtype.kind in "fO":
+        if array.dtype.kind == "f":
             return array.astype(np.float64)
+        if array.dtype == object:
+            return np.array(list(map(_rounded_down, array)), np.float64)
     except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{name} must hold real numbers, not {array.dtype}")
@@ -90,6 +106,8 @@ def check_size(team: Team, num_vertices: int, num_arcs: int, place: str = "the g
             f"{place}: {num_vertices} vertices and {num_arcs} arcs are past the limit of 2^30 of each "
             f"for a rank, on {team.size} rank(s)"
         )
+    if num_vertices + num_arcs < 2**16:
+        return
     needed = (BYTES_A_VERTEX * num_vertices + 12 * num_arcs) // team.size  # the arcs as read, at the least
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if team.any(needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") or 0 < limit < needed):

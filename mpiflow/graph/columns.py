@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 
 from mpiflow.errors import InputError
@@ -111,7 +111,7 @@ def starts_with_row_ids(sample: Sample) -> bool:
 
 
 def given_columns(wanted: Sequence[str | int], names: Sequence[str] | None) -> Columns:
-    if isinstance(wanted, str) or len(wanted) not in (2, 3, 4):
+    if isinstance(wanted, str) or not isinstance(wanted, Sized) or len(wanted) not in (2, 3, 4):
         raise InputError("--columns takes TAIL,HEAD[,CAPACITY[,REVERSE]], by name or by position from 1")
     names = list(names or [])
     keys, positions = list(map(column_key, names)), []

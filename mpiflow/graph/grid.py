@@ -1,67 +1,174 @@
 """Grid graphs from arrays of weights, a slab on each rank."""
 
+import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, joined, narrowed
+from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.errors import InputError
 from mpiflow.graph.checks import capacity_array, check_size
+from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team
 
+Offset = tuple[int, ...]
 
-def grid_arcs(team: Team, terminal_weights: Any, neighbour_weights: Any) -> tuple[Array, Array, Array, int]:
+# Along how many axes at once a neighbour may differ.
+_NEIGHBOURHOODS = {(2, 4): 1, (2, 8): 2, (3, 6): 1, (3, 18): 2, (3, 26): 3}
+
+
+def offsets_of_neighbours(neighbours: Any, axes: int) -> list[Offset]:
+    """Of a standard neighbourhood, one of each opposite pair: the axes in order, then the diagonals."""
+    if neighbours is None or isinstance(neighbours, int | np.integer):
+        if not (most := _NEIGHBOURHOODS.get((axes, 2 * axes if neighbours is None else int(neighbours)))):
+            sizes = " or ".join(str(size) for count, size in _NEIGHBOURHOODS if count == axes)
+            raise InputError(f"neighbours must be {sizes} in {axes}D, or a list of offsets, not {neighbours}")
+        around = [one for one in itertools.product((1, 0, -1), repeat=axes) if one > (0,) * axes]
+        return sorted((one for one in around if np.count_nonzero(one) <= most), key=np.count_nonzero)
+    given = np.array(neighbours, object)
+    if (
+        given.ndim != 2
+        or given.shape[1] != axes
+        or not all(isinstance(one, int | np.integer) for one in given.flat)
+    ):
+        raise InputError(f"neighbours must be a number, or a list of offsets of {axes} integers each")
+    offsets = [tuple(map(int, one)) for one in given]
+    if len(set(offsets)) < len(offsets) or (0,) * axes in offsets:
+        raise InputError("neighbours must not repeat an offset, or hold one that is all zeros")
+    return offsets
+
+
+def grid_arcs(
+    team: Team, terminal_weights: Any, neighbour_weights: Any, neighbours: Any
+) -> tuple[Array, Array, Array, int]:
     """Collective. The arcs, and the number of cells: the vertices, in C order, before source and sink."""
     with team.agreement():
-        shape = np.shape(terminal_weights)
-        if len(shape) not in (2, 3):
+        if len(shape := _shape(terminal_weights)) not in (2, 3):
             raise InputError(f"terminal_weights must have 2 or 3 dimensions, not the shape {shape}")
-        bias = capacity_array(np.ravel(terminal_weights), "terminal_weights")
+        bias = capacity_array(np.ravel(np.ma.filled(terminal_weights, 0)), "terminal_weights")
         if np.isnan(bias).any():
             raise InputError("terminal_weights must not be NaN")
-        by_axis = isinstance(neighbour_weights, list | tuple) or np.ndim(neighbour_weights) > len(shape)
-        weights = list(neighbour_weights) if by_axis else [neighbour_weights] * len(shape)
-        if len(weights) != len(shape):
-            raise InputError(f"neighbour_weights has {len(weights)} entries for {len(shape)} axes")
-        weights = [
-            _like_slab(weight, shape, axis, axis > 0 or team.rank == team.size - 1)
-            for axis, weight in enumerate(weights)
-        ]
-    if len(set(team.gather(shape[1:]))) > 1:
-        raise InputError("the slabs must have the same shape on all axes but the first")
+        offsets = offsets_of_neighbours(neighbours, len(shape))
+    if not team.agree((shape[1:], offsets)):
+        raise InputError("the slabs must have the same neighbours, and shape on all axes but the first")
     slabs = team.offsets(shape[0])
-    whole = (int(slabs[-1]), *shape[1:])
-    cells = math.prod(whole)
+    is_one_array = not team.any(shape[0] and _shape(neighbour_weights) != shape)
+    with team.agreement():
+        entries = [neighbour_weights] * len(offsets)
+        if not is_one_array and _is_by_offset(neighbour_weights, shape, len(offsets), neighbours):
+            entries = list(neighbour_weights)
+        if len(entries) != len(offsets):
+            kind = "axes" if neighbours is None else "offsets"
+            raise InputError(f"neighbour_weights has {len(entries)} entries for {len(offsets)} {kind}")
+        is_last = slabs[team.rank + 1] == slabs[-1]
+        groups = [
+            group
+            for offset, entry in zip(offsets, entries, strict=True)
+            for group in _directions(offset, entry, offsets, shape, is_last)
+        ]
+    layer, first_layer = math.prod(shape[1:]), int(slabs[team.rank])
+    cells = int(slabs[-1]) * layer
     check_size(team, cells + 2, 0)
-    cell = narrowed(int(slabs[team.rank]) * math.prod(shape[1:]) + np.r_[np.arange(bias.size), cells + 1])[
-        :-1
-    ]
-
-    def pieces() -> Iterator[tuple[Array, Array, Array]]:
-        for axis, weight in enumerate(weights):
-            stride = math.prod(whole[axis + 1 :])
-            has_next = cell // max(stride, 1) % max(whole[axis], 1) < whole[axis] - 1
-            here, capacity = cell[has_next], weight[has_next]
-            yield here, here + stride, capacity
-            yield here + stride, here, capacity
-        fed, drained = cell[bias > 0], cell[bias < 0]
-        yield np.full_like(fed, cells), fed, bias[bias > 0]
-        yield drained, np.full_like(drained, cells + 1), -bias[bias < 0]
-
-    tail, head, capacity = (joined(list(column)) for column in zip(*pieces(), strict=True))
+    cell = np.arange(
+        first_layer * layer,
+        first_layer * layer + bias.size,
+        dtype=np.int32 if cells < 2**31 - 2 else np.int64,
+    )
+    pieces = []
+    for offset, is_forward, weight in groups:
+        window = _window(offset, shape, first_layer, int(slabs[-1]))
+        step = sum(along * math.prod(shape[axis + 1 :]) for axis, along in enumerate(offset))
+        here = cell.reshape(shape)[window]
+        step *= bool(here.size)
+        pieces.append((here, step * (not is_forward), step * is_forward, weight[window]))
+    tail, head, capacity = _laid_end_to_end(pieces, cell, bias, cells)
+    outside = np.ma.getmaskarray(terminal_weights).ravel()
+    if team.any(outside.any()):
+        owned, outside = np.r_[slabs[:-1] * layer, cells + 2], np.r_[outside, False, False]
+        kept = ~(look_up(team, owned, outside, tail) | look_up(team, owned, outside, head))
+        tail, head, capacity = tail[kept], head[kept], capacity[kept]
     return tail, head, capacity, cells
 
 
-def _like_slab(weight: Any, shape: tuple[int, ...], axis: int, ends_here: bool) -> Array:
-    """One weight for each cell. The grid's last layer has no successor, so it may be left out."""
-    weight = np.asarray(weight)
-    if ends_here and weight.shape == (*shape[:axis], shape[axis] - 1, *shape[axis + 1 :]):
-        weight = np.pad(weight, [(0, int(k == axis)) for k in range(len(shape))])
+def _shape(values: Any) -> tuple[int, ...]:
+    """Nothing for a ragged list. Never stacks a list of arrays."""
+    if not isinstance(values, list | tuple):
+        return np.shape(values)
+    inner = {_shape(one) if isinstance(one, list | tuple | np.ndarray) else () for one in values}
+    return (len(values), *next(iter(inner), ())) if len(inner) <= 1 else ()
+
+
+def _is_by_offset(weights: Any, shape: tuple[int, ...], count: int, neighbours: Any) -> bool:
+    if isinstance(weights, list | tuple) or np.ndim(weights) > len(shape):
+        return True
+    # Without `neighbours`, a row as long as the last axis is one weight for each column.
+    return np.shape(weights) == (count,) and (neighbours is not None or count != shape[-1])
+
+
+def _directions(
+    offset: Offset, entry: Any, offsets: list[Offset], shape: tuple[int, ...], is_last: bool
+) -> list[tuple[Offset, bool, Array]]:
+    """The weights from each cell to its neighbour, and back unless the opposite offset has its own."""
+    is_listed = isinstance(entry, list | tuple) and len(entry) == 2
+    given = _shape(entry)
+    is_pair = (
+        given[:1] == (2,)
+        and len(given) > len(shape)
+        or is_listed
+        and (not given or given == (2,) != shape[-1:])
+    )
+    forward = _like_slab(entry[0] if is_pair else entry, shape, offset, is_last)
+    if tuple(-along for along in offset) in offsets:
+        if is_pair:
+            raise InputError(
+                f"the offset {offset} and its opposite are both listed, so each takes one weight"
+            )
+        return [(offset, True, forward)]
+    return [
+        (offset, True, forward),
+        (offset, False, _like_slab(entry[1], shape, offset, is_last) if is_pair else forward),
+    ]
+
+
+def _like_slab(weight: Any, shape: tuple[int, ...], offset: Offset, is_last: bool) -> Array:
+    """One weight for each cell. An axis's last layer has no successor, so it may be left out."""
     try:
-        return capacity_array(np.broadcast_to(weight, shape).ravel(), "neighbour_weights")
-    except ValueError as error:
-        raise InputError(
-            f"neighbour_weights of shape {weight.shape} do not fit the slab {shape}: {error}"
-        ) from None
+        weight = np.ma.filled(weight, 0)
+        weight = narrowed(capacity_array(weight.ravel(), "neighbour_weights")).reshape(weight.shape)
+        is_axis = min(offset) == 0 and sum(offset) == 1 and (is_last or not offset[0])
+        if is_axis and weight.shape == tuple(np.subtract(shape, offset)):
+            weight = np.pad(weight, [(0, along) for along in offset])
+        return np.broadcast_to(weight, shape)
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"neighbour_weights of shape {_shape(weight)} do not fit the slab {shape}") from None
+
+
+def _window(offset: Offset, shape: tuple[int, ...], first_layer: int, layers: int) -> tuple[slice, ...]:
+    """The slab's cells whose neighbour at the offset is in the grid."""
+    axes = zip(offset, (first_layer, 0, 0), (layers, *shape[1:]), strict=False)
+    return tuple(slice(max(-along - first, 0), max(size - along - first, 0)) for along, first, size in axes)
+
+
+def _laid_end_to_end(
+    pieces: list[tuple[Array, int, int, Array]], cell: Array, bias: Array, source: int
+) -> tuple[Array, Array, Array]:
+    """Each piece has cells, the steps from them to its tails and to its heads, and capacities."""
+    fed, drained = bias > 0, bias < 0
+    demand = bias[drained]
+    if bias.dtype.kind == "i":  # the lowest integer has no negative in its own type
+        demand = np.maximum(demand.astype(np.int64), -(2**63) + 1)
+    supply, demand = narrowed(bias[fed]), narrowed(-demand)
+    kind = np.result_type(supply, demand, *{piece[3].dtype for piece in pieces})
+    ends = np.cumsum([0, *(piece[0].size for piece in pieces), len(supply), len(demand)])
+    tail, head, capacity = (np.empty(ends[-1], dtype) for dtype in (cell.dtype, cell.dtype, kind))
+    *spans, of_source, of_sink = map(slice, ends, ends[1:])
+    for span, (here, to_tail, to_head, weight) in zip(spans, pieces, strict=True):
+        np.add(here, to_tail, out=tail[span].reshape(here.shape))
+        np.add(here, to_head, out=head[span].reshape(here.shape))
+        capacity[span].reshape(here.shape)[...] = weight
+    tail[of_source], head[of_source], capacity[of_source] = source, cell[fed], supply
+    tail[of_sink], head[of_sink], capacity[of_sink] = cell[drained], source + 1, demand
+    return tail, head, capacity

@@ -120,6 +120,35 @@ def find_terminals(graph: Numbered, ids: Sequence[Any], role: str) -> Array:
     return np.unique(np.r_[found[found >= 0], more])
 
 
+def exact_vertices(graph: Numbered, ids: Any, role: str, numbers: dict[Any, int] | None) -> Array:
+    """Vertices from one id or a collection, as a program holds them. `numbers` knows all ids, if given."""
+    if numbers is not None:
+        is_one = isinstance(ids, str | bytes) or not isinstance(ids, Iterable) or _number(numbers, ids) >= 0
+        ids = [ids] if is_one else list(ids)
+    else:
+        ids = listed(ids)
+    # Sets come in another order on each rank.
+    ids = sorted(ids, key=id_text)
+    texts = [id_text(int(one) if isinstance(one, float) and one.is_integer() else one) for one in ids]
+    if not graph.team.agree(texts):
+        raise InputError(f"the {role} must be the same on all ranks")
+    if numbers is not None:
+        found = np.array([_number(numbers, one) for one in ids], np.int64)
+    elif graph.has_names:
+        found = vertices_of(graph, np.array([text.encode(errors="replace") for text in texts], "S"))
+    else:
+        found = vertices_of(graph, _typed(graph, texts))
+    if np.any(found < 0):
+        raise InputError(f"{role} {ids[np.argmin(found)]!r} is not a vertex of the graph")
+    return np.unique(found)
+
+
+def _number(numbers: dict[Any, int], node: Any) -> int:
+    with suppress(TypeError):
+        return numbers.get(node, -1)
+    return -1
+
+
 def _typed(graph: Numbered, texts: list[str]) -> Array:
     if graph.has_names:
         return np.array(

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, warn
 from mpiflow.graph.checks import capacity_array, check_capacities, whole_numbers
-from mpiflow.graph.columns import Columns, column_key, given_columns, guessed_columns, is_undirected
+from mpiflow.graph.columns import SETTLE, Columns, column_key, given_columns, guessed_columns, is_undirected
+from mpiflow.graph.ids import renumber
+from mpiflow.parallel.team import Team
 
 LOWER_BOUNDS = "mpiflow has no lower bounds on arcs; to ignore them, name the other columns with --columns"
 SAMPLE_ROWS = 400
@@ -135,9 +137,40 @@ def arcs_in(
     return tail, head, capacity, back
 
 
-def alike(team: Any, pieces: list[Array]) -> list[Array]:
+def alike(team: Team, pieces: list[Array]) -> list[Array]:
     """Collective. Ids as text on all ranks if any rank has some."""
     named = team.any(any(piece.dtype.kind == "S" and len(piece) for piece in pieces))
     return [
         piece.astype("S") if named else piece if len(piece) else np.empty(0, np.int32) for piece in pieces
     ]
+
+
+def _for_programs(message: str) -> str:
+    return message.replace(SETTLE, "columns=(tail, head, capacity)").replace("--columns", "`columns`")
+
+
+def table_arcs(team: Team, table: Any, wanted: Any) -> tuple[Array, Array, Array, Array]:
+    """Collective. Tails and heads as vertex numbers, capacities, and this rank's share of the ids."""
+    with team.agreement():
+        names = column_names(table)
+        sample = sample_of(table)
+        rows = len(_values(table, names[0])) if names else 0
+    if not team.agree(list(map(str, names))):
+        raise InputError("the table must have the same columns on all ranks")
+    # All ranks choose alike, from the first slice that has rows.
+    offsets = team.offsets(rows)
+    speaker = int(np.argmax(offsets[1:] > 0))
+    sample = team.gather(sample if team.rank == speaker else [])[speaker]
+    try:
+        columns = choose_columns(names, sample, wanted)
+    except InputError as error:
+        raise InputError(_for_programs(str(error))) from None
+    for doubt in columns.doubts:
+        warn(team, _for_programs(doubt))
+    with team.agreement():
+        tail, head, capacity, back = arcs_in(table, names, columns, int(offsets[team.rank]))
+    ends = alike(team, [tail, head])
+    ids = renumber(team, ends)
+    if back is None:
+        return ends[0], ends[1], capacity, ids
+    return *with_opposites(ends[0], ends[1], capacity, back, negative_is_none=True), ids

@@ -4,14 +4,30 @@ import math
 import numbers
 import operator
 from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from mpiflow.compiled.arrays import Array
 from mpiflow.errors import UnboundedFlowError
 from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import capacity_array
 from mpiflow.library.api import solve
 from mpiflow.parallel.team import Team
+from mpiflow.run.brief import solve_briefly
+
+_SMALL = 1 << 13  # arcs; below this, balancing and a run's records cost more than the rest
+
+
+def _solved(graph: Graph) -> tuple[Any, Array, Array]:
+    """The value, an acyclic flow and the source side."""
+    if graph.num_arcs < _SMALL and (answer := solve_briefly(graph)):
+        return answer
+    result = solve(graph, acyclic=True)
+    assert result.flow is not None
+    return result.value, result.flow, result.source_side
 
 
 @dataclass(repr=False, eq=False)
@@ -40,14 +56,16 @@ def maximum_flow(csgraph: Any, source: int, sink: int, *, method: str = "dinic")
     size = csgraph.shape[0]
     tail, head = np.arange(size, dtype=csgraph.indices.dtype).repeat(np.diff(csgraph.indptr)), csgraph.indices
     terminals = {"source": operator.index(source), "sink": operator.index(sink)}
-    result = solve(Graph.from_arcs(tail, head, csgraph.data, **terminals, num_vertices=size, comm=Team()))
-    assert result.flow is not None
+    value, flow, _ = _solved(
+        Graph.from_arcs(tail, head, csgraph.data, **terminals, num_vertices=size, comm=Team())
+    )
     real = csgraph.dtype.kind == "f"
-    narrow = csgraph.dtype.itemsize <= 4 and max(result.value, result.flow.max(initial=0)) < 2**31
-    flow: Any = result.flow.astype(np.float64 if real else np.int32 if narrow else np.int64)
-    matrix = sparse.csr_array((np.r_[flow, -flow], (np.r_[tail, head], np.r_[head, tail])), csgraph.shape)
-    kind = sparse.csr_matrix if isinstance(csgraph, sparse.spmatrix) else sparse.csr_array
-    return MaximumFlowResult(float(result.value) if real else result.value, kind(matrix))
+    narrow = csgraph.dtype.itemsize <= 4 and max(value, flow.max(initial=0)) < 2**31
+    flow = flow.astype(np.float64 if real else np.int32 if narrow else np.int64)
+    kind: Any = sparse.csr_matrix if isinstance(csgraph, sparse.spmatrix) else sparse.csr_array
+    ends = np.concatenate([tail, head]), np.concatenate([head, tail])
+    matrix = kind((np.concatenate([flow, -flow]), ends), csgraph.shape)
+    return MaximumFlowResult(float(value) if real else value, matrix)
 
 
 def networkx_flow(
@@ -61,7 +79,7 @@ def networkx_flow(
 ) -> Any:
     """A `flow_func` for NetworkX: returns the residual network with a maximum flow on it.
 
-    The flow is always complete, which `value_only` and `cutoff` allow.
+    The flow has no cycles, and stops at `cutoff`. Fractions and decimals stay exact where they fit 62 bits.
     """
     import networkx as nx
     from networkx.algorithms.flow import build_residual_network
@@ -73,35 +91,83 @@ def networkx_flow(
         raise nx.NetworkXError("source and sink are the same node")
     network = build_residual_network(G, capacity) if residual is None else residual
     number = {node: k for k, node in enumerate(network)}
-    edges = list(network.edges(data=True))
-    tail, head = ([number[edge[end]] for edge in edges] for end in (0, 1))
-    # NetworkX writes an infinite capacity as a finite one that no bounded flow can fill.
-    widths = [attributes["capacity"] for _, _, attributes in edges]
-    infinite = [width == network.graph["inf"] for width in widths]
-    whole = all(isinstance(width, numbers.Integral) for width in widths)
+    rows = network._succ.values()
+    edges = [attributes for row in rows for attributes in row.values()]
+    tail = np.arange(len(number)).repeat(list(map(len, rows)))
+    head = np.array([number[node] for row in rows for node in row], np.int64)
+    widths = [attributes["capacity"] for attributes in edges]
+    source, sink = number[s], number[t]
 
-    def graph_of(capacities: Any) -> Graph:
+    def graph_of(capacity: Array, limit: Any = None) -> Graph:
+        if limit is None:
+            return Graph.from_arcs(
+                tail, head, capacity, source=source, sink=sink, num_vertices=len(number), comm=Team()
+            )
+        # A new source, with one arc to the old one.
+        arcs = np.append(tail, len(number)), np.append(head, source), np.append(capacity, limit)
         return Graph.from_arcs(
-            tail, head, capacities, source=number[s], sink=number[t], num_vertices=len(number), comm=Team()
+            *arcs, source=len(number), sink=sink, num_vertices=len(number) + 1, comm=Team()
         )
 
+    units = _Units(widths, network.graph["inf"])
     try:
-        if any(infinite):
-            solve(graph_of(np.where(infinite, math.inf, 0)), cut_only=True)
+        if units.infinite.any():
+            solve(graph_of(np.where(units.infinite, math.inf, 0)), cut_only=True)
     except UnboundedFlowError:
         raise nx.NetworkXUnbounded("Infinite capacity path, flow unbounded above.") from None
-    result = solve(graph_of(widths if whole else np.where(infinite, math.inf, np.array(widths, float))))
-    assert result.flow is not None
-    flows = dict(
-        zip(
-            ((u, v) for u, v, _ in edges), (result.flow if whole else result.flow + 0.0).tolist(), strict=True
-        )
-    )
-    for u, v, attributes in edges:
-        attributes["flow"] = flows[u, v] - flows[v, u]
-    # `minimum_cut` finds the cut by testing flow == capacity, which rounding must not spoil.
-    for u, v, attributes in edges:
-        if not whole and result.source_side[number[u]] and not result.source_side[number[v]]:
-            attributes["flow"], network[v][u]["flow"] = attributes["capacity"], -attributes["capacity"]
-    network.graph.update(flow_value=result.value if whole else float(result.value), algorithm="mpiflow")
+    value, flow, side = _solved(graph_of(units.capacity, units.limit(cutoff)))
+    zero = units.amount(0)
+    for attributes in edges:
+        attributes["flow"] = zero
+    nodes, used = list(number), np.flatnonzero(flow[: len(edges)])
+    amounts = list(map(units.amount, flow[used].tolist()))
+    if not units.are_exact:
+        # `minimum_cut` finds the cut by testing flow == capacity, which rounding must not spoil.
+        crossing = [arc for arc in np.flatnonzero(side[tail] & ~side[head]) if widths[arc]]
+        used, amounts = np.append(used, crossing).astype(int), amounts + [widths[arc] for arc in crossing]
+    for arc, amount in zip(used.tolist(), amounts, strict=True):
+        edges[arc]["flow"], network._succ[nodes[head[arc]]][nodes[tail[arc]]]["flow"] = amount, -amount
+    network.graph.update(flow_value=units.amount(value), algorithm="mpiflow")
     return network
+
+
+class _Units:
+    """Capacities of any kind of number as an array, and the way back."""
+
+    def __init__(self, widths: list[Any], stand_in: Any) -> None:
+        # NetworkX writes an infinite capacity as a finite one that no bounded flow can fill.
+        self.infinite = np.array([width == stand_in for width in widths] if stand_in in widths else False)
+        kinds = set(map(type, widths))
+        self._is_decimal = Decimal in kinds
+        self._denominator: int | Fraction = 1
+        self._is_whole = all(issubclass(kind, numbers.Integral) for kind in kinds)
+        self._is_real = not all(issubclass(kind, numbers.Rational | Decimal) for kind in kinds)
+        self.are_exact = not self._is_real
+        if self._is_real:
+            self.capacity = np.where(self.infinite, math.inf, capacity_array(widths))
+        elif self._is_whole:
+            self.capacity = capacity_array(widths)
+        else:
+            fractions = list(map(Fraction, widths))
+            self._denominator = math.lcm(*(one.denominator for one in fractions))
+            if (total := sum(fractions)) * self._denominator >= 2**62:
+                self._denominator, self.are_exact = (
+                    Fraction(10) ** (16 - len(str(total.numerator)) + len(str(total.denominator))),
+                    False,
+                )
+            self.capacity = np.array([math.floor(one * self._denominator) for one in fractions], np.int64)
+
+    def limit(self, cutoff: Any) -> int | float | None:
+        if cutoff is None or cutoff == math.inf:
+            return None
+        if self._is_real:
+            return max(float(cutoff), 0.0)
+        return min(
+            max(math.ceil(cutoff if self._is_whole else Fraction(cutoff) * self._denominator), 0), 2**63 - 1
+        )
+
+    def amount(self, units: Any) -> Any:
+        if self._is_real or self._is_whole:
+            return float(units) if self._is_real else units
+        amount = Fraction(units) / self._denominator
+        return Decimal(amount.numerator) / amount.denominator if self._is_decimal else amount

@@ -35,7 +35,9 @@ class Network(ResidualGraph):
         if self.team.size == 1:
             self.route, rows = Route(self.team, graph.tail), None
         else:
-            self.route, rows = ownership.send_arcs(scale.units, np.int32 if self.fits_32_bits() else np.int64)
+            self.route, rows = ownership.send_arcs(
+                graph, scale.units, np.int32 if self.fits_32_bits() else np.int64
+            )
         self.slot = np.empty(self.route.arrival_offsets[-1], np.int32)
         chunks = chunks_of(len(self.slot))
         if rows is None:
@@ -74,7 +76,7 @@ class Network(ResidualGraph):
         source, sink = ownership.terminals
         self.num_owned = end - first
         row_size, column = np.zeros(self.num_owned, np.uint32), np.empty(len(slot), np.uint32)
-        ghosts, tickets = Ghosts(graph.num_vertices, len(slot)), []
+        ghosts, tickets = Ghosts(graph.num_vertices, len(slot)) if team.size > 1 else None, []
         with team.agreement():
             for chunk, (tail, head) in zip(chunks_of(len(slot)), arcs, strict=True):
                 team.heed_stop()
@@ -82,17 +84,17 @@ class Network(ResidualGraph):
                 count = linking.classify(
                     tail, head, source, sink, first, row_size, slot[chunk], column[chunk], foreign
                 )
-                if count:
+                if count and ghosts:
                     tickets.append((chunk, ghosts.note(foreign[:count])))
-        ghost_ids = ghosts.seal()
+        ghost_ids = ghosts.seal() if ghosts else np.empty(0, np.int64)
         self.num_local = self.num_owned + len(ghost_ids)
         if team.any(len(slot) > MAX_ARCS_A_RANK or self.num_local > MAX_VERTICES_A_RANK):
             raise InputError("the partition gives a rank more than 2^30 arcs or vertices: use more ranks")
         halo = Halo(team, ownership.offsets, ghost_ids)
 
-        cursor = np.cumsum(row_size, dtype=np.uint32) - row_size
+        cursor = row_size.cumsum(dtype=np.uint32) - row_size
         entries = np.empty(int(row_size.sum()), np.uint32)
-        while tickets:
+        while ghosts and tickets:
             chunk, noted = tickets.pop()
             linking.name_ghosts(slot[chunk], column[chunk], self.num_owned, ghosts.numbers(noted))
         linking.sort_into_rows(slot, column, cursor, entries)

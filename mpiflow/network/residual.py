@@ -31,8 +31,9 @@ class ResidualGraph:
     def adjacency(self) -> Adjacency:
         first = np.zeros(self.halo.num_local + 1, np.uint32)
         first[1:] = self.degree
-        np.add.at(first[1:], self.halo.portal_vertex, np.uint32(1))
-        np.cumsum(first, out=first)
+        if self.halo.neighbours:
+            np.add.at(first[1:], self.halo.portal_vertex, np.uint32(1))
+        first.cumsum(out=first)
         entries = np.empty((first[-1], 2), np.uint32)
         _list_neighbours(self.ends, self.halo.portal_vertex, first[:-1].copy(), entries)
         return Adjacency(first, entries)

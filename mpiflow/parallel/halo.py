@@ -44,12 +44,20 @@ class Halo:
         first, end = vertex_offsets[team.rank : team.rank + 2].tolist()
         self.num_owned = end - first
         self.num_local = self.num_owned + len(ghost_ids)
-        route = Route(team, owners(vertex_offsets, ghost_ids) if team.size > 1 else ghost_ids)
+        self.neighbours: list[int] = []
+        self.portal_offsets, self.portal_vertex = np.zeros(1, np.int64), np.empty(0, np.uint32)
+        self.is_thick = False  # whether over a quarter as many ghosts as vertices
+        if team.size > 1:
+            self._connect(vertex_offsets, ghost_ids)
+
+    def _connect(self, vertex_offsets: Array, ghost_ids: Array) -> None:
+        team, first = self.team, vertex_offsets[self.team.rank]
+        route = Route(team, owners(vertex_offsets, ghost_ids))
         self._shared = (route.send(ghost_ids) - first).astype(np.uint32)
         self._shared_offsets = route.arrival_offsets
         self._ghost_offsets = self.num_owned + ghost_ids.searchsorted(vertex_offsets)
         counts = np.diff(self._shared_offsets) + np.diff(self._ghost_offsets)
-        self.neighbours: list[int] = np.flatnonzero(counts).tolist()
+        self.neighbours = np.flatnonzero(counts).tolist()
         self.portal_offsets = offsets_of(counts[self.neighbours])
         groups = [np.empty(0, np.uint32)]
         for rank, shared in self._split(self._shared, self._shared_offsets):
@@ -91,6 +99,8 @@ class Halo:
 
     def shares(self, weights: Array) -> Array:
         """For `deal`: what part of each vertex's total weight lies on each of its ghosts."""
+        if not self.neighbours:
+            return np.empty(0, np.float32)
         theirs, total = self._from_ghosts(weights), weights.astype(np.float32)
         _add_at(total, self._shared, theirs)
         return (theirs / total[self._shared]).astype(np.float32)

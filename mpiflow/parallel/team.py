@@ -1,5 +1,6 @@
 """The ranks that work on one graph. Every method of `Team` is collective unless it says otherwise."""
 
+import hashlib
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -105,14 +106,26 @@ class Team:
                 self._comm.Allreduce(self._mpi.IN_PLACE, combined, getattr(self._mpi, operation))
         return combined
 
+    def _combined(self, value: Any, operation: Literal["SUM", "MAX"]) -> int:
+        if self.size == 1 and not self.early_stop:
+            return int(value)
+        return int(self.reduce([int(value)], operation)[0])
+
     def sum(self, value: Any) -> int:
-        return int(self.reduce([int(value)])[0])
+        return self._combined(value, "SUM")
 
     def max(self, value: Any) -> int:
-        return int(self.reduce([int(value)], "MAX")[0])
+        return self._combined(value, "MAX")
 
     def any(self, condition: Any) -> bool:
-        return self.max(bool(condition)) > 0
+        return self._combined(bool(condition), "MAX") > 0
+
+    def agree(self, value: Any) -> bool:
+        """Whether all ranks passed a value that prints alike."""
+        if self.size == 1:
+            return True
+        digest = int.from_bytes(hashlib.sha256(repr(value).encode()).digest()[:7])
+        return not self.reduce([digest, -digest], "MAX").sum()
 
     def sum_of_lower_ranks(self, values: Array) -> Array:
         lower = np.zeros_like(values)
@@ -123,7 +136,11 @@ class Team:
 
     def offsets(self, length: SupportsInt) -> Array:
         """Where each rank's slice starts when slices of the given lengths are laid end to end."""
-        return offsets_of(self.gather(int(length)))
+        if self.size == 1:
+            return np.array([0, int(length)])
+        lengths = np.zeros(self.size, np.int64)
+        lengths[self.rank] = int(length)
+        return offsets_of(self.reduce(lengths))
 
     def share(self, length: int) -> slice:
         """This rank's block of an array that is spread evenly. Not collective."""

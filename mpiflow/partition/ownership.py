@@ -75,13 +75,12 @@ class Ownership:
         """The places of the source and the sink that stand for all others."""
         return self.place(np.array([self.graph.sources[0], self.graph.sinks[0]])).tolist()
 
-    def send_arcs(self, units_of: Callable[[Array], Array], dtype: Any) -> tuple[Route, Array]:
-        """Take each arc to the rank that is to hold it, in one exchange.
+    def send_arcs(self, graph: Graph, units_of: Callable[[Array], Array], dtype: Any) -> tuple[Route, Array]:
+        """Take each arc of a graph on these vertices to the rank that is to hold it, in one exchange.
 
         Returns the route, and the rows (tail's place, head's place, units) that arrive, in input order.
         """
-        graph, rule = self.graph, self._rule
-        chunks, ends_of = chunks_of(len(graph.tail)), graph.terminal_ends
+        rule, chunks, ends_of = self._rule, chunks_of(len(graph.tail)), graph.terminal_ends
         if self.places is not None:
             placed = np.empty((2, len(graph.tail)), dtype)
             for part in graph.team.rounds(len(graph.tail)):

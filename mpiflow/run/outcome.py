@@ -47,7 +47,7 @@ def result_of(solver: Solver, finished: bool, with_flow: bool) -> Result:
         ranks=graph.team.size,
         seconds=solver.watch.seconds(),
         peak_rank_bytes=graph.team.max(peak_bytes()),
-        vertex_id=graph.vertex_id,
+        vertex_id=graph.vertex_id if graph._given_ids is None else graph._given_ids,
         source_side=side,
         excess=excess,
         flow=flow,

@@ -45,7 +45,7 @@ def write_result(
     team = graph.team
     arrays = {
         "flow": result.flow,
-        "vertex_id": result.vertex_id,
+        "vertex_id": graph.vertex_id,
         "source_side": result.source_side,
         "excess": result.excess,
         "cut_arcs": graph.first_arc + graph.cut_arcs(result.source_side),

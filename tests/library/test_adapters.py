@@ -1,3 +1,6 @@
+from decimal import Decimal
+from fractions import Fraction
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -109,3 +112,42 @@ def test_a_residual_network_can_be_reused():
     residual = mpiflow.networkx_flow(graph, (0, 0), (2, 2))
     assert mpiflow.networkx_flow(graph, (0, 1), (1, 1), residual=residual).graph["flow_value"] == 6
     assert nx.edge_connectivity(graph, flow_func=mpiflow.networkx_flow) == 2
+
+
+@pytest.mark.parametrize("cutoff", [0, 1, 3, 100])
+def test_networkx_stops_at_the_cutoff(cutoff):
+    graph = nx.complete_graph(7)
+    nx.set_edge_attributes(graph, 1, "capacity")
+    assert mpiflow.networkx_flow(graph, 0, 1, cutoff=cutoff).graph["flow_value"] == min(cutoff, 6)
+
+
+@pytest.mark.parametrize(
+    "number", [lambda k: Fraction(k, 21), lambda k: Decimal(k) / 10, lambda k: Fraction(k, 2**40 + k)]
+)
+def test_fractions_and_decimals_are_exact_or_rounded_down(number):
+    graph, dice = nx.gnm_random_graph(12, 50, seed=1, directed=True), np.random.default_rng(0)
+    nx.set_edge_attributes(
+        graph, {edge: number(int(dice.integers(1, 30))) for edge in graph.edges}, "capacity"
+    )
+    value, flow = nx.maximum_flow(graph, 0, 1, flow_func=mpiflow.networkx_flow)
+    expected = nx.maximum_flow_value(graph, 0, 1)
+    assert type(value) is type(expected)
+    assert value == expected or number(1) < 1e-9 and 0 < expected - value < 1e-12 * expected
+    assert all(flow[u][v] <= capacity for u, v, capacity in graph.edges(data="capacity"))
+    cut_value, (inside, _) = nx.minimum_cut(graph, 0, 1, flow_func=mpiflow.networkx_flow)
+    assert 0 in inside and cut_value == value
+    result = mpiflow.solve(mpiflow.Graph.from_networkx(graph, source=0, sink=1))
+    assert all(
+        Fraction(x) <= Fraction(edge[2])
+        for x, edge in zip(result.flow, graph.edges(data="capacity"), strict=True)
+    )
+
+
+@pytest.mark.parametrize("edges", [200, 9000])
+def test_the_adapters_flows_have_no_cycles(edges):
+    graph = nx.gnm_random_graph(edges // 5, edges, seed=2, directed=True)
+    nx.set_edge_attributes(graph, {(u, v): 1 + (u * v) % 9 for u, v in graph.edges}, "capacity")
+    _, flow = nx.maximum_flow(graph, 0, 1, flow_func=mpiflow.networkx_flow)
+    assert nx.is_directed_acyclic_graph(nx.DiGraph((u, v) for u in flow for v in flow[u] if flow[u][v]))
+    matrix = mpiflow.maximum_flow(nx.to_scipy_sparse_array(graph, weight="capacity"), 0, 1).flow
+    assert nx.is_directed_acyclic_graph(nx.DiGraph(zip(*(matrix > 0).nonzero(), strict=True)))

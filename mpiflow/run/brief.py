@@ -1,0 +1,34 @@
+"""The same finisher and recovery for a small graph on one rank, without a run's clocks, history and files."""
+
+import itertools
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.errors import MpiflowError
+from mpiflow.exact import units
+from mpiflow.exact.labels import UNREACHED
+from mpiflow.exact.recovery import Recovery, terminal_flows
+from mpiflow.exact.router import Router
+from mpiflow.graph.arcs import Graph
+from mpiflow.network import arc_flows, certificate
+from mpiflow.network.network import Network
+from mpiflow.partition.ownership import Ownership
+
+
+def solve_briefly(graph: Graph) -> tuple[int | float, Array, Array] | None:
+    """The value, an acyclic flow and the source side; or None if the capacities need rounding."""
+    ownership = Ownership(graph, graph.vertex_offsets)
+    if not (scale := units.first_scale(graph, ownership)).exact:
+        return None
+    network = Network(graph, ownership, scale)
+    pull = Router(network, network.excess, -1)
+    for _ in itertools.chain(pull.route_alone(), pull.reach_afresh()):
+        pass
+    side = pull.label != UNREACHED
+    for _ in Recovery(network, acyclic=True).run():
+        pass
+    value = certificate.lower_bound(network, network.excess)
+    if value != certificate.cut_of(network, side).capacity:
+        raise MpiflowError("internal error: the flow and its cut differ")
+    side[graph.sources] = True
+    flow = arc_flows.to_arcs(network, network.link_flow(), 0, terminal_flows(network))
+    return units.reported(scale, value * scale.unit) if scale.exponent else value, scale.amounts(flow), side
