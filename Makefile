@@ -4,12 +4,13 @@ BIN := $(abspath $(VENV))/bin
 # Not mpiexec.gforker, which exits 0 when a rank crashes.
 MPIEXEC ?= $(BIN)/mpiexec -localhost 127.0.0.1
 RANKS ?= 2 3
+MANY_RANKS ?= 5 8
 CORES ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 
 # The bundled MPICH stays on shared memory.
 export UCX_TLS ?= self,sm
 
-.PHONY: demo test test-mpi lint bench experiments check-install
+.PHONY: demo test test-mpi lint experiments bench figures check-install
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -38,6 +39,10 @@ test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	    $(SLEEP_IF)=$$((ranks > $(CORES))) \
 	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider -m mpi || exit; \
 	done
+	for ranks in $(MANY_RANKS); do \
+	    $(SLEEP_IF)=1 $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider \
+	        tests/exact -k 'every_partitioner or random_graphs and auto' || exit; \
+	done
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .
@@ -49,6 +54,9 @@ bench: $(VENV)/with-mpich $(VENV)/with-bench
 
 experiments: $(VENV)/with-plot
 	$(BIN)/python -m benchmarks.theory
+
+figures: $(VENV)/with-mpich $(VENV)/with-bench
+	$(BIN)/python -m benchmarks $(FIGURES)
 
 check-install:
 	PYTHON=$(PYTHON) .ci/check-install

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import mpiflow
-from benchmarks.common import GRAPHS, print_header, print_row
+from benchmarks.common import GRAPHS, answer, on_ranks, print_header, print_row
 from mpiflow.formats import files
 from mpiflow.graph.generators import generate
 from mpiflow.parallel.team import Team
@@ -104,12 +104,23 @@ def main() -> None:
         files.write_graph(folder / "g.h5", graph, "hdf5")
         for phase in ("balancing", "finishing"):
             print(f"signal while {phase}: exit after {seconds_to_exit(folder / 'g.h5', folder, phase):.1f} s")
-        print_header("Graph", "Pieces", "Solving time / unbroken")
-        for name in ("volume", "social", "levels", "mesh"):
-            graph = generate(Team(), GRAPHS[name][0], 10**7)
-            pieces, ratios = zip(*(chopped(graph, folder / f"{name}{k}.h5") for k in range(3)), strict=True)
-            print_row([name, pieces[0], statistics.median(ratios)])
+        print_header("Graph", "Ranks", "Pieces", "Solving time / unbroken")
+        for ranks in (1, 2):
+            for name, (pieces, ratio) in on_ranks(ranks, __spec__.name, folder).items():
+                print_row([name, ranks, pieces, ratio])
+
+
+def worker(folder: str) -> None:
+    team, found = Team.of(None), {}
+    for name in ("volume", "social", "levels", "mesh"):
+        family, arcs = GRAPHS[name]
+        graph = generate(team, family, int(max(arcs, 4e6)))
+        mpiflow.solve(graph)  # loads the kernels
+        paths = (Path(folder, f"{name}-{team.size}-{k}.h5") for k in range(3))
+        pieces, ratios = zip(*(chopped(graph, path) for path in paths), strict=True)
+        found[name] = pieces[0], statistics.median(ratios)
+    answer(team, found)
 
 
 if __name__ == "__main__":
-    main()
+    worker(sys.argv[1]) if sys.argv[1:] else main()

@@ -1,4 +1,4 @@
-"""What the benchmarks share: the eight graphs, and running a worker on MPI ranks."""
+"""What the benchmarks share: the graphs, and running a worker on MPI ranks."""
 
 import argparse
 import functools
@@ -21,7 +21,7 @@ from mpiflow.graph.generators import generate
 from mpiflow.parallel.launch import launcher
 from mpiflow.parallel.team import Team
 
-GRAPHS = {
+CLASSICS = {
     "photo": ("segmentation2d", 5.2e6),
     "volume": ("segmentation3d", 6.9e6),
     "social": ("power-law", 8.0e6),
@@ -31,17 +31,35 @@ GRAPHS = {
     "levels": ("levels", 0.8e6),
     "mesh": ("mesh", 2.0e6),
 }
+APPLICATIONS = {
+    "seeded": 4.7e6,
+    "seeded-26": 6.7e6,
+    "scribbles": 7.7e6,
+    "expansion": 1.1e6,
+    "layered": 2.3e6,
+    "surface": 4.2e6,
+    "pit": 7.4e6,
+    "roads": 2.5e6,
+    "two-points": 2.0e6,
+    "evacuation": 3.6e6,
+    "matching": 2.5e6,
+    "dense-group": 5.1e6,
+    "line": 2.0e6,
+}
+GRAPHS = CLASSICS | {name: (name, arcs) for name, arcs in APPLICATIONS.items()}
 
 
-def graph_arguments(description: str | None) -> argparse.ArgumentParser:
+def graph_arguments(description: str | None, names: Iterable[str] = GRAPHS) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("names", nargs="*", default=list(GRAPHS), metavar="NAME", help="default: all eight")
+    parser.add_argument("names", nargs="*", default=list(names), metavar="NAME", help="default: %(default)s")
     parser.add_argument(
         "--graphs", type=Path, metavar="FOLDER", help="take NAME.h5 from here instead of generating it"
     )
     parser.add_argument(
         "--size", type=float, default=1, help="of the generated graphs, relative to the usual"
     )
+    parser.add_argument("--arcs", type=float, help="of every generated graph, in place of the usual")
+    parser.add_argument("--shuffle", action="store_true", help="number their vertices at random")
     parser.add_argument("--seed", type=int, default=0)
     return parser
 
@@ -56,7 +74,11 @@ def graph_files(args: argparse.Namespace) -> Iterator[tuple[str, Path]]:
         path = Path(args.graphs or _scratch().name, f"{name}.h5")
         if not args.graphs:
             family, arcs = GRAPHS[name]
-            files.write_graph(path, generate(Team(), family, int(arcs * args.size), args.seed), "hdf5")
+            files.write_graph(
+                path,
+                generate(Team(), family, int((args.arcs or arcs) * args.size), args.seed, args.shuffle),
+                "hdf5",
+            )
         yield name, path
 
 

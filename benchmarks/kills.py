@@ -1,89 +1,127 @@
-"""Kill runs at random moments, and check that each resumes to the right answer from its latest checkpoint."""
+"""Kill runs at random moments, and check that each goes on from its latest checkpoint to a verified result."""
 
 import argparse
+import multiprocessing
 import os
 import random
+import select
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import mpiflow
+from benchmarks import spawner
 from mpiflow.formats import files
 from mpiflow.graph.generators import generate
 from mpiflow.inspection.verify import verify
+from mpiflow.parallel.launch import launcher
 from mpiflow.parallel.team import Team
 from mpiflow.run.checkpoint import read_checkpoint
 
-
-def _family(pid: int) -> list[int]:
-    try:
-        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    except OSError:
-        return []
-    return [pid, *(member for child in children for member in _family(int(child)))]
+_METHODS = ("auto",) * 9 + ("concurrent", "accelerated", "randomized")
+_ENDLESS_SECONDS = 0.5  # the paper's methods are killed within this
 
 
-def _published_steps(path: Path) -> int:
+def _facts(path: Path) -> dict:
     """Fails unless the file is whole."""
     snapshot, whole = read_checkpoint(Team(), path)
     assert whole, f"{path} is damaged"
-    return int(snapshot.facts["steps"])
+    return snapshot.facts
 
 
-def _kill_one_run(graph_file: Path, folder: Path, dice: random.Random) -> int:
-    """Start a run that does little but write checkpoints, and kill it. Returns steps seen published."""
-    checkpoint, method = (
-        folder / "c.h5",
-        dice.choice(["auto", "auto", "concurrent", "accelerated", "randomized"]),
-    )
-    options = [
-        "--checkpoint",
-        checkpoint,
-        "--checkpoint-every",
-        "0s",
-        "-o",
-        folder / "r.h5",
-        "--method",
-        method,
-    ]
-    command = [sys.executable, "-m", "mpiflow", "solve", graph_file, "-n", dice.randint(1, 3), *options]
-    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    while not checkpoint.exists():
-        assert process.poll() is None or checkpoint.exists(), "the run failed by itself"
-        time.sleep(0.002)
-    time.sleep(dice.uniform(0, 0.3))
-    os.link(checkpoint, folder / "seen.h5")
-    if (family := _family(process.pid)) and process.poll() is None:
-        os.kill(dice.choice(family), signal.SIGKILL)
-    process.wait(60)
-    while any(Path(f"/proc/{pid}/cwd").exists() for pid in family):
-        time.sleep(0.01)
-    return _published_steps(folder / "seen.h5") if process.returncode else -1
+def _run(
+    address: str, graph: Path, folder: Path, ranks: int, method: str, seconds: float, victim: int
+) -> bool:
+    """A run that writes a checkpoint at every step, and loses a rank after `seconds`. Returns whether it did."""
+    command, variables = launcher(ranks) if ranks > 1 else ([], None)
+    words = ["solve", graph, "-q", "--json", "--method", method, "-o", folder / "r.h5"]
+    words += ["--checkpoint", folder / "c.h5", "--checkpoint-every", "0s"]
+    command += [sys.executable, "-IS", spawner.__file__, address, *map(str, words)]
+    with subprocess.Popen(
+        command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
+        assert process.stdout
+        handles = [os.pidfd_open(int(process.stdout.readline())) for _ in range(ranks)]
+        is_killed = not select.select(handles, [], [], seconds)[0]
+        if is_killed:
+            with suppress(FileNotFoundError):
+                os.link(folder / "c.h5", folder / "seen.h5")
+            # The others follow a moment later, as under any launcher.
+            for handle in handles[victim:] + handles[:victim]:
+                with suppress(ProcessLookupError):
+                    signal.pidfd_send_signal(handle, signal.SIGKILL)
+                time.sleep(0.005)
+        for handle in handles:
+            select.select([handle], [], [])
+            os.close(handle)
+        process.kill()
+    return is_killed
+
+
+def _go_on(graph: mpiflow.Graph, folder: Path) -> str:
+    """Returns where the run had been."""
+    checkpoint, place = folder / "c.h5", "before the first checkpoint"
+    if checkpoint.exists():
+        facts = _facts(checkpoint)
+        assert not (folder / "seen.h5").exists() or facts["steps"] >= _facts(folder / "seen.h5")["steps"]
+        place = facts["phase"]
+        mpiflow.resume(checkpoint, graph, method="auto", checkpoint_every=None)
+    else:
+        mpiflow.solve(graph, checkpoint=checkpoint, output=folder / "r.h5")
+    assert "both are optimal" in verify(graph, folder / "r.h5")
+    return place
+
+
+def _serve(listener: socket.socket) -> None:
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    spawner.serve(listener)
+
+
+def _load_kernels(graph: mpiflow.Graph, folder: Path) -> None:
+    """Those that only several ranks use come from the cache of compiled ones."""
+    for method in set(_METHODS):
+        mpiflow.solve(graph, method, max_steps=2, checkpoint=folder / f"{method}.h5")
+        mpiflow.resume(folder / f"{method}.h5", graph, method="auto", output=folder / "r.h5")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--kills", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    dice, kills, mid_write = random.Random(args.seed), 0, 0
-    with tempfile.TemporaryDirectory() as scratch:
-        graph_file = Path(scratch, "graph.h5")
-        files.write_graph(graph_file, generate(Team(), "mesh", 400_000), "hdf5")
-        graph = mpiflow.read_graph(graph_file)
-        while kills < args.kills:
+    dice, places, mid_write, lasts = random.Random(args.seed), Counter(), 0, {}
+    with tempfile.TemporaryDirectory() as scratch, socket.socket(socket.AF_UNIX) as listener:
+        graphs = {
+            Path(scratch, f"{family}.h5"): generate(Team(), family, 30_000) for family in ("mesh", "seeded")
+        }
+        for path, graph in graphs.items():
+            files.write_graph(path, graph, "hdf5")
+        _load_kernels(graph, Path(scratch))
+        listener.bind(address := f"{scratch}/spawner")
+        listener.listen()
+        multiprocessing.get_context("fork").Process(target=_serve, args=(listener,), daemon=True).start()
+        while places.total() < args.kills:
+            path, ranks, method = dice.choice(list(graphs)), dice.randint(1, 3), dice.choice(_METHODS)
             with tempfile.TemporaryDirectory(dir=scratch) as name:
-                folder = Path(name)
-                if (seen := _kill_one_run(graph_file, folder, dice)) < 0:
-                    continue  # it ended first
-                kills, mid_write = kills + 1, mid_write + any(folder.glob(".*.partial"))
-                assert _published_steps(folder / "c.h5") >= seen, "a published checkpoint was lost"
-                mpiflow.resume(folder / "c.h5", graph, method="auto", checkpoint=None, checkpoint_every=None)
-                assert "both are optimal" in verify(graph, folder / "r.h5")
-    print(f"{kills} kills, {mid_write} of them in mid-write: each resumed to a verified result")
+                # The first run of each kind is left alone, to learn how long one lasts.
+                kind, start = (path, ranks), time.monotonic()
+                is_trial = kind not in lasts and method == "auto"
+                seconds = 600 if is_trial else dice.uniform(0, lasts.get(kind, _ENDLESS_SECONDS))
+                if not _run(address, path, Path(name), ranks, method, seconds, dice.randrange(ranks)):
+                    assert "both are optimal" in verify(graphs[path], Path(name, "r.h5"))
+                    lasts[kind] = time.monotonic() - start
+                    continue
+                mid_write += any(Path(name).glob(".*.partial"))
+                places[_go_on(graphs[path], Path(name))] += 1
+    print(f"{places.total()} kills, {mid_write} of them in mid-write: each resumed to a verified result")
+    print(", ".join(f"{count} {place}" for place, count in places.most_common()))
 
 
 if __name__ == "__main__":

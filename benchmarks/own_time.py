@@ -1,4 +1,4 @@
-"""Worker: mpiflow's seconds from arrays in memory to the cut, and to the flow. Usage: GRAPH.h5"""
+"""Worker: seconds from arrays in memory to the goal. Usage: GRAPH.h5 REPEATS [cut] [flow]"""
 
 import sys
 import time
@@ -17,5 +17,9 @@ def timed(arcs: Arrays, cut_only: bool) -> tuple[float, int | float]:
 
 if __name__ == "__main__":
     arrays = Arrays(sys.argv[1], Team.of(None))
-    timed(arrays, cut_only=False)  # loads the kernels
-    answer(arrays.team, {"cut": timed(arrays, cut_only=True), "flow": timed(arrays, cut_only=False)})
+    goals = {goal: goal == "cut" for goal in sys.argv[3:]}
+    timed(arrays, cut_only=all(goals.values()))  # loads the kernels
+    times = {
+        goal: [timed(arrays, cut_only) for _ in range(int(sys.argv[2]))] for goal, cut_only in goals.items()
+    }
+    answer(arrays.team, {goal: min(runs) for goal, runs in times.items()})

@@ -1,11 +1,12 @@
-"""mpiflow against the serial solvers, interleaved in one run. Prints medians as ratios."""
+"""mpiflow against the serial solvers, taking turns in one run. Prints the quickest times as ratios."""
 
 import math
-import statistics
 from collections import defaultdict
 from pathlib import Path
 
 from benchmarks.common import (
+    APPLICATIONS,
+    CLASSICS,
     Arrays,
     geometric_means,
     graph_arguments,
@@ -16,57 +17,45 @@ from benchmarks.common import (
 )
 from benchmarks.solvers import CUT_PEERS, FLOW_PEERS, timed
 
+_OWN_REPEATS = 2  # in one process
+_PATIENCE = 8  # times our own on one rank; some peers take hours on some graphs
 
-def median_seconds(path: Path, repeats: int, patience: float) -> dict[str, float]:
-    arcs, seconds, values = Arrays(path), defaultdict(list), set()
+
+def quickest_seconds(path: Path, repeats: int, goal: str) -> dict[str, float]:
+    """A peer is stopped once it is behind another, or far behind us."""
+    arcs, seconds, values = Arrays(path), defaultdict(lambda: math.inf), set()
+    peers = CUT_PEERS if goal == "cut" else FLOW_PEERS
     for _ in range(repeats):
-        for ranks in (1, 2):
-            for goal, (time, value) in on_ranks(ranks, "benchmarks.own_time", path).items():
-                seconds[f"{goal} {ranks}"].append(time)
-                values.add(value)
-        for name, peer in (CUT_PEERS | FLOW_PEERS).items():
-            # BK and SciPy can take hours; once well behind, their time no longer matters.
-            rival = {"BK": "HPF lifo", "SciPy": "OR-Tools"}.get(name)
-            time_out = patience * seconds[rival][0] if rival else 600
-            time, value = (math.inf, None) if math.inf in seconds[name] else timed(peer, arcs, time_out)
-            seconds[name].append(time)
+        for ranks in ("1", "2"):
+            time, value = on_ranks(int(ranks), "benchmarks.own_time", path, _OWN_REPEATS, goal)[goal]
+            seconds[ranks] = min(seconds[ranks], time)
+            values.add(value)
+        for name, peer in peers.items():
+            time, value = timed(peer, arcs, min(_PATIENCE * seconds["1"], *(seconds[one] for one in peers)))
+            seconds[name] = min(seconds[name], time)
             values.add(value)
     if len(values - {None}) != 1:
         raise SystemExit(f"{path}: the solvers disagree: {values}")
-    return {name: statistics.median(times) for name, times in seconds.items()}
+    return dict(seconds)
 
 
 def main() -> None:
     parser = graph_arguments(__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument(
-        "--patience", type=float, default=1.2, help="BK gets so many times HPF's time, SciPy OR-Tools'"
-    )
+    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--flow", action="store_true", help="the flow too, against the peers that give one")
     args = parser.parse_args()
-    print_header(
-        "Graph",
-        "Fastest peer",
-        "Cut, 1 rank",
-        "Cut, 2 ranks",
-        "2 ranks / 1",
-        "Flow, 2 ranks / OR-Tools",
-        "/ SciPy",
-    )
-    rows = []
+    print_header("Graph", "Fastest peer", "1 rank / peer", "2 ranks / peer", "2 ranks / 1")
+    rows = {}
     for name, path in graph_files(args):
-        time = median_seconds(path, args.repeats, args.patience)
-        best = min(CUT_PEERS | FLOW_PEERS, key=time.__getitem__)
-        rows.append(
-            [
-                time["cut 1"] / time[best],
-                time["cut 2"] / time[best],
-                time["cut 2"] / time["cut 1"],
-                time["flow 2"] / time["OR-Tools"],
-            ]
-        )
-        scipy = time["flow 2"] / time["SciPy"] or f"< {rows[-1][3] / args.patience:.2f}"
-        print_row([name, f"{best}, {time[best]:.2f} s", *rows[-1], scipy])
-    print_row(["geometric mean", "", *geometric_means(rows), ""])
+        time = quickest_seconds(path, args.repeats, "flow" if args.flow else "cut")
+        one, two = time.pop("1"), time.pop("2")
+        best = min(time, key=time.__getitem__)
+        peer = min(time[best], _PATIENCE * one)
+        rows[name] = [one / peer, two / peer, two / one]
+        print_row([name, best.split()[0] if peer == time[best] else "all stopped", *rows[name]])
+    for title, group in (("classics", CLASSICS), ("applications", APPLICATIONS)):
+        if found := [row for name, row in rows.items() if name in group]:
+            print_row([f"geometric mean, {title}", "", *geometric_means(found)])
 
 
 if __name__ == "__main__":

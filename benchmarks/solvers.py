@@ -60,8 +60,8 @@ def scipy_dinic(arcs: Arrays) -> int:
 
 
 CUT_PEERS: dict[str, Callable[[Arrays], int]] = {
-    "HPF fifo": lambda arcs: hpf(arcs, "fifo"),
     "HPF lifo": lambda arcs: hpf(arcs, "lifo"),
+    "HPF fifo": lambda arcs: hpf(arcs, "fifo"),
     "BK": lambda arcs: int(bk_graph(arcs).maxflow()),
 }
 FLOW_PEERS: dict[str, Callable[[Arrays], int]] = {"OR-Tools": or_tools, "SciPy": scipy_dinic}

@@ -1,6 +1,7 @@
 """`mpiflow solve` on a tiny graph against importing its dependencies."""
 
 import compileall
+import os
 import statistics
 import subprocess
 import sys
@@ -28,9 +29,12 @@ def main() -> None:
             ("-m", "mpiflow", "solve", "tiny.max", "-o", "r.h5"),
             ("-m", "mpiflow", "--help"),
         ]
+        os.environ["MPIFLOW_CACHE_DIR"] = f"{folder}/kernels"
+        first = seconds(*commands[1])
         rounds = [[seconds(*command) for command in commands] for _ in range(11)]
     imports, solve, usage = map(statistics.median, zip(*rounds, strict=True))
     print(f"solve / imports: {solve / imports:.2f}; --help / imports: {usage / imports:.2f}")
+    print(f"the first solve of an installation: {first:.1f} s")
 
 
 if __name__ == "__main__":

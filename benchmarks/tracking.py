@@ -6,7 +6,15 @@ import time
 import numpy as np
 
 import mpiflow
-from benchmarks.common import Arrays, geometric_means, graph_arguments, graph_files, print_header, print_row
+from benchmarks.common import (
+    CLASSICS,
+    Arrays,
+    geometric_means,
+    graph_arguments,
+    graph_files,
+    print_header,
+    print_row,
+)
 from benchmarks.solvers import CUT_PEERS, bk_graph, timed
 
 _EPOCHS = 15
@@ -36,7 +44,7 @@ class TreeReuse:
 
 
 def main() -> None:
-    args = graph_arguments(__doc__).parse_args()
+    args = graph_arguments(__doc__, CLASSICS).parse_args()
     print_header("Graph", "Epoch, ms", "Fastest peer / epoch", "mpiflow afresh / epoch", "Tree reuse / epoch")
     rows = []
     for name, path in graph_files(args):

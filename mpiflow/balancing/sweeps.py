@@ -10,6 +10,7 @@ from mpiflow.network.phase import Phase, State
 
 _AHEAD = 32
 _TRIAL_SWEEPS = 2
+_FEW = 24  # one vertex in so many
 _MIN_SWEEPS, _MAX_SWEEPS = 4, 64
 
 
@@ -46,6 +47,9 @@ class Sweeps(Phase):
     def advance(self, step: int) -> None:
         network, halo = self.network, self.network.halo
         if self._sweeps == 0:
+            if self._starts_from_few_vertices():
+                self.done = self.from_nothing = True
+                return
             self._lower = certificate.lower_bound(network, network.excess[: network.num_owned])
         halo.deal(network.excess, self._shares)
         sweep(network.ends, network.residual, network.excess, self._calm)
@@ -64,6 +68,12 @@ class Sweeps(Phase):
         elif self._sweeps >= _MIN_SWEEPS:
             slowing = gain > 0.9 * last_gain or gain <= self._worthwhile_share * lower
             self._calm = slowing or self._sweeps >= _MAX_SWEEPS
+
+    def _starts_from_few_vertices(self) -> bool:
+        """Then flow must travel far, and no trial is needed to tell."""
+        network = self.network
+        loaded = network.team.sum(np.count_nonzero(network.excess))
+        return _FEW * loaded < network.graph.num_vertices
 
     def _is_hopeless(self, excess: Array) -> bool:
         """Whether the lower bound is still a small part of the upper one."""

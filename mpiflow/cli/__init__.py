@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import mpiflow
+from mpiflow.cli import first_use
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel import launch, runtime, signals, steps
 
@@ -78,7 +79,11 @@ def _run(arguments: Sequence[str]) -> int:
         signals.die_with_parent()
     if args.verb in _STOPPABLE:
         signals.listen()  # before the slow imports, during which a signal would kill the rank
+        if runtime.rank() == 0:
+            first_use.start_second_compiler()
     runtime.world(patient=not under_shell)
+    if args.verb not in _WITHOUT_RANKS:
+        first_use.announce_compiling()
     runtime.unlink_shared_memory()
     status = int(args.run(args) or 0)
     if status == 0 == runtime.rank():

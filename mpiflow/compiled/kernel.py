@@ -20,7 +20,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import caching, cgutils, compiler, serialize
+from numba.core import caching, cgutils, codegen, compiler, compiler_lock, serialize
 from numba.extending import intrinsic, overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,6 +28,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels never allocate, so they need no reference counts, which would dominate their inner loops.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _INLINED: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+
+
+before_compiling: list[Callable[[], None]] = []  # each is called once
 
 
 def cache_folders() -> list[Path]:
@@ -115,6 +118,21 @@ def _one_compiler_at_a_time(name: str) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _optimising_once() -> Iterator[None]:
+    """numba optimises each function before it optimises the whole module, which adds nothing here."""
+    library: Any = codegen.CPUCodeLibrary
+    with compiler_lock.global_compiler_lock:
+        usual = library._optimize_functions
+        library._optimize_functions = lambda self, module: setattr(
+            module, "data_layout", self._codegen._data_layout
+        )
+        try:
+            yield
+        finally:
+            library._optimize_functions = usual
+
+
 def kernel(function: Function) -> Function:
     """Compile a function of flat arrays on first use, once per installation and CPU type."""
     dispatcher: Any = numba.njit(**_OPTIONS, nogil=True)(function)  # so that a claim's thread gets its turn
@@ -127,7 +145,9 @@ def kernel(function: Function) -> Function:
         if compiled := cache.load_overload(signature, dispatcher.targetctx):
             dispatcher.add_overload(compiled)
             return compiled.entry_point
-        with _one_compiler_at_a_time(function.__name__):
+        while before_compiling:
+            before_compiling.pop()()
+        with _one_compiler_at_a_time(function.__name__), _optimising_once():
             return compile_unlocked(signature)
 
     dispatcher.compile = compile_once

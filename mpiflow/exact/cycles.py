@@ -11,7 +11,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact.downhill import reroute_downhill
-from mpiflow.exact.labelling import WORK_BETWEEN_PAUSES, in_step
+from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, in_step
 from mpiflow.exact.seams import NOBODY, Seams, choose_seams, most_links
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps

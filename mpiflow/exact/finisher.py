@@ -6,8 +6,9 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.exact import crossings, guess
-from mpiflow.exact.labelling import Labelling, in_step
+from mpiflow.exact.labelling import Labelling
 from mpiflow.exact.labels import UNREACHED
+from mpiflow.exact.pacing import in_step
 from mpiflow.exact.router import Router
 from mpiflow.exact.seams import Seams, choose_seams
 from mpiflow.network import certificate
@@ -36,13 +37,17 @@ def _choose_mover(pull: Router, push: Router) -> Generator[None, None, Router]:
     return _lighter(pull, push)
 
 
+def _flattens(graph: ResidualGraph, mover: Router) -> bool:
+    return graph.is_two_way and not mover.is_one_front()
+
+
 def _solve_region(graph: ResidualGraph, excess: Array, sign: int) -> Steps:
     """With `sign` 0, whichever load is lighter moves."""
     if sign:
         yield from Router(graph, excess, sign, alone=True).route_alone()
         return
     mover = yield from _choose_mover(*(Router(graph, excess, sign, alone=True) for sign in (-1, 1)))
-    yield from mover.drain()
+    yield from mover.drain(_flattens(graph, mover))
 
 
 class Finisher(SteppedPhase):
@@ -88,8 +93,8 @@ class Finisher(SteppedPhase):
         elif self.is_guided:
             yield from self._solve_each_side()
         else:
-            yield from self._solve_regions()
-            yield from self._route_lighter_load()
+            in_a_row = yield from self._solve_regions()
+            yield from self._route_lighter_load(flatten=self.from_nothing and not in_a_row)
         self.push.barred = self.push.barred[:0]
         self.push.forget()
         yield from self.pull.route()
@@ -107,6 +112,7 @@ class Finisher(SteppedPhase):
         """The whole graph is on this rank."""
         if self.is_guided:
             yield from self.push.route_alone()
+            self.push.release_trees()
             yield from self.pull.route_alone()
         elif self._sign:
             self._mover = self.push if self._sign > 0 else self.pull
@@ -120,7 +126,7 @@ class Finisher(SteppedPhase):
                 yield from self._scatter_and_meet(mover)
             else:
                 self._sign = mover.region.sign
-                yield from mover.drain()
+                yield from mover.drain(_flattens(self.network, mover))
         if self._mover is self.push:
             self.pull.forget()
 
@@ -132,9 +138,10 @@ class Finisher(SteppedPhase):
         if first.busy:
             self._mover = second = self.pull if first is self.push else self.push
             second.forget()
-            yield from second.route_alone()
+            yield from second.route_alone(flatten=self.network.is_two_way)
 
-    def _solve_regions(self) -> Steps:
+    def _solve_regions(self) -> Generator[None, None, bool]:
+        """Returns whether they stand in a row."""
         network = self.network
         # Where the terminals' load moves, what is left of a guess stays on the boundary, and cancels there.
         sign = crossings.terminal_sign(network)
@@ -147,17 +154,19 @@ class Finisher(SteppedPhase):
                 yield from in_step(network.team, _solve_region(seams.graph, seams.excess, 0))
                 self._write_back()
                 self._seams = None
-        elif not network.halo.is_thick and not self._sign:
+            return True
+        if not network.halo.is_thick and not self._sign:
             yield from in_step(network.team, _solve_region(network, network.excess, 0))
+        return False
 
-    def _route_lighter_load(self) -> Steps:
+    def _route_lighter_load(self, flatten: bool) -> Steps:
         if self._sign:
             self._mover = mover = self.push if self._sign > 0 else self.pull
             yield from mover.update()
         else:
             self._mover = mover = yield from _choose_mover(self.pull, self.push)
             self._sign = mover.region.sign
-        yield from mover.finish_routing()
+        yield from mover.finish_routing(flatten and self.network.team.any(self.network.is_two_way))
         if mover is self.push:
             self.pull.forget()
 
@@ -170,6 +179,7 @@ class Finisher(SteppedPhase):
             yield from self._guess_from_regions()
             yield from self._route_within_regions(self.push)
         yield from self.push.route()
+        self.push.release_trees()
         yield from self._route_within_regions(self.pull)
 
     def _guess_from_regions(self) -> Steps:

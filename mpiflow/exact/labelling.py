@@ -5,13 +5,11 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, grown
 from mpiflow.exact import labels, news, search
 from mpiflow.exact.labels import NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
+from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.parallel.team import Team
 
-# Work is counted in adjacency entries looked at.
-WORK_BETWEEN_PAUSES = 1 << 24
-WORK_OF_AN_EXCHANGE = 1 << 15
 _WORK_OF_A_SEARCH_ROUND = 2 * WORK_OF_AN_EXCHANGE
 # In links. The longer, the more of its own region load tries before it crosses. From 8 to 32 halves the
 # rounds of length 1; beyond that, load waits for labellings. On a thick halo nearly every path crosses.
@@ -20,16 +18,6 @@ _PORTAL_LENGTH, _THICK_PORTAL_LENGTH = 16, 2
 _SMALL_REGION = 1 << 14  # entries that one call searches, crowded levels or not
 NO_NEWS = np.empty((0, 3), np.int64)
 _NO_VERTICES = np.empty(0, np.uint32)
-
-
-def in_step(team: Team, steps: Steps) -> Steps:
-    """Collective. Run each rank's own `steps`, pausing on all ranks together until all have ended."""
-    while True:
-        pause_at = team.traffic.work + WORK_BETWEEN_PAUSES
-        unfinished = any(team.traffic.work >= pause_at for _ in steps)
-        if not team.any(unfinished):
-            return
-        yield
 
 
 class Labelling:

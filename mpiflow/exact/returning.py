@@ -4,7 +4,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel, prefetch
-from mpiflow.exact.labelling import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
+from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
 

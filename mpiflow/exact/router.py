@@ -6,8 +6,9 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, grown
 from mpiflow.exact import pseudoflow
-from mpiflow.exact.labelling import NO_NEWS, WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE, Labelling
+from mpiflow.exact.labelling import NO_NEWS, Labelling
 from mpiflow.exact.labels import TOP, UNREACHED, count_labels
+from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.network.scale import UNIT_LIMIT
@@ -36,6 +37,7 @@ class Router(Labelling):
         self._bucket = np.zeros((0, 2), np.uint32)
         self._room = np.empty(0, np.int64)
         self._rationed_load = UNIT_LIMIT  # the live load when portals were last rationed
+        self._last_load = 2 * UNIT_LIMIT  # that the last discharge started with
         self._replant_everywhere = True
 
     def update(self) -> Steps:
@@ -43,27 +45,31 @@ class Router(Labelling):
         self._replant_everywhere |= not self.repaired
         # Live load must stay touched, to be found again. A discharge sees to that when it mends the trees.
         if not self.live_load:
+            self._last_load = 2 * UNIT_LIMIT
             self._replant(needed=bool(len(self._node)) and not self._replant_everywhere)
 
     def _replant(self, needed: bool = True) -> None:
         changed = self.take_touched()
         if needed:
-            pseudoflow.replant(self.region, self._forest(), changed, self._replant_everywhere)
+            pseudoflow.replant(self.region, self.forest(), changed, self._replant_everywhere)
             self._replant_everywhere = False
 
-    def _forest(self) -> pseudoflow.Forest:
+    def forest(self) -> pseudoflow.Forest:
         if len(self.region.census) > len(self._bucket):
             self._bucket = grown(self._bucket, len(self.region.census))
         return pseudoflow.Forest(self._node, self._bucket, self._room)
 
-    def discharge(self, patience: float = DISCHARGE_TO_LABELLING) -> Steps:
+    def discharge(self, patience: float = DISCHARGE_TO_LABELLING, flatten: bool = False) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
         if not len(self._node):
             self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
+        if flatten:
+            self._flatten_labels()
         self._replant()
         spread_out = self.team.size > 1
-        # On a thick halo, or for a small change, measuring pays only once a discharge has run out of time.
-        pays = spread_out and (self.busy or not (self.repaired or self.halo.is_thick))
+        # On a thick halo, or for a small change, measuring pays only once a discharge has got little done.
+        is_slow, self._last_load = self.busy or 2 * self.live_load > self._last_load, self.live_load
+        pays = spread_out and (is_slow or not (self.repaired or self.halo.is_thick))
         if pays and self.live_load < self._rationed_load:
             self._ration_portals()
         budget = _WORK_OF_A_ROUND if spread_out else WORK_BETWEEN_PAUSES
@@ -76,16 +82,28 @@ class Router(Labelling):
                 next_pause, self.work_left = spent + WORK_BETWEEN_PAUSES, allowance - spent
                 yield
                 self.work_left = 0
-            work = pseudoflow.discharge(self.region, self._forest(), NO_NEWS, min(budget, allowance - spent))
+            work = pseudoflow.discharge(self.region, self.forest(), NO_NEWS, min(budget, allowance - spent))
             self.traffic.work += work
             if len(messages := self._swap(with_load=True)):
-                pseudoflow.discharge(self.region, self._forest(), messages, 0)
+                pseudoflow.discharge(self.region, self.forest(), messages, 0)
             top, work = self.team.reduce(
                 [self.region.tally[TOP], work + _WORK_OF_A_MESSAGE * len(messages)], "MAX"
             ).tolist()
             self.busy, spent = top >= 0, spent + work
             light_rounds -= max(1 - work / budget, 0)
         self._raised, self._room = self.touched, np.empty(0, np.int64)
+        if flatten:
+            self.forget()
+
+    def _flatten_labels(self) -> None:
+        """Under exact labels, far load rolls through all nearer load, one narrow path at a time. Under lower
+        ones, trees first grow broad, which on two-way links saves up to four fifths of the work."""
+        label = self.region.label
+        nearest = self.label.min(where=self.region.sign * self.region.excess > 0, initial=UNREACHED)
+        cap = max(-self.team.max(-int(nearest)), 1)
+        np.copyto(label, (np.minimum(label, cap) + 1) // 2, where=label != UNREACHED)
+        count_labels(self.region)
+        self._replant_everywhere = True
 
     def _ration_portals(self) -> None:
         """Let no ghost be sent more than it can pass on, or a large load would cross and come back once
@@ -100,16 +118,28 @@ class Router(Labelling):
         yield from self.update()
         yield from self.finish_routing()
 
-    def finish_routing(self) -> Steps:
+    def finish_routing(self, flatten: bool = False) -> Steps:
         """Like `route`, right after `update`."""
         while self.live_load:
-            yield from self.discharge(DISCHARGE_TO_LABELLING if self.team.size == 1 else _SHARED_PATIENCE)
+            yield from self.discharge(
+                DISCHARGE_TO_LABELLING if self.team.size == 1 else _SHARED_PATIENCE, flatten
+            )
+            flatten = False
             yield
             yield from self.update()
 
-    def route_alone(self) -> Steps:
+    def route_alone(self, flatten: bool = False) -> Steps:
         yield from self.update()
-        yield from self.drain()
+        yield from self.drain(flatten)
+
+    def is_one_front(self) -> bool:
+        """Right after `update`: whether all of this rank's live load is equally far from the targets."""
+        live = self.label[self.region.sign * self.region.excess > 0]
+        return bool(live.min(initial=UNREACHED) >= live.max(where=live != UNREACHED, initial=0))
+
+    def release_trees(self) -> None:
+        self._node, self._replant_everywhere = np.empty(0, pseudoflow.NODE), True
+        self.forget()
 
     def trees(self) -> dict[str, Array]:
         """What a pausing discharge has built up. Growing it again can take longer than all that is left."""
@@ -127,13 +157,13 @@ class Router(Labelling):
         if self.busy:
             yield from self.route_alone()
 
-    def drain(self) -> Steps:
+    def drain(self, flatten: bool = False) -> Steps:
         """Like `route` right after `update`, for one rank alone, where the gap rule is proof enough."""
         patience = 4 * DISCHARGE_TO_LABELLING  # most end within this, and a labelling would only delay them
         while self.live_load:
-            yield from self.discharge(patience)
+            yield from self.discharge(patience, flatten)
             yield
             if not self.busy:
                 return
-            patience = DISCHARGE_TO_LABELLING
+            patience, flatten = DISCHARGE_TO_LABELLING, False
             yield from self.update()

@@ -25,7 +25,7 @@ def to_arcs(
     for chunk in chunks_of(len(amounts)):
         amounts[chunk] = scale.units(graph.capacity[chunk]) << fraction_bits
     amounts = network.route.send(amounts)
-    _fill_in_order(network.slot, amounts, link_flow.astype(np.int64), terminal_flow)
+    _fill_in_order(network.slot, amounts, link_flow.copy(), terminal_flow)
     return as_int64(network.route.reply(amounts))
 
 

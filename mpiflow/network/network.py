@@ -10,6 +10,7 @@ from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import MAX_ARCS_A_RANK, MAX_VERTICES_A_RANK
 from mpiflow.network import linking
+from mpiflow.network.locality import breadth_first_numbers, renumbered
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.network.scale import UNIT_LIMIT, Scale
 from mpiflow.parallel.ghosts import Ghosts
@@ -40,13 +41,17 @@ class Network(ResidualGraph):
             )
         self.slot = np.empty(self.route.arrival_offsets[-1], np.int32)
         chunks = chunks_of(len(self.slot))
-        if rows is None:
-            halo, ends, degree = self._merge_links(map(graph.terminal_ends, chunks))
-            self._add_capacities(lambda chunk: scale.units(graph.capacity[chunk]))
-        else:
-            halo, ends, degree = self._merge_links((rows[chunk, 0], rows[chunk, 1]) for chunk in chunks)
-            self._add_capacities(rows[:, 2].__getitem__)
-        del rows
+        halo, ends, degree = self._merge_links(
+            lambda: (
+                map(graph.terminal_ends, chunks)
+                if rows is None
+                else ((rows[chunk, 0], rows[chunk, 1]) for chunk in chunks)
+            )
+        )
+        self._add_capacities(
+            lambda chunk: scale.units(graph.capacity[chunk]) if rows is None else rows[chunk, 2]
+        )
+        rows = None
         super().__init__(halo, ends, np.empty_like(self.capacity), degree)
         release_memory(graph.num_arcs // self.team.size)
         self.excess = np.empty(self.num_local, np.int64)
@@ -69,12 +74,22 @@ class Network(ResidualGraph):
         widest = self.scale.units(self.graph.capacity.max(initial=0, keepdims=True))[0]
         return max(self.team.max(widest), self.graph.num_vertices) < 2**31
 
-    def _merge_links(self, arcs: Iterator[tuple[Array, Array]]) -> tuple[Halo, Array, Array]:
-        """`arcs` yields the places of the tails and heads, a chunk at a time."""
+    def _merge_links(
+        self, list_arcs: Callable[[], Iterator[tuple[Array, Array]]]
+    ) -> tuple[Halo, Array, Array]:
+        """`list_arcs()` yields the places of the tails and heads, a chunk at a time."""
         graph, ownership, team, slot = self.graph, self.ownership, self.team, self.slot
         first, end = ownership.offsets[team.rank : team.rank + 2].tolist()
         source, sink = ownership.terminals
-        self.num_owned = end - first
+        self.num_owned, arcs, number = end - first, list_arcs(), None
+        if ownership.is_scattered and graph is ownership.graph:
+            if ownership.local_number is None:
+                ownership.local_number = breadth_first_numbers(
+                    list_arcs, first, self.num_owned, [source, sink]
+                )
+            number = ownership.local_number
+            source, sink = renumbered(np.array([source, sink]), first, number).tolist()
+            arcs = ((renumbered(tail, first, number), renumbered(head, first, number)) for tail, head in arcs)
         row_size, column = np.zeros(self.num_owned, np.uint32), np.empty(len(slot), np.uint32)
         ghosts, tickets = Ghosts(graph.num_vertices, len(slot)) if team.size > 1 else None, []
         with team.agreement():
@@ -90,7 +105,7 @@ class Network(ResidualGraph):
         self.num_local = self.num_owned + len(ghost_ids)
         if team.any(len(slot) > MAX_ARCS_A_RANK or self.num_local > MAX_VERTICES_A_RANK):
             raise InputError("the partition gives a rank more than 2^30 arcs or vertices: use more ranks")
-        halo = Halo(team, ownership.offsets, ghost_ids)
+        halo = Halo(team, ownership.offsets, ghost_ids, number)
 
         cursor = row_size.cumsum(dtype=np.uint32) - row_size
         entries = np.empty(int(row_size.sum()), np.uint32)

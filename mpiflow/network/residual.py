@@ -38,6 +38,12 @@ class ResidualGraph:
         _list_neighbours(self.ends, self.halo.portal_vertex, first[:-1].copy(), entries)
         return Adjacency(first, entries)
 
+    @property
+    def is_two_way(self) -> bool:
+        """Whether most of this rank's links have room in both directions, by a sample."""
+        sample = self.residual[:-2].reshape(-1, 2)[:: len(self.ends) // 2048 | 1]
+        return 2 * int(np.count_nonzero(sample.min(axis=1, initial=1))) > len(sample)
+
     def drop_adjacency(self) -> None:
         vars(self).pop("adjacency", None)
 

@@ -39,7 +39,9 @@ class Halo:
     neighbour, and two neighbours list the portals between them in the same order.
     """
 
-    def __init__(self, team: Team, vertex_offsets: Array, ghost_ids: Array) -> None:
+    def __init__(
+        self, team: Team, vertex_offsets: Array, ghost_ids: Array, local_number: Array | None = None
+    ) -> None:
         self.team = team
         first, end = vertex_offsets[team.rank : team.rank + 2].tolist()
         self.num_owned = end - first
@@ -48,12 +50,14 @@ class Halo:
         self.portal_offsets, self.portal_vertex = np.zeros(1, np.int64), np.empty(0, np.uint32)
         self.is_thick = False  # whether over a quarter as many ghosts as vertices
         if team.size > 1:
-            self._connect(vertex_offsets, ghost_ids)
+            self._connect(vertex_offsets, ghost_ids, local_number)
 
-    def _connect(self, vertex_offsets: Array, ghost_ids: Array) -> None:
+    def _connect(self, vertex_offsets: Array, ghost_ids: Array, local_number: Array | None) -> None:
         team, first = self.team, vertex_offsets[self.team.rank]
         route = Route(team, owners(vertex_offsets, ghost_ids))
         self._shared = (route.send(ghost_ids) - first).astype(np.uint32)
+        if local_number is not None:
+            self._shared = local_number[self._shared]
         self._shared_offsets = route.arrival_offsets
         self._ghost_offsets = self.num_owned + ghost_ids.searchsorted(vertex_offsets)
         counts = np.diff(self._shared_offsets) + np.diff(self._ghost_offsets)

@@ -15,6 +15,7 @@ from mpiflow.storage import FilePath
 _THIN_CUT = 0.1  # of the links
 # Blocks stay if they cut at most this share of what chance would: no partitioner would earn its time.
 _ORDERED = 0.35
+_CACHED_VERTICES = 1 << 14  # so few lie close in any order
 # Serial METIS takes about 150 bytes an arc on rank 0. Past these sizes the graph is coarsened first.
 _METIS_PAYS_UP_TO = 1 << 21
 _METIS_FITS_UP_TO = 1 << 25
@@ -23,7 +24,7 @@ _METIS_FITS_UP_TO = 1 << 25
 def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
     size = graph.team.size
     if partition in PARTITIONERS and size == 1:
-        return Ownership(graph, graph.vertex_offsets)
+        return Ownership(graph, graph.vertex_offsets, is_scattered=_is_scattered(graph))
     survey = Survey(graph, size)
     if partition not in PARTITIONERS:
         from mpiflow.partition.files import read_partition
@@ -35,8 +36,26 @@ def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
         ownership = Ownership(graph, runs.offsets, runs=runs)
     else:
         ownership = Ownership.from_parts(graph, find_parts(survey, method))
+        ownership.is_scattered = graph.num_vertices > _CACHED_VERTICES * size and not _is_local(
+            survey.links, graph
+        )
     ownership.hubs = survey.hubs
     return ownership
+
+
+def _is_local(ends: Array, graph: Graph) -> bool:
+    """Whether most of these arcs join vertices with nearby numbers."""
+    return int(np.count_nonzero(np.abs(np.diff(ends)) > graph.num_vertices // 8)) <= len(ends) // 2
+
+
+def _is_scattered(graph: Graph) -> bool:
+    """On a lone rank: whether another numbering would bring neighbours together."""
+    if graph.num_vertices <= _CACHED_VERTICES:
+        return False
+    sample = slice(None, None, graph.num_arcs // 1024 | 1)
+    ends = np.c_[graph.tail[sample], graph.head[sample]]
+    inner = ends[~np.isin(ends, np.r_[graph.sources, graph.sinks]).any(axis=1)]
+    return not _is_local(inner, graph) and not Survey(graph, 1).is_expander()
 
 
 def resolve(survey: Survey, method: str) -> str:

@@ -32,6 +32,9 @@ class Ownership:
     runs: Runs | None = None
     # The vertices with so many arcs that their neighbours' ranks must hold those.
     hubs: Array = field(default_factory=lambda: np.empty(0, np.int64))
+    # Where the places follow no direction, the network gives the owned ones a `local_number`.
+    is_scattered: bool = False
+    local_number: Array | None = None
 
     @classmethod
     def from_parts(cls, graph: Graph, part: Array) -> "Ownership":
@@ -61,14 +64,22 @@ class Ownership:
 
     def to_shares(self, owned: Array) -> Array:
         """From values on the owned vertices to values on this rank's share of the vertices."""
+        if self.local_number is not None:
+            owned = owned[self.local_number]
         if route := self._route_to_owners:
             return route.reply(owned)
         return reslice(self.graph.team, owned, self.offsets, self.graph.vertex_offsets)
 
     def from_shares(self, share: Array) -> Array:
-        if route := self._route_to_owners:
-            return route.send(share)
-        return reslice(self.graph.team, share, self.graph.vertex_offsets, self.offsets)
+        route, graph = self._route_to_owners, self.graph
+        placed = (
+            route.send(share) if route else reslice(graph.team, share, graph.vertex_offsets, self.offsets)
+        )
+        if self.local_number is None:
+            return placed
+        owned = np.empty_like(placed)
+        owned[self.local_number] = placed
+        return owned
 
     @functools.cached_property
     def terminals(self) -> list[int]:

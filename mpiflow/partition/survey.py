@@ -41,24 +41,24 @@ class Survey:
         vertices, counts = np.unique(ends[~is_terminal], return_counts=True)
         self.hubs = vertices[counts > max(64, size // (16 * parts))]
         hosting = ~is_terminal & ~np.isin(ends, self.hubs)
-        self._links = ends[hosting.all(axis=1)]
+        self.links = ends[hosting.all(axis=1)]
         # An arc weighs 2, split between the ends that may host it, and so does a vertex.
-        loaded = np.r_[self._links.ravel(), ends[hosting & ~hosting[:, ::-1]].repeat(2)]
+        loaded = np.r_[self.links.ravel(), ends[hosting & ~hosting[:, ::-1]].repeat(2)]
         spacing = max(stride / 2, graph.num_vertices / _MAX_SAMPLE)
         loaded = np.sort(np.r_[loaded, np.arange(0, graph.num_vertices, spacing or 1).astype(np.int64)])
         loaded = loaded if len(loaded) else np.zeros(1, np.int64)
         self.block_offsets = np.r_[0, loaded[np.arange(1, parts) * len(loaded) // parts], graph.num_vertices]
-        blocks = self.block_offsets.searchsorted(self._links, "right")
+        blocks = self.block_offsets.searchsorted(self.links, "right")
         self.block_cut = float(np.mean(blocks[:, 0] != blocks[:, 1])) if len(blocks) else 0.0
 
     def stripes(self) -> Runs:
         """The end of the links that repeats less in the sample is the quieter one."""
-        earlier, later = (len(sorted_set(ends)) for ends in np.sort(self._links).T)
+        earlier, later = (len(sorted_set(ends)) for ends in np.sort(self.links).T)
         return stripes(self.graph.num_vertices, self.parts, later_hosts=later > earlier)
 
     @functools.cached_property
     def lattice(self) -> Lattice | None:
-        return find_lattice(self._links, self.graph.num_vertices, self.terminals)
+        return find_lattice(self.links, self.graph.num_vertices, self.terminals)
 
     def terminals_lie_at_the_ends(self) -> bool:
         """Whether one terminal has arcs only in the first eighth of the vertices, the other in the last."""
@@ -82,7 +82,7 @@ class Survey:
         """
         if self._is_skewed():
             return True
-        seeds = sorted_set(self._links[:: max(len(self._links) // _BALLS, 1), 0])
+        seeds = sorted_set(self.links[:: max(len(self.links) // _BALLS, 1), 0])
         sizes = [len(seeds)]
         for shell in islice(self._shells(seeds, _MIN_FOLLOWED), 6):
             growth = len(shell) / max(sizes[-1], 1)
@@ -96,8 +96,8 @@ class Survey:
     def _is_skewed(self) -> bool:
         """Whether a link's end has many links, and several times the mean, as under a power law. The sample
         shows that by its repeats, which saves the passes over all arcs."""
-        repeats = self._links.size - len(sorted_set(self._links.ravel()))
-        degree_of_an_end = 2 * repeats / max(self._links.size, 1) * self._stride
+        repeats = self.links.size - len(sorted_set(self.links.ravel()))
+        degree_of_an_end = 2 * repeats / max(self.links.size, 1) * self._stride
         return repeats > 100 and degree_of_an_end > max(64, 4 * self.graph.num_arcs / self.graph.num_vertices)
 
     def _terminals_are_close(self) -> bool:

@@ -47,6 +47,7 @@ def snapshot_of(solver: Solver) -> Snapshot:
         "scale": dataclasses.asdict(network.scale),
         "fraction_bits": bits,
         "counters": state.counters,
+        "renumbered": solver.ownership.is_scattered,
         "cut_capacity": solver.bounds.cut.capacity,
         "true_cut": None if solver.bounds.true_cut is None else solver.bounds.true_cut.as_integer_ratio(),
         "history": solver.history.entries,
@@ -73,9 +74,8 @@ def _restore(solver: Solver, snapshot: Snapshot) -> None:
         if name in arrays
     }
     counters = facts["counters"] if earlier["method"] == solver.options.method else {}
-    hints: dict[str, Array] = {
-        name: arrays[name] for name in ("label", "parent") if name in arrays and network.team.size == 1
-    }
+    fit = network.team.size == 1 and facts.get("renumbered", False) == solver.ownership.is_scattered
+    hints: dict[str, Array] = {name: arrays[name] for name in ("label", "parent") if name in arrays and fit}
     solver.bounds.cut = Cut(facts["cut_capacity"], solver.ownership.from_shares(arrays["source_side"]))
     state = State(flows, facts["fraction_bits"], counters, hints)
     if counters.get("guided"):  # without a guess of its own, a checkpoint means its best cut

@@ -187,3 +187,11 @@ def test_a_command_typed_into_the_shell_of_a_step_is_no_rank(small, here):
     os.write(keyboard, f"{solve}; {solve} -n 2; exit\n".encode())
     lines = shell.communicate(timeout=SECONDS)[0].splitlines()
     assert [json.loads(line)["ranks"] for line in lines] == [1, 2]
+
+
+def test_a_terminal_hears_once_that_kernels_are_compiled(here):
+    words, cache = ["generate", "mesh", "g.h5", "--arcs", 100], {"MPIFLOW_CACHE_DIR": "cache"}
+    heard = [
+        mpiflow(*words, **cache, MPIFLOW_TERMINAL_WIDTH="80").stderr.count("compiling") for _ in range(2)
+    ]
+    assert heard == [1, 0]

@@ -7,7 +7,7 @@ from reference import Case, case_of, grid_case, random_case
 
 import mpiflow
 from mpiflow.balancing.sweeps import Sweeps
-from mpiflow.exact import finisher, labelling, router, seams
+from mpiflow.exact import finisher, labelling, pacing, router, seams
 from mpiflow.exact.guess import polished
 from mpiflow.exact.router import Router
 from mpiflow.graph.generators import generate
@@ -15,6 +15,7 @@ from mpiflow.inspection.verify import verify
 from mpiflow.network.network import Network
 from mpiflow.network.scale import Scale
 from mpiflow.parallel.team import Team
+from mpiflow.partition import choice
 from mpiflow.partition.ownership import Ownership
 from mpiflow.run.options import METHODS
 
@@ -76,7 +77,7 @@ def test_a_lone_rank_scatters_few_loads_and_meets_them_from_the_other_side(patie
 
 def test_a_lone_rank_resumes_before_and_after_scattering(folder, monkeypatch):
     monkeypatch.setattr(Sweeps, "_is_hopeless", lambda *_: True)
-    for module in (labelling, router):
+    for module in (pacing, router):
         monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 4000)
     case = whole_case(generate(Team(WORLD), "rmf-wide", 5000, 0))
     graph = spread(case, MPI.COMM_SELF)
@@ -290,3 +291,23 @@ def test_corpus(entry, folder):
         result = mpiflow.solve(graph, method, partition=partition, output=folder / "result.h5")
         assert result.value == int(entry["max_flow"])
         assert "both are optimal" in verify(graph, folder / "result.h5")
+
+
+@pytest.mark.parametrize("partition", ["auto", "block", "stripe", "metis", "multilevel"])
+@pytest.mark.parametrize("family", ["segmentation3d", "surface", "pit", "roads", "line", "matching"])
+def test_every_partitioner_gives_the_same_cut(family, partition, monkeypatch):
+    monkeypatch.setattr(choice, "_CACHED_VERTICES", 0)  # so that scattered vertices are renumbered
+    graph = generate(Team(WORLD), family, 20_000, seed=WORLD.size)
+    assert_optimal(whole_case(graph), mpiflow.solve(graph, partition=partition))
+
+
+def test_renumbered_vertices_come_back_from_a_checkpoint(folder, monkeypatch):
+    monkeypatch.setattr(choice, "_CACHED_VERTICES", 0)
+    graph = generate(Team(WORLD), "segmentation2d", 20_000, shuffle=True)
+    case = whole_case(graph)
+    assert choice.choose_ownership(graph, "auto").is_scattered
+    for steps in range(1, mpiflow.solve(graph).steps, 4):
+        stopped = mpiflow.solve(graph, max_steps=steps, checkpoint=folder / f"{steps}.h5")
+        side = whole(stopped.source_side)
+        assert case.capacity[side[case.tail] & ~side[case.head]].sum() == stopped.upper_bound
+        assert_optimal(case, mpiflow.resume(folder / f"{steps}.h5", graph))

@@ -13,6 +13,7 @@ from mpiflow.parallel.ghosts import Ghosts
 from mpiflow.parallel.team import Team
 from mpiflow.partition import choice
 from mpiflow.partition.files import write_partition
+from mpiflow.partition.lattice import best_pieces
 from mpiflow.partition.quality import quality
 from mpiflow.partition.survey import Survey
 
@@ -128,3 +129,17 @@ def test_generators_are_the_same_on_any_ranks(family):
     assert all(map(np.array_equal, case[1:4], (alone.tail, alone.head, alone.capacity)))
     assert graph.fingerprint() == alone.fingerprint() != generate(Team(), family, 1500, seed=5).fingerprint()
     assert_optimal(case, mpiflow.solve(graph))
+
+
+@pytest.mark.parametrize(
+    ("family", "pieces"), [("segmentation2d", (4, 4)), ("surface", (4, 4, 1)), ("pit", (1, 4, 4))]
+)
+def test_lattices_are_cut_into_boxes_or_columns(family, pieces):
+    survey = Survey(generate(Team(WORLD), family, 1_000_000), 16)
+    assert choice.resolve(survey, "auto") == "box"
+    assert best_pieces(survey.lattice, 16)[0] == pieces
+    assert quality(survey, choice.find_parts(survey, "box"))["imbalance"] < 0.25
+
+
+def test_a_lattice_that_flow_crosses_lengthwise_is_cut_into_slabs():
+    assert choice.resolve(Survey(generate(Team(WORLD), "mesh", 200_000), 4), "auto") == "block"

@@ -10,7 +10,7 @@ from reference import grid_case, maximum_flow
 
 import mpiflow
 from mpiflow.balancing.sweeps import Sweeps
-from mpiflow.exact import labelling, pseudoflow, router
+from mpiflow.exact import pacing, pseudoflow, router
 from mpiflow.graph.generators import generate
 from mpiflow.parallel.team import Team
 from mpiflow.storage import publish
@@ -65,7 +65,7 @@ def test_concurrent_resumes_bit_identically_on_other_ranks(folder):
 
 
 def test_auto_resumes_from_every_step_on_2_then_3_then_1_ranks(folder, monkeypatch):
-    for module in (labelling, router):
+    for module in (pacing, router):
         monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 2000)
     phases = set()
     for steps in range(200):
@@ -91,7 +91,7 @@ def test_auto_resumes_from_every_step_on_2_then_3_then_1_ranks(folder, monkeypat
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_lone_rank_takes_up_its_trees_again_and_more_ranks_do_without(seed, folder, monkeypatch):
-    for module in (labelling, router):
+    for module in (pacing, router):
         monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 4000)
     monkeypatch.setattr(Sweeps, "_is_hopeless", lambda *_: True)  # as on a large mesh
     case, path = (

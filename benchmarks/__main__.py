@@ -1,0 +1,40 @@
+"""Every figure of the manual, one benchmark after another. Takes about an hour on two cores."""
+
+import argparse
+import subprocess
+import sys
+
+_LARGE = "volume photo social surface seeded pit mesh --arcs 2e7"
+FIGURES = {
+    "peers": "peers --repeats 1",
+    "strong": f"many_ranks {_LARGE} --flow --phases --repeats 2 --plot docs/images/scaling.png",
+    "small": "many_ranks --repeats 1",
+    "weak": "many_ranks volume --weak --arcs 1e6 --ranks 4 64 --repeats 1",
+    "memory": "memory",
+    "tracking": "tracking",
+    "library": "library",
+    "peer-tests": "peer_tests",
+    "reading": "reading",
+    "partitioning": "partitioning",
+    "bandwidth": "bandwidth",
+    "start-up": "start_up",
+    "checkpoints": "checkpoints",
+    "kills": "kills",
+    "theory": "theory",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(FIGURES), metavar="NAME", help=", ".join(FIGURES))
+    failed = []
+    for name in parser.parse_args().names:
+        print(f"\n## python -m benchmarks.{FIGURES[name]}\n", flush=True)
+        failed += [name] * bool(
+            subprocess.call([sys.executable, "-m", *f"benchmarks.{FIGURES[name]}".split()])
+        )
+    sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()
