@@ -1,4 +1,4 @@
-"""Kill runs at random moments, and check that each goes on from its latest checkpoint to a verified result."""
+"""Kill runs at random moments, and check that each goes on from its last checkpoint to a verified result."""
 
 import argparse
 import multiprocessing
@@ -38,7 +38,7 @@ def _facts(path: Path) -> dict:
 def _run(
     address: str, graph: Path, folder: Path, ranks: int, method: str, seconds: float, victim: int
 ) -> bool:
-    """A run that writes a checkpoint at every step, and loses a rank after `seconds`. Returns whether it did."""
+    """A run that saves at every step, and loses a rank after `seconds`. Returns whether it did."""
     command, variables = launcher(ranks) if ranks > 1 else ([], None)
     words = ["solve", graph, "-q", "--json", "--method", method, "-o", folder / "r.h5"]
     words += ["--checkpoint", folder / "c.h5", "--checkpoint-every", "0s"]

@@ -76,7 +76,8 @@ def measure(paths: dict[str, Path], ranks: int, args: argparse.Namespace) -> dic
 def weak_scaling(args: argparse.Namespace) -> None:
     print_header("Graph", "Ranks", f"Efficiency over that on {args.ranks[0]}")
     first: dict = {}
-    for args.size in args.ranks:
+    for ranks in args.ranks:
+        args.size = ranks
         for name, runs in measure(dict(graph_files(args)), args.size, args).items():
             print_row(
                 [name, args.size, first.setdefault(name, runs)["cut"]["seconds"] / runs["cut"]["seconds"]]

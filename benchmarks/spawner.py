@@ -20,7 +20,7 @@ def serve(listener: socket.socket) -> None:
         text, descriptors, *_ = socket.recv_fds(line, 1 << 20, 1)
         if os.fork() == 0:
             arguments, variables = json.loads(text)
-            os.environ.update(variables | {"PMI_FD": str(one) for one in descriptors})
+            os.environ.update(variables | ({"PMI_FD": str(descriptors[0])} if descriptors else {}))
             line.sendall(b"%d\n" % os.getpid())
             status = cli.main(arguments)
             if mpi := sys.modules.get("mpi4py.MPI"):

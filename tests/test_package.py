@@ -2,6 +2,7 @@ import ast
 import sys
 
 import networkx as nx
+import surface
 from shell import ROOT, run
 
 import mpiflow
@@ -67,3 +68,16 @@ def test_no_modules_import_each_other():
 
 def test_no_loose_module_stands_beside_the_folders():
     assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py", "errors.py"}
+
+
+def test_the_released_surface_is_all_there():
+    released = set((ROOT / "tests/stored/surface-0.1.0.txt").read_text().splitlines())
+    assert not released - surface.lines()
+
+
+def test_nothing_new_is_required_of_released_calls():
+    released = set((ROOT / "tests/stored/surface-0.1.0.txt").read_text().splitlines())
+    for line in surface.lines() - released:
+        if line.endswith(" required"):
+            owner = line.partition("(")[0] if "(" in line else " ".join(line.split()[:2]) + " -h"
+            assert owner not in released, line

@@ -71,7 +71,7 @@ def _read_arcs(
     if (name := name or team.broadcast(found)) in _BINARY:
         return str(name), _module(str(name)).read(team, path, hints)
     text = TextFile(team, path, encoding)
-    if not name and ".adjlist" in Path(path).suffixes and not hints.columns:
+    if not name and ".adjlist" in map(str.lower, Path(path).suffixes) and not hints.columns:
         name = "adjlist"
     candidates = () if name else _RECOGNISED[:5] if hints.columns or hints.delimiter else _RECOGNISED
     name = next((one for one in candidates if _module(one).recognises(text)), name or "edgelist")

@@ -134,7 +134,7 @@ def _directions(
 def _like_slab(weight: Any, shape: tuple[int, ...], offset: Offset, is_last: bool) -> Array:
     """One weight for each cell. An axis's last layer has no successor, so it may be left out."""
     try:
-        weight = np.ma.filled(weight, 0)
+        weight = np.ma.filled(weight, 0) if math.prod(shape) else np.zeros(shape, np.int32)
         weight = narrowed(capacity_array(weight.ravel(), "neighbour_weights")).reshape(weight.shape)
         is_axis = min(offset) == 0 and sum(offset) == 1 and (is_last or not offset[0])
         if is_axis and weight.shape == tuple(np.subtract(shape, offset)):

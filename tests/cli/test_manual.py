@@ -64,3 +64,14 @@ def test_segmenting_an_image(here):
 def test_link_failures():
     output = run([sys.executable, "link_failures.py", "network.max"]).stdout
     assert output == "losing the arc from 4 to 6 costs 18 of 23\n"
+
+
+def test_the_mine_pit():
+    blocks, level, profit = map(int, re.findall(r"\d+", run([sys.executable, "mine_pit.py"]).stdout))
+    assert 0 < blocks < 12 * 40 * 40 / 2
+    assert level > 6 and profit > 0
+
+
+def test_the_road_table():
+    output = run([sys.executable, "road_table.py"]).stdout
+    assert output == "2100 vehicles an hour\nfull: Mill to Ford, 900\nfull: Bridge to Motorway, 1200\n"

@@ -98,3 +98,19 @@ def test_a_stream_is_answered_as_it_comes_and_can_be_stopped(small):
     mpiflow("resume", "r.checkpoint.h5", input=BY_ARC)
     assert_series(small.case)
     mpiflow("plot", "r.h5")
+
+
+def test_updates_take_their_columns_by_name_or_with_a_warning(small, here):
+    def values(text):
+        (here / "u.csv").write_text(text)
+        done = mpiflow("track", small.path, "--updates", "u.csv", "--json")
+        return [json.loads(line)["value"] for line in done.stdout.splitlines()], done.stderr
+
+    arcs = range(len(small.case.tail) - 9, len(small.case.tail))
+    expected, _ = values("epoch,arc,capacity\n" + "".join(f"1,{arc},1\n" for arc in arcs))
+    assert expected == [small.value, 9]
+    assert (
+        values(",New capacity,arc,epoch\n" + "".join(f"{k},1,{arc},1\n" for k, arc in enumerate(arcs)))[0]
+        == expected
+    )
+    assert "are taken for epoch,arc,capacity" in values("when,what,size\n1,0,1\n")[1]

@@ -112,3 +112,15 @@ def test_each_verbs_help_has_an_example_and_needs_no_heavy_import():
 )
 def test_durations(text, seconds):
     assert arguments.duration(text) == seconds
+
+
+def test_solve_info_and_the_result_say_how_the_file_was_read(here):
+    (here / "g.csv").write_text(",from,to,length,capacity\n0,a,b,70,3\n1,b,c,80,2\n")
+    words = ["g.csv", "--source", "a", "--sink", "c"]
+    line = "3 vertices, 2 arcs, directed; tail = 'from', head = 'to', capacity = 'capacity'"
+    done = mpiflow("solve", *words, "-o", "r.h5", "--json")
+    assert line in done.stderr
+    assert line in mpiflow("info", *words).stdout
+    assert (
+        json.loads(done.stdout)["input"] == answer("info", "r.h5")["input"] == answer("info", *words)["input"]
+    )
