@@ -1,8 +1,12 @@
 """Every figure of the manual, one benchmark after another. Takes about an hour on two cores."""
 
 import argparse
+import os
 import subprocess
 import sys
+import tempfile
+
+from benchmarks.common import KEPT_GRAPHS
 
 _LARGE = "volume photo social surface seeded pit mesh --arcs 2e7"
 FIGURES = {
@@ -27,7 +31,8 @@ FIGURES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(FIGURES), metavar="NAME", help=", ".join(FIGURES))
-    failed = []
+    failed, graphs = [], tempfile.TemporaryDirectory()
+    os.environ.setdefault(KEPT_GRAPHS, graphs.name)
     for name in parser.parse_args().names:
         print(f"\n## python -m benchmarks.{FIGURES[name]}\n", flush=True)
         failed += [name] * bool(

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -16,10 +17,10 @@ import numpy as np
 
 from mpiflow import Graph
 from mpiflow.compiled.arrays import Array
-from mpiflow.formats import files
-from mpiflow.graph.generators import generate
 from mpiflow.parallel.launch import launcher
 from mpiflow.parallel.team import Team
+
+KEPT_GRAPHS = "MPIFLOW_KEPT_GRAPHS"  # a folder in which benchmarks share the graphs that they generate
 
 CLASSICS = {
     "photo": ("segmentation2d", 5.2e6),
@@ -71,14 +72,17 @@ def _scratch() -> tempfile.TemporaryDirectory:
 
 def graph_files(args: argparse.Namespace) -> Iterator[tuple[str, Path]]:
     for name in args.names:
-        path = Path(args.graphs or _scratch().name, f"{name}.h5")
-        if not args.graphs:
-            family, arcs = GRAPHS[name]
-            files.write_graph(
-                path,
-                generate(Team(), family, int((args.arcs or arcs) * args.size), args.seed, args.shuffle),
-                "hdf5",
-            )
+        if args.graphs:
+            yield name, args.graphs / f"{name}.h5"
+            continue
+        family, arcs = GRAPHS[name]
+        options = [f"--arcs={int((args.arcs or arcs) * args.size)}", f"--seed={args.seed}"] + [
+            "--shuffle"
+        ] * args.shuffle
+        path = Path(os.environ.get(KEPT_GRAPHS) or _scratch().name, "".join([name, *options, ".h5"]))
+        if not path.exists():
+            command = [sys.executable, "-m", "mpiflow", "generate", family, str(path), *options, "-n", "2"]
+            subprocess.run(command, check=True, stderr=subprocess.DEVNULL)
         yield name, path
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.exact import crossings, guess
-from mpiflow.exact.labelling import Labelling
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.pacing import in_step
 from mpiflow.exact.router import Router
@@ -173,32 +172,23 @@ class Finisher(SteppedPhase):
     def _solve_each_side(self) -> Steps:
         """The push must be complete before the pull: any live excess left outside the guess would bring all
         deficits there to life."""
-        yield from self._route_within_regions(self.push)
         if self._rough and not self.network.halo.is_thick:
-            yield from self._route_within_regions(self.pull)
             yield from self._guess_from_regions()
-            yield from self._route_within_regions(self.push)
         yield from self.push.route()
         self.push.release_trees()
-        yield from self._route_within_regions(self.pull)
 
     def _guess_from_regions(self) -> Steps:
         """The regions' own cuts, side by side, are wrong only near the boundaries."""
         network = self.network
-        local = Labelling(network, network.excess, -1, alone=True)
-        yield from in_step(network.team, local.update())
+        for sign, barred in ((1, self.push.barred), (-1, self.pull.barred)):
+            local = Router(network, network.excess, sign, alone=True)
+            local.barred = barred
+            yield from in_step(network.team, local.route_alone())
+        yield from in_step(network.team, local.reach_afresh())
         side, self._rough = local.label[: network.num_owned] != UNREACHED, False
         if guess.can_saturate(network, side):
             self._take_side(side)
             guess.saturate(network, self.push.barred)
-
-    def _route_within_regions(self, mover: Router) -> Steps:
-        """Let each rank move what it can by itself, where that is most of it."""
-        network = self.network
-        if not network.halo.is_thick:
-            local = Router(network, network.excess, mover.region.sign, alone=True)
-            local.barred = mover.barred
-            yield from in_step(network.team, local.route_alone())
 
     def touch(self, vertices: Array) -> None:
         self.pull.touch(vertices)
