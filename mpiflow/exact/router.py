@@ -18,7 +18,9 @@ _WORK_OF_A_ROUND = 8 * WORK_OF_AN_EXCHANGE  # ranks wait for the busiest, so not
 _SPARE_ROUNDS = 4  # small regions would otherwise be labelled after every round
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 DISCHARGE_TO_LABELLING = 16
-_SHARED_PATIENCE = 8  # across ranks no gap proves load stuck, so labellings are worth more
+# Across ranks no gap proves load stuck, so labellings are worth more; most of all on a thick halo, where
+# they are shallow.
+_SHARED_PATIENCE, _THICK_PATIENCE = 8, 1.5
 
 
 class Router(Labelling):
@@ -120,10 +122,9 @@ class Router(Labelling):
 
     def finish_routing(self, flatten: bool = False) -> Steps:
         """Like `route`, right after `update`."""
+        shared = _THICK_PATIENCE if self.halo.is_thick else _SHARED_PATIENCE
         while self.live_load:
-            yield from self.discharge(
-                DISCHARGE_TO_LABELLING if self.team.size == 1 else _SHARED_PATIENCE, flatten
-            )
+            yield from self.discharge(DISCHARGE_TO_LABELLING if self.team.size == 1 else shared, flatten)
             flatten = False
             yield
             yield from self.update()

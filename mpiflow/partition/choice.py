@@ -35,7 +35,7 @@ def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
     elif runs := _runs(survey, method):
         ownership = Ownership(graph, runs.offsets, runs=runs)
     else:
-        ownership = Ownership.from_parts(graph, find_parts(survey, method))
+        ownership = Ownership.from_parts(graph, find_parts(survey, method, hurry=partition == "auto"))
         ownership.is_scattered = graph.num_vertices > _CACHED_VERTICES * size and not _is_local(
             survey.links, graph
         )
@@ -80,7 +80,7 @@ def _runs(survey: Survey, method: str) -> Runs | None:
     return survey.stripes() if method == "stripe" else None
 
 
-def find_parts(survey: Survey, method: str) -> Array:
+def find_parts(survey: Survey, method: str, hurry: bool = False) -> Array:
     """The part of each vertex in this rank's share."""
     graph = survey.graph
     share = graph.team.share(graph.num_vertices)
@@ -91,4 +91,6 @@ def find_parts(survey: Survey, method: str) -> Array:
     from mpiflow.partition.level import finest_level
     from mpiflow.partition.multilevel import metis_parts, multilevel_parts
 
-    return (metis_parts if method == "metis" else multilevel_parts)(finest_level(survey), survey.parts)
+    if method == "metis":
+        return metis_parts(finest_level(survey), survey.parts)
+    return multilevel_parts(finest_level(survey), survey.parts, hurry=hurry)

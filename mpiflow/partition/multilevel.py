@@ -30,8 +30,13 @@ def metis_parts(level: Level, parts: int) -> Array:
     return reslice(team, np.array(part, np.int32), team.offsets(len(part)), level.offsets)
 
 
-def multilevel_parts(level: Level, parts: int, finest: bool = True, target: int | None = None) -> Array:
-    """Coarsen by label propagation, cut the coarsest graph with METIS, and refine on the way back."""
+def multilevel_parts(
+    level: Level, parts: int, finest: bool = True, target: int | None = None, hurry: bool = False
+) -> Array:
+    """Coarsen by label propagation, cut the coarsest graph with METIS, and refine on the way back.
+
+    In a `hurry` the finest level is not refined, which takes a third of the time and saves a solve little.
+    """
     team, enough = level.team, _VERTICES_A_PART * parts
     target = target or max(enough, min(level.num_vertices // 16, _MAX_COARSE_VERTICES))
     small = level.num_vertices <= target and team.sum(len(level.links.neighbour)) <= _MAX_COARSE_ENTRIES
@@ -39,4 +44,5 @@ def multilevel_parts(level: Level, parts: int, finest: bool = True, target: int 
         return metis_parts(level, parts)
     offsets, coarse = clusters(level)
     coarse_part = multilevel_parts(level.contracted(offsets, coarse), parts, False, target)
-    return refine(level, look_up(team, offsets, coarse_part, coarse), parts, finest)
+    part = look_up(team, offsets, coarse_part, coarse)
+    return part if hurry else refine(level, part, parts, finest)

@@ -1,6 +1,7 @@
 """Writing one file from all ranks, so that it appears whole or not at all. All collective."""
 
 import glob
+import itertools
 import os
 import re
 import uuid
@@ -16,6 +17,7 @@ from mpiflow.storage import FilePath
 Pieces = Iterable[tuple[int, Any]]  # (position in the file, bytes or a contiguous array of them)
 
 _BLOCK = 1 << 23
+_MAX_WRITERS = 32  # each opens and syncs the file, which a metadata server does one at a time
 
 
 def _temporary_name(path: FilePath) -> Path:
@@ -108,11 +110,35 @@ def _sync(path: Path) -> None:
 def publish(team: Team, path: FilePath, pieces: Pieces, previous: FilePath | None = None) -> None:
     """Write every rank's pieces to one file. Producing the pieces must not communicate."""
     with publishing(team, path, previous) as temporary:
-        # NFS clients that write neighbouring bytes at once overwrite each other, so there ranks take turns.
-        for turn in range(team.size) if team.any(_on_nfs(temporary)) else [team.rank]:
-            with writing(team, path):
-                if turn == team.rank:
+        # NFS clients that write neighbouring bytes at once overwrite each other, so there only one does.
+        group = team.size if team.any(_on_nfs(temporary)) else -(-team.size // _MAX_WRITERS)
+        with writing(team, path):
+            if team.rank % group:
+                _hand_over(team, team.rank - team.rank % group, pieces)
+            else:
+                pieces = itertools.chain(
+                    pieces, _taken_over(team, range(team.rank + 1, min(team.rank + group, team.size)))
+                )
+                try:
                     _write(temporary, pieces)
+                finally:
+                    for _ in pieces:  # the others wait until their pieces are taken
+                        pass
+
+
+def _hand_over(team: Team, writer: int, pieces: Pieces) -> None:
+    for position, data in pieces:
+        for start in range(0, len(data), _BLOCK):
+            team.send_bytes(
+                writer, (int(position) + start).to_bytes(8) + memoryview(data)[start : start + _BLOCK]
+            )
+    team.send_bytes(writer, b"")
+
+
+def _taken_over(team: Team, ranks: range) -> Pieces:
+    for rank in ranks:
+        while message := team.receive_bytes(rank):
+            yield int.from_bytes(message[:8]), memoryview(message)[8:]
 
 
 def _write(path: Path, pieces: Pieces) -> None:

@@ -215,10 +215,17 @@ def test_a_write_that_fails_on_one_rank_leaves_the_earlier_files(two_checkpoints
     assert on_first_rank(lambda: {file.name: file.read_bytes() for file in path.parent.iterdir()}) == before
 
 
-def test_ranks_taking_turns_write_the_same_result(folder, monkeypatch):
+def test_one_writer_for_all_ranks_writes_the_same_result(folder, monkeypatch):
     monkeypatch.setattr(publish, "_on_nfs", lambda path: True)
     result = mpiflow.solve(spread(CASE), output=folder / "result.h5")
     stored = mpiflow.read_result(folder / "result.h5", comm=WORLD)
     assert_optimal(CASE, stored)
     assert np.array_equal(whole(stored.flow), whole(result.flow))
     assert stored.history == WORLD.bcast(result.history)
+
+
+def test_a_writer_that_fails_leaves_no_rank_waiting(folder, monkeypatch):
+    monkeypatch.setattr(publish, "_MAX_WRITERS", 1)
+    monkeypatch.setattr(publish, "_write", lambda path, pieces: open(path / "inside", "w"))
+    with pytest.raises(mpiflow.MpiflowError, match="cannot write"):
+        publish.publish_in_order(Team(WORLD), folder / "text", [bytes(10**6)])
