@@ -14,6 +14,7 @@ FIGURES = {
     "strong": f"many_ranks {_LARGE} --flow --phases --repeats 2 --plot docs/images/scaling.png",
     "small": "many_ranks --repeats 1",
     "weak": "many_ranks volume --weak --arcs 1e6 --ranks 4 64 --repeats 1",
+    "clock": "clock_check",
     "memory": "memory",
     "tracking": "tracking",
     "library": "library",

@@ -91,7 +91,7 @@ def _execute(args: argparse.Namespace, team: Team, make_job: Callable[[Watch], J
         if job.graph._reading and not args.quiet:
             display.say(f"read as {reading_line(job.graph._reading)}")
         tracking = args.verb == "track" or bool(job.snapshot and "tracking" in job.snapshot.facts)
-        result = None if tracking else run(job)
+        result = None if tracking else run(job, use_up_graph=True)
     if result:
         if not args.quiet or not args.json:
             display.summarise(result)
@@ -122,5 +122,5 @@ def _track(args: argparse.Namespace, job: Job) -> bool:
             bounds = display.outcome(result).removesuffix(" (stopped)" if finished else "")
             display.say(f"epoch {epoch}: {bounds}, {result.seconds['total']:.3f} s")
 
-    job.watch.progress, job.watch.wants_reports = None, False
+    job.watch.reporter.silence()
     return TrackingRun(job, args.updates, args.steps_per_epoch, args.cuts).run(report)

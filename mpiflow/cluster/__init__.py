@@ -1,5 +1,5 @@
 """Running on a cluster.
 
-`script` writes and submits SLURM jobs, `doctor` checks an installation, and `study`, `trial` and `report`
-make scaling studies.
+`script` writes and submits SLURM jobs, `memory` sizes them, `doctor` checks an installation, and `study`,
+`trial` and `report` make scaling studies.
 """

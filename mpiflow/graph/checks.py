@@ -17,7 +17,7 @@ from mpiflow.parallel.team import Team
 MAX_VERTICES_A_RANK = 2**30
 MAX_ARCS_A_RANK = 2**30
 BYTES_A_VERTEX = 95
-BYTES_AN_ARC = 38
+BYTES_AN_ARC = 30
 _IDLE_RANK_BYTES = 200 * 2**20
 
 

@@ -1,6 +1,5 @@
-"""The best bounds of a run, their history, and whether they are close enough."""
+"""The best bounds of a run, and whether they are close enough."""
 
-from collections.abc import Callable
 from fractions import Fraction
 
 from mpiflow.exact import units
@@ -8,11 +7,9 @@ from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Phase
-from mpiflow.run.result import Progress
 
 # Under a scale that rounds, balancing has done its job at this relative gap.
 _ROUNDED_GAP = Fraction(1, 10**9)
-_MAX_HISTORY = 2000
 
 
 class Bounds:
@@ -48,21 +45,3 @@ class Bounds:
         upper = self.cut.capacity
         tolerance = 0 if self._scale.exact else _ROUNDED_GAP * upper
         return upper - self.lower <= tolerance or self._gap > 0 and self.meet_gap()
-
-
-class History:
-    """The moments at which a run looked at its bounds, over all its restarts."""
-
-    def __init__(self, clock: Callable[[], float]) -> None:
-        self.entries: list[Progress] = []
-        self.earlier_seconds, self._clock = 0.0, clock
-
-    @property
-    def seconds(self) -> float:
-        return self.earlier_seconds + self._clock()
-
-    def note(self, phase: str, steps: int, lower: int | float, upper: int | float) -> Progress:
-        if len(self.entries) >= _MAX_HISTORY:
-            del self.entries[1::2]
-        self.entries.append(Progress(self.seconds, phase, steps, lower, upper))
-        return self.entries[-1]

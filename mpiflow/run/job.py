@@ -3,9 +3,11 @@
 import os
 from typing import Any, NamedTuple
 
+from mpiflow.compiled.arrays import release_memory
 from mpiflow.errors import InputError
 from mpiflow.formats.files import read_again
 from mpiflow.graph.arcs import Graph
+from mpiflow.network import arc_flows
 from mpiflow.partition import PARTITIONERS
 from mpiflow.run.checkpoint import Checkpoints, Snapshot, align, read_checkpoint
 from mpiflow.run.options import Options
@@ -53,15 +55,20 @@ def reopen(watch: Watch, path: FilePath, graph: Graph | FilePath | None, changes
     return Job(graph, options, watch, checkpoints, snapshot)
 
 
-def run(job: Job) -> Result:
+def run(job: Job, use_up_graph: bool = False) -> Result:
+    """Collective. Where nobody needs the graph afterwards, its tails and heads are freed early."""
     graph, options, watch, checkpoints, snapshot = job
     checkpoints.bind(graph)
     solver = solver_from(graph, options, watch, snapshot)
 
+    if use_up_graph and solver.network.scale.exact:  # else a finer scale may need a new network
+        del graph.tail, graph.head
+        release_memory(len(graph.capacity))
+
     def save(finished: bool = False) -> None:
         with watch.timing("checkpoint"):
             checkpoints.write(graph, snapshot_of(solver), finished)
-        watch.saved()
+        watch.alarm.saved()
 
     finished = solver.run(recover=not options.cut_only, save=save)
     if not finished and options.checkpoint:
@@ -70,7 +77,8 @@ def run(job: Job) -> Result:
     result = result_of(solver, finished, with_flow=not options.cut_only)
     if options.output:
         with watch.timing("write"):
-            write_result(options.output, graph, checkpoints.fingerprint, options, result)
+            cut_arcs = arc_flows.cut_arcs(solver.network, solver.bounds.cut.side)
+            write_result(options.output, graph, checkpoints.fingerprint, options, result, cut_arcs)
     # Only now, so that a crash while writing the result leaves a run that can be resumed.
     if finished and checkpoints.exist():
         save(finished=True)

@@ -27,7 +27,10 @@ def result_of(solver: Solver, finished: bool, with_flow: bool) -> Result:
             bits = state.fraction_bits
             terminal = terminal_flows(network) if feasible else None
             flow = network.scale.amounts(
-                arc_flows.to_arcs(network, state.flows["flow"], bits, terminal), bits
+                arc_flows.to_arcs(
+                    network, state.flows["flow"], bits, terminal, use_up=not solver.phase.is_iteration
+                ),
+                bits,
             )
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
@@ -36,7 +39,7 @@ def result_of(solver: Solver, finished: bool, with_flow: bool) -> Result:
             grid_side = grid_side.reshape(graph.grid_shape)
         excess = solver.ownership.to_shares(excess)
     last = solver.note(solver.bounds.lower, solver.bounds.cut)
-    solver.watch.show(last)
+    solver.watch.reporter.show(last)
     return Result(
         status=solver.status if finished else "stopped",
         value=units.reported(network.scale, solver.bounds.lower * network.scale.unit),

@@ -39,6 +39,7 @@ def write_result(
     fingerprint: str,
     options: Options,
     result: Result,
+    cut_arcs: Array,
     tracked: Tracked | None = None,
 ) -> None:
     """Collective. The fingerprint is of the graph as it was read, before any update."""
@@ -48,7 +49,7 @@ def write_result(
         "vertex_id": graph.vertex_id,
         "source_side": result.source_side,
         "excess": result.excess,
-        "cut_arcs": graph.first_arc + graph.cut_arcs(result.source_side),
+        "cut_arcs": graph.first_arc + cut_arcs,
     }
     datasets = {name: sliced(team, values) for name, values in arrays.items() if values is not None}
     small = {}

@@ -13,8 +13,9 @@ from mpiflow.network.phase import Phase
 from mpiflow.network.scale import Scale
 from mpiflow.partition.choice import choose_ownership
 from mpiflow.run import phases
-from mpiflow.run.bounds import Bounds, History
+from mpiflow.run.bounds import Bounds
 from mpiflow.run.options import Options
+from mpiflow.run.progress import History
 from mpiflow.run.result import Progress
 from mpiflow.run.watch import Watch
 
@@ -70,7 +71,7 @@ class Solver:
                     self._review()
             if self._has_answer(recover):
                 break
-            due = watch.poll(options, now=not is_quick)
+            due = watch.alarm.poll(options, now=not is_quick)
             if due.stop:
                 return False
             if due.checkpoint and save:
@@ -155,12 +156,12 @@ class Solver:
         return self.history.note(self.phase.name, self.steps, *self.bounds.reported(lower, cut))
 
     def _report(self) -> None:
-        with self.watch.timing("progress"), self.watch.reporting():
+        with self.watch.timing("progress"), self.watch.reporter.paced():
             lower, cut = self.bounds.of(self.phase)
             # The paper's methods must not depend on when a report fell due, so they do not keep its cut.
             if self.options.method == "auto":
                 self.bounds.cut = cut
-            self.watch.show(self.note(lower, cut))
+            self.watch.reporter.show(self.note(lower, cut))
 
     def source_side(self) -> Array:
         """The best cut so far, on this rank's share of the vertices."""

@@ -1,4 +1,4 @@
-"""The clocks of a run: time by phase, and when to report, save or stop."""
+"""What a run costs: time and traffic by phase, and memory."""
 
 import dataclasses
 import resource
@@ -7,20 +7,11 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
 
 from mpiflow.parallel.team import Team
-from mpiflow.run.options import Options
+from mpiflow.run.progress import Reporter
 from mpiflow.run.result import Progress
-
-_SECONDS_BETWEEN_POLLS = 0.02
-_SECONDS_BETWEEN_REPORTS = 0.25
-
-
-class Due(NamedTuple):
-    stop: bool = False
-    checkpoint: bool = False
-    report: bool = False
+from mpiflow.run.stopping import Alarm
 
 
 def peak_bytes() -> int:
@@ -32,7 +23,7 @@ def peak_bytes() -> int:
 
 
 class Watch:
-    """Clocks differ between ranks, so whatever depends on one is decided together, in `poll`."""
+    """Times a run from its start, and carries its `reporter` and its `alarm`."""
 
     def __init__(
         self,
@@ -40,11 +31,10 @@ class Watch:
         progress: Callable[[Progress], None] | None = None,
         stop: Callable[[], bool] | None = None,
     ) -> None:
-        self.team, self.progress, self._stop = team, progress, stop
-        self.wants_reports = team.any(progress is not None)
+        self.team, self.reporter = team, Reporter(team, progress)
+        self.alarm = Alarm(team, stop, self.reporter)
         self.costs: dict[str, Counter[str]] = defaultdict(Counter)  # by phase: seconds, and `Traffic`
-        self._start = self._lap_start = self._polled = self._saved = self._next_report = time.perf_counter()
-        self._steps_between_polls = self._steps_to_poll = 1
+        self._start = self._lap_start = time.perf_counter()
 
     @property
     def elapsed(self) -> float:
@@ -66,36 +56,3 @@ class Watch:
     def lap(self) -> None:
         self.costs.clear()
         self._lap_start = time.perf_counter()
-
-    def poll(self, options: Options, now: bool = False) -> Due:
-        """Collective. Call after every step; quick steps share one reduction, unless asked for `now`."""
-        self._steps_to_poll -= 1
-        if self._steps_to_poll > 0 and not now:
-            return Due()
-        clock = time.perf_counter()
-        out_of_time = options.time_limit is not None and self.elapsed >= options.time_limit
-        flags = (
-            out_of_time or bool(self._stop and self._stop()),
-            options.checkpoint_every is not None and clock - self._saved >= options.checkpoint_every,
-            self.wants_reports and clock >= self._next_report,
-            clock - self._polled > _SECONDS_BETWEEN_POLLS,
-        )
-        *due, slow = map(bool, self.team.reduce([int(flag) for flag in flags], "MAX"))
-        self._steps_between_polls = 1 if slow or now else min(2 * self._steps_between_polls, 64)
-        self._steps_to_poll, self._polled = self._steps_between_polls, clock
-        return Due(*due)
-
-    def show(self, progress: Progress) -> None:
-        if self.progress:
-            self.progress(progress)
-
-    def saved(self) -> None:
-        self._saved = time.perf_counter()
-
-    @contextmanager
-    def reporting(self) -> Iterator[None]:
-        """Bounds computed only to be shown get at most a twentieth of the time."""
-        start = time.perf_counter()
-        yield
-        end = time.perf_counter()
-        self._next_report = end + max(_SECONDS_BETWEEN_REPORTS, 20 * (end - start))

@@ -1,6 +1,7 @@
 """Files that appear whole or not at all.
 
 `publish` writes one from all ranks, and `hdf5` lays out and opens the four kinds that mpiflow stores.
+`claim` keeps two runs off one checkpoint.
 """
 
 import os

@@ -190,7 +190,7 @@ class Follower:
             if self.extend:
                 self.extend(snapshot)
             self.checkpoints.write(self.graph, snapshot, finished)
-        solver.watch.saved()
+        solver.watch.alarm.saved()
 
 
 def method_for(method: str, steps_per_epoch: int | None) -> str:

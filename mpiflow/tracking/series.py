@@ -128,7 +128,7 @@ class TrackingRun:
 
     def _pause(self) -> bool:
         """Between epochs: write a checkpoint if one is due, and say whether to stop."""
-        due = self._job.watch.poll(self._job.options, now=True)
+        due = self._job.watch.alarm.poll(self._job.options, now=True)
         if due.checkpoint and not due.stop:
             self._follower.save()
         self._stopping |= due.stop
@@ -165,4 +165,12 @@ class TrackingRun:
         series = {name: np.array([record[k] for record in self._records]) for k, name in enumerate(_COLUMNS)}
         cuts = self._cuts.dataset(len(self._records)) if self._cuts else None
         fingerprint = follower.checkpoints.fingerprint
-        write_result(options.output, follower.graph, fingerprint, options, result, Tracked(series, cuts))
+        write_result(
+            options.output,
+            follower.graph,
+            fingerprint,
+            options,
+            result,
+            follower.graph.cut_arcs(result.source_side),
+            Tracked(series, cuts),
+        )
