@@ -1,13 +1,17 @@
-"""Peak memory above that of an idle rank, from reading a 3D graph to writing its result, and verifying it."""
+"""Peak bytes an arc above idle, summed over the ranks, from reading a graph to writing its flow."""
 
-import argparse
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import answer, on_ranks, print_header, print_row
+import h5py
+import numpy as np
+
+from benchmarks.common import answer, graph_arguments, graph_files, on_ranks, print_header, print_row
 from mpiflow.cli import main as command_line
+from mpiflow.formats import files
+from mpiflow.graph.checks import estimated_bytes
+from mpiflow.graph.generators import generate
 from mpiflow.parallel.team import Team
 from mpiflow.run.watch import peak_bytes
 
@@ -23,34 +27,20 @@ def worker(tiny: str, graph: str, result: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--arcs", type=float, default=1e8)
-    largest = parser.parse_args().arcs
-    print_header("Arcs", "Ranks", "Bytes an arc, all ranks", "With verify", "Largest rank / single rank")
+    parser = graph_arguments(__doc__)
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 4])
+    args = parser.parse_args()
+    print_header("Graph", *(f"On {ranks} (with verify, estimate)" for ranks in args.ranks))
     with tempfile.TemporaryDirectory() as folder:
-        tiny, graph, result = (Path(folder, name) for name in ("tiny.h5", "graph.h5", "result.h5"))
-        for arcs, path, rank_counts in (
-            (2e4, tiny, ()),
-            (largest / 10, graph, (1, 2, 4)),
-            (largest, graph, (1, 2, 4)),
-        ):
-            generate = ["generate", "segmentation3d", str(path), "--arcs", str(int(arcs)), "-n", "2"]
-            subprocess.run([sys.executable, "-m", "mpiflow", *generate], check=True)
-            peaks = {
-                ranks: on_ranks(ranks, __spec__.name, "--worker", tiny, graph, result)
-                for ranks in rank_counts
-            }
-            for ranks, by_rank in peaks.items():
-                solving, verifying = zip(*by_rank, strict=True)
-                print_row(
-                    [
-                        f"{arcs:.0e}",
-                        ranks,
-                        sum(solving) / arcs,
-                        sum(verifying) / arcs,
-                        max(solving) / peaks[1][0][0],
-                    ]
-                )
+        tiny, result = Path(folder, "tiny.h5"), Path(folder, "result.h5")
+        files.write_graph(tiny, generate(Team(), "segmentation3d", 20_000), "hdf5")
+        for name, path in graph_files(args):
+            with h5py.File(path) as file:
+                arcs = len(file["tail"])
+                estimate = estimated_bytes(int(file.attrs["num_vertices"]), arcs, 0) / arcs
+            runs = (on_ranks(ranks, __spec__.name, "--worker", tiny, path, result) for ranks in args.ranks)
+            sums = (np.sum(peaks, axis=0) / arcs for peaks in runs)
+            print_row([name, *(f"{solve:.0f} ({verify:.0f}, {estimate:.0f})" for solve, verify in sums)])
 
 
 if __name__ == "__main__":
