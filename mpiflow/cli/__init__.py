@@ -81,7 +81,7 @@ def _run(arguments: Sequence[str]) -> int:
         signals.listen()  # before the slow imports, during which a signal would kill the rank
         if runtime.rank() == 0:
             first_use.start_second_compiler()
-    runtime.world(patient=not under_shell)
+    runtime.world(patient=not (under_shell or steps.replaced_a_shell()))
     if args.verb not in _WITHOUT_RANKS:
         first_use.announce_compiling()
     runtime.unlink_shared_memory()

@@ -1,5 +1,6 @@
 """Signals as a request to stop at the next step. Only the command line installs these handlers."""
 
+import atexit
 import ctypes
 import os
 import signal
@@ -22,6 +23,9 @@ def _note(number: int, frame: FrameType | None) -> None:
 def listen() -> None:
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
         signal.signal(number, _note)
+    # Python drops its handlers while it exits, when a late warning would make a finished run look killed.
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        atexit.register(signal.signal, number, signal.SIG_IGN)
 
 
 def stop_requested() -> bool:

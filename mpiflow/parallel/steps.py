@@ -3,6 +3,7 @@
 import os
 import select
 import stat
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -52,6 +53,11 @@ def _shells_of_task() -> Iterator[tuple[Path, list[str]]]:
 
 def is_under_shell() -> bool:
     return any(_shells_of_task())
+
+
+def replaced_a_shell() -> bool:
+    """bash becomes the last command of its line, and leaves only that command's path, in `_`."""
+    return "SLURM_STEP_NUM_TASKS" in os.environ and os.environ.get("_") in (sys.argv[0], sys.executable)
 
 
 def is_interactive() -> bool:

@@ -179,6 +179,18 @@ def test_a_stop_before_the_first_step_does_not_wait_for_it(stage, ranks, small, 
     assert answer(*words)["value"] == small.value
 
 
+def test_a_warning_while_python_exits_leaves_a_finished_run_finished(small, here):
+    (here / "late.py").write_text(
+        "import signal, sys, mpiflow.cli\n"
+        "class Late:\n"
+        "    def __del__(self, send=signal.raise_signal, warning=signal.SIGUSR1): send(warning)\n"
+        "sys.late = Late()\n"
+        "sys.exit(mpiflow.cli.main())\n"
+    )
+    done = run([sys.executable, "late.py", "solve", small.path, "--json"])
+    assert json.loads(done.stdout)["value"] == small.value
+
+
 def test_a_command_typed_into_the_shell_of_a_step_is_no_rank(small, here):
     keyboard, terminal = os.openpty()
     step = ["env", "SLURM_STEP_NUM_TASKS=4", "PMI_SIZE=4", "PMI_RANK=0", "PMI_FD=99"]

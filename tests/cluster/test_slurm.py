@@ -34,7 +34,7 @@ def finish(job, here):
 
 def interrupt_and_requeue(job, here, *how):
     """Warn the job once it is solving, and wait until it has requeued itself."""
-    wait_until(lambda: any("balancing" in log.read_text() for log in here.glob(f"*-{job}.*")))
+    wait_until(lambda: any("  step " in log.read_text() for log in here.glob(f"*-{job}.*")))
     run(["scancel", "--signal=USR1", *how, job])
     wait_until(lambda: field(job, "Restarts") == "1" and field(job, "JobState") == "PENDING")
 
@@ -86,7 +86,7 @@ def test_a_cancelled_job_saves_and_stays_cancelled(slow, here):
 
 
 def test_the_solve_script_requeues(here):
-    mpiflow("generate", "rmf-wide", "g.h5", "--arcs", "4e6")  # outlasts the signal's way by seconds
+    mpiflow("generate", "rmf-wide", "g.h5", "--arcs", "8e6")  # outlasts the signal's way by seconds
     job = sbatch("solve.sbatch", "g.h5", "r.h5")
     interrupt_and_requeue(job, here)
     skip_requeue_delay(job)
