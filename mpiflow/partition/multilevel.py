@@ -35,7 +35,7 @@ def multilevel_parts(
 ) -> Array:
     """Coarsen by label propagation, cut the coarsest graph with METIS, and refine on the way back.
 
-    In a `hurry` the finest level is not refined, which takes a third of the time and saves a solve little.
+    In a `hurry` nothing is refined: that takes up to half of the time, and saves a solve few rounds.
     """
     team, enough = level.team, _VERTICES_A_PART * parts
     target = target or max(enough, min(level.num_vertices // 16, _MAX_COARSE_VERTICES))
@@ -43,6 +43,6 @@ def multilevel_parts(
     if small or level.num_vertices <= enough:
         return metis_parts(level, parts)
     offsets, coarse = clusters(level)
-    coarse_part = multilevel_parts(level.contracted(offsets, coarse), parts, False, target)
+    coarse_part = multilevel_parts(level.contracted(offsets, coarse), parts, False, target, hurry)
     part = look_up(team, offsets, coarse_part, coarse)
     return part if hurry else refine(level, part, parts, finest)
