@@ -36,6 +36,7 @@ class Forest(NamedTuple):
     node: Nodes
     bucket: Array  # the first and last waiting root of each label; none is above tally[TOP]
     room: Array  # if not empty, how much more load each portal may take
+    ceiling: Array  # if not empty, the label above which a root waits for the next labelling
 
 
 @inlined
@@ -271,7 +272,7 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
         if level and not region.census[level - 1]:
             if not len(region.parcel):
                 _abandon(region, forest.node, root)
-        elif level + 2 < len(region.census):
+        elif level + 2 < len(region.census) and (not len(forest.ceiling) or level <= forest.ceiling[root]):
             work += _process(region, forest, root)
     return work
 

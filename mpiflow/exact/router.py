@@ -18,9 +18,11 @@ _WORK_OF_A_ROUND = 8 * WORK_OF_AN_EXCHANGE  # ranks wait for the busiest, so not
 _SPARE_ROUNDS = 4  # small regions would otherwise be labelled after every round
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 DISCHARGE_TO_LABELLING = 16
-# Across ranks no gap proves load stuck, so labellings are worth more; most of all on a thick halo, where
-# they are shallow.
-_SHARED_PATIENCE, _THICK_PATIENCE = 8, 1.5
+_THICK_PATIENCE = 1.5  # labellings are shallow there, and so cheap
+# Across ranks no gap proves load stuck, and climbing load would take all the work from the load below it.
+# So a root rises only this far between labellings: a little over a portal's length, to let it cross one.
+_CLIMB = 20
+_NO_ROOMS, _NO_CEILINGS = np.empty(0, np.int64), np.empty(0, np.uint32)
 
 
 class Router(Labelling):
@@ -37,7 +39,7 @@ class Router(Labelling):
         self.work_left = 0  # of a discharge that is pausing
         self._node = np.empty(0, pseudoflow.NODE)
         self._bucket = np.zeros((0, 2), np.uint32)
-        self._room = np.empty(0, np.int64)
+        self._room, self._ceiling = _NO_ROOMS, _NO_CEILINGS
         self._rationed_load = UNIT_LIMIT  # the live load when portals were last rationed
         self._last_load = 2 * UNIT_LIMIT  # that the last discharge started with
         self._replant_everywhere = True
@@ -59,19 +61,21 @@ class Router(Labelling):
     def forest(self) -> pseudoflow.Forest:
         if len(self.region.census) > len(self._bucket):
             self._bucket = grown(self._bucket, len(self.region.census))
-        return pseudoflow.Forest(self._node, self._bucket, self._room)
+        return pseudoflow.Forest(self._node, self._bucket, self._room, self._ceiling)
 
     def discharge(self, patience: float = DISCHARGE_TO_LABELLING, flatten: bool = False) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
         if not len(self._node):
             self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
-        if flatten:
-            self._flatten_labels()
-        self._replant()
         spread_out = self.team.size > 1
         # On a thick halo, or for a small change, measuring pays only once a discharge has got little done.
         is_slow, self._last_load = self.busy or 2 * self.live_load > self._last_load, self.live_load
         pays = spread_out and (is_slow or not (self.repaired or self.halo.is_thick))
+        if pays:
+            self._ceiling = self.label + np.uint32(_CLIMB)
+        if flatten:
+            self._flatten_labels()
+        self._replant()
         if pays and self.live_load < self._rationed_load:
             self._ration_portals()
         budget = _WORK_OF_A_ROUND if spread_out else WORK_BETWEEN_PAUSES
@@ -93,7 +97,7 @@ class Router(Labelling):
             ).tolist()
             self.busy, spent = top >= 0, spent + work
             light_rounds -= max(1 - work / budget, 0)
-        self._raised, self._room = self.touched, np.empty(0, np.int64)
+        self._raised, self._room, self._ceiling = self.touched, _NO_ROOMS, _NO_CEILINGS
         if flatten:
             self.forget()
 
@@ -122,9 +126,9 @@ class Router(Labelling):
 
     def finish_routing(self, flatten: bool = False) -> Steps:
         """Like `route`, right after `update`."""
-        shared = _THICK_PATIENCE if self.halo.is_thick else _SHARED_PATIENCE
+        patience = _THICK_PATIENCE if self.halo.is_thick and self.team.size > 1 else DISCHARGE_TO_LABELLING
         while self.live_load:
-            yield from self.discharge(DISCHARGE_TO_LABELLING if self.team.size == 1 else shared, flatten)
+            yield from self.discharge(patience, flatten)
             flatten = False
             yield
             yield from self.update()
