@@ -5,7 +5,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region
-from mpiflow.parallel.mail import WORDS_A_PORTAL
+from mpiflow.parallel.mail import WORDS_A_PORTAL, Mail
 from mpiflow.parallel.route import block_of
 
 
@@ -56,3 +56,23 @@ def unpack(lanes: Array, box: Array, width: int, rows: Array) -> tuple[int, int]
             highest = max(highest, label if label != UNREACHED else 0)
             count += 1
     return count, highest
+
+
+def swap_parcels(mail: Mail, parcels: Array) -> tuple[Array, Array]:
+    """Send the portals' loads that are not zero, without labels. Returns the portals and loads received."""
+    _pack_parcels(parcels, mail.lanes, mail.outbox, mail.lengths)
+    mail.deliver()
+    count, _ = unpack(mail.lanes, mail.inbox, 2, mail.rows)
+    return mail.rows[:count, 0], mail.rows[:count, 2]
+
+
+@kernel
+def _pack_parcels(parcels: Array, lanes: Array, box: Array, sizes: Array) -> None:
+    for lane in range(len(sizes)):
+        start, count = WORDS_A_PORTAL * lanes[lane] + lane, 0
+        for portal in range(lanes[lane], lanes[lane + 1]):
+            if parcels[portal]:
+                word = start + 1 + 2 * count
+                box[word], box[word + 1] = (portal - lanes[lane]) << 32, parcels[portal]
+                count += 1
+        box[start], sizes[lane] = count, 8 + 16 * count

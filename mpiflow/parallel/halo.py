@@ -25,13 +25,6 @@ def _deal(values: Array, shared: Array, shares: Array, dealt: Array) -> None:
         values[shared[k]] -= dealt[k]
 
 
-@kernel
-def _deal_up_to(values: Array, shared: Array, sign: int, dealt: Array) -> None:
-    for k in range(len(shared)):
-        dealt[k] = sign * min(dealt[k], max(sign * values[shared[k]], 0))
-        values[shared[k]] -= dealt[k]
-
-
 class Halo:
     """Local vertices are the owned ones, then the ghosts: copies, in order, of vertices that others own.
 
@@ -115,12 +108,6 @@ class Halo:
             dealt = np.empty(len(self._shared), np.int64)
             _deal(values, self._shared, shares, dealt)
             self._to_ghosts(dealt, values)
-
-    def deal_up_to(self, values: Array, room: Array, sign: int) -> None:
-        """Like `deal`, but each ghost takes as much of a positive `sign * values` as it has `room` for."""
-        dealt = self._from_ghosts(room)
-        _deal_up_to(values, self._shared, sign, dealt)
-        self._to_ghosts(dealt, values)
 
     def totals(self, values: Array) -> Array:
         """The sum over all copies of each vertex, on every copy. Works in place."""
