@@ -15,7 +15,7 @@ FIGURES = {
     "small": "many_ranks --repeats 1",
     "weak": "many_ranks volume --weak --arcs 1e6 --ranks 4 64 --repeats 1",
     "clock": "clock_check",
-    "memory": "memory",
+    "memory": f"memory matching {_LARGE}",
     "tracking": "tracking",
     "library": "library",
     "peer-tests": "peer_tests",

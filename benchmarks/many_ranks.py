@@ -11,6 +11,8 @@ from benchmarks.simulation import simulated, simulated_team
 from mpiflow.cluster.trial import phase_costs
 from mpiflow.graph.checks import BYTES_A_VERTEX, BYTES_AN_ARC
 from mpiflow.graph.generators import generate
+from mpiflow.parallel import runtime
+from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.outcome import result_of
 from mpiflow.run.solver import Solver
@@ -39,8 +41,9 @@ def run_once(arcs: Arrays, with_flow: bool) -> dict:
 
 def worker(goals: str, repeats: str, *paths: str) -> None:
     team = simulated_team()
+    few = Team(runtime.world().Split(team.rank // 4))  # a chain of all ranks would take minutes
     for family in ("segmentation3d", "power-law", "line"):  # loads the kernels
-        mpiflow.solve(generate(team, family, 4000 * team.size), cut_only=goals == "cut")
+        mpiflow.solve(generate(few, family, 4000 * few.size), cut_only=goals == "cut")
     for path in paths:
         arcs, found = Arrays(path, team), {}
         for goal in goals.split(","):

@@ -1,5 +1,7 @@
 """Peak bytes an arc above idle, summed over the ranks, from reading a graph to writing its flow."""
 
+import contextlib
+import io
 import sys
 import tempfile
 from pathlib import Path
@@ -20,8 +22,10 @@ def worker(tiny: str, graph: str, result: str) -> None:
     """Idle is the peak after solving a tiny graph: the interpreter, its libraries and the kernels."""
     team, peaks = Team.of(None), []
     for words in (["solve", tiny, "-o", result], ["solve", graph, "-o", result], ["verify", graph, result]):
-        if command_line(words):
-            sys.exit(1)
+        with contextlib.redirect_stderr(io.StringIO()) as said:
+            code = command_line(words)
+        if code:
+            sys.exit(said.getvalue())
         peaks.append(peak_bytes())
     answer(team, team.gather([peak - peaks[0] for peak in peaks[1:]]))
 

@@ -33,7 +33,7 @@ def send_back(network: Network, surplus: Array, sign: int) -> Steps:
             np.add.at(surplus, halo.portal_vertex[portals], sign * loads)
             room[portals[halo.portal_vertex[portals] < halo.num_owned]] = 0  # those ghosts have no way on
             work += len(portals)
-        work = team.max(work and work + len(room) // 4)
+        work = team.max(work and work + (len(room) + len(surplus)) // 2)
         left -= work + WORK_OF_AN_EXCHANGE
         if left < next_pause:
             next_pause = left - WORK_BETWEEN_PAUSES
