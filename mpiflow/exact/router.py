@@ -15,7 +15,7 @@ from mpiflow.network.scale import UNIT_LIMIT
 
 _WORK_OF_A_MESSAGE = 8
 _WORK_OF_A_ROUND = 8 * WORK_OF_AN_EXCHANGE  # ranks wait for the busiest, so not much more
-_SPARE_ROUNDS = 4  # small regions would otherwise be labelled after every round
+_FEWEST_ROUNDS = 4  # small regions would otherwise be labelled after every round
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 DISCHARGE_TO_LABELLING = 16
 _THICK_PATIENCE = 1.5  # labellings are shallow there, and so cheap
@@ -79,7 +79,8 @@ class Router(Labelling):
         if pays and self.live_load < self._rationed_load:
             self._ration_portals()
         budget = _WORK_OF_A_ROUND if spread_out else WORK_BETWEEN_PAUSES
-        allowance = int(patience * self.size) + 1 + _SPARE_ROUNDS * budget * spread_out
+        # A labelling of small regions costs mostly its rounds, so a discharge gets as many.
+        allowance = int(patience * self.size + max(self.rounds, _FEWEST_ROUNDS) * budget * spread_out) + 1
         # Stuck load goes back and forth between ranks, in light rounds. They may cost as much as a labelling.
         light_rounds = self.rounds + self.size / WORK_OF_AN_EXCHANGE if spread_out else math.inf
         spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
