@@ -16,6 +16,7 @@ from mpiflow.parallel.team import Team
 ODD_SPACES = "\u00a0\u2007\u2009\u202f"
 _SPLITTER_SAMPLE = 256
 _PIECES_A_ROUND, _MAX_ROUNDS = 16, 32
+_CLOSE = 8  # table entries an id
 
 
 class Numbered(Protocol):
@@ -48,6 +49,36 @@ def listed(ids: Any) -> list[Any]:
     return list(ids)
 
 
+def _lie_close(ids: Array) -> bool:
+    """Whether a table over their range is quicker than sorting or searching."""
+    return ids.dtype.kind == "i" and len(ids) > 0 and int(ids.max()) - int(ids.min()) <= _CLOSE * len(ids)
+
+
+def _distinct(ids: Array) -> Array:
+    if not _lie_close(ids):
+        return sorted_set(ids)
+    lowest = int(ids.min())
+    present = np.zeros(int(ids.max()) - lowest + 1, np.bool_)
+    present[np.subtract(ids, lowest, dtype=np.int64)] = True
+    return (np.flatnonzero(present) + lowest).astype(ids.dtype)
+
+
+def _distinct_and_places(ids: Array) -> tuple[Array, Array]:
+    if not _lie_close(ids):
+        return np.unique(ids, return_inverse=True)
+    distinct = _distinct(ids)
+    place = np.empty(int(distinct[-1]) - int(distinct[0]) + 1, np.int32)
+    place[np.subtract(distinct, distinct[0], dtype=np.int64)] = np.arange(len(distinct))
+    return distinct, place.take(np.subtract(ids, distinct[0], dtype=np.int64))
+
+
+def _places(ids: Array, wanted: Array) -> Array:
+    """Among sorted, distinct `ids`, which often have no gaps."""
+    if ids.dtype.kind == "i" and len(ids) and int(ids[-1]) - int(ids[0]) == len(ids) - 1:
+        return np.subtract(wanted, ids[0], dtype=np.int64)
+    return ids.searchsorted(wanted)
+
+
 def renumber(team: Team, pieces: list[Array]) -> Array:
     """Replace each piece of ids by numbers, and return this rank's share of the ids.
 
@@ -68,16 +99,16 @@ def renumber(team: Team, pieces: list[Array]) -> Array:
 
     known = [np.empty(0, dtype)]
     for start in starts:
-        distinct = sorted_set(batch(start))
+        distinct = _distinct(batch(start))
         known.append(Route(team, splitters.searchsorted(distinct, "right")).send(distinct))
         if sum(map(len, known[1:])) > len(known[0]):
-            known = [sorted_set(np.concatenate(known))]
-    ids = sorted_set(np.concatenate(known))
+            known = [_distinct(np.concatenate(known))]
+    ids = _distinct(np.concatenate(known))
     offsets = team.offsets(len(ids))
     for start in starts:
-        distinct, inverse = np.unique(batch(start), return_inverse=True)
+        distinct, inverse = _distinct_and_places(batch(start))
         route = Route(team, splitters.searchsorted(distinct, "right"))
-        numbers = narrowed(route.reply(offsets[team.rank] + ids.searchsorted(route.send(distinct))))[inverse]
+        numbers = narrowed(route.reply(offsets[team.rank] + _places(ids, route.send(distinct))))[inverse]
         for k in range(start, min(start + step, len(pieces))):
             pieces[k], numbers = np.split(numbers, [len(pieces[k])])
     ids = ids if dtype.kind == "S" else ids.astype(np.int64)
