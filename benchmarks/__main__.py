@@ -1,4 +1,4 @@
-"""Every figure of the manual, one benchmark after another. Takes about an hour on two cores."""
+"""Every figure of the manual, one benchmark after another. Takes over an hour on two cores."""
 
 import argparse
 import os
