@@ -40,8 +40,11 @@ def launcher(ranks: int) -> tuple[list[str], dict[str, str]]:
     if program is None:
         raise InputError(f"{ranks} ranks need MPI, and no mpiexec was found: {HOW_TO_GET_MPI}")
     defaults = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    forced = {}
     if program.endswith("gforker"):
         defaults["UCX_TLS"] = "self,sm"
+        # It closes a rank's stream at the first byte that is not ASCII, and the other ranks wait for ever.
+        forced["PYTHONIOENCODING"] = "ascii:backslashreplace"
     if ranks > available_cores():
         defaults |= {
             **SLEEP_WHILE_WAITING,
@@ -50,7 +53,7 @@ def launcher(ranks: int) -> tuple[list[str], dict[str, str]]:
         }
     if sys.stderr.isatty():
         defaults["MPIFLOW_TERMINAL_WIDTH"] = str(os.get_terminal_size(sys.stderr.fileno()).columns)
-    return [program, "-n", str(ranks)], {**defaults, **without_launcher(os.environ)}
+    return [program, "-n", str(ranks)], {**defaults, **without_launcher(os.environ), **forced}
 
 
 def run_ranks(ranks: int, arguments: Sequence[str], stoppable: bool = False) -> int:

@@ -207,3 +207,10 @@ def test_a_terminal_hears_once_that_kernels_are_compiled(here):
         mpiflow(*words, **cache, MPIFLOW_TERMINAL_WIDTH="80").stderr.count("compiling") for _ in range(2)
     ]
     assert heard == [1, 0]
+
+
+def test_letters_beyond_ascii_in_a_message_do_not_hang_local_ranks(here):
+    Path("g.csv").write_text("from,to,capacity\nKöln,Zürich,3\n", encoding="utf-8")
+    solve = ["solve", "g.csv", "--source", "Köln", "-n", 2, "--sink"]
+    assert "is not a vertex of the graph" in mpiflow(*solve, "Besançon", status=2).stderr
+    assert "maximum flow 3" in mpiflow(*solve, "Zürich").stderr
