@@ -70,13 +70,18 @@ def test_no_loose_module_stands_beside_the_folders():
     assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py", "errors.py"}
 
 
+def released_surface():
+    return {line for pin in (ROOT / "tests/stored").glob("surface-*.txt") for line in pin.read_text().splitlines()}
+
+
 def test_the_released_surface_is_all_there():
-    released = set((ROOT / "tests/stored/surface-0.1.0.txt").read_text().splitlines())
-    assert not released - surface.lines()
+    present = surface.lines()
+    # A flag or an argument may stop being required.
+    assert not {line for line in released_surface() - present if line.removesuffix(" required") not in present}
 
 
 def test_nothing_new_is_required_of_released_calls():
-    released = set((ROOT / "tests/stored/surface-0.1.0.txt").read_text().splitlines())
+    released = released_surface()
     for line in surface.lines() - released:
         if line.endswith(" required"):
             owner = line.partition("(")[0] if "(" in line else " ".join(line.split()[:2]) + " -h"
