@@ -12,8 +12,8 @@ import pytest
 import reference
 from ranks import WORLD, on_first_rank
 
-from mpiflow.formats import text
 from mpiflow.parallel import team
+from mpiflow.text import file as text
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -10,7 +10,7 @@ import mpiflow
 PACKAGE = ROOT / "mpiflow"
 # Each may import only those after it.
 LAYERS = """
-    __main__ cli cluster inspection library tracking run exact balancing network partition formats storage
+    __main__ cli cluster inspection library tracking run exact balancing network partition formats text storage
     graph parallel compiled errors
 """.split()
 
@@ -71,13 +71,17 @@ def test_no_loose_module_stands_beside_the_folders():
 
 
 def released_surface():
-    return {line for pin in (ROOT / "tests/stored").glob("surface-*.txt") for line in pin.read_text().splitlines()}
+    return {
+        line for pin in (ROOT / "tests/stored").glob("surface-*.txt") for line in pin.read_text().splitlines()
+    }
 
 
 def test_the_released_surface_is_all_there():
     present = surface.lines()
     # A flag or an argument may stop being required.
-    assert not {line for line in released_surface() - present if line.removesuffix(" required") not in present}
+    assert not {
+        line for line in released_surface() - present if line.removesuffix(" required") not in present
+    }
 
 
 def test_nothing_new_is_required_of_released_calls():

@@ -1,7 +1,7 @@
 """Graph files, one module a format.
 
-`files` chooses between them. `containers` opens compressed files, `text`, `tokens`, `fields` and `numbers`
-turn bytes into columns, `table` and `layout` find how a table is laid out, and `writing` makes text.
+`files` chooses between them. `layout` finds how a text table is laid out, `batches` and `records` serve the
+formats that a library parses, `terminals` finds the sources and sinks, and `writing` makes text.
 """
 
 WRITTEN_FORMATS = ("dimacs", "metis", "mtx", "edgelist", "npz", "hdf5")

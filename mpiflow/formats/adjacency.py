@@ -3,9 +3,9 @@
 import numpy as np
 
 from mpiflow.formats.common import Arcs, Hints
-from mpiflow.formats.fields import Syntax, joining_quoted_lines, scan
-from mpiflow.formats.table import split_sample
-from mpiflow.formats.text import LineError, TextFile
+from mpiflow.text.delimiters import split_sample
+from mpiflow.text.fields import Syntax, joining_quoted_lines, scan
+from mpiflow.text.file import LineError, TextFile
 
 _MAX_LINE_BYTES = 1 << 28  # a hub lists all its neighbours on one line
 

@@ -4,11 +4,11 @@ import re
 
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Hints
-from mpiflow.formats.fields import Syntax
 from mpiflow.formats.layout import Layout
 from mpiflow.formats.records import MISSING_IS_INFINITE, capacity_attribute
-from mpiflow.formats.text import TextFile
 from mpiflow.graph.columns import Columns
+from mpiflow.text.fields import Syntax
+from mpiflow.text.file import TextFile
 
 _LINE = re.compile(rb"(?m)^[ \t]*([^#\s{][^\n{]*)([ \t,;|])(\{(?:['\"].*)?\})[ \t\r\x1a]*$")
 _STRING = rb"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+" """.rstrip()

@@ -9,11 +9,11 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
-from mpiflow.formats.containers import optional, readable
 from mpiflow.graph.checks import capacity_array, check_size
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.storage import FilePath
+from mpiflow.text.containers import optional, readable
 
 _HEADER = struct.Struct("<3sBBQQQ")
 _TYPES = ("u1", "i1", "<u2", "<i2", "<u4", "<i4", "<u8", "<i8", "<f4", "<f8")

@@ -10,13 +10,13 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.compiled.numbering import mixed
-from mpiflow.formats.fields import Block, Syntax, sample_block, shown
-from mpiflow.formats.numbers import Notation, notation_of, possible_thousands
-from mpiflow.formats.text import TextFile
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.table import with_opposites
 from mpiflow.parallel.team import Team
+from mpiflow.text.fields import Block, Syntax, sample_block, shown
+from mpiflow.text.file import TextFile
+from mpiflow.text.numbers import Notation, notation_of, possible_thousands
 
 
 class Hints(NamedTuple):

@@ -4,11 +4,11 @@ import numpy as np
 
 from mpiflow.compiled.arrays import narrowed
 from mpiflow.formats.common import Arcs, Hints, checked_notation
-from mpiflow.formats.fields import Block, Syntax, joining_quoted_lines, scan
-from mpiflow.formats.numbers import is_number
-from mpiflow.formats.table import Table, split_sample
-from mpiflow.formats.text import LineError, TextFile
 from mpiflow.graph.table import alike
+from mpiflow.text.delimiters import Table, split_sample
+from mpiflow.text.fields import Block, Syntax, joining_quoted_lines, scan
+from mpiflow.text.file import LineError, TextFile
+from mpiflow.text.numbers import is_number
 
 _MAX_LINE_BYTES = 1 << 26
 

@@ -7,12 +7,12 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, blank_separated
-from mpiflow.formats.fields import Syntax, located, sample_block, scan
-from mpiflow.formats.text import TextFile
 from mpiflow.formats.writing import lines, write_text
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
 from mpiflow.storage import FilePath
+from mpiflow.text.fields import Syntax, located, sample_block, scan
+from mpiflow.text.file import TextFile
 
 _BLANK = rb"(?:[ \t]|\xc2\xa0)"
 _PROBLEM_LINE = re.compile(rb"(?im)^%b*p%b+[a-z]+%b+\S+%b+\S+" % ((_BLANK,) * 4))

@@ -10,10 +10,7 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats import attribute_list, dense
 from mpiflow.formats.common import Arcs, Hints, note_terminals
-from mpiflow.formats.fields import Block, joining_quoted_lines, scan, shown
 from mpiflow.formats.layout import Layout, find_layout
-from mpiflow.formats.numbers import is_number
-from mpiflow.formats.text import LineError, TextFile
 from mpiflow.formats.writing import COMPRESSORS, as_cells, lines, terminal_comments, write_text
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.columns import column_key, is_undirected
@@ -21,6 +18,9 @@ from mpiflow.graph.ids import ODD_SPACES, renumber
 from mpiflow.graph.table import LOWER_BOUNDS
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
+from mpiflow.text.fields import Block, joining_quoted_lines, scan, shown
+from mpiflow.text.file import LineError, TextFile
+from mpiflow.text.numbers import is_number
 
 _KONECT_UNDIRECTED = re.compile(rb"\s*%\s*sym\s+\w*(weighted|signed|positive|dynamic)")
 _CALLED_UNDIRECTED = re.compile(

@@ -12,13 +12,13 @@ import numpy as np
 from mpiflow.errors import InputError, warn
 from mpiflow.formats import FORMATS, WRITTEN_FORMATS, bbk
 from mpiflow.formats.common import Arcs, Hints, is_asymmetric
-from mpiflow.formats.containers import first_bytes, holds_arrays, refuse_foreign
-from mpiflow.formats.text import TextFile
 from mpiflow.formats.writing import COMPRESSORS
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.ids import find_terminals, id_text, listed
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
+from mpiflow.text.containers import first_bytes, holds_arrays, refuse_foreign
+from mpiflow.text.file import TextFile
 
 _MODULES = {name: name for name in FORMATS} | {
     "mtx": "matrix_market",

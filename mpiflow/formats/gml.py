@@ -4,9 +4,9 @@ import re
 
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
-from mpiflow.formats.containers import optional
 from mpiflow.formats.records import Records, read_records
-from mpiflow.formats.text import TextFile
+from mpiflow.text.containers import optional
+from mpiflow.text.file import TextFile
 
 _START = r'(?:#.*\n|\s|\w+[ \t]+(?:"[^"]*"|[\d.]+)(?=\s))*+graph\s*\['
 

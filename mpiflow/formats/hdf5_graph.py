@@ -10,12 +10,12 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
-from mpiflow.formats.containers import check_expansion
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
 from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import open_file, reading, sliced, write_file
+from mpiflow.text.containers import check_expansion
 
 _COLUMNS = ("tail", "head", "capacity")
 _VIRTUAL_STEP = 1 << 22  # the chunks of its sources are hidden

@@ -5,10 +5,6 @@ from dataclasses import dataclass
 
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Hints, checked_notation
-from mpiflow.formats.fields import Syntax
-from mpiflow.formats.numbers import is_number
-from mpiflow.formats.table import Table, split_lines, split_sample
-from mpiflow.formats.text import TextFile
 from mpiflow.graph.columns import (
     SETTLE,
     Columns,
@@ -20,6 +16,10 @@ from mpiflow.graph.columns import (
     names_a_capacity,
     starts_with_row_ids,
 )
+from mpiflow.text.delimiters import Table, split_lines, split_sample
+from mpiflow.text.fields import Syntax
+from mpiflow.text.file import TextFile
+from mpiflow.text.numbers import is_number
 
 Rows = dict[int, list[bytes]]
 

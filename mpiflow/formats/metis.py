@@ -10,14 +10,14 @@ from scipy import sparse
 from mpiflow.compiled.arrays import as_int64, joined, narrowed, offsets_of
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, is_asymmetric, note_terminals
-from mpiflow.formats.fields import Block, Syntax, sample_block, scan
-from mpiflow.formats.numbers import Notation
-from mpiflow.formats.text import TextFile
 from mpiflow.formats.writing import as_text, terminal_comments, write_text
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
 from mpiflow.parallel.route import Route, owners
 from mpiflow.storage import FilePath
+from mpiflow.text.fields import Block, Syntax, sample_block, scan
+from mpiflow.text.file import TextFile
+from mpiflow.text.numbers import Notation
 
 SUFFIXES = (".graph", ".metis", ".mgraph")
 _MAX_LINE_BYTES = 1 << 28  # a hub lists all its neighbours on one line

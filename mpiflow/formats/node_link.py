@@ -7,7 +7,7 @@ from typing import Any
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.records import Records, read_records
-from mpiflow.formats.text import TextFile
+from mpiflow.text.file import TextFile
 
 
 def recognises(text: TextFile) -> bool:

@@ -11,13 +11,13 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, narrowed
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.formats.common import Arcs, Hints
-from mpiflow.formats.containers import check_expansion
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
 from mpiflow.parallel.route import collect
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage import FilePath
 from mpiflow.storage.publish import publishing, writing
+from mpiflow.text.containers import check_expansion
 
 
 class _Member:

@@ -5,9 +5,9 @@ import re
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.records import Records, read_records
-from mpiflow.formats.text import TextFile
 from mpiflow.graph.checks import check_size
 from mpiflow.parallel.team import Team
+from mpiflow.text.file import TextFile
 
 _LISTS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 

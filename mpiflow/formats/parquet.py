@@ -9,11 +9,11 @@ import numpy as np
 from mpiflow.compiled.arrays import offsets_of
 from mpiflow.errors import InputError, warn
 from mpiflow.formats.common import Arcs, Hints
-from mpiflow.formats.containers import check_expansion, optional
 from mpiflow.graph.checks import check_size
 from mpiflow.graph.table import SAMPLE_ROWS, alike, arcs_in, choose_columns, sample_of
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage import FilePath
+from mpiflow.text.containers import check_expansion, optional
 
 
 @contextmanager

@@ -10,14 +10,14 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
-from mpiflow.formats.containers import readable
-from mpiflow.formats.fields import MAX_FIELD_BYTES, Block, Syntax
-from mpiflow.formats.numbers import Notation
-from mpiflow.formats.text import LineError, TextFile
 from mpiflow.graph.columns import Columns, with_capacity
 from mpiflow.graph.table import LOWER_BOUNDS, SAMPLE_ROWS
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
+from mpiflow.text.containers import readable
+from mpiflow.text.fields import MAX_FIELD_BYTES, Block, Syntax
+from mpiflow.text.file import LineError, TextFile
+from mpiflow.text.numbers import Notation
 
 MISSING_IS_INFINITE = "edges without {!r} get an infinite capacity, as in NetworkX"
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)

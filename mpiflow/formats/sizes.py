@@ -7,12 +7,12 @@ from contextlib import suppress
 import numpy as np
 
 from mpiflow.errors import MpiflowError
-from mpiflow.formats.containers import first_bytes, optional
 from mpiflow.formats.files import binary_format, format_for
-from mpiflow.formats.text import TextFile
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
+from mpiflow.text.containers import first_bytes, optional
+from mpiflow.text.file import TextFile
 
 
 def size_of_arcs(arcs: int) -> tuple[int, int]:

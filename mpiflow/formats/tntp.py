@@ -8,9 +8,9 @@ from mpiflow.errors import warn
 from mpiflow.formats.common import Arcs, Hints, blank_separated
 from mpiflow.formats.edge_list import read_table
 from mpiflow.formats.layout import Layout
-from mpiflow.formats.text import TextFile
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.columns import Columns, given_columns
+from mpiflow.text.file import TextFile
 
 _COMMENT = re.compile(rb"(?m)~.*$")
 

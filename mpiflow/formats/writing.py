@@ -11,12 +11,12 @@ from urllib.parse import quote
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed
-from mpiflow.formats.fields import FORMULA
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.ids import id_text
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage import FilePath
 from mpiflow.storage.publish import publish_in_order
+from mpiflow.text.fields import FORMULA
 
 COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": lambda block: gzip.compress(block, 6, mtime=0),

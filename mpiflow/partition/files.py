@@ -7,13 +7,13 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError
-from mpiflow.formats.fields import Syntax, scan
-from mpiflow.formats.text import TextFile
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import reslice
 from mpiflow.partition import PARTITIONERS
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading, sliced, write_file
+from mpiflow.text.fields import Syntax, scan
+from mpiflow.text.file import TextFile
 
 
 def write_partition(path: FilePath, graph: Graph, part: Array, facts: dict[str, Any]) -> None:

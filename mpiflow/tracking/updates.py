@@ -13,15 +13,15 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
-from mpiflow.formats.fields import Block, Syntax, shown
-from mpiflow.formats.numbers import is_number, notation_of, possible_thousands
-from mpiflow.formats.table import Table, split_lines, split_sample
-from mpiflow.formats.text import BLOCK_BYTES, MAX_LINE_BYTES, LineError, TextFile, encoding_of
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array, check_capacities, whole_numbers
 from mpiflow.graph.columns import Columns, column_key, named_ends, names_a_capacity, with_capacity
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage.hdf5 import reading
+from mpiflow.text.delimiters import Table, split_lines, split_sample
+from mpiflow.text.fields import Block, Syntax, shown
+from mpiflow.text.file import BLOCK_BYTES, MAX_LINE_BYTES, LineError, TextFile, encoding_of
+from mpiflow.text.numbers import is_number, notation_of, possible_thousands
 
 _FORMS = (("epoch", "arc", "capacity"), ("epoch", "tail", "head", "capacity"))
 _EXPECTED = "the columns epoch,arc,capacity or epoch,tail,head,capacity"

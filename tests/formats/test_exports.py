@@ -21,8 +21,9 @@ from ranks import WORLD, on_first_rank, saved, whole
 from scipy import io as scipy_io
 
 import mpiflow
-from mpiflow.formats import containers, files
+from mpiflow.formats import files
 from mpiflow.graph.ids import id_text
+from mpiflow.text import containers
 
 pytestmark = pytest.mark.usefixtures("tiny_pieces")
 
@@ -235,7 +236,7 @@ def test_names_that_look_like_comments_or_differ_in_a_space(folder, caplog):
 
 
 def test_a_quoted_break_far_down_keeps_the_line_numbers(folder, monkeypatch):
-    monkeypatch.setattr("mpiflow.formats.text.SAMPLE_BYTES", 100)
+    monkeypatch.setattr("mpiflow.text.file.SAMPLE_BYTES", 100)
     content = (
         rows("{u},{v},{c},x", "from,to,capacity,note\n") + rows("{u},{v},{c},x") * 3 + '1,2,3,"a\n7,8,9,b"\n'
     )

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpiflow.errors import InputError
-from mpiflow.formats.containers import contents, first_bytes, is_compressed, readable, refuse_foreign
-from mpiflow.formats.quoting import join_quoted
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
+from mpiflow.text.containers import contents, first_bytes, is_compressed, readable, refuse_foreign
+from mpiflow.text.quoting import join_quoted
 
 BLOCK_BYTES = 1 << 18
 SAMPLE_BYTES = 1 << 20

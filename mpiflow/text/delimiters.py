@@ -4,11 +4,11 @@ from collections import Counter
 from typing import NamedTuple
 
 from mpiflow.errors import InputError
-from mpiflow.formats.fields import Block, Syntax
-from mpiflow.formats.numbers import is_number
-from mpiflow.formats.quoting import join_quoted
-from mpiflow.formats.text import MAX_LINE_BYTES
 from mpiflow.graph.columns import column_key, named_ends
+from mpiflow.text.fields import Block, Syntax
+from mpiflow.text.file import MAX_LINE_BYTES
+from mpiflow.text.numbers import is_number
+from mpiflow.text.quoting import join_quoted
 
 _DELIMITERS = (";", "\t", ",", "|", None)
 SAMPLE_LINES = 400

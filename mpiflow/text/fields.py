@@ -12,10 +12,10 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.errors import MpiflowError
-from mpiflow.formats import tokens
-from mpiflow.formats.numbers import Notation, is_number, parse
-from mpiflow.formats.text import MAX_LINE_BYTES, LineError, TextFile
-from mpiflow.formats.tokens import NOT_PLAIN
+from mpiflow.text import tokens
+from mpiflow.text.file import MAX_LINE_BYTES, LineError, TextFile
+from mpiflow.text.numbers import Notation, is_number, parse
+from mpiflow.text.tokens import NOT_PLAIN
 
 MAX_FIELD_BYTES = 256
 _LARGEST = 2**63 - 1

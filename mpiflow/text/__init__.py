@@ -1,0 +1,5 @@
+"""From bytes to columns, whatever the format.
+
+`containers` opens compressed files, a `file` gives each rank its lines, and `shards` does so for many files.
+`delimiters` and `quoting` find how fields are written, and `tokens`, `fields` and `numbers` read them.
+"""
