@@ -1,5 +1,9 @@
 """Moving test data between the ranks."""
 
+import os
+import resource
+from contextlib import contextmanager
+
 import numpy as np
 import reference
 from mpi4py import MPI
@@ -48,3 +52,13 @@ def assert_optimal(case, result, comm=WORLD):
 def whole_case(graph):
     arcs = map(whole, (graph.tail, graph.head, graph.capacity))
     return reference.Case(graph.num_vertices, *arcs, int(graph.sources[0]), int(graph.sinks[0]))
+
+
+@contextmanager
+def few_open_files(spare):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + spare, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)

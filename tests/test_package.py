@@ -10,8 +10,8 @@ import mpiflow
 PACKAGE = ROOT / "mpiflow"
 # Each may import only those after it.
 LAYERS = """
-    __main__ cli cluster inspection library tracking run exact balancing network partition formats text storage
-    graph parallel compiled errors
+    __main__ cli cluster inspection library tracking run exact balancing network partition formats text
+    storage graph parallel compiled errors
 """.split()
 
 
@@ -90,3 +90,13 @@ def test_nothing_new_is_required_of_released_calls():
         if line.endswith(" required"):
             owner = line.partition("(")[0] if "(" in line else " ".join(line.split()[:2]) + " -h"
             assert owner not in released, line
+
+
+def test_kernels_compile_without_the_private_part_of_numba(tmp_path):
+    code = """if True:
+        import types
+        from mpiflow.compiled import kernel, numbering
+        kernel.codegen = types.SimpleNamespace(CPUCodeLibrary=object)
+        print(len(numbering.mixed(numbering.np.arange(3))))
+    """
+    assert run([sys.executable, "-c", code], MPIFLOW_CACHE_DIR=str(tmp_path)).stdout == "3\n"

@@ -59,8 +59,24 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Further names after `--graph` are shards. argparse cannot know, since a positional may follow
+    instead."""
+    parser = _parser()
+    args, others = parser.parse_known_args(arguments)
+    if others and args.verb == "resume" and args.graph and not any(word.startswith("-") for word in others):
+        names = [args.graph, args.checkpoint_file, *others]
+        if arguments.index(args.checkpoint_file) < arguments.index(others[0]) - 1:
+            args.graph = [args.graph, *others]
+        else:
+            args.graph, args.checkpoint_file = names[:-1], names[-1]
+    elif others:
+        parser.parse_args(arguments)
+    return args
+
+
 def _run(arguments: Sequence[str]) -> int:
-    args = _parser().parse_args(arguments)
+    args = _parse(arguments)
     ranks, under_shell = getattr(args, "launch_ranks", None), steps.is_under_shell()
     if args.verb in _WITHOUT_RANKS or under_shell and args.verb == "info" and not ranks:
         if runtime.rank():

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 from mpiflow.balancing.noise import NOISE_KINDS, Noise
 from mpiflow.errors import InputError
-from mpiflow.formats import FORMATS
+from mpiflow.formats import FORMATS, ListedLine
 from mpiflow.partition import PARTITIONERS
 from mpiflow.run.options import METHODS
 
@@ -67,13 +68,40 @@ def add_ranks(parser: argparse.ArgumentParser) -> None:
     )
 
 
+class _Shards(argparse.Action):
+    """One name stays a string, and several become a list."""
+
+    def __call__(self, parser: Any, args: argparse.Namespace, values: Any, option: str | None = None) -> None:
+        setattr(args, self.dest, values[0] if len(values) == 1 else values)
+
+
+def add_graph(parser: argparse.ArgumentParser, name: str = "graph", metavar: str = "GRAPH") -> None:
+    shards = "a file; or shards: a folder, a quoted pattern or several files"
+    parser.add_argument(name, nargs="+", action=_Shards, metavar=metavar, help=shards)
+
+
+def names_of(graph: str | list[str]) -> list[str]:
+    return [graph] if isinstance(graph, str) else graph
+
+
+def stem_of(graph: str | list[str]) -> str:
+    """A name for the files of a run: that of the graph's file, or of its shards' folder."""
+    first = Path(os.path.abspath(names_of(graph)[0]))
+    is_one = isinstance(graph, str) and (first.exists() or not re.search(r"[*?[]", graph))
+    return (
+        first.name
+        if is_one
+        else next((one.name for one in first.parents if not re.search(r"[*?[]|^$", one.name)), "graph")
+    )
+
+
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the outcome as JSON on stdout")
 
 
 def add_reading(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     add = parser.add_argument_group("reading the graph").add_argument
-    several = "in the file's own ids: one, several (a,b or the flag again), or @FILE with one a line"
+    several = "in the file's own ids: one, several (a,b or the flag again), or @FILE with ID[,AMOUNT] a line"
     return [
         add("--source", action="extend", nargs=1, metavar="ID", help=several),
         add("--sink", action="extend", nargs=1, metavar="ID", help="like --source"),
@@ -149,11 +177,14 @@ def _ids(value: str) -> list[str]:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except (OSError, UnicodeError) as error:
         raise InputError(f"{value[1:]}: {getattr(error, 'strerror', error)}") from None
-    lines = [line.strip(" \t\x1a") for line in text.splitlines()]
-    lines = [line for line in lines if line and not line.startswith("#")]
+    lines: list[str] = []
+    for number, content in enumerate(text.splitlines(), 1):
+        if (line := ListedLine(content.strip(" \t\x1a"))) and not line.startswith("#"):
+            line.path, line.line, line.is_first = value[1:], number, not lines
+            lines.append(line)
     if not lines:
         raise InputError(f"{value[1:]}: the file lists no vertices")
-    return [one for line in lines for one in (line.split() if re.fullmatch(r"[-\d\s]+", line) else [line])]
+    return lines
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:

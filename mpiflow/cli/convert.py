@@ -18,7 +18,7 @@ _OF_RESULTS = ("solution", "flow", "cut")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", help="a graph or a result")
+    arguments.add_graph(parser, "input", "INPUT")
     parser.add_argument("output", metavar="OUTPUT")
     parser.add_argument(
         "--to", choices=WRITTEN_FORMATS + _OF_RESULTS, help="what to write, where the suffix does not say"

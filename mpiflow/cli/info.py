@@ -10,7 +10,7 @@ from mpiflow.cli import arguments, display
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE")
+    arguments.add_graph(parser, "file", "FILE")
     parser.add_argument(
         "--ranks", type=arguments.positive, metavar="N", help="estimate the memory for so many"
     )

@@ -11,7 +11,7 @@ from mpiflow.partition import PARTITIONERS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("graph", metavar="GRAPH")
+    arguments.add_graph(parser)
     parser.add_argument("-o", "--output", metavar="PARTS.h5")
     parser.add_argument("--parts", type=arguments.positive, metavar="K", help="default: the number of ranks")
     parser.add_argument("--method", "--partition", choices=PARTITIONERS, default="auto")

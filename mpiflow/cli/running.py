@@ -7,7 +7,6 @@ import shlex
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 
 from mpiflow.cli import arguments, display
 from mpiflow.errors import StoppedEarlyError
@@ -28,7 +27,7 @@ MakeJob = Callable[[argparse.Namespace, Watch, ExitStack], Job]
 
 def _claim_new_checkpoint(args: argparse.Namespace, team: Team, claims: ExitStack) -> str:
     """Runs without a result file may share a folder, so each takes the first name that is free."""
-    stem = os.path.splitext(args.output or Path(args.graph).name)[0]
+    stem = os.path.splitext(args.output or arguments.stem_of(args.graph))[0]
     for number in itertools.count(1):
         name = f"{stem}.checkpoint{f'-{number}' * (number > 1)}.h5"
         if not team.broadcast(os.path.exists(name) or os.path.exists(previous_path(name))):

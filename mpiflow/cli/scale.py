@@ -11,6 +11,7 @@ examples:
 import argparse
 import math
 import os
+import shlex
 from pathlib import Path
 
 from mpiflow.cli import arguments, display, submit
@@ -29,9 +30,9 @@ def _rank_counts(text: str) -> list[int]:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("kind", choices=("strong", "weak"))
+    add("kind", nargs="?", choices=("strong", "weak"))
     add("graph", nargs="?", metavar="GRAPH", help="or --family")
-    add("--ranks", type=_rank_counts, default=[1, 2], metavar="LIST", help="default: 1,2")
+    add("--ranks", type=_rank_counts, metavar="LIST", help="default: 1,2; for --report, all")
     add("--repeats", type=arguments.positive, default=3, metavar="N", help="default: 3")
     add("-o", "--output", default="scaling", metavar="FOLDER", help="default: scaling")
     subject = [
@@ -48,12 +49,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--slurm", action="store_true", help="submit one job for each rank count")
     mode("--measure", action="store_true", help="under a launcher: only add the runs of its rank count")
-    mode("--report", action="store_true", help="only report the runs made so far")
+    mode("--report", action="store_true", help="only report the runs made so far in the folder")
     submit.add_job(parser)
     parser.set_defaults(subject=subject + arguments.add_reading(parser))
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.report:
+        study = Study.stored(Path(args.output))
+        return _report(study, args.ranks or study.rank_counts())
+    args.ranks = args.ranks or [1, 2]
+    if not args.kind:
+        raise InputError("say which kind of study to run: strong or weak")
     if bool(args.graph) == bool(args.family) or args.kind == "weak" and args.graph:
         raise InputError(
             "a strong study takes a GRAPH or --family; a weak one takes --family, which it can grow"
@@ -67,6 +74,8 @@ def run(args: argparse.Namespace) -> int:
         return _measure(args, study, subject)
     if not args.dry_run:
         study.claim(subject)
+        for ranks in args.ranks:
+            study.expect(ranks)
     command = [
         "scale",
         args.kind,
@@ -75,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
         f"--repeats={args.repeats}",
         f"--output={study.folder.absolute()}",
     ]
-    for ranks in [] if args.report else args.ranks:
+    for ranks in args.ranks:
         if len(study.runs(ranks)) >= args.repeats:
             continue
         if args.slurm or args.dry_run:
@@ -86,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
             if status := launch.run_ranks(ranks, command):
                 return status
     if args.slurm or args.dry_run:
-        display.say("when the jobs have ended, run the same command with --report in place of --slurm")
+        display.say(f"when the jobs have ended: mpiflow scale --report -o {shlex.quote(args.output)}")
         return 0
     return _report(study, args.ranks)
 
@@ -104,8 +113,10 @@ def _report(study: Study, rank_counts: list[int]) -> int:
 
     rows = study.report(rank_counts)
     display.show(report.table(rows))
+    if missing := [str(ranks) for ranks in rank_counts if not study.runs(ranks)]:
+        display.say(f"mpiflow: warning: no runs yet on {', '.join(missing)} rank(s)")
     try:
-        report.plot(rows, study.kind, study.folder / "scaling.png")
+        report.plot(rows, study.kind, study.title, study.folder / "scaling.png")
     except InputError as error:
         display.say(f"no picture: {error}")
     return 0

@@ -12,7 +12,7 @@ from mpiflow.cli import arguments
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("graph", metavar="GRAPH")
+    arguments.add_graph(parser)
     arguments.add_running(parser, starts=True)
 
 

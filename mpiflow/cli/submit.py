@@ -10,6 +10,7 @@ import argparse
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -29,6 +30,20 @@ def _job_time(text: str) -> float:
             f"{math.ceil(seconds / 60)} minutes. Write {text}m for minutes, or {text}s"
         )
     return seconds
+
+
+def _slurm_seconds(options: list[str]) -> float | None:
+    """The limit of a --time among the options for sbatch, which overrides ours. A bare number is minutes
+    there."""
+    given = [option.removeprefix("--time=") for option in options if option.startswith("--time=")]
+    if not given or given[-1].lower() in ("unlimited", "infinite", "-1"):
+        return None
+    if not re.fullmatch(r"[\d:-]+", given[-1]):
+        raise InputError(f"--sbatch=--time={given[-1]} is not a time that SLURM reads, such as 90 or 1:30:00")
+    try:
+        return arguments.duration(given[-1] + "m" * given[-1].isdecimal())
+    except argparse.ArgumentTypeError as error:
+        raise InputError(f"--sbatch=--time: {error}") from None
 
 
 def add_job(parser: argparse.ArgumentParser) -> None:
@@ -61,7 +76,7 @@ def resources(args: argparse.Namespace, nodes: int, tasks: int | None = None) ->
     return script.Resources(
         nodes,
         min(args.ntasks_per_node, tasks or args.ntasks_per_node),
-        args.time,
+        _slurm_seconds(args.sbatch) or args.time,
         args.job_name,
         args.account,
         args.slurm_partition,
@@ -107,7 +122,7 @@ def hand_in(
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("graph", metavar="GRAPH")
+    arguments.add_graph(parser)
     parser.add_argument("--nodes", type=arguments.positive, default=1, metavar="N")
     parser.add_argument("--max-requeues", type=arguments.count, default=10, metavar="N", help="default: 10")
     parser.add_argument(
@@ -124,14 +139,16 @@ def run(args: argparse.Namespace) -> None:
     from mpiflow.formats.sizes import peek_size
     from mpiflow.parallel.team import Team
     from mpiflow.run.checkpoint import Checkpoints
+    from mpiflow.text.shards import find_shards
 
-    args.output = os.path.abspath(args.output or f"{Path(args.graph).stem}.result.h5")
+    args.output = os.path.abspath(args.output or f"{Path(arguments.stem_of(args.graph)).stem}.result.h5")
     args.checkpoint = os.path.abspath(args.checkpoint or f"{os.path.splitext(args.output)[0]}.checkpoint.h5")
     args.checkpoint_every = (
         _SECONDS_BETWEEN_CHECKPOINTS if args.checkpoint_every is None else args.checkpoint_every
     )
     options = Options(**arguments.solving_options(args))
-    command = ["solve", os.path.abspath(args.graph), "--resume", *arguments.repeated(args, args.passed_on)]
+    graph = list(map(os.path.abspath, arguments.names_of(args.graph)))
+    command = ["solve", *graph, "--resume", *arguments.repeated(args, args.passed_on)]
     # A run that has reached --max-steps would only stop again.
     max_requeues = args.max_requeues if options.max_steps is None else 0
     job = resources(args, args.nodes)
@@ -141,7 +158,6 @@ def run(args: argparse.Namespace) -> None:
 
     write(job)  # refuses what a script cannot hold, before any file is looked at
     if not args.dry_run and not (job.option("array") and any("%a" in word for word in command)):
-        if not os.path.isfile(args.graph):
-            raise InputError(f"{args.graph}: No such file")
+        find_shards(Team(), args.graph)
         Checkpoints(Team(), options, args.graph)
     hand_in(args, job, peek_size(args.graph), write)

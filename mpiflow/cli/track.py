@@ -13,7 +13,7 @@ from mpiflow.cli import arguments
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("graph", metavar="GRAPH")
+    arguments.add_graph(parser)
     parser.add_argument("--updates", required=True, metavar="FILE", help="or - for standard input")
     parser.add_argument(
         "--steps-per-epoch",

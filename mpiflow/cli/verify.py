@@ -13,7 +13,7 @@ from mpiflow.cli import arguments, display
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("graph", metavar="GRAPH")
+    arguments.add_graph(parser)
     parser.add_argument("result", metavar="RESULT.h5")
     arguments.add_ranks(parser)
     arguments.add_reading(parser)
@@ -22,9 +22,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from mpiflow.inspection.export import graph_of_result
     from mpiflow.inspection.verify import VerificationError, verify
+    from mpiflow.text.shards import name_of
 
     graph = graph_of_result(args.result, args.graph, arguments.reading_options(args))
     try:
         display.say(f"verified: {verify(graph, args.result)}")
     except VerificationError as fault:
-        raise VerificationError(f"{args.result} does not hold for {args.graph}: {fault}") from None
+        raise VerificationError(f"{args.result} does not hold for {name_of(args.graph)}: {fault}") from None

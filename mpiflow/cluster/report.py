@@ -47,10 +47,22 @@ def table(rows: list[dict[str, Any]]) -> str:
     )
 
 
-def plot(rows: list[dict[str, Any]], kind: str, path: FilePath) -> None:
+def plot(rows: list[dict[str, Any]], kind: str, graph: str, path: FilePath) -> None:
     fair = [row for row in rows if row["speed_up"] is not None]
+    size = (
+        f"{rows[0]['arcs']:,} arcs"
+        if kind == "strong"
+        else f"{rows[0]['arcs'] // rows[0]['ranks']:,} arcs a rank"
+    )
+    title = f"{kind.capitalize()} scaling of {graph}, {size}".replace("$", r"\$")
+    if not fair:
+        figure, (seconds,) = new_figure(1, title.replace(", ", "\n"))
+        seconds.bar([str(row["ranks"]) for row in rows], [row["seconds"] for row in rows])
+        seconds.set(xlabel="ranks (more than cores: no speed-up)", ylabel="seconds")
+        save_figure(figure, path)
+        return
     ranks = [row["ranks"] for row in fair]
-    figure, (speed_up, efficiency) = new_figure(2, f"{kind.capitalize()} scaling")
+    figure, (speed_up, efficiency) = new_figure(2, title)
     speed_up.plot(ranks, [count / ranks[0] for count in ranks], "--", color="grey", label="ideal")
     efficiency.axhline(1, linestyle="--", color="grey")
     for prefix, label in (("", "time to solution"), ("step_", "one concurrent step")):

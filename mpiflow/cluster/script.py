@@ -97,6 +97,13 @@ def _clock(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:00"
 
 
+def _log_pattern(resources: Resources) -> str:
+    """A percent sign stays text, but in an array %a and %A stand for the task's number and the array's id."""
+    if not resources.log:
+        return "mpiflow-%j.log"
+    return re.sub("%(?![aA])" if resources.option("array") else "%", "%%", resources.log)
+
+
 def _log_of_a_task(option: str) -> str:
     if not option.startswith(("--output=", "--error=")) or re.search(r"%\d*[ajJ]", option.replace("%%", "")):
         return option
@@ -123,7 +130,7 @@ def _preamble(resources: Resources, options: Sequence[str]) -> str:
         "time": _clock(resources.seconds),
         "account": resources.account,
         "partition": resources.partition,
-        "output": resources.log.replace("%", "%%") if resources.log else "mpiflow-%j.log",
+        "output": _log_pattern(resources),
     }
     directives = [f"--{name}={value}" for name, value in named.items() if value is not None]
     directives += [*options, *resources.sbatch_options]
@@ -168,7 +175,17 @@ def requeueing_script(
 def submit(script: str) -> str:
     """Hand the script to SLURM; returns the job's id."""
     # Submitted from another job, the new one would inherit that one's place in a step or an array.
-    inherited = ("SLURM_ARRAY_", "SLURM_RESTART_COUNT")
+    # It would also inherit that one's resources, and srun refuses two kinds of memory limit at once.
+    inherited: tuple[str, ...] = ("SLURM_ARRAY_", "SLURM_RESTART_COUNT")
+    if "SLURM_JOB_ID" in os.environ:
+        inherited += (
+            "SLURM_MEM_",
+            "SLURM_CPU_BIND",
+            "SLURM_CPUS_PER_TASK",
+            "SLURM_TRES_PER_TASK",
+            "SLURM_NTASKS",
+            "SLURM_NPROCS",
+        )
     variables = {
         name: value for name, value in without_launcher(os.environ).items() if not name.startswith(inherited)
     }

@@ -6,6 +6,7 @@ import json
 import os
 import statistics
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,28 @@ class Study:
             self._save("study.json", json.dumps(wanted, indent=1))
         elif found != wanted:
             raise InputError(f"{self.folder} holds another study ({found}): name a new folder with -o")
+
+    @classmethod
+    def stored(cls, folder: Path) -> "Study":
+        if (found := cls(folder, "", 0)._load("study.json")) is None:
+            raise InputError(f"{folder} holds no study: name its folder with -o")
+        return cls(folder, found["kind"], 0)
+
+    @property
+    def title(self) -> str:
+        """What the study solves: its graph's file, or its family."""
+        words = self._load("study.json")["subject"]
+        family = next((word.partition("=")[2] for word in words if word.startswith("--family=")), None)
+        return str(family or os.path.basename(words[0]))
+
+    def expect(self, ranks: int) -> None:
+        """Note a rank count, so that a report can tell that its runs are missing."""
+        with suppress(OSError), open(self.folder / f"ranks-{ranks}.json", "x") as file:
+            file.write("[]")
+
+    def rank_counts(self) -> list[int]:
+        counts = (path.stem.removeprefix("ranks-") for path in self.folder.glob("ranks-*.json"))
+        return sorted(int(count) for count in counts if count.isdecimal())
 
     def runs(self, ranks: int) -> list[dict[str, Any]]:
         return self._load(f"ranks-{ranks}.json") or []

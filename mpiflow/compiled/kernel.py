@@ -121,12 +121,20 @@ def _one_compiler_at_a_time(name: str) -> Iterator[None]:
 @contextmanager
 def _optimising_once() -> Iterator[None]:
     """numba optimises each function before it optimises the whole module, which adds nothing here."""
-    library: Any = codegen.CPUCodeLibrary
+    library: Any = getattr(codegen, "CPUCodeLibrary", None)
+    if not hasattr(library, "_optimize_functions"):  # it is private, and without it compiling is only slower
+        yield
+        return
     with compiler_lock.global_compiler_lock:
         usual = library._optimize_functions
-        library._optimize_functions = lambda self, module: setattr(
-            module, "data_layout", self._codegen._data_layout
-        )
+
+        def only_lay_out(self: Any, module: Any) -> None:
+            try:
+                module.data_layout = self._codegen._data_layout
+            except AttributeError:
+                usual(self, module)
+
+        library._optimize_functions = only_lay_out
         try:
             yield
         finally:

@@ -5,9 +5,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import as_int64
 from mpiflow.errors import InputError, UnboundedFlowError
 from mpiflow.exact.labelling import Labelling
+from mpiflow.graph.amounts import Amounts
 from mpiflow.graph.arcs import Graph
 from mpiflow.network.network import Network
 from mpiflow.network.scale import UNIT_LIMIT, Scale, scale_below, terminal_capacities, total
@@ -19,13 +20,17 @@ _RELATIVE_ERROR = Fraction(1, 10**10)
 
 
 def first_scale(graph: Graph, ownership: Ownership) -> Scale:
-    team, capacity = graph.team, graph.capacity
+    team, capacity = graph.team, graph._with_amounts(graph.capacity)
     largest = max(team.gather(capacity.max(initial=0).item()))
-    if capacity.dtype.kind == "i" and largest < 2**30 and largest * graph.num_arcs < UNIT_LIMIT:
+    if (
+        capacity.dtype.kind == "i"
+        and largest < 2**30
+        and largest * (graph.num_arcs + graph.num_vertices) < UNIT_LIMIT
+    ):
         return Scale()
     # Each threshold gives a bound if the arcs that reach it hold no path; the lowest gives the best.
     for threshold in (_HUGE, math.inf):
-        if largest < threshold or not _has_path(graph, ownership, capacity >= threshold):
+        if largest < threshold or not _has_path(graph, ownership, threshold):
             break
     else:
         raise UnboundedFlowError("the flow is unbounded: arcs of infinite capacity lead from source to sink")
@@ -41,15 +46,19 @@ def first_scale(graph: Graph, ownership: Ownership) -> Scale:
 
 def _smallest_capacity(graph: Graph) -> Fraction:
     """A positive bound for a flow of zero, under which no arc rounds to nothing."""
-    return Fraction(min(graph.team.gather(graph.capacity.min(where=graph.capacity > 0, initial=1).item())))
+    capacity = graph._with_amounts(graph.capacity)
+    return Fraction(min(graph.team.gather(capacity.min(where=capacity > 0, initial=1).item())))
 
 
-def _has_path(graph: Graph, ownership: Ownership, usable: Array) -> bool:
-    """Whether the `usable` arcs lead from a source to a sink."""
+def _has_path(graph: Graph, ownership: Ownership, threshold: float) -> bool:
+    """Whether the arcs and amounts of at least `threshold` lead from a source to a sink."""
+    usable = graph.capacity >= threshold
     tail, head = graph.tail[usable], graph.head[usable]
     part = Graph(
         graph.team, tail, head, np.ones(len(tail), np.int32), graph.num_vertices, graph.sources, graph.sinks
     )
+    supplies, demands = (Amounts(one.vertex, as_int64(one.amount >= threshold)) for one in graph._amounts)
+    part._amounts = supplies, demands
     network = Network(part, ownership, Scale())
     if graph.team.any(network.direct or np.any(np.minimum(network.from_source, network.to_sink))):
         return True
@@ -59,15 +68,15 @@ def _has_path(graph: Graph, ownership: Ownership, usable: Array) -> bool:
     return labelling.live_load > 0
 
 
-def cut_capacity(graph: Graph, source_side: Array) -> Fraction:
-    """In the input's own capacities, rounded up."""
-    return total(graph, graph.capacity[graph.cut_arcs(source_side)])
-
-
 def finer_scale(graph: Graph, scale: Scale, flow: int, true_cut: Fraction) -> Scale | None:
     """Given a maximum flow under a scale that rounds, and its cut: a scale to solve again with, if the
     rounding mattered and can be lessened."""
-    integers = graph.capacity.dtype.kind == "i" or graph.rounded_integers
+    capacity = graph._with_amounts(graph.capacity)
+    integers = (
+        capacity.dtype.kind == "i"
+        or graph.rounded_integers
+        and not graph.team.any(np.any(capacity != np.floor(capacity)))
+    )
     if not integers and true_cut - flow * scale.unit <= _RELATIVE_ERROR * true_cut:
         return None
     finer = scale_below(graph, true_cut or _smallest_capacity(graph))
@@ -81,9 +90,9 @@ def finer_scale(graph: Graph, scale: Scale, flow: int, true_cut: Fraction) -> Sc
     return None
 
 
-def reported(scale: Scale, amount: Fraction, direction: int = 0) -> int | float:
+def reported(scale: Scale, amount: Fraction | float, direction: int = 0) -> int | float:
     """An amount as users see it. A bound moves outwards, in `direction`, past any rounding."""
-    if scale.exact and scale.exponent == 0:
+    if scale.exact and scale.exponent == 0 and amount < 2**63:
         return int(amount)
     try:
         number = float(amount)

@@ -11,7 +11,9 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.compiled.numbering import mixed
 from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import has_long_integers
 from mpiflow.graph.ids import renumber
+from mpiflow.graph.names import unified
 from mpiflow.graph.table import with_opposites
 from mpiflow.parallel.team import Team
 from mpiflow.text.fields import Block, Syntax, sample_block, shown
@@ -27,6 +29,7 @@ class Hints(NamedTuple):
     columns: Sequence[str | int] | None = None
     header: bool | None = None
     ids: str | None = None
+    terminals: Sequence[str] = ()  # as the user named them
 
 
 @dataclass
@@ -43,6 +46,8 @@ class Arcs:
     num_vertices: int = 0
     ids: int | Array = 0
     has_fractions: bool = False
+    has_long_integers: bool = False  # that lost digits beside them
+    doubts: list[str] = field(default_factory=list)  # of a format that is not text
     undirected: bool = False  # each arc needs its opposite
     symmetric: bool = False  # the format already lists both directions
     columns: dict[str, Any] = field(default_factory=dict)  # what was taken for each role
@@ -57,6 +62,7 @@ class Arcs:
         self.capacities.append(capacity)
         self.backs.append(back)
         self.has_fractions |= block.has_fractions if block else capacity.dtype.kind == "f"
+        self.has_long_integers |= bool(block and block.has_long_integers)
 
     def __len__(self) -> int:
         return sum(map(len, self.tails))
@@ -65,7 +71,7 @@ class Arcs:
         """Collective. Turn the file's own ids into vertex numbers. `others` are ids that may have no arcs."""
         count, pieces = len(self.tails), [*self.tails, *self.heads, *others]
         self.tails = self.heads = []
-        self.ids = renumber(team, pieces)
+        self.ids = unified(team, renumber(team, pieces), pieces)
         self.tails, self.heads, self.num_vertices = (
             pieces[:count],
             pieces[count : 2 * count],
@@ -77,14 +83,18 @@ class Arcs:
         both_ways = self.undirected and not self.symmetric
         for k, back in enumerate(self.backs):
             if both_ways or back is not None:
-                capacity = self.capacities[k]
-                back = capacity if back is None else np.where(back < 0, capacity, back) if both_ways else back
                 self.tails[k], self.heads[k], self.capacities[k] = with_opposites(
-                    self.tails[k], self.heads[k], capacity, back, self.backs[k] is not None
+                    self.tails[k], self.heads[k], self.capacities[k], back, both_ways
                 )
+        is_real = team.any(any(piece.dtype.kind == "f" and len(piece) for piece in self.capacities))
+        is_rounded = is_real and (
+            not team.any(self.has_fractions)
+            or team.any(self.has_long_integers or has_long_integers(self.capacities))
+        )
         tail, head, capacity = joined(self.tails), joined(self.heads), joined(self.capacities)
-        graph = Graph(team, tail, head, capacity, self.num_vertices, ids=self.ids)
-        graph.rounded_integers = not team.any(self.has_fractions) and graph.capacity.dtype.kind == "f"
+        graph = Graph(
+            team, tail, head, capacity, self.num_vertices, ids=self.ids, rounded_integers=is_rounded
+        )
         return graph
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from mpiflow.compiled.arrays import narrowed
 from mpiflow.formats.common import Arcs, Hints, checked_notation
-from mpiflow.graph.table import alike
 from mpiflow.text.delimiters import Table, split_sample
 from mpiflow.text.fields import Block, Syntax, joining_quoted_lines, scan
 from mpiflow.text.file import LineError, TextFile
@@ -14,13 +13,25 @@ _MAX_LINE_BYTES = 1 << 26
 
 
 def _labels(table: Table) -> list[bytes] | None:
-    """The first row, if the rows below start with the same words."""
+    """The first row, if the rows below start with its words: in the same order, or as in a pivot table."""
     header, *rows = list(table.rows.values()) or [[]]
-    width = max(map(len, rows), default=0)
+    width, starts = max(map(len, rows), default=0), [row[0] for row in rows]
     labels = header[1:] if len(header) >= width else header
     is_marked = len(header) < width or not header[0] or not all(map(is_number, header)) if rows else False
-    matches = [row[0] for row in rows] == labels[: len(rows)] and len(set(labels)) == len(labels)
-    return labels if is_marked and matches and len(rows) >= min(len(labels), 20) > 1 else None
+    if not is_marked or len(set(labels)) < len(labels) or len(set(starts)) < len(starts):
+        return None
+    if starts == labels[: len(rows)]:
+        return labels if len(rows) >= min(len(labels), 20) > 1 or 2 * len(rows) > len(labels) > 3 else None
+    is_numbered = not header[0] and labels == [
+        b"%d" % k for k in range(len(labels))
+    ]  # as pandas names columns
+    shared = len(set(starts) & set(labels))
+    is_numeric = all(not one or is_number(one) for row in rows for one in row[1:50])
+    return (
+        labels
+        if is_numeric and not is_numbered and shared > 1 and 2 * shared >= min(len(rows), len(labels))
+        else None
+    )
 
 
 def is_labelled(text: TextFile, hints: Hints) -> bool:
@@ -52,24 +63,26 @@ def read(text: TextFile, hints: Hints) -> Arcs:
             starts += block.words(rows, 0).tolist() if labels else []
             count += len(rows)
     offsets = team.offsets(count)
-    if offsets[-1] != size or team.any(
-        labels and starts != labels[offsets[team.rank] : offsets[team.rank + 1]]
-    ):
-        raise text.error(
-            first, f"a matrix of {size} columns needs as many rows in the same order; it has {offsets[-1]}"
-        )
-    arcs.tails = [narrowed(tail + offsets[team.rank]) for tail in arcs.tails]
-    if labels:
-        block = Block(b"".join(b'"%b"\n' % label for label in labels), Syntax(","))
-        try:
-            is_plain = hints.ids != "names" and all(
-                one.isdigit() and (one == b"0" or one[:1] != b"0") for one in labels
-            )
-            (ids,) = alike(
-                team, [(block.integers if is_plain else block.names)(np.arange(size), 0, "vertex")]
-            )
-        except LineError as error:
-            raise text.error(first, error.message) from None
-        arcs.tails, arcs.heads = ([ids[piece] for piece in pieces] for pieces in (arcs.tails, arcs.heads))
-        arcs.number_ids(team, [ids])
+    if not labels:
+        if offsets[-1] != size:
+            raise text.error(first, f"a matrix of {size} columns needs as many rows; it has {offsets[-1]}")
+        arcs.tails = [narrowed(tail + offsets[team.rank]) for tail in arcs.tails]
+        return arcs
+    every_start = sum(team.gather(starts), [])
+    if len(every_start) < size and every_start == labels[: len(every_start)]:
+        text.doubt(first, f"the matrix has {size} columns, but only {len(every_start)} rows: is it cut off?")
+    words = labels + every_start
+    block = Block(b"".join(b'"%b"\n' % word for word in words), Syntax(","))
+    is_plain = hints.ids != "names" and all(
+        one.isdigit() and (one == b"0" or one[:1] != b"0") for one in words
+    )
+    try:
+        if b"" in words:
+            raise LineError(None, "a row or a column of the matrix has no label")
+        ids = (block.integers if is_plain else block.names)(np.arange(len(words)), 0, "vertex")
+    except LineError as error:
+        raise text.error(first, error.message) from None
+    arcs.tails = [ids[size + offsets[team.rank] + tail] for tail in arcs.tails]
+    arcs.heads = [ids[head] for head in arcs.heads]
+    arcs.number_ids(team, [ids])
     return arcs

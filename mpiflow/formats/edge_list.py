@@ -1,5 +1,6 @@
 """Edge lists: SNAP, CSV and TSV, with any ids, with or without a header and capacities."""
 
+import functools
 import os
 import re
 from dataclasses import dataclass
@@ -10,17 +11,18 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats import attribute_list, dense
 from mpiflow.formats.common import Arcs, Hints, note_terminals
-from mpiflow.formats.layout import Layout, find_layout
+from mpiflow.formats.layout import Layout, find_layout, preamble_of_shard
 from mpiflow.formats.writing import COMPRESSORS, as_cells, lines, terminal_comments, write_text
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.columns import column_key, is_undirected
-from mpiflow.graph.ids import ODD_SPACES, renumber
+from mpiflow.graph.ids import renumber
+from mpiflow.graph.qualifiers import two_way_rows
 from mpiflow.graph.table import LOWER_BOUNDS
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 from mpiflow.text.fields import Block, joining_quoted_lines, scan, shown
 from mpiflow.text.file import LineError, TextFile
 from mpiflow.text.numbers import is_number
+from mpiflow.text.shards import ShardedText
 
 _KONECT_UNDIRECTED = re.compile(rb"\s*%\s*sym\s+\w*(weighted|signed|positive|dynamic)")
 _CALLED_UNDIRECTED = re.compile(
@@ -53,24 +55,49 @@ def _check_widths(block: Block, rows: Array, layout: Layout) -> None:
         block.doubt(row, "short", "the line has fewer fields than most, and is read as if it lacked the last")
 
 
-def _hidden_arc(block: Block, layout: Layout) -> list[bytes] | None:
-    """A comment that would be an arc, if its first name started with the mark."""
+def _shape_of(word: bytes) -> bytes:
+    return re.sub(rb"\d+", b"0", word)
+
+
+def _hides_a_row(block: Block, rows: Array, layout: Layout) -> bool:
+    """Whether a comment is a row whose first field starts with the mark. Either way the user hears of it."""
     columns = layout.columns
     marked = block.with_syntax(layout.syntax._replace(marked_names=True))
     is_wide = marked.count > max(columns.tail, columns.head, columns.capacity or 0)
     for row in np.flatnonzero(block.is_comment & is_wide).tolist():
         fields = marked.fields(row)
-        is_arc = is_number(fields[columns.capacity]) if columns.capacity else len(fields) == layout.max_width
-        if is_arc and not (is_number(fields[0][1:]) and is_number(fields[columns.head])):
-            message = f"{shown(fields[0])} starts a comment: if it is a name, put it in double quotes"
-            block.doubt(row, "comment", message)
-            return fields
-    return None
+        if not (is_number(fields[columns.capacity]) if columns.capacity else len(fields) == layout.max_width):
+            continue
+        if 0 not in columns.used:
+            # The first column labels the rows. Before a label like the others, the mark was put there by
+            # hand.
+            if not len(rows) or _shape_of(fields[0][1:]) != _shape_of(block.fields(rows[0])[0]):
+                return True
+        elif is_number(fields[0][1:]) and is_number(fields[columns.head]):
+            continue
+        block.doubt(
+            row, "comment", f"{shown(fields[0])} starts a comment: if it is a name, put it in double quotes"
+        )
+        return fields[columns.head][:1] in (b"#", b"%")
+    return False
+
+
+def _without_headers(block: Block, rows: Array, layout: Layout) -> Array:
+    """Files that were laid end to end repeat their header."""
+    header, tail = layout.header, layout.columns.tail
+    if not header or all(map(is_number, header)) or not block.contains(max(header, key=len)):
+        return rows
+    suspects = rows[np.isin(block.words(rows, tail), header)].tolist()
+    repeats = [row for row in suspects if set(block.fields(row)) - {b""} == set(header) - {b""}]
+    for row in repeats:
+        if list(filter(None, block.fields(row))) != list(filter(None, header)):
+            raise block.error(row, "this header has the columns in another order than the first")
+    return np.setdiff1d(rows, repeats, assume_unique=True) if repeats else rows
 
 
 def _capacities(block: Block, rows: Array, layout: Layout) -> tuple[Array, Array | None]:
     """From tail to head, and if the table tells, from head to tail."""
-    columns, names, back = layout.columns, layout.names or [], None
+    columns, back = layout.columns, None
     if columns.lower is not None:
         block.require(rows, block.capacities_or_none(rows, columns.lower) <= 0, LOWER_BOUNDS)
     if columns.capacity is None:
@@ -79,12 +106,13 @@ def _capacities(block: Block, rows: Array, layout: Layout) -> tuple[Array, Array
         capacity = block.capacities(rows, columns.capacity)
     else:
         capacity = block.capacities_or_none(rows, columns.capacity)
+    two_way = two_way_rows(
+        columns.qualifiers, lambda k: block.words(rows, k), lambda k, *doubt: block.doubt(rows[k], *doubt)
+    )
     if columns.reverse is not None:
         back = block.capacities_or_none(rows, columns.reverse)
-    elif columns.direction is not None:
-        words, key = block.words(rows, columns.direction), column_key(names[columns.direction])
-        two_way = [word for word in np.unique(words) if is_undirected(word.decode(errors="replace"), key)]
-        back = np.where(np.isin(words, two_way), capacity, -1) if two_way else None
+    elif two_way is not None:
+        back = np.where(two_way, capacity, -1)
     return capacity, back
 
 
@@ -93,10 +121,9 @@ def _read_pass(text: TextFile, layout: Layout, named: bool) -> _Pass:
     found, ends = _Pass(Arcs()), (layout.columns.tail, layout.columns.head)
     with scan(text, layout.syntax) as blocks:
         for block in blocks:
-            rows = block.rows()
-            if not layout.syntax.marked_names:
-                hidden = _hidden_arc(block, layout) if block.is_comment.any() else None
-                found.has_marked_name |= bool(hidden and hidden[ends[1]][:1] in (b"#", b"%"))
+            rows = _without_headers(block, block.rows(), layout)
+            if not layout.syntax.marked_names and block.is_comment.any():
+                found.has_marked_name |= _hides_a_row(block, rows, layout)
             _check_widths(block, rows, layout)
             capacity, back = _capacities(block, rows, layout)
             try:
@@ -114,21 +141,6 @@ def _read_pass(text: TextFile, layout: Layout, named: bool) -> _Pass:
 
 def _count_ids(team: Team, pieces: list[Array]) -> int:
     return team.sum(len(renumber(team, pieces)))
-
-
-def _unify_spaces(text: TextFile, arcs: Arcs) -> None:
-    """If two names differ only in the kind of a space, they are one vertex."""
-    pieces, team = arcs.tails + arcs.heads, text.team
-    spaces = [
-        one
-        for one in map(str.encode, ODD_SPACES)
-        if team.any(any(one in piece.tobytes() for piece in pieces))
-    ]
-    plain = pieces
-    for space in spaces:
-        plain = [np.strings.replace(piece, space, b" ") if len(piece) else piece for piece in plain]
-    if spaces and _count_ids(team, list(plain)) < _count_ids(team, pieces):
-        arcs.tails, arcs.heads = plain[: len(arcs.tails)], plain[len(arcs.tails) :]
 
 
 def _check_counts(text: TextFile, layout: Layout, rows: int, arcs: Arcs) -> None:
@@ -149,6 +161,8 @@ def _check_counts(text: TextFile, layout: Layout, rows: int, arcs: Arcs) -> None
 
 def read_table(text: TextFile, layout: Layout, hints: Hints) -> Arcs:
     team, named = text.team, hints.ids == "names"
+    if isinstance(text, ShardedText):
+        text.preamble_of = functools.partial(preamble_of_shard, text, layout)
     found = _read_pass(text, layout, named)
     if team.any(found.has_names):
         found = _read_pass(text, layout, named := True)
@@ -156,8 +170,6 @@ def read_table(text: TextFile, layout: Layout, hints: Hints) -> Arcs:
         text.doubts.clear()  # they were about another layout
         return read_table(text, find_layout(text, hints, marked_names=True), hints)
     arcs = found.arcs
-    if named:
-        _unify_spaces(text, arcs)
     arcs.number_ids(team)
     if not named and not hints.ids and team.any(found.odd_spelling):
         spelled = _read_pass(text, layout, named=True).arcs
@@ -174,7 +186,7 @@ def read_table(text: TextFile, layout: Layout, hints: Hints) -> Arcs:
 
 
 def read(text: TextFile, hints: Hints) -> Arcs:
-    if not hints.columns and dense.is_labelled(text, hints):
+    if not hints.columns and not isinstance(text, ShardedText) and dense.is_labelled(text, hints):
         return dense.read(text, hints)
     layout = attribute_list.find_layout(text, hints) or find_layout(
         text, hints, _starts_with_marked_names(text)

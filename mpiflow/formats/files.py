@@ -10,15 +10,19 @@ import h5py
 import numpy as np
 
 from mpiflow.errors import InputError, warn
-from mpiflow.formats import FORMATS, WRITTEN_FORMATS, bbk
+from mpiflow.formats import FORMATS, WRITTEN_FORMATS, bbk, json_table
+from mpiflow.formats.adjacency import refuse_precedence
 from mpiflow.formats.common import Arcs, Hints, is_asymmetric
+from mpiflow.formats.terminals import as_named, set_terminals
 from mpiflow.formats.writing import COMPRESSORS
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.ids import find_terminals, id_text, listed
+from mpiflow.graph.columns import column_key, could_matter
+from mpiflow.graph.ids import id_text
+from mpiflow.graph.names import doubts_about
 from mpiflow.parallel.team import Team
-from mpiflow.storage import FilePath
+from mpiflow.storage import FilePath, GraphPath
 from mpiflow.text.containers import first_bytes, holds_arrays, refuse_foreign
-from mpiflow.text.file import TextFile
+from mpiflow.text.shards import Shard, find_shards, name_of, text_of
 
 _MODULES = {name: name for name in FORMATS} | {
     "mtx": "matrix_market",
@@ -63,22 +67,53 @@ def binary_format(path: FilePath) -> str | None:
     )
 
 
+def _check_folders(shards: list[Shard]) -> None:
+    """Hive takes the columns that it partitions by out of the files, and names folders after their values."""
+    for folder in Path(shards[0].path).parts[:-1] if len(shards) > 1 else ():
+        name, is_partition, _ = folder.partition("=")
+        if (
+            is_partition
+            and could_matter(column_key(name))
+            and not all(folder in Path(one.path).parts for one in shards)
+        ):
+            raise InputError(
+                f"{shards[0].path}: the column {name!r} is in the folders' names only: write the table "
+                "without partitioning by it"
+            )
+
+
 def _read_arcs(
-    team: Team, path: FilePath, name: str | None, encoding: str | None, hints: Hints
+    team: Team, path: GraphPath, name: str | None, encoding: str | None, hints: Hints
 ) -> tuple[str, Arcs]:
+    shards = find_shards(team, path)
+    _check_folders(shards)
+    first = shards[0].path
     with team.agreement():
-        found = binary_format(path) if team.rank == 0 else None
-    if (name := name or team.broadcast(found)) in _BINARY:
-        return str(name), _module(str(name)).read(team, path, hints)
-    text = TextFile(team, path, encoding)
-    if not name and ".adjlist" in map(str.lower, Path(path).suffixes) and not hints.columns:
-        name = "adjlist"
-    candidates = () if name else _RECOGNISED[:5] if hints.columns or hints.delimiter else _RECOGNISED
-    name = next((one for one in candidates if _module(one).recognises(text)), name or "edgelist")
-    arcs = _module(name).read(text, hints)
-    for doubt in text.doubts:
-        warn(team, doubt)
-    return name, arcs
+        found = binary_format(first) if team.rank == 0 else None
+    if (name := name or team.broadcast(found)) == "parquet":
+        return "parquet", _module("parquet").read(team, shards, hints)
+    if name not in _BINARY:
+        text = text_of(team, shards, encoding)
+        if not name and ".adjlist" in map(str.lower, Path(first).suffixes) and not hints.columns:
+            name = "adjlist"
+        # A shard of an edge list may look like anything that is made of numbers.
+        candidates = (
+            ()
+            if name
+            else _RECOGNISED[:5]
+            if hints.columns or hints.delimiter
+            else _RECOGNISED[: -1 if shards[1:] else None]
+        )
+        if not hints.columns and name in (None, "adjlist", "edgelist"):
+            refuse_precedence(text)
+        name = next((one for one in candidates if _module(one).recognises(text)), name or "edgelist")
+    if shards[1:] and name != "edgelist" and not (name == "json" and json_table.recognises(text)):
+        raise InputError(f"{first}: only tables of arcs can come in shards, and this is read as {name}")
+    if name in _BINARY:
+        return str(name), _module(str(name)).read(team, first, hints)
+    arcs = _module(str(name)).read(text, hints)
+    arcs.doubts += text.doubts
+    return str(name), arcs
 
 
 def _direction(team: Team, arcs: Arcs) -> str:
@@ -111,7 +146,7 @@ def reading_line(reading: dict[str, Any]) -> str:
 
 
 def read_graph(
-    path: FilePath,
+    path: GraphPath,
     *,
     source: Any = None,
     sink: Any = None,
@@ -128,16 +163,29 @@ def read_graph(
 ) -> Graph:
     """Collective. Read a graph of any format, each rank a slice of it.
 
-    `source` and `sink` are one or several of the file's own ids, and replace those that it names.
+    A table may come in shards: `path` is then a folder, a pattern or a list. `source` and `sink` are one or
+    several of the file's own ids, or a mapping to their amounts, and replace those that it names.
     """
     team = Team.of(comm)
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
     if ids not in (None, "numbers", "names"):
         raise InputError(f"ids must be 'numbers' or 'names', not {ids!r}")
-    hints = Hints(delimiter, decimal, columns, header, ids)
+    given = {
+        role: None if some is None else as_named(some) for role, some in (("source", source), ("sink", sink))
+    }
+    hints = Hints(
+        delimiter, decimal, columns, header, ids, [one for some in given.values() for one in some or ()]
+    )
     format, arcs = _read_arcs(team, path, format, encoding, hints)
     arcs.undirected |= bool(undirected)
+    if isinstance(arcs.ids, np.ndarray) and ids != "names":
+        arcs.doubts += [
+            f"{name_of(path)}: {doubt}; --ids names confirms" for doubt in doubts_about(team, arcs.ids)
+        ]
+    for doubt in arcs.doubts:
+        if not (arcs.undirected and "--undirected" in doubt):
+            warn(team, doubt)
     direction = _direction(team, arcs)
     graph = arcs.graph(team)
     facts = {
@@ -146,28 +194,26 @@ def read_graph(
         "arcs": graph.num_arcs,
     }
     graph._reading = {**facts, "direction": direction, **arcs.columns}
-    given = {"source": source, "sink": sink}
-    given = {
-        role: None if some is None else [id_text(one) for one in listed(some)] for role, some in given.items()
-    }
     try:
         graph.check_arcs()
         for role, in_file in (("source", arcs.sources), ("sink", arcs.sinks)):
-            named = given[role] or [vertex for found in team.gather(in_file) for vertex in found]
-            vertices = (
-                find_terminals(graph, named, role) if named else arcs.terminal_vertices.get(role, np.empty(0))
-            )
-            setattr(graph, f"{role}s", np.asarray(vertices, np.int64))
+            if named := given[role] or [id_text(one) for found in team.gather(in_file) for one in found]:
+                set_terminals(graph, role, named)
+                given[role] = graph._listed_terminals(role) if given[role] else None
+            else:
+                setattr(graph, f"{role}s", np.asarray(arcs.terminal_vertices.get(role, ()), np.int64))
         if need_terminals or len(graph.sources) and len(graph.sinks):
             graph.check_terminals()
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{name_of(path)}: {error}") from None
     if arcs.first_through:
         _module(format).close_zones(graph, arcs.first_through, path)
     graph.origin = {
-        "path": os.path.abspath(path),
+        "path": os.path.abspath(path)
+        if isinstance(path, str | os.PathLike)
+        else list(map(os.path.abspath, path)),
         **given,
-        **hints._asdict(),
+        **{name: hint for name, hint in hints._asdict().items() if name != "terminals"},
         "format": format,
         "undirected": undirected,
         "encoding": encoding,
@@ -175,10 +221,10 @@ def read_graph(
     return graph
 
 
-def read_again(team: Team, origin: dict[str, Any], path: FilePath | None, changes: dict[str, Any]) -> Graph:
+def read_again(team: Team, origin: dict[str, Any], path: GraphPath | None, changes: dict[str, Any]) -> Graph:
     """Read a graph as its `origin` says, from `path` if given, with `changes` to the options."""
     options = {**origin, "path": path or origin["path"]}
-    if os.path.basename(options["path"]) != os.path.basename(origin.get("path", "")):
+    if os.path.basename(name_of(options["path"])) != os.path.basename(name_of(origin.get("path", ""))):
         options["format"] = None  # a file of another name may have been converted
     return read_graph(**{**options, **changes}, comm=team)
 
@@ -201,4 +247,6 @@ def format_to_write(path: FilePath, named: str | None) -> str:
 
 
 def write_graph(path: FilePath, graph: Graph, format: str) -> None:
+    if any(len(limited.vertex) for limited in graph._amounts):
+        raise InputError(f"{path}: no graph format holds the terminals' amounts: give those when solving")
     _module(format).write(path, graph)

@@ -1,4 +1,4 @@
-"""GraphML. Vertices go by their `id`."""
+"""GraphML. Vertices go by their `id`, or by their `name` or `label` if the terminals are named so."""
 
 import re
 from typing import Any
@@ -27,6 +27,7 @@ class _Collector:
         self._text: list[str] = []
         self._undirected: list[bool] = []  # of the open graphs
         self._graphs = 0
+        self.labels: dict[str, dict[str, str]] = {"name": {}, "label": {}}  # by the id of each vertex
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         tag = tag.rpartition("}")[2]
@@ -56,6 +57,8 @@ class _Collector:
             self._undirected.pop()
         elif tag == "default" and parent == "key" and above.get("for", "all") in ("edge", "all") and value:
             self._defaults[self._names[above["id"]]] = value
+        elif tag == "data" and parent == "node" and value:
+            self.labels.get(self._names.get(attributes["key"], "").lower(), {})[above["id"]] = value
         elif tag == "data" and parent == "edge" and value:
             self.records.attributes[-1][self._names.get(attributes["key"], attributes["key"])] = value
 
@@ -68,7 +71,7 @@ def _parse(text: TextFile) -> Records:
     parser = xml.XMLParser(target=(collector := _Collector()), encoding="utf-8" if text.is_decoded else None)
     expat = parser.parser
     try:
-        for block in text.stream():
+        for block in text.parsed_stream():
             parser.feed(block)
         parser.close()
     except xml.EntitiesForbidden:
@@ -77,7 +80,9 @@ def _parse(text: TextFile) -> Records:
         raise text.error(expat.CurrentLineNumber - 1, f"an element lacks its {error}") from None
     except (xml.ParseError, ValueError, LookupError) as error:
         raise text.error(expat.CurrentLineNumber - 1, f"not GraphML that can be read: {error}") from None
-    return collector.records
+    records, labels = collector.records, max(collector.labels.values(), key=len)
+    records.labels = [labels[vertex] for vertex in records.vertices if vertex in labels]
+    return records
 
 
 def read(text: TextFile, hints: Hints) -> Arcs:

@@ -17,11 +17,13 @@ from mpiflow.graph.columns import (
     starts_with_row_ids,
 )
 from mpiflow.text.delimiters import Table, split_lines, split_sample
-from mpiflow.text.fields import Syntax
+from mpiflow.text.fields import Syntax, shown
 from mpiflow.text.file import TextFile
 from mpiflow.text.numbers import is_number
 
 Rows = dict[int, list[bytes]]
+
+_PREAMBLE_LINES = 24
 
 
 @dataclass
@@ -29,6 +31,7 @@ class Layout:
     syntax: Syntax
     columns: Columns
     names: list[str] | None = None
+    header: list[bytes] | None = None  # the fields of its line
     min_width: int = 0  # where blanks separate the fields, a shorter row may have lost any of them
     max_width: int | None = None  # a longer row may hide a capacity, or one that a comma has split
     counts: tuple[int, list[int]] | None = None  # a line above the arcs, which must count them
@@ -225,10 +228,33 @@ def find_layout(text: TextFile, hints: Hints, marked_names: bool = False) -> Lay
     capacities = {number: fields[k] for number, fields in data.items() if k is not None and k < len(fields)}
     notation = checked_notation(text, capacities, table.delimiter, hints.decimal)
     layout = Layout(Syntax(table.delimiter, notation, line, marked_names=marked_names), columns, names)
-    layout.counts, layout.first_row = counts, first_row
+    layout.counts, layout.first_row, layout.header = counts, first_row, header
     if not hints.columns:
         layout.max_width = (
             len(header) if header and table.delimiter else table.width if table.width <= 3 else None
         )
     layout.min_width = 0 if table.delimiter else table.width
     return layout
+
+
+def preamble_of_shard(first: TextFile, layout: Layout, shard: TextFile) -> int:
+    """How many lines of a shard come before its rows. It has the `first` shard's header, or none."""
+    syntax, capacity = layout.syntax, layout.columns.capacity
+    rows = split_lines(shard.sample_lines[:_PREAMBLE_LINES], syntax.delimiter, syntax.marked_names).rows
+    for line, fields in rows.items():
+        if layout.header and list(filter(None, fields)) == list(filter(None, layout.header)):
+            return line + 1
+    own = split_lines(
+        first.sample_lines[syntax.skipped_lines :][:_PREAMBLE_LINES], syntax.delimiter, syntax.marked_names
+    )
+    for line, fields in list(rows.items())[:1]:
+        is_header = not any(map(is_number, fields)) and (capacity is not None or named_ends(_keys(fields)))
+        if (
+            is_header
+            or not layout.names
+            and min(map(len, rows.values())) != min(map(len, own.rows.values()), default=0)
+        ):
+            raise shard.error(
+                line, f"this shard has other columns than {first.path}: found {shown(b' '.join(fields))}"
+            )
+    return 0

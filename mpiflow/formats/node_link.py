@@ -5,8 +5,9 @@ import re
 from typing import Any
 
 from mpiflow.errors import InputError
+from mpiflow.formats import json_table
 from mpiflow.formats.common import Arcs, Hints
-from mpiflow.formats.records import Records, read_records
+from mpiflow.formats.records import Records, flattened, read_records
 from mpiflow.text.file import TextFile
 
 
@@ -28,8 +29,21 @@ def _parse(text: TextFile) -> Records:
     except RecursionError:
         raise InputError(f"{text.path}: its JSON is nested too deeply") from None
     try:
-        nodes, edges = graph.get("nodes", []), graph["edges" if "edges" in graph else "links"]
-        records.vertices = [_name(node.get("id", node.get("name", str(k)))) for k, node in enumerate(nodes)]
+        lists = graph.get("elements", graph)  # Cytoscape's
+        nodes, edges = (
+            list(map(flattened, some))
+            for some in (lists.get("nodes", []), lists["edges" if "edges" in lists else "links"])
+        )
+        records.vertices = [
+            _name(next((node[key] for key in ("id", "name", "key") if key in node), str(k)))
+            for k, node in enumerate(nodes)
+        ]
+        records.labels = [
+            _name(node[key])
+            for node in nodes
+            for key in [next(filter(node.get, ("name", "label")), "")]
+            if key
+        ]
         known = set(records.vertices)
         ends = [_name(edge[role]) for edge in edges for role in ("source", "target")]
         if nodes and not known.issuperset(ends):  # D3 and early NetworkX give positions in the list of nodes
@@ -41,7 +55,7 @@ def _parse(text: TextFile) -> Records:
                 if key not in ("source", "target") and one is not None
             }
             records.add(ends[2 * k], ends[2 * k + 1], values, graph.get("directed") is False)
-    except (AttributeError, KeyError, TypeError, IndexError, ValueError):
+    except (AttributeError, KeyError, TypeError, IndexError, ValueError, RecursionError):
         raise InputError(
             f'{text.path}: expected node-link JSON: "edges" or "links", each with a "source" and a "target" '
             'from the list of "nodes"'
@@ -50,4 +64,6 @@ def _parse(text: TextFile) -> Records:
 
 
 def read(text: TextFile, hints: Hints) -> Arcs:
+    if json_table.recognises(text):
+        return json_table.read(text, hints)
     return read_records(text, hints, _parse)

@@ -1,64 +1,86 @@
-"""Parquet tables of arcs. Each rank reads its own row groups."""
+"""Parquet tables of arcs, in one file or many. Each rank reads its own row groups."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-
-import numpy as np
+from typing import Any
 
 from mpiflow.compiled.arrays import offsets_of
-from mpiflow.errors import InputError, warn
+from mpiflow.errors import InputError, MpiflowError
+from mpiflow.formats.batches import Batch, read_batches
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.graph.checks import check_size
-from mpiflow.graph.table import SAMPLE_ROWS, alike, arcs_in, choose_columns, sample_of
+from mpiflow.graph.table import SAMPLE_ROWS, choose_columns, sample_of
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
-from mpiflow.storage import FilePath
 from mpiflow.text.containers import check_expansion, optional
+from mpiflow.text.shards import Shard, own_parts
 
 
 @contextmanager
-def _reading(team: Team, path: FilePath) -> Iterator[None]:
+def opened(path: str) -> Iterator[Any]:
+    """A block without communication that reads a file."""
+    parquet = optional("pyarrow.parquet", path, "Parquet")
+    try:
+        with parquet.ParquetFile(path, page_checksum_verification=True) as file:
+            yield file
+    except (MpiflowError, MemoryError):
+        raise
+    except Exception as error:  # Arrow raises many kinds
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(f"{path}: damaged, cut off, or not a Parquet file: {cause}") from None
+
+
+def _row_offsets(file: Any, shard: Shard) -> list[int]:
+    groups = list(map(file.metadata.row_group, range(file.num_row_groups)))
+    offsets = offsets_of([group.num_rows for group in groups]).tolist()
+    check_expansion(
+        shard.path, max(12 * offsets[-1], sum(group.total_byte_size for group in groups)), shard.size
+    )
+    return offsets
+
+
+def _first_rows(shards: list[Shard]) -> tuple[str, list[str], list[list[str]], int]:
+    """The first shard that has rows, its columns and their first values, and about how many rows all have."""
+    for shard in shards:
+        with opened(shard.path) as file:
+            names, rows = file.schema_arrow.names, _row_offsets(file, shard)[-1]
+            if rows:
+                sample = sample_of(next(file.iter_batches(SAMPLE_ROWS, use_threads=False)), names)
+                return shard.path, names, sample, rows
+    return shard.path, names, [[] for _ in names], 0
+
+
+def _own_batches(
+    team: Team, shards: list[Shard], first: str, names: list[str], used: list[str]
+) -> Iterator[Batch]:
+    """A row group goes to the rank that has its middle, if rows are taken to be equally long."""
+    for shard, part in own_parts(team, shards):
+        with opened(shard.path) as file:
+            if sorted(own_names := file.schema_arrow.names) != sorted(names):
+                raise InputError(
+                    f"{shard.path}: this shard has other columns than {first}: found "
+                    f"{', '.join(own_names)[:200]}"
+                )
+            offsets = _row_offsets(file, shard)
+            own = [
+                k
+                for k in range(len(offsets) - 1)
+                if offsets[k] < offsets[k + 1]
+                and part.start <= (offsets[k] + offsets[k + 1]) // 2 * shard.size // offsets[-1] < part.stop
+            ]
+            row = offsets[own[0]] if own else 0
+            for table in file.iter_batches(CHUNK_LENGTH, own, used, use_threads=False) if own else ():
+                yield Batch(table, shard.path, row)
+                row += table.num_rows
+
+
+def read(team: Team, shards: list[Shard], hints: Hints) -> Arcs:
     with team.agreement():
-        try:
-            yield
-        except InputError as error:
-            raise InputError(
-                str(error) if str(error).startswith(f"{path}:") else f"{path}: {error}"
-            ) from None
-        except Exception as error:  # Arrow raises many kinds
-            raise InputError(
-                f"{path}: damaged, or not a Parquet file: {' '.join(str(error).split())}"
-            ) from None
-
-
-def read(team: Team, path: FilePath, hints: Hints) -> Arcs:
-    with _reading(team, path):
-        arrow = optional("pyarrow", path, "Parquet")
-        file = optional("pyarrow.parquet", path, "Parquet").ParquetFile(
-            os.fspath(path), page_checksum_verification=True
-        )
-        groups = [file.metadata.row_group(k) for k in range(file.num_row_groups)]
-        offsets, names = offsets_of([group.num_rows for group in groups]), file.schema_arrow.names
-        expanded = max(12 * int(offsets[-1]), sum(group.total_byte_size for group in groups))
-        check_expansion(path, expanded, os.path.getsize(path))
-        first = next(file.iter_batches(SAMPLE_ROWS, use_threads=False), None)
-        sample = [[] for _ in names] if first is None else sample_of(arrow.table(first))
+        found: Any = _first_rows(shards) if team.rank == 0 else None
+    first, names, sample, rows = team.broadcast(found)
+    check_size(team, 0, rows, first)
+    try:
         columns = choose_columns(names, sample, hints.columns)
-    check_size(team, 0, int(offsets[-1]), str(path))
-    for doubt in columns.doubts:
-        warn(team, f"{path}: {doubt}")
-    arcs, share = Arcs(columns=columns.described(names)), team.share(int(offsets[-1]))
-    middles = (offsets[:-1] + offsets[1:]) // 2
-    own = np.flatnonzero((share.start <= middles) & (middles < share.stop)).tolist()
-    used = [names[k] for k in {k for k in vars(columns).values() if isinstance(k, int)}]
-    with _reading(team, path):
-        row = int(offsets[own[0]]) if own else 0
-        for batch in file.iter_batches(CHUNK_LENGTH, own, used, use_threads=False) if own else ():
-            tail, head, capacity, back = arcs_in(arrow.table(batch), names, columns, row)
-            arcs.add(tail, head, capacity, back=back)
-            row += len(tail)
-    ends = alike(team, arcs.tails + arcs.heads)
-    arcs.tails, arcs.heads = ends[: len(ends) // 2], ends[len(ends) // 2 :]
-    del ends
-    arcs.number_ids(team)
-    return arcs
+    except InputError as error:
+        raise InputError(f"{first}: {error}") from None
+    used = [names[k] for k in columns.used]
+    return read_batches(team, first, names, columns, _own_batches(team, shards, first, names, used))

@@ -9,10 +9,11 @@ import numpy as np
 from mpiflow.errors import MpiflowError
 from mpiflow.formats.files import binary_format, format_for
 from mpiflow.parallel.team import Team
-from mpiflow.storage import FilePath
+from mpiflow.storage import GraphPath
 from mpiflow.storage.hdf5 import reading
 from mpiflow.text.containers import first_bytes, optional
 from mpiflow.text.file import TextFile
+from mpiflow.text.shards import find_shards
 
 
 def size_of_arcs(arcs: int) -> tuple[int, int]:
@@ -20,16 +21,19 @@ def size_of_arcs(arcs: int) -> tuple[int, int]:
     return arcs // 3, arcs
 
 
-def peek_size(path: FilePath) -> tuple[int, int] | None:
-    """About how many vertices and arcs, or None if only reading the file would tell."""
+def peek_size(graph: GraphPath) -> tuple[int, int] | None:
+    """About how many vertices and arcs, or None if only reading the files would tell."""
     with suppress(MpiflowError, OSError, ValueError, struct.error):
+        shards = find_shards(Team(), graph)
+        path, _, size = max(shards, key=lambda shard: shard.size)
         name = binary_format(path)
         if name == "hdf5":
             with reading(Team(), path, "graph") as file:
                 vertices, arcs = size_of_arcs(len(file["tail"]))
                 return int(np.ravel(file.attrs.get("num_vertices", vertices))[0]), arcs
         if name == "parquet":
-            return size_of_arcs(optional("pyarrow.parquet", path, "Parquet").read_metadata(path).num_rows)
+            rows = optional("pyarrow.parquet", path, "Parquet").read_metadata(path).num_rows
+            return size_of_arcs(rows * sum(shard.size for shard in shards) // size)
         if name == "bbk":
             vertices, terminals, links = struct.unpack_from("<3Q", first_bytes(path), 5)
             return vertices, terminals + 2 * links

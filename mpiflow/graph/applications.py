@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.graph.grid import Offset, offsets_of_neighbours
+from mpiflow.graph.grid import offsets_of_neighbours
+from mpiflow.graph.grid_weights import Offset
 from mpiflow.graph.recipes import Columns, Dice, Family, Group, both_ways, grid_groups, root, terminal_groups
 
 _UNCUTTABLE = 10**8

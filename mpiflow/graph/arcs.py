@@ -3,6 +3,7 @@
 import copy
 import functools
 import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,11 +13,13 @@ from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.compiled.kernel import kernel
 from mpiflow.compiled.numbering import mix
 from mpiflow.errors import InputError
+from mpiflow.graph.amounts import Amounts, amounts_at
 from mpiflow.graph.checks import (
     capacity_array,
     check_capacities,
     check_size,
     common_capacities,
+    has_long_integers,
     whole_numbers,
 )
 from mpiflow.graph.grid import grid_arcs
@@ -46,7 +49,7 @@ class Graph:
     sinks: Array = field(default_factory=lambda: np.empty(0, np.int64))
     # The id of vertex 0 where ids are consecutive; otherwise this rank's share of the ids.
     ids: int | Array = 0
-    # The capacities were written as integers, but some exceed int64, so they are held as floats.
+    # The capacities are held as floats, though some were given as integers that a float may not hold.
     rounded_integers: bool = False
     # The arguments of `read_graph` that give this graph again.
     origin: dict[str, Any] = field(default_factory=dict)
@@ -54,13 +57,25 @@ class Graph:
     _reading: dict[str, Any] = field(default_factory=dict)  # how its file was read, as `--json` shows it
     _given_ids: Array | None = None  # for results, where a program's ids are not what files can hold
     _numbers: dict[Any, int] | None = None  # of NetworkX's nodes
+    _amounts: tuple[Amounts, Amounts] = (Amounts(), Amounts())  # of the sources, and of the sinks
 
     def __post_init__(self) -> None:
         self.arc_offsets = self.team.offsets(len(self.tail))
         self.vertex_offsets = self.team.even_offsets(self.num_vertices)
         self.num_arcs = int(self.arc_offsets[-1])
         self.first_arc = int(self.arc_offsets[self.team.rank])
-        self.capacity = common_capacities(self.team, self.capacity)
+        given, self.capacity = self.capacity, common_capacities(self.team, self.capacity)
+        self._note_rounding(given)
+
+    def _note_rounding(self, *given: Any) -> None:
+        """Collective. See whether some numbers lose digits among these capacities."""
+        if self.capacity.dtype.kind == "f":
+            self.rounded_integers |= self.team.any(has_long_integers(given))
+
+    def _make_real(self) -> None:
+        """Collective. Hold the capacities as floats from now on."""
+        given, self.capacity = self.capacity, self.capacity.astype(np.float64, copy=False)
+        self._note_rounding(given, *(amounts.amount for amounts in self._amounts))
 
     def __repr__(self) -> str:
         return f"<Graph of {self.num_vertices} vertices and {self.num_arcs} arcs on {self.team.size} ranks>"
@@ -79,10 +94,11 @@ class Graph:
     ) -> "Graph":
         """Collective. Each rank passes any slice of the arcs, with vertices numbered from 0.
 
-        `source` and `sink` are a vertex or several, the same on all ranks. `comm` defaults to all
-        ranks of the job. The arrays are not copied, so leave them unchanged while the graph is in use.
+        `source` and `sink` are a vertex, several, or a mapping to the most that each gives or takes, the same
+        on all ranks. `comm` defaults to all ranks of the job. The arrays are not copied, so leave them
+        unchanged while the graph is in use.
         """
-        team = Team.of(comm)
+        team, given = Team.of(comm), capacity
         with team.agreement():
             tail, head = whole_numbers(tail, "tail"), whole_numbers(head, "head")
             capacity = capacity_array(capacity)
@@ -93,15 +109,19 @@ class Graph:
             sources, sinks = _vertex_set(source, "source"), _vertex_set(sink, "sink")
             if num_vertices is not None:
                 num_vertices = int(whole_numbers([num_vertices], "num_vertices")[0])
-        if not team.agree((sources.tobytes(), sinks.tobytes(), num_vertices)):
+        mappings = {
+            role: one for role, one in (("source", source), ("sink", sink)) if isinstance(one, Mapping)
+        }
+        if not team.agree((sources.tobytes(), sinks.tobytes(), num_vertices, list(mappings))):
             raise InputError("source, sink and num_vertices must be the same on all ranks")
         if num_vertices is None:
             num_vertices = 1 + team.max(max(ids.max(initial=0) for ids in (tail, head, sources, sinks)))
         check_size(team, num_vertices, team.sum(len(tail)))
         graph = cls(team, tail, head, capacity, num_vertices, sources, sinks)
+        graph._note_rounding(given)
         graph.check_arcs()
         graph.check_terminals()
-        return graph
+        return graph.with_terminals(**mappings) if mappings else graph
 
     @classmethod
     def from_grid(
@@ -121,22 +141,33 @@ class Graph:
             tail, head, capacity, source=cells, sink=cells + 1, num_vertices=cells + 2, comm=team
         )
         graph.grid_shape = np.shape(terminal_weights)
+        graph._note_rounding(terminal_weights, neighbour_weights)
         return graph
 
     @classmethod
     def from_table(
-        cls, table: Any, *, source: Any, sink: Any, columns: Any = None, comm: Any = None
+        cls,
+        table: Any,
+        *,
+        source: Any,
+        sink: Any,
+        columns: Any = None,
+        undirected: bool = False,
+        comm: Any = None,
     ) -> "Graph":
         """Collective. Each rank passes any slice of a pandas, Polars or Arrow table, or a dict of columns.
 
         Ids are any integers or strings. Columns are chosen by name as in a CSV file, or by `columns`: those
-        of the tail, the head and, if wanted, the capacity and the reverse capacity.
+        of the tail, the head and, if wanted, the capacity and the reverse capacity. With `undirected`, each
+        arc is followed by its opposite.
         """
         team = Team.of(comm)
-        tail, head, capacity, ids = table_arcs(team, table, columns)
-        graph = cls(team, tail, head, capacity, team.sum(len(ids)), ids=ids)
+        rows, ids = table_arcs(team, table, columns, undirected)
+        graph = cls(team, rows.tail, rows.head, rows.capacity, team.sum(len(ids)), ids=ids)
+        graph.rounded_integers |= graph.capacity.dtype.kind == "f" and team.any(rows.has_long_integers)
         graph._given_ids = np.strings.decode(ids, errors="replace") if graph.has_names else None
-        return graph.with_terminals(source=listed(source), sink=listed(sink))
+        source, sink = (one if isinstance(one, Mapping) else listed(one) for one in (source, sink))
+        return graph.with_terminals(source=source, sink=sink)
 
     @classmethod
     def from_networkx(
@@ -148,16 +179,18 @@ class Graph:
         `capacity` is unlimited.
         """
         team = Team.of(comm)
-        tail, head, capacities, number = networkx_arcs(team, G, capacity)
+        tail, head, capacities, widths, number = networkx_arcs(team, G, capacity)
         ids, given = ids_of_nodes(list(number), team.share(len(number)))
         graph = cls(team, tail, head, capacities, len(number), ids=ids, _given_ids=given, _numbers=number)
+        graph._note_rounding(widths)
         graph.check_arcs()
         return graph.with_terminals(source=source, sink=sink)
 
     def with_terminals(self, *, source: Any = None, sink: Any = None) -> "Graph":
         """Collective. A graph that shares these arcs, with other terminals, in the input's own ids.
 
-        Each is one vertex or any collection of them; one that is left out stays.
+        Each is one vertex, any collection of them, or a mapping to the most that each gives or takes. One
+        that is left out stays.
         """
         if "first_thru_node" in self._reading:
             raise InputError("this road network's zones were closed for its first terminals: read it again")
@@ -165,12 +198,55 @@ class Graph:
         graph.origin = dict(self.origin)
         for role, given in (("source", source), ("sink", sink)):
             if given is not None:
-                vertices = exact_vertices(self, given, role, self._numbers)
-                setattr(graph, f"{role}s", vertices)
+                ids, vertices = exact_vertices(self, given, role, self._numbers)
+                graph._set_terminals(
+                    role, vertices, ids, [given[one] for one in ids] if isinstance(given, Mapping) else []
+                )
                 if graph.origin:
-                    graph.origin[role] = list(map(id_text, self.ids_of(vertices)))
+                    graph.origin[role] = graph._listed_terminals(role)
         graph.check_terminals()
         return graph
+
+    def _set_terminals(self, role: str, vertices: Array, ids: Sequence[Any], amounts: Sequence[Any]) -> None:
+        """Collective. `amounts` has an entry for each of the `vertices`, which `ids` name, or is empty."""
+        setattr(self, f"{role}s", np.unique(vertices).astype(np.int64))
+        with self.team.agreement():
+            own = amounts_at(vertices, ids, amounts, role) if amounts else Amounts()
+        if not self.team.agree((own.vertex.tolist(), own.amount.tolist())):
+            raise InputError(f"the amounts of the {role}s must be the same on all ranks")
+        self._amounts = (own, self._amounts[1]) if role == "source" else (self._amounts[0], own)
+        self.rounded_integers |= own.is_rounded
+        if "f" in (own.amount.dtype.kind, self.capacity.dtype.kind) and len(own.vertex):
+            self._make_real()
+
+    def _listed_terminals(self, role: str) -> list[str] | dict[str, Any]:
+        """Collective. As `read_graph` takes them and JSON holds them."""
+        vertices, limited = getattr(self, f"{role}s"), self._amounts[role == "sink"]
+        texts = list(map(id_text, self.ids_of(vertices)))
+        amount = dict(zip(limited.vertex.tolist(), limited.amount.tolist(), strict=True))
+        return (
+            {text: amount.get(k, np.inf) for text, k in zip(texts, vertices.tolist(), strict=True)}
+            if amount
+            else texts
+        )
+
+    @property
+    def _unlimited(self) -> tuple[Array, Array]:
+        """The sources and the sinks that have no amount. The solver merges each kind into one vertex."""
+        sources, sinks = (
+            np.setdiff1d(group, limited.vertex) if len(limited.vertex) else group
+            for group, limited in zip((self.sources, self.sinks), self._amounts, strict=True)
+        )
+        return sources, sinks
+
+    def _with_amounts(self, capacity: Array, kinds: Sequence[int] = (0, 1)) -> Array:
+        """Some capacities of this rank, followed on rank 0 by the amounts of the sources (0) or sinks (1)."""
+        amounts = [self._amounts[k].amount for k in kinds if len(self._amounts[k].vertex)]
+        return (
+            np.concatenate([capacity, *(one[: len(one) * (self.team.rank == 0)] for one in amounts)])
+            if amounts
+            else capacity
+        )
 
     @functools.cached_property
     def vertex_id(self) -> Array:
@@ -200,9 +276,10 @@ class Graph:
         return look_up(self.team, self.vertex_offsets, share, vertices)
 
     def terminal_ends(self, chunk: slice | Array) -> tuple[Array, Array]:
-        """Tails and heads, with the first source standing for all sources, and likewise the sinks."""
+        """Tails and heads, with the first source standing for all without an amount, and likewise the
+        sinks."""
         tail, head = as_int64(self.tail[chunk]), as_int64(self.head[chunk])
-        for group in (self.sources, self.sinks):
+        for group in self._unlimited:
             if len(group) > 1:
                 tail, head = (np.where(np.isin(ends, group), group[0], ends) for ends in (tail, head))
         return tail, head
@@ -258,7 +335,14 @@ class Graph:
             total += int(_hash_arcs(self.first_arc + chunk.start, tail, head, capacity))
         total = sum(self.team.gather(total)) % 2**64
         summary = (total, self.num_vertices, self.num_arcs, self.sources.tolist(), self.sinks.tolist())
-        return hashlib.sha256(repr(summary).encode()).hexdigest()[:32]
+        limits = [
+            [
+                (vertex, int(most) if most % 1 == 0 else most)
+                for vertex, most in zip(one.vertex.tolist(), one.amount.tolist(), strict=True)
+            ]
+            for one in self._amounts
+        ]
+        return hashlib.sha256(repr((*summary, limits) if any(limits) else summary).encode()).hexdigest()[:32]
 
 
 def _vertex_set(vertices: Any, name: str) -> Array:

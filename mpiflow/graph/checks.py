@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import resource
 from collections.abc import Callable
 from decimal import Decimal
@@ -19,6 +20,7 @@ MAX_ARCS_A_RANK = 2**30
 BYTES_A_VERTEX = 95
 BYTES_AN_ARC = 30
 _IDLE_RANK_BYTES = 200 * 2**20
+_PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?|inf|infinity)", re.I | re.ASCII)
 
 
 def estimated_bytes(num_vertices: int, num_arcs: int, ranks: int) -> int:
@@ -33,6 +35,8 @@ def _flat(values: Any, name: str) -> Array:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
     if array.ndim != 1:
         raise InputError(f"{name} must be one-dimensional, not of shape {array.shape}")
+    if np.ma.is_masked(values):
+        raise InputError(f"{name}: entry {np.argmax(values.mask)} is masked, so it has no value")
     return array
 
 
@@ -46,6 +50,12 @@ def whole_numbers(values: Any, name: str) -> Array:
     return array.astype(np.int64)
 
 
+def _is_whole(number: Any) -> bool:
+    if isinstance(number, Decimal):
+        return number.is_finite() and number == number.to_integral_value()
+    return isinstance(number, int | np.integer) or isinstance(number, Fraction) and number.denominator == 1
+
+
 def _rounded_down(number: Any) -> float:
     """So that no flow exceeds a Fraction or a Decimal."""
     rounded = math.nan if number is None else float(number)
@@ -55,6 +65,18 @@ def _rounded_down(number: Any) -> float:
         and Fraction(rounded) > Fraction(number)
     )
     return math.nextafter(rounded, -math.inf) if is_above else rounded
+
+
+def as_written(number: Any) -> Any:
+    """A Decimal with a fraction as the float that a text file would give, which the scale takes for a
+    decimal."""
+    return float(number) if isinstance(number, Decimal) and not _is_whole(number) else number
+
+
+def number_in(text: str | bytes) -> Any:
+    """What a text says, if it is a number with no separator but a decimal point; otherwise None."""
+    text = text.decode(errors="replace") if isinstance(text, bytes) else text
+    return as_written(Decimal(text.strip())) if _PLAIN_NUMBER.fullmatch(text.strip()) else None
 
 
 def capacity_array(values: Any, name: str = "capacity") -> Array:
@@ -67,8 +89,8 @@ def capacity_array(values: Any, name: str = "capacity") -> Array:
         if not isinstance(values, list | tuple) or array.dtype.kind == "i":
             return array
         array = np.array(values, object)  # numpy turns large Python integers into floats
-    if array.dtype == object and all(isinstance(value, int | np.integer) for value in array):
-        return np.array([min(max(int(value), -(2**63)), 2**63 - 1) for value in array], np.int64)
+    if array.dtype == object and all(map(_is_whole, array)):
+        return np.array([int(min(max(value, -(2**63)), 2**63 - 1)) for value in array], np.int64)
     if array.dtype == np.uint64:
         array = np.minimum(array, 2**63 - 1)
     if array.dtype.kind in "biu":
@@ -81,6 +103,21 @@ def capacity_array(values: Any, name: str = "capacity") -> Array:
     except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+
+
+def has_long_integers(values: Any) -> bool:
+    """Whether an integer among `values`, which may be nested, would lose digits as a float."""
+    if isinstance(values, list | tuple):
+        return any(map(has_long_integers, values))
+    if type(values) in (int, float, Decimal, Fraction):
+        return _is_whole(values) and abs(values) > 2**53 and (abs(values) > 2**64 or float(values) != values)
+    array = np.asarray(values)
+    if array.dtype == object:
+        return array.ndim > 0 and has_long_integers(array.tolist())
+    if array.dtype.kind not in "iu" or array.itemsize < 8:
+        return False
+    long = np.abs(array[(array > 2**53) | (array < -(2**53))]).astype(np.uint64)
+    return bool(np.any(long // (long & -long) > 2**53))  # the odd part must fit the mantissa
 
 
 def common_capacities(team: Team, capacity: Array) -> Array:

@@ -1,11 +1,13 @@
 """Which columns of a table hold the tail, the head and the capacity, by their names and first values."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 
 from mpiflow.errors import InputError
+from mpiflow.graph.qualifiers import Qualifier, qualifiers_among
 
 Sample = Sequence[Sequence[str]]  # the first values of each column, as text
 
@@ -19,7 +21,7 @@ _END_NAMES = [
         "fromnodeid tonodeid, fromid toid, sourceid targetid, srcnid dstnid, initnode termnode, row col, "
         "orig dest, origin dest, init term, begin end, sender receiver, sender recipient, "
         "upstream downstream, parent child, von nach, origen destino, fbus tbus, fnode tnode, anode bnode, "
-        "nodea nodeb, bus0 bus1, bus1 bus2, vertex1 vertex2"
+        "nodea nodeb, bus0 bus1, bus1 bus2, vertex1 vertex2, exporter importer, payer payee"
     ).split(", ")
 ]
 _VERTEX_WORD = re.compile(r"(node|vertex|bus|junction|station|zone)?(id|idx|index|no|nr|number)?")
@@ -31,10 +33,15 @@ _LIKE_A_CAPACITY = re.compile(r"bandwidth|throughput|^(flow|line|thermal)?limit|
 _USUAL = ("weight", "w", "c", "value")
 _REVERSE = re.compile(r"(reverse|rev|backward|back)(capacity|cap)|(capacity|cap)(reverse|rev|backward|back)")
 _LOWER = re.compile(r"lower.*|low|lb|min(imum)?(flow|cap|capacity)|(flow|cap|capacity)min")
-_DIRECTION = ("type", "direction", "directed", "edgetype")
-_TIME = re.compile(r".*(timestamp|datetime|unixts|unixtime).*|ts|time|date|year|(created|updated)(at|on)?")
-_REMARK = re.compile(r"key|label|type|name|notes?|comments?|remarks?|description|geometry|geom|wkt|osmid")
+_TIME = re.compile(
+    r".*(timestamp|datetime|unixts|unixtime).*|ts|time|date|year|yr|quarter|month|week|day|hour|period"
+    r"|(created|updated)(at|on)?"
+)
+_REMARK = re.compile(
+    r"key|label|type|name|notes?|comments?|remarks?|description|geometry|geom|wkt|osmid|graphics"
+)
 _MEASURE = re.compile(r".*(length|distance|cost|time|duration|delay|latency|price|speed).*|len|dist|km|miles")
+_DIGIT = re.compile(r"\d")
 _NUMERIC = re.compile(r"[+-]?([\d.,' \u00a0\u202f]*\d[\d.,]*([ed][+-]?\d+)?|inf|infinity|nan|\u221e)", re.I)
 
 
@@ -47,8 +54,13 @@ class Columns:
     capacity: int | None = None  # None: every capacity is 1
     reverse: int | None = None  # the capacity from head to tail
     lower: int | None = None  # lower bounds, which must all be 0
-    direction: int | None = None  # says of each row whether it is undirected
+    qualifiers: list[Qualifier] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+
+    @property
+    def used(self) -> list[int]:
+        taken = self.tail, self.head, self.capacity, self.reverse, self.lower
+        return sorted({*(k for k in taken if k is not None), *(one.column for one in self.qualifiers)})
 
     def described(self, names: Sequence[str] | None) -> dict[str, str | int | None]:
         """By name, or else by position from 1."""
@@ -91,6 +103,16 @@ def names_a_capacity(key: str) -> bool:
     return key in ("cap", *_USUAL) or bool(_CAPACITY.search(key))
 
 
+def could_matter(key: str) -> bool:
+    """Whether a column of this name may be an end or a capacity, or change what its rows mean."""
+    is_end = any(key in pair for pair in _END_NAMES)
+    return (
+        is_end
+        or names_a_capacity(key)
+        or any(one.kind != "type" for one in qualifiers_among([key], [key], None))
+    )
+
+
 def is_counter(values: Sequence[str]) -> bool:
     return all(value.isdecimal() and len(value) < 20 for value in values) and all(
         int(later) == int(earlier) + 1 for earlier, later in zip(values, values[1:], strict=False)
@@ -123,43 +145,50 @@ def given_columns(wanted: Sequence[str | int], names: Sequence[str] | None) -> C
         else:
             raise InputError(f"no column is named {name!r}; the header is {','.join(names)[:200]!r}")
     capacity, reverse = [*positions[2:], None, None][:2]
-    return Columns(positions[0], positions[1], capacity, reverse, direction=_direction(keys))
+    # Whoever names the columns has seen the others, so those raise no doubts.
+    qualifiers = [
+        one._replace(is_doubted=False)
+        for one in qualifiers_among(names, keys, None)
+        if one.column not in positions
+    ]
+    return Columns(positions[0], positions[1], capacity, reverse, qualifiers=qualifiers)
 
 
-def _direction(keys: Sequence[str]) -> int | None:
-    return next((k for k, key in enumerate(keys) if key in _DIRECTION), None)
-
-
-def is_undirected(word: str, key: str) -> bool:
-    """What a value of the direction column, whose name has this key, says."""
-    return word.lower() in (("false", "0", "no") if key == "directed" else ("undirected", "mutual"))
+def _share_values(one: Sequence[str], other: Sequence[str]) -> bool:
+    return bool(set(one) & set(other) - {""})
 
 
 def guessed_columns(names: Sequence[str], sample: Sample) -> Columns:
     keys = list(map(column_key, names))
-    if (ends := named_ends(keys)) is None:
-        others = [k for k, key in enumerate(keys) if not _INDEX.fullmatch(key) and not names_a_capacity(key)]
-        ends = others[:2] if len(others) >= 2 else [0, 1]
-        if len(others) > 2 and starts_with_row_ids([sample[k] for k in others]):
-            raise InputError(
-                f"{_quoted(names, others[:1])} may number the rows: name the columns with {SETTLE}"
-            )
-        if (
-            len(keys) < 2
-            or keys[ends[0]] in _HEADS
-            or any(keys[k] in ("capacity", "cap", *_USUAL) for k in ends)
-        ):
-            raise InputError(f"cannot tell the tail and head columns: name them with {SETTLE}")
-    return with_capacity(Columns(ends[0], ends[1]), names, sample)
+    if ends := named_ends(keys):
+        return with_capacity(Columns(*ends), names, sample)  # type: ignore[arg-type]
+    others = [k for k, key in enumerate(keys) if not _INDEX.fullmatch(key) and not names_a_capacity(key)]
+    timeless = [k for k in others if not _TIME.fullmatch(keys[k])]
+    others = timeless if len(timeless) >= 2 else others
+    ends = others[:2] if len(others) >= 2 else [0, 1]
+    if len(others) > 2 and starts_with_row_ids([sample[k] for k in others]):
+        raise InputError(f"{_quoted(names, others[:1])} may number the rows: name the columns with {SETTLE}")
+    if len(keys) < 2 or keys[ends[0]] in _HEADS or any(keys[k] in ("capacity", "cap", *_USUAL) for k in ends):
+        raise InputError(f"cannot tell the tail and head columns: name them with {SETTLE}")
+    columns = Columns(ends[0], ends[1])
+    # Flow passes through vertices, so the true ends have some in common.
+    rivals = [pair for pair in itertools.pairwise(others[1:]) if _share_values(*(sample[k] for k in pair))]
+    if rivals and not _share_values(*(sample[k] for k in ends)):
+        columns.doubts.append(
+            f"{_quoted(names, ends)} are taken for the tail and the head, but {_quoted(names, rivals[0])} "
+            "look "
+            f"more like them: name the columns with {SETTLE}"
+        )
+    return with_capacity(columns, names, sample)
 
 
 def with_capacity(columns: Columns, names: Sequence[str], sample: Sample) -> Columns:
     """Choose among the columns other than the tail and the head."""
     keys = {k: column_key(name) for k, name in enumerate(names) if k not in (columns.tail, columns.head)}
-    columns.direction = _direction([keys.get(k, "") for k in range(len(names))])
+    columns.qualifiers = qualifiers_among(names, [keys.get(k, "") for k in range(len(names))], sample)
     columns.reverse = next((k for k, key in keys.items() if _REVERSE.fullmatch(key)), None)
     columns.lower = next((k for k, key in keys.items() if _LOWER.fullmatch(key)), None)
-    keys = {k: key for k, key in keys.items() if k not in (columns.reverse, columns.lower, columns.direction)}
+    keys = {k: key for k, key in keys.items() if k not in columns.used}
     plain = [k for k, key in keys.items() if key in ("capacity", "capacities", "cap")]
     named = plain or [k for k, key in keys.items() if _CAPACITY.search(key)]
     alike = [k for k, key in keys.items() if _LIKE_A_CAPACITY.search(key)]
@@ -181,7 +210,7 @@ def with_capacity(columns: Columns, names: Sequence[str], sample: Sample) -> Col
     elif candidates and not (named or usual or alike) and _MEASURE.fullmatch(keys[candidates[0]]):
         doubt = f"{_quoted(names, candidates)} is taken for the capacity, for want of a likelier column"
     elif not candidates:
-        if unread := [k for k in unknown if all(not value or value[0].isdigit() for value in sample[k])]:
+        if unread := [k for k in unknown if not any(sample[k]) or any(map(_DIGIT.search, sample[k]))]:
             doubt = f"every capacity is 1, since the first values of {_quoted(names, unread)} are no numbers"
     columns.capacity = candidates[0] if candidates else None
     columns.doubts += [f"{doubt}: name the columns with {SETTLE}"] * bool(doubt)

@@ -9,10 +9,9 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.errors import InputError
 from mpiflow.graph.checks import capacity_array, check_size
+from mpiflow.graph.grid_weights import Offset, directed_weights, shape_of
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team
-
-Offset = tuple[int, ...]
 
 # Along how many axes at once a neighbour may differ.
 _NEIGHBOURHOODS = {(2, 4): 1, (2, 8): 2, (3, 6): 1, (3, 18): 2, (3, 26): 3}
@@ -44,7 +43,7 @@ def grid_arcs(
 ) -> tuple[Array, Array, Array, int]:
     """Collective. The arcs, and the number of cells: the vertices, in C order, before source and sink."""
     with team.agreement():
-        if len(shape := _shape(terminal_weights)) not in (2, 3):
+        if len(shape := shape_of(terminal_weights)) not in (2, 3):
             raise InputError(f"terminal_weights must have 2 or 3 dimensions, not the shape {shape}")
         bias = capacity_array(np.ravel(np.ma.filled(terminal_weights, 0)), "terminal_weights")
         if np.isnan(bias).any():
@@ -53,20 +52,7 @@ def grid_arcs(
     if not team.agree((shape[1:], offsets)):
         raise InputError("the slabs must have the same neighbours, and shape on all axes but the first")
     slabs = team.offsets(shape[0])
-    is_one_array = not team.any(shape[0] and _shape(neighbour_weights) != shape)
-    with team.agreement():
-        entries = [neighbour_weights] * len(offsets)
-        if not is_one_array and _is_by_offset(neighbour_weights, shape, len(offsets), neighbours):
-            entries = list(neighbour_weights)
-        if len(entries) != len(offsets):
-            kind = "axes" if neighbours is None else "offsets"
-            raise InputError(f"neighbour_weights has {len(entries)} entries for {len(offsets)} {kind}")
-        is_last = slabs[team.rank + 1] == slabs[-1]
-        groups = [
-            group
-            for offset, entry in zip(offsets, entries, strict=True)
-            for group in _directions(offset, entry, offsets, shape, is_last)
-        ]
+    groups = directed_weights(team, neighbour_weights, offsets, shape, neighbours is None)
     layer, first_layer = math.prod(shape[1:]), int(slabs[team.rank])
     cells = int(slabs[-1]) * layer
     check_size(team, cells + 2, 0)
@@ -91,61 +77,6 @@ def grid_arcs(
     return tail, head, capacity, cells
 
 
-def _shape(values: Any) -> tuple[int, ...]:
-    """Nothing for a ragged list. Never stacks a list of arrays."""
-    if not isinstance(values, list | tuple):
-        return np.shape(values)
-    inner = {_shape(one) if isinstance(one, list | tuple | np.ndarray) else () for one in values}
-    return (len(values), *next(iter(inner), ())) if len(inner) <= 1 else ()
-
-
-def _is_by_offset(weights: Any, shape: tuple[int, ...], count: int, neighbours: Any) -> bool:
-    if isinstance(weights, list | tuple) or np.ndim(weights) > len(shape):
-        return True
-    # Without `neighbours`, a row as long as the last axis is one weight for each column.
-    return np.shape(weights) == (count,) and (neighbours is not None or count != shape[-1])
-
-
-def _directions(
-    offset: Offset, entry: Any, offsets: list[Offset], shape: tuple[int, ...], is_last: bool
-) -> list[tuple[Offset, bool, Array]]:
-    """The weights from each cell to its neighbour, and back unless the opposite offset has its own."""
-    is_listed = isinstance(entry, list | tuple) and len(entry) == 2
-    given = _shape(entry)
-    is_pair = (
-        given[:1] == (2,)
-        and len(given) > len(shape)
-        or is_listed
-        and (not given or given == (2,) != shape[-1:])
-    )
-    forward = _like_slab(entry[0] if is_pair else entry, shape, offset, is_last)
-    if tuple(-along for along in offset) in offsets:
-        if is_pair:
-            raise InputError(
-                f"the offset {offset} and its opposite are both listed, so each takes one weight"
-            )
-        return [(offset, True, forward)]
-    return [
-        (offset, True, forward),
-        (offset, False, _like_slab(entry[1], shape, offset, is_last) if is_pair else forward),
-    ]
-
-
-def _like_slab(weight: Any, shape: tuple[int, ...], offset: Offset, is_last: bool) -> Array:
-    """One weight for each cell. An axis's last layer has no successor, so it may be left out."""
-    try:
-        weight = np.ma.filled(weight, 0) if math.prod(shape) else np.zeros(shape, np.int32)
-        weight = narrowed(capacity_array(weight.ravel(), "neighbour_weights")).reshape(weight.shape)
-        is_axis = min(offset) == 0 and sum(offset) == 1 and (is_last or not offset[0])
-        if is_axis and weight.shape == tuple(np.subtract(shape, offset)):
-            weight = np.pad(weight, [(0, along) for along in offset])
-        return np.broadcast_to(weight, shape)
-    except InputError:
-        raise
-    except ValueError:
-        raise InputError(f"neighbour_weights of shape {_shape(weight)} do not fit the slab {shape}") from None
-
-
 def _window(offset: Offset, shape: tuple[int, ...], first_layer: int, layers: int) -> tuple[slice, ...]:
     """The slab's cells whose neighbour at the offset is in the grid."""
     axes = zip(offset, (first_layer, 0, 0), (layers, *shape[1:]), strict=False)
@@ -161,7 +92,7 @@ def _laid_end_to_end(
     if bias.dtype.kind == "i":  # the lowest integer has no negative in its own type
         demand = np.maximum(demand.astype(np.int64), -(2**63) + 1)
     supply, demand = narrowed(bias[fed]), narrowed(-demand)
-    kind = np.result_type(supply, demand, *{piece[3].dtype for piece in pieces})
+    kind = np.result_type(supply, demand, *{piece[3].dtype for piece in pieces}, np.int32)
     ends = np.cumsum([0, *(piece[0].size for piece in pieces), len(supply), len(demand)])
     tail, head, capacity = (np.empty(ends[-1], dtype) for dtype in (cell.dtype, cell.dtype, kind))
     *spans, of_source, of_sink = map(slice, ends, ends[1:])

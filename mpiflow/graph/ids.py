@@ -1,10 +1,13 @@
 """Between a file's own vertex ids, which may be sparse, huge or names, and vertex numbers. All collective."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any, Protocol
+from uuid import UUID
 
 import numpy as np
 
@@ -13,7 +16,8 @@ from mpiflow.errors import InputError
 from mpiflow.parallel.route import Route, reslice
 from mpiflow.parallel.team import Team
 
-ODD_SPACES = "\u00a0\u2007\u2009\u202f"
+_ODD_SPACES = "\u00a0\u2007\u2009\u202f"
+_PADDING = " \t\r\n\u00a0\ufeff"
 _SPLITTER_SAMPLE = 256
 _PIECES_A_ROUND, _MAX_ROUNDS = 16, 32
 _CLOSE = 8  # table entries an id
@@ -36,6 +40,25 @@ class Numbered(Protocol):
 
 def id_text(vertex_id: Any) -> str:
     return vertex_id.decode(errors="replace") if isinstance(vertex_id, bytes) else str(vertex_id)
+
+
+def plain_id(value: Any) -> Any:
+    """An id of a warehouse's type as an integer or a name. Anything else stays as it is."""
+    if isinstance(value, Decimal | float) and math.isfinite(value) and value == int(value):
+        return int(value)
+    if isinstance(value, bytes) and not value.decode(errors="surrogateescape").isprintable():
+        return str(UUID(bytes=value)) if len(value) == 16 else value.hex()
+    return str(value) if isinstance(value, UUID | Decimal) else value
+
+
+def normal_name(name: str) -> str:
+    """Without padding, and with accents composed."""
+    return unicodedata.normalize("NFC", name.strip(_PADDING))
+
+
+def plain_name(name: str) -> str:
+    """With ordinary spaces as well."""
+    return re.sub(f"[{_ODD_SPACES}]", " ", normal_name(name))
 
 
 def listed(ids: Any) -> list[Any]:
@@ -127,32 +150,23 @@ def vertices_of(graph: Numbered, ids: Array) -> Array:
     return graph.team.reduce(found, "MAX")
 
 
-def find_terminals(graph: Numbered, ids: Sequence[Any], role: str) -> Array:
-    """Vertices from ids as a user types them. A comma separates ids, unless it is part of a name."""
-    texts = [id_text(vertex).strip() for vertex in ids]
+def named_vertices(graph: Numbered, texts: Sequence[str]) -> Array:
+    """The number of each id as a user types it, or -1. A name is tried as it is, and then in plainer
+    forms."""
     found = vertices_of(graph, _typed(graph, texts))
-    if found.min(initial=0) < 0:
-        texts = [re.sub(f"[{ODD_SPACES}]", " ", text) for text in texts]
-        found = np.where(found < 0, vertices_of(graph, _typed(graph, texts)), found)
-    pieces = [
-        piece.strip()
-        for text, vertex in zip(texts, found, strict=True)
-        if vertex < 0
-        for piece in text.split(",")
-    ]
-    more = vertices_of(graph, _typed(graph, pieces))
-    if np.any(more < 0):
-        extent = (
-            ""
-            if isinstance(graph.ids, np.ndarray)
-            else f", whose ids run from {graph.ids} to {graph.ids + graph.num_vertices - 1}"
-        )
-        raise InputError(f"{role} {pieces[np.argmin(more)]!r} is not a vertex of the graph{extent}")
-    return np.unique(np.r_[found[found >= 0], more])
+    for form in (normal_name, plain_name) if graph.has_names else ():
+        if found.min(initial=0) < 0:
+            found = np.where(found < 0, vertices_of(graph, _typed(graph, list(map(form, texts)))), found)
+    return found
 
 
-def exact_vertices(graph: Numbered, ids: Any, role: str, numbers: dict[Any, int] | None) -> Array:
-    """Vertices from one id or a collection, as a program holds them. `numbers` knows all ids, if given."""
+def exact_vertices(
+    graph: Numbered, ids: Any, role: str, numbers: dict[Any, int] | None
+) -> tuple[list[Any], Array]:
+    """One id or a collection, as a program holds them: the ids as a list, and their vertices.
+
+    `numbers` knows all ids, if given.
+    """
     if numbers is not None:
         is_one = isinstance(ids, str | bytes) or not isinstance(ids, Iterable) or _number(numbers, ids) >= 0
         ids = [ids] if is_one else list(ids)
@@ -160,18 +174,16 @@ def exact_vertices(graph: Numbered, ids: Any, role: str, numbers: dict[Any, int]
         ids = listed(ids)
     # Sets come in another order on each rank.
     ids = sorted(ids, key=id_text)
-    texts = [id_text(int(one) if isinstance(one, float) and one.is_integer() else one) for one in ids]
+    texts = [id_text(plain_id(one)) for one in ids]
     if not graph.team.agree(texts):
         raise InputError(f"the {role} must be the same on all ranks")
     if numbers is not None:
         found = np.array([_number(numbers, one) for one in ids], np.int64)
-    elif graph.has_names:
-        found = vertices_of(graph, np.array([text.encode(errors="replace") for text in texts], "S"))
     else:
-        found = vertices_of(graph, _typed(graph, texts))
+        found = named_vertices(graph, texts)
     if np.any(found < 0):
         raise InputError(f"{role} {ids[np.argmin(found)]!r} is not a vertex of the graph")
-    return np.unique(found)
+    return ids, found
 
 
 def _number(numbers: dict[Any, int], node: Any) -> int:
@@ -180,11 +192,9 @@ def _number(numbers: dict[Any, int], node: Any) -> int:
     return -1
 
 
-def _typed(graph: Numbered, texts: list[str]) -> Array:
+def _typed(graph: Numbered, texts: Sequence[str]) -> Array:
     if graph.has_names:
-        return np.array(
-            [unicodedata.normalize("NFC", text).encode(errors="surrogateescape") for text in texts], "S"
-        )
+        return np.array([text.encode(errors="surrogateescape") for text in texts], "S")
     numbers = np.full(len(texts), -(2**63))  # no reader accepts this id
     for k, text in enumerate(texts):
         with suppress(ValueError, OverflowError):

@@ -8,12 +8,15 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.graph.checks import capacity_array, check_capacities
+from mpiflow.graph.checks import capacity_array, check_capacities, number_in
 from mpiflow.parallel.team import Team
 
 
-def networkx_arcs(team: Team, graph: Any, attribute: str) -> tuple[Array, Array, Array, dict[Any, int]]:
-    """Collective. This rank's slice of the arcs, and the number of each node."""
+def networkx_arcs(
+    team: Team, graph: Any, attribute: str
+) -> tuple[Array, Array, Array, list[Any], dict[Any, int]]:
+    """Collective. This rank's slice of the arcs, its edges' capacities before rounding, and the number of
+    each node."""
     with team.agreement():
         if not hasattr(graph, "is_multigraph"):
             raise InputError(f"expected a NetworkX graph, not {type(graph).__name__}")
@@ -26,15 +29,17 @@ def networkx_arcs(team: Team, graph: Any, attribute: str) -> tuple[Array, Array,
     own = edges[team.share(len(edges))]
     ends = np.array([edge[:2] for edge in own], np.int64).reshape(-1, 2)
     with team.agreement():
-        if any(isinstance(edge[2], str | bytes) for edge in own):
-            raise InputError(f"the attribute {attribute!r} must hold numbers, not text")
-        capacity = capacity_array([edge[2] for edge in own], f"the attribute {attribute!r}")
+        widths = [number_in(one) if isinstance(one, str | bytes) else one for *_, one in own]
+        for (*_, text), width in zip(own, widths, strict=True):
+            if width is None and text is not None:
+                raise InputError(f"the attribute {attribute!r} must hold numbers, not text such as {text!r}")
+        capacity = capacity_array(widths, f"the attribute {attribute!r}")
         check_capacities(
             capacity, lambda k: f"edge {tuple(next(itertools.islice(number, end, None)) for end in ends[k])}"
         )
     if graph.is_directed():
-        return ends[:, 0].copy(), ends[:, 1].copy(), capacity, number
-    return ends.ravel(), ends[:, ::-1].ravel(), capacity.repeat(2), number
+        return ends[:, 0].copy(), ends[:, 1].copy(), capacity, widths, number
+    return ends.ravel(), ends[:, ::-1].ravel(), capacity.repeat(2), widths, number
 
 
 def ids_of_nodes(nodes: list[Any], share: slice) -> tuple[Array, Array | None]:

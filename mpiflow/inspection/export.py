@@ -11,11 +11,11 @@ from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team
 from mpiflow.run.result_file import read_result
-from mpiflow.storage import FilePath
+from mpiflow.storage import FilePath, GraphPath
 from mpiflow.storage.hdf5 import reading
 
 
-def graph_of_result(result: FilePath, path: FilePath | None, changes: dict[str, Any]) -> Graph:
+def graph_of_result(result: FilePath, path: GraphPath | None, changes: dict[str, Any]) -> Graph:
     """Read the graph as the result's run did, from `path` if given, with `changes` to the options."""
     team = Team.of(None)
     with reading(team, result, "result") as file:

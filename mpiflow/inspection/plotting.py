@@ -1,6 +1,7 @@
 """Pictures of results. matplotlib is optional, and nothing here opens a window."""
 
 import json
+import os
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from mpiflow.errors import InputError
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
+from mpiflow.text.shards import name_of
 
 
 def new_figure(panels: int, title: str, rows: int = 1) -> tuple[Any, Any]:
@@ -38,7 +40,13 @@ def plot_result(path: FilePath, picture: FilePath) -> None:
         seconds = json.loads(file.attrs["seconds"])
         flow = "{value}" if file.attrs["status"] == "optimal" else "{lower_bound} to {upper_bound}"
         title = f"{{method}} on {{ranks}} rank(s): flow {flow} ({{status}})".format(**file.attrs)
-    figure, (bounds, second, phases) = new_figure(3, title)
+        graph, size = (
+            json.loads(file.attrs["graph_origin"]).get("path"),
+            json.loads(file.attrs.get("input", "{}")),
+        )
+        size = f"{size['arcs']:,} arcs" if size else f"{len(file['vertex_id']):,} vertices"
+    name = os.path.basename(name_of(graph)).replace("$", r"\$") if graph else "A graph from memory"
+    figure, (bounds, second, phases) = new_figure(3, f"{name}, {size}; {title}")
     if series:
         bounds.fill_between(
             series["epoch"], series["lower_bound"], series["upper_bound"], alpha=0.3, label="bounds"
@@ -55,8 +63,8 @@ def plot_result(path: FilePath, picture: FilePath) -> None:
         for name in ("upper_bound", "lower_bound"):
             bounds.step(history["seconds"], history[name], ".-", where="post", label=name.replace("_", " "))
         bounds.set(xlabel="seconds", ylabel="flow", title="Bounds")
-        upper = np.maximum(history["upper_bound"], np.finfo(float).tiny)
-        gap = (history["upper_bound"] - history["lower_bound"]) / upper
+        upper = history["upper_bound"]
+        gap = 1 - np.divide(history["lower_bound"], upper, out=np.ones(len(upper)), where=upper > 0)
         second.step(history["seconds"], gap, ".-", where="post")
         second.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(gap[gap > 0].min(initial=1))))
         second.set(xlabel="seconds", ylabel="relative gap", title="Gap", ylim=(0, 1.5))

@@ -73,6 +73,7 @@ class _Check:
         self.graph, self.team, self.side, self.claims = graph, graph.team, side, claims
         self.first_vertex = int(graph.vertex_offsets[self.team.rank])
         self.slack = 0.0 if isinstance(claims["value"], int) else _TOLERANCE
+        self._spare_sources: list[int] = []  # places of those that have not given all of their amount
         self.require(
             claims["lower_bound"] <= claims["value"] <= claims["upper_bound"],
             "its value is not between its bounds",
@@ -92,6 +93,14 @@ class _Check:
 
     def among(self, group: Array) -> Array:
         return np.isin(self.first_vertex + np.arange(len(self.side)), group)
+
+    def amounts(self, kind: int) -> tuple[Array, list[Fraction]]:
+        """This rank's sources (0) or sinks (1) that have an amount, as places in its share, and the
+        amounts."""
+        limited = self.graph._amounts[kind]
+        place = limited.vertex - self.first_vertex
+        own = (place >= 0) & (place < len(self.side))
+        return place[own], list(map(Fraction, limited.amount[own].tolist()))
 
     def capacities(self, flow: Array) -> None:
         holds = (flow >= 0) & (flow <= self.graph.capacity) & np.isfinite(flow)
@@ -122,11 +131,22 @@ class _Check:
                 self.total(high[where]) * 2**32 + self.total(low[where]) if whole else self.total(high[where])
             )
 
-        sources = self.among(self.graph.sources)
-        inner = ~sources & ~self.among(self.graph.sinks)
-        sent, value = -inflow(sources), Fraction(self.claims["value"])
+        def inflow_at(place: int) -> Fraction:
+            return Fraction((int(high[place]) << 32) + int(low[place]) if whole else float(high[place]))
+
+        inner = ~self.among(self.graph.sources) & ~self.among(self.graph.sinks)
+        sent, value = -inflow(self.among(self.graph._unlimited[0])), Fraction(self.claims["value"])
+        # What each terminal with an amount gives or takes, and the most that it may.
+        supplies, demands = (
+            [(place, sign * inflow_at(place), most) for place, most in zip(*self.amounts(kind), strict=True)]
+            for kind, sign in enumerate((-1, 1))
+        )
         if self.claims["status"] == "stopped":
-            proven = max(sent - inflow(inner & (high >= 0)), Fraction())
+            # A pseudoflow uses all of each amount, and the difference is an excess.
+            stuck = [max(most - used, Fraction()) for _, used, most in supplies]
+            stuck += [max(used - most, Fraction()) for _, used, most in demands]
+            sent += sum(self.team.gather(sum(most for *_, most in supplies)))
+            proven = max(sent - inflow(inner & (high >= 0)) - sum(self.team.gather(sum(stuck))), Fraction())
             # The bound of a fractional pseudoflow is rounded up to the capacities' last digit.
             proven = (
                 proven if whole else proven + _last_digit(self.claims["value"]) + Fraction(_TOLERANCE) * sent
@@ -135,36 +155,49 @@ class _Check:
             return
         balanced = (high == 0) & (low == 0) if whole else np.abs(high) <= 1e-3 * _TOLERANCE * low
         self.require_of_vertices(balanced | ~inner, "flow is not conserved at vertex {}")
+        is_within = np.ones(len(self.side), np.bool_)
+        for place, used, most in supplies + demands:
+            error = 0 if whole else 1e-3 * _TOLERANCE * low[place]
+            is_within[place] = -error <= used and used - most <= error
+        self.require_of_vertices(
+            is_within, "the terminal {} gives or takes more than its amount, or less than 0"
+        )
+        self._spare_sources = [
+            place for place, used, most in supplies if used < most or most and (self.slack or most >= 2**53)
+        ]
+        sent += sum(self.team.gather(sum(used for _, used, _ in supplies)))
         self.require(
             abs(sent - value) <= self.slack * value,
             f"the sources send {_shown(sent)}, not its value {_shown(value)}",
         )
 
     def cut(self, path: FilePath) -> None:
-        graph, claims = self.graph, self.claims
-        self.require_of_vertices(
-            self.side | ~self.among(graph.sources), "the source {} is not on the source side"
-        )
-        self.require_of_vertices(~self.side | ~self.among(graph.sinks), "the sink {} is on the source side")
+        graph, claims, (sources, sinks) = self.graph, self.claims, self.graph._unlimited
+        self.require_of_vertices(self.side | ~self.among(sources), "the source {} is not on the source side")
+        self.require_of_vertices(~self.side | ~self.among(sinks), "the sink {} is on the source side")
         arcs = graph.cut_arcs(self.side)
         crossing = graph.capacity[arcs]
-        if claims["status"] == "optimal" or np.isfinite(claims["upper_bound"]):
-            # Until the optimum, the upper bound may come from the finite arcs alone.
-            infinite = self.team.any(np.isinf(crossing).any())
-            self.require(
-                not infinite or claims["status"] == "stopped", "an arc of infinite capacity crosses its cut"
+        if claims["status"] == "optimal" or claims["upper_bound"] < np.inf:
+            self.require(not np.isinf(crossing).any(), "an arc of infinite capacity crosses its cut")
+            whole = not self.slack and not self.team.any(
+                np.any(crossing >= 2.0**63) and crossing.dtype.kind == "f"
             )
-            if not infinite:
-                whole = not self.slack and not self.team.any(
-                    np.any(crossing >= 2.0**63) and crossing.dtype.kind == "f"
-                )
-                capacity = self.total(crossing.astype(np.int64) if whole else crossing)
-                claimed = Fraction(claims["value" if claims["status"] == "optimal" else "upper_bound"])
-                self.require(
-                    capacity <= claimed * (1 + Fraction(self.slack))
-                    and capacity >= claims["value"] * (1 - Fraction(self.slack)),
-                    f"its cut has the capacity {_shown(capacity)}, not {_shown(claimed)}",
-                )
+            # A source outside the side counts with its amount, and so does a sink inside.
+            amounts = sum(
+                most
+                for kind in (0, 1)
+                for place, most in zip(*self.amounts(kind), strict=True)
+                if self.side[place] == kind
+            )
+            capacity = self.total(crossing.astype(np.int64) if whole else crossing) + sum(
+                self.team.gather(amounts)
+            )
+            claimed = Fraction(claims["value" if claims["status"] == "optimal" else "upper_bound"])
+            slack = Fraction(self.slack if claimed < 2**63 else _TOLERANCE)
+            self.require(
+                claims["value"] * (1 - slack) <= capacity <= claimed * (1 + slack),
+                f"its cut has the capacity {_shown(capacity)}, not {_shown(claimed)}",
+            )
         offsets = self.team.offsets(len(arcs))
         with reading(self.team, path, "result") as file:
             listed = file["cut_arcs"][offsets[self.team.rank] : offsets[self.team.rank + 1]]
@@ -188,10 +221,9 @@ class _Check:
             forward, backward = inside & has_room, inside & (flow[chunk] > 0)
             return np.r_[tail[forward], head[backward]], np.r_[head[forward], tail[backward]]
 
-        needed = np.ones(len(self.side), np.int32)
-        reached = visited(
-            graph, map(residual_arcs, self.team.rounds(len(flow))), needed - self.among(graph.sources)
-        )
+        needed = np.ones(len(self.side), np.int32) - self.among(graph._unlimited[0])
+        needed[self._spare_sources] = 0
+        reached = visited(graph, map(residual_arcs, self.team.rounds(len(flow))), needed)
         self.require_of_vertices(
             reached | ~self.side, "vertex {} is on the source side, but the smallest one leaves it out"
         )

@@ -81,13 +81,10 @@ class Network(ResidualGraph):
         graph, ownership, team, slot = self.graph, self.ownership, self.team, self.slot
         first, end = ownership.offsets[team.rank : team.rank + 2].tolist()
         source, sink = ownership.terminals
-        self.num_owned, arcs, number = end - first, list_arcs(), None
-        if ownership.is_scattered and graph is ownership.graph:
-            if ownership.local_number is None:
-                ownership.local_number = breadth_first_numbers(
-                    list_arcs, first, self.num_owned, [source, sink]
-                )
-            number = ownership.local_number
+        self.num_owned, arcs = end - first, list_arcs()
+        if ownership.is_scattered and graph is ownership.graph and ownership.local_number is None:
+            ownership.local_number = breadth_first_numbers(list_arcs, first, self.num_owned, [source, sink])
+        if (number := ownership.local_number) is not None:
             source, sink = renumbered(np.array([source, sink]), first, number).tolist()
             arcs = ((renumbered(tail, first, number), renumbered(head, first, number)) for tail, head in arcs)
         row_size, column = np.zeros(self.num_owned, np.uint32), np.empty(len(slot), np.uint32)
@@ -137,9 +134,19 @@ class Network(ResidualGraph):
             if self.largest_link < limit:
                 break
         self.capacity[-2:] = 1  # the spare link
+        self._add_amounts()
         self.total_supply, self.total_demand = self.team.reduce(
             [self.from_source.sum() + self.direct, self.to_sink.sum() + self.direct]
         ).tolist()
+
+    def _add_amounts(self) -> None:
+        share = self.team.share(self.graph.num_vertices)
+        for limited, terminal in zip(self.graph._amounts, (self.from_source, self.to_sink), strict=True):
+            if len(limited.vertex):
+                own = (share.start <= limited.vertex) & (limited.vertex < share.stop)
+                units = np.zeros(share.stop - share.start, np.int64)
+                units[limited.vertex[own] - share.start] = self.scale.units(limited.amount[own])
+                terminal += self.ownership.from_shares(units)
 
     @property
     def from_source(self) -> Array:

@@ -80,10 +80,22 @@ def total(graph: Graph, capacity: Array, *, round_up: bool = True) -> Fraction:
 
 
 def terminal_capacities(graph: Graph) -> tuple[Array, Array]:
-    """The capacities of this rank's arcs out of the sources, and into the sinks."""
-    return graph.capacity[np.isin(graph.tail, graph.sources)], graph.capacity[
-        np.isin(graph.head, graph.sinks)
-    ]
+    """The capacities of this rank's arcs out of the sources, and into the sinks, amounts included."""
+    sources, sinks = graph._unlimited
+    return (
+        graph._with_amounts(graph.capacity[np.isin(graph.tail, sources)], [0]),
+        graph._with_amounts(graph.capacity[np.isin(graph.head, sinks)], [1]),
+    )
+
+
+def cut_capacity(graph: Graph, arcs: Array, source_side: Array) -> Fraction | float:
+    """Collective. Of a cut with these arcs, in the input's own capacities, rounded up. It may be infinite."""
+    capacity = graph.capacity[arcs]
+    for limited, counts_inside in zip(graph._amounts, (False, True), strict=True):
+        if len(limited.vertex):
+            crosses = graph.at_vertices(source_side, limited.vertex) == counts_inside
+            capacity = np.r_[capacity, limited.amount[crosses & (graph.team.rank == 0)]]
+    return math.inf if graph.team.any(np.isinf(capacity).any()) else total(graph, capacity)
 
 
 def _clamped(capacity: Array, ceiling: Fraction) -> Array:
@@ -102,7 +114,8 @@ def scale_below(graph: Graph, bound: Fraction) -> Scale:
     def largest_sum(top: Fraction) -> Fraction:
         return max(top, *(total(graph, _clamped(capacity, top)) for capacity in terminal))
 
-    chunks = chunks_of(len(graph.capacity))
+    capacity = graph._with_amounts(graph.capacity)
+    chunks = chunks_of(len(capacity))
     for decimals in range(1 if integers else _MAX_DECIMALS + 1):
         # Two units up, so that no capacity within the bound rounds to the ceiling.
         scale = Scale(
@@ -112,7 +125,7 @@ def scale_below(graph: Graph, bound: Fraction) -> Scale:
         )
         if largest_sum(scale.ceiling * scale.unit) >= UNIT_LIMIT * scale.unit:
             break
-        if integers or not team.any(any(scale.loses_digits(graph.capacity[chunk]) for chunk in chunks)):
+        if integers or not team.any(any(scale.loses_digits(capacity[chunk]) for chunk in chunks)):
             return scale
     exponent = _ROUNDED_BITS - math.ceil(
         math.log2((top := largest_sum(ceiling)).numerator) - math.log2(top.denominator)

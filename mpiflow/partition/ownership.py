@@ -84,7 +84,13 @@ class Ownership:
     @functools.cached_property
     def terminals(self) -> list[int]:
         """The places of the source and the sink that stand for all others."""
-        return self.place(np.array([self.graph.sources[0], self.graph.sinks[0]])).tolist()
+        vertices = self._terminal_vertices
+        return np.where(vertices < 0, vertices, self.place(np.maximum(vertices, 0))).tolist()
+
+    @property
+    def _terminal_vertices(self) -> Array:
+        """Where all sources or all sinks have amounts, a number that no vertex has."""
+        return np.array([group[0] if len(group) else -1 - k for k, group in enumerate(self.graph._unlimited)])
 
     def send_arcs(self, graph: Graph, units_of: Callable[[Array], Array], dtype: Any) -> tuple[Route, Array]:
         """Take each arc of a graph on these vertices to the rank that is to hold it, in one exchange.
@@ -110,7 +116,7 @@ class Ownership:
 
     @functools.cached_property
     def _rule(self) -> "_Rule":
-        source, sink = (int(self.graph.sources[0]), int(self.graph.sinks[0])) if self.runs else self.terminals
+        source, sink = self._terminal_vertices.tolist() if self.runs else self.terminals
         hubs = np.sort(self.hubs if self.runs else self.place(self.hubs))
         formula, lean = (self.runs.formula, self.runs.lean) if self.runs else (_NO_FORMULA, 0)
         return _Rule(self.offsets, formula, lean, source, sink, np.r_[-1, hubs, 2**62])

@@ -20,7 +20,7 @@ from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.result_file import versions
-from mpiflow.storage import FilePath
+from mpiflow.storage import FilePath, GraphPath
 from mpiflow.storage.claim import claiming
 from mpiflow.storage.hdf5 import NewerFormatError, reading, sliced, write_file
 from mpiflow.storage.publish import check_writable
@@ -64,7 +64,7 @@ def facts_of(file: h5py.File) -> dict[str, Any]:
 class Checkpoints:
     """The checkpoint file of one run. Making one checks that the run can write its files."""
 
-    def __init__(self, team: Team, options: Options, graph_file: FilePath | None = None) -> None:
+    def __init__(self, team: Team, options: Options, graph_file: GraphPath | None = None) -> None:
         self._team, self._path = team, options.checkpoint
         self._writes = bool(options.checkpoint or options.output)
         self.fingerprint = ""  # of the graph as it was read

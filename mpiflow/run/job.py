@@ -16,7 +16,8 @@ from mpiflow.run.result import Result
 from mpiflow.run.result_file import write_result
 from mpiflow.run.snapshots import snapshot_of, solver_from
 from mpiflow.run.watch import Watch, peak_bytes
-from mpiflow.storage import FilePath
+from mpiflow.storage import FilePath, GraphPath
+from mpiflow.text.shards import is_there, name_of
 
 
 class Job(NamedTuple):
@@ -29,7 +30,7 @@ class Job(NamedTuple):
     snapshot: Snapshot | None = None
 
 
-def reopen(watch: Watch, path: FilePath, graph: Graph | FilePath | None, changes: dict[str, Any]) -> Job:
+def reopen(watch: Watch, path: FilePath, graph: Graph | GraphPath | None, changes: dict[str, Any]) -> Job:
     """Collective. The job that a checkpoint belongs to, with `changes` to its options."""
     team = watch.team
     with watch.timing("checkpoint"):
@@ -40,8 +41,12 @@ def reopen(watch: Watch, path: FilePath, graph: Graph | FilePath | None, changes
         stored["partition"] = stored["partition"] if usable else "auto"
     options = Options.resumed(stored, {"checkpoint": path, **changes})
     if not isinstance(graph, Graph):
-        if graph is None and not team.broadcast(os.path.exists(origin.get("path", ""))):
-            where = f"{origin['path']}, is no longer there" if origin else "which came from memory, is needed"
+        if graph is None and not team.broadcast(bool(origin) and is_there(origin["path"])):
+            where = (
+                f"{name_of(origin['path'])}, is no longer there"
+                if origin
+                else "which came from memory, is needed"
+            )
             raise InputError(f"{path}: its graph, {where}: name it with --graph (in Python, pass `graph`)")
         with watch.timing("read"):
             graph = read_again(team, origin, graph, {})

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 
 from mpiflow.compiled.arrays import Array, release_memory
-from mpiflow.errors import InputError, MpiflowError
+from mpiflow.errors import MpiflowError
 from mpiflow.exact import units
 from mpiflow.graph.arcs import Graph
 from mpiflow.network.certificate import Cut
@@ -26,6 +27,7 @@ class Solver:
     def __init__(self, graph: Graph, options: Options, watch: Watch, scale: Scale | None = None) -> None:
         self.graph, self.options, self.watch = graph, options, watch
         self.steps, self.history = 0, History(lambda: watch.elapsed)
+        self.first_step = 0  # from which `max_steps` counts
         with watch.timing("partition"):
             self.ownership = choose_ownership(graph, options.partition)
         self.build(scale)
@@ -62,7 +64,7 @@ class Solver:
             # The paper's methods count only their own steps, which do not depend on the ranks.
             is_quick = self.phase.is_iteration
             counts = is_quick or options.method == "auto"
-            if counts and options.max_steps is not None and self.steps >= options.max_steps:
+            if counts and options.max_steps is not None and self.steps - self.first_step >= options.max_steps:
                 return False
             with watch.timing(self.phase.name):
                 self.phase.advance(self.steps)
@@ -135,13 +137,8 @@ class Solver:
         scale, lower, upper = self.network.scale, self.bounds.lower, self.bounds.cut.capacity
         if lower != upper:
             raise MpiflowError(f"internal error: the flow, {lower}, and its cut, {upper}, differ")
-        if self.graph.rounded_integers and lower * scale.unit >= 2**53:
-            raise InputError(
-                "the maximum flow is 2^53 or more, too large to compute exactly when some capacities are "
-                "infinite or past 2^63"
-            )
         if not scale.exact:
-            true_cut = units.cut_capacity(self.graph, self.source_side())
+            true_cut = Fraction(self.bounds.true_capacity(self.bounds.cut))
             if finer := units.finer_scale(self.graph, scale, lower, true_cut):
                 self.build(finer)
                 return
@@ -168,6 +165,6 @@ class Solver:
         graph = self.graph
         side = self.ownership.to_shares(self.bounds.cut.side).copy()
         share = graph.team.share(graph.num_vertices)
-        for group, inside in ((graph.sources, True), (graph.sinks, False)):
+        for group, inside in zip(graph._unlimited, (True, False), strict=True):
             side[group[(share.start <= group) & (group < share.stop)] - share.start] = inside
         return side

@@ -44,5 +44,9 @@ class Alarm:
         self._steps_to_poll, self._polled = self._steps_between_polls, clock
         return Due(*due)
 
+    def restart(self) -> None:
+        """Count the time limit from now."""
+        self._start = time.perf_counter()
+
     def saved(self) -> None:
         self._saved = time.perf_counter()

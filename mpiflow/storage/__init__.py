@@ -5,6 +5,8 @@
 """
 
 import os
+from collections.abc import Sequence
 from typing import TypeAlias
 
 FilePath: TypeAlias = str | os.PathLike[str]
+GraphPath: TypeAlias = FilePath | Sequence[FilePath]  # a file, a folder or a pattern of shards, or several

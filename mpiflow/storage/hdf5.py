@@ -13,7 +13,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel.team import Team
-from mpiflow.storage import FilePath
+from mpiflow.storage import FilePath, GraphPath
 from mpiflow.storage.publish import Pieces, publish
 
 FORMAT_VERSIONS = {"graph": 1, "partition": 1, "result": 1, "checkpoint": 1}
@@ -150,9 +150,11 @@ def reading(team: Team, path: FilePath, kind: str | None) -> Iterator[h5py.File]
             raise InputError(f"{path}: damaged, or not an HDF5 {kind or 'file'}: {error}") from None
 
 
-def kind_of_file(team: Team, path: FilePath) -> str:
+def kind_of_file(team: Team, path: GraphPath) -> str:
     """Collective. Any file that is not HDF5 can only be a graph."""
-    if not team.broadcast(os.path.isfile(path) and h5py.is_hdf5(path)):
+    if not isinstance(path, str | os.PathLike) or not team.broadcast(
+        os.path.isfile(path) and h5py.is_hdf5(path)
+    ):
         return "graph"
     with reading(team, path, None) as file:
         return kind_of(file)

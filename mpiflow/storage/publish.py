@@ -10,9 +10,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import h5py
+
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel.team import Team
-from mpiflow.storage import FilePath
+from mpiflow.storage import FilePath, GraphPath
 
 Pieces = Iterable[tuple[int, Any]]  # (position in the file, bytes or a contiguous array of them)
 
@@ -35,13 +37,28 @@ def writing(team: Team, path: FilePath, error_type: type[MpiflowError] = Mpiflow
             raise error_type(f"{path}: cannot write: {error.strerror or error}") from None
 
 
-def check_writable(team: Team, path: FilePath, inputs: Iterable[FilePath | None] = ()) -> None:
+def _is_among(path: FilePath, files: GraphPath) -> bool:
+    """Among shards, only an HDF5 file may be replaced: it is an earlier result or checkpoint."""
+    if not isinstance(files, str | os.PathLike):
+        return any(_is_among(path, one) for one in files)
+    target = Path(os.path.realpath(path))
+    if target == Path(os.path.realpath(files)):
+        return True
+    places = [files] if os.path.isdir(files) else glob.glob(os.fspath(files), recursive=True)
+    return (
+        target.is_file()
+        and any(target.is_relative_to(os.path.realpath(one)) for one in places)
+        and not h5py.is_hdf5(target)
+    )
+
+
+def check_writable(team: Team, path: FilePath, inputs: Iterable[GraphPath | None] = ()) -> None:
     """Fail now, and not after the work, if `path` cannot be written or would replace one of `inputs`."""
     with writing(team, path, InputError):
         if team.rank == 0:
             if os.path.exists(path) and not os.path.isfile(path):
                 raise InputError(f"{path}: cannot write: it is not a regular file")
-            if any(other and os.path.realpath(other) == os.path.realpath(path) for other in inputs):
+            if any(_is_among(path, other) for other in inputs if other):
                 raise InputError(f"{path}: cannot write: this command needs that file for something else")
             probe = _temporary_name(path)
             probe.touch(exist_ok=False)

@@ -18,6 +18,8 @@ from mpiflow.storage import FilePath
 
 # Graphs shrink 3 to 50 times, and gzip can expand a thousandfold.
 _FREE_BYTES, _MAX_EXPANSION = 1 << 26, 250
+_PARSED_GROWTH = 32  # Python's objects over the text that they come from, at worst
+_ZSTD_WINDOW = 1 << 31  # what `zstd --long=31` needs; the library's default stops at 2^27
 
 _AS_CSV = "export the arcs as CSV, with the columns tail, head and capacity"
 _SPREADSHEET = "an Excel workbook or another spreadsheet", "save the sheet as CSV"
@@ -31,6 +33,8 @@ _FOREIGN = {
     rb"\x80[\x02-\x05][\x95c}\]]": ("a Python pickle", _AS_CSV),
     rb"RD[XA][23]\n|X\n\0\0\0": ("an R data file", _AS_CSV),
     rb"(?s:.{257})ustar[\0 ]": ("a tar archive", "unpack it first"),
+    rb".*\|.*\r?\n-+\+[-+]+\r?\n": ("a table as psql shows it", "export it with psql --csv"),
+    rb"ORC[\0-\x1f]|Obj\x01": ("an ORC or Avro file", "save it as Parquet"),
     rb"7z\xbc\xaf|Rar!\x1a": ("a 7z or RAR archive", "unpack it first"),
     rb"\s*(<\?xml.*?>\s*)?<gexf": ("a GEXF graph", "export it as GraphML"),
     rb"\s*(strict\s+)?(di)?graph\b[^\n\[,;]*\{\s": ("a Graphviz DOT graph", "convert it with gv2gml"),
@@ -57,8 +61,8 @@ def refuse_foreign(path: FilePath, start: bytes) -> None:
             raise _refusal(path, *advice)
 
 
-def check_expansion(path: FilePath, expanded: int, stored: int) -> None:
-    if expanded > _FREE_BYTES + _MAX_EXPANSION * stored:
+def check_expansion(path: FilePath, expanded: int, stored: int, parsed: bool = False) -> None:
+    if expanded > _FREE_BYTES // (_PARSED_GROWTH if parsed else 1) + _MAX_EXPANSION * stored:
         raise InputError(
             f"{path}: it expands over {_MAX_EXPANSION} times, past the limit for compressed data; "
             "if it is genuine, store it without compression"
@@ -112,7 +116,7 @@ def _zstd_blocks(path: FilePath, file: Any) -> Iterator[bytes]:
     while data := file.read(1 << 10):  # expands to 32 MiB at most
         while data:
             if frame is None or frame.eof:
-                frame = library.ZstdDecompressor().decompressobj()
+                frame = library.ZstdDecompressor(max_window_size=_ZSTD_WINDOW).decompressobj()
             yield frame.decompress(data)
             data = frame.unused_data
     if frame is None or not frame.eof:

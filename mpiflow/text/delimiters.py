@@ -41,11 +41,13 @@ def _holds_several_numbers(field: bytes) -> bool:
 
 def _merit(table: Table) -> tuple[bool, ...]:
     rows = list(table.rows.values())
-    if table.width < 2 or any(_holds_several_numbers(field) for fields in rows for field in fields[:2]):
-        return (False,)
     headed = any(
         len(row) >= table.width - 1 and named_ends(list(map(column_key, row[:64]))) for row in rows[:5]
     )
+    # A name such as "114 55" may hold several numbers too, so a header or most rows overrule a few.
+    unsplit = sum(any(map(_holds_several_numbers, fields[:2])) for fields in rows)
+    if table.width < 2 or unsplit and not (table.delimiter and headed) and 3 * unsplit > len(rows):
+        return (False,)
     has_capacity = all(len(fields) > 2 and is_number(fields[2]) for fields in rows[len(rows) // 2 :][-20:])
     # Blanks also stand inside names and titles, so they win only by splitting off a capacity.
     return True, bool(table.delimiter) and headed, not table.has_stray_quote, has_capacity

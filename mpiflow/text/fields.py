@@ -11,7 +11,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed
-from mpiflow.errors import MpiflowError
+from mpiflow.errors import InputError, MpiflowError
+from mpiflow.graph.checks import has_long_integers
+from mpiflow.graph.table import first_doubts
 from mpiflow.text import tokens
 from mpiflow.text.file import MAX_LINE_BYTES, LineError, TextFile
 from mpiflow.text.numbers import Notation, is_number, parse
@@ -20,7 +22,7 @@ from mpiflow.text.tokens import NOT_PLAIN
 MAX_FIELD_BYTES = 256
 _LARGEST = 2**63 - 1
 _SPREADSHEET_ERRORS = [b"#N/A", b"#DIV/0!", b"#REF!", b"#VALUE!", b"#NAME?", b"#NUM!", b"#NULL!"]
-_MISSING = [b"", b"nan", b"NaN", b"n/a", b"N/A", *_SPREADSHEET_ERRORS]
+_MISSING = [b"", b"nan", b"NaN", b"n/a", b"N/A", b"\\N", b"<NA>", *_SPREADSHEET_ERRORS]
 # What a spreadsheet would run. Written names get one more apostrophe, and lose it when read.
 FORMULA = re.compile(rb"'*[=+\-@\t\r]")
 _CODE = re.compile(rb"\+\d+|-0\d*|\d+[eE]\d+")
@@ -81,7 +83,7 @@ class Block:
         # Where all lines have as many fields, a column is a strided view and needs no look-up.
         widths = self.count[:1].tolist()
         self._width = widths[0] if widths and widths[0] and np.all(self.count == widths[0]) else None
-        self.has_fractions = False  # among the capacities read so far
+        self.has_fractions = self.has_long_integers = False  # among the capacities read so far
 
     def with_syntax(self, syntax: Syntax) -> "Block":
         return Block(self._bytes, syntax, self.first_line)
@@ -90,6 +92,9 @@ class Block:
         """Whether a field there starts as a comment does."""
         start = self._column(self._start, rows, column)
         return bool(np.any(np.isin(self._text[start], list(b"#%")) & (self._text[start - 1] != ord('"'))))
+
+    def contains(self, word: bytes) -> bool:
+        return word in self._bytes
 
     def rows(self) -> Array:
         """The rows that are neither blank nor comments."""
@@ -235,6 +240,7 @@ class Block:
         self.has_fractions |= fractions
         if not fractions and not np.any(whole < 0):
             return narrowed(whole)
+        self.has_long_integers |= has_long_integers(whole)
         values = whole.astype(np.float64)
         values[odd] = real
         return values
@@ -312,10 +318,9 @@ def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
     before = syntax.skipped_lines + int(team.offsets(lines)[team.rank])
     with team.agreement():
         if isinstance(fault, LineError):
-            raise text.error(before + (lines if fault.line is None else fault.line), fault.message)
+            place = text.place_of_own(lines if fault.line is None else fault.line, before)
+            raise InputError(f"{place}: {fault.message}")
         if fault:
             raise fault
-    if team.any(len(doubts)):
-        found = team.gather({kind: (before + line, message) for kind, (line, message) in doubts.items()})
-        for line, message in {kind: one for own in found[::-1] for kind, one in own.items()}.values():
-            text.doubt(line, message)
+    own = {kind: f"{text.place_of_own(line, before)}: {message}" for kind, (line, message) in doubts.items()}
+    text.doubts |= dict.fromkeys(first_doubts(team, own | text.doubts_of_own()))

@@ -4,19 +4,27 @@ import codecs
 import functools
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mpiflow.errors import InputError
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
-from mpiflow.text.containers import contents, first_bytes, is_compressed, readable, refuse_foreign
+from mpiflow.text.containers import (
+    check_expansion,
+    contents,
+    first_bytes,
+    is_compressed,
+    readable,
+    refuse_foreign,
+)
 from mpiflow.text.quoting import join_quoted
 
 BLOCK_BYTES = 1 << 18
 SAMPLE_BYTES = 1 << 20
 MAX_LINE_BYTES = 1 << 20
+_SHARD_SAMPLE_BYTES = 1 << 12
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -50,8 +58,12 @@ class TextFile:
     Each rank reads its own range of a plain file. Any other is read once, by rank 0, which deals it out.
     """
 
-    def __init__(self, team: Team, path: FilePath, encoding: str | None = None) -> None:
-        self.team, self.path = team, path
+    def __init__(
+        self, team: Team, path: FilePath, encoding: str | None = None, is_shard: bool = False
+    ) -> None:
+        """A shard may be empty, and only its first lines are sampled."""
+        self.team, self.path, self._given_encoding = team, path, encoding
+        self._is_shard, self._sample_bytes = is_shard, _SHARD_SAMPLE_BYTES if is_shard else SAMPLE_BYTES
         self._quoted_by: str | None = None
         self._dealt: tuple[int, list[bytes]] | None = None  # the lines before this rank's, and its blocks
         self._stored_position = 0
@@ -60,8 +72,10 @@ class TextFile:
         with team.agreement(), readable(path):
             if team.rank == 0:
                 facts = self._look(encoding)
-        self._skip, self._encoding, self._only_returns, self._is_plain, sample = team.broadcast(facts)
-        self.sample_is_whole = len(sample) <= SAMPLE_BYTES
+        self._skip, self._encoding, self._only_returns, self.is_plain, sample = team.broadcast(facts)
+        self.sample_is_whole = len(sample) <= self._sample_bytes
+        # Of a longer file, this is known once its end has been read.
+        self.ends_within_a_line = self.sample_is_whole and sample[-1:] not in b"\n\x1a"
         self.sample: bytes = sample if self.sample_is_whole else sample[: sample.rfind(b"\n") + 1 or None]
 
     def _look(self, encoding: str | None) -> tuple:
@@ -75,15 +89,19 @@ class TextFile:
         except LookupError:
             raise InputError(f"unknown encoding {encoding!r}") from None
         self._only_returns = not self._encoding and b"\r" in start[:-1] and b"\n" not in start
-        self._is_plain, sample = not compressed and not self._encoding, b""
-        for block in self.stream():
-            if len(sample := sample + block) > SAMPLE_BYTES:
+        self.is_plain, sample = not compressed and not self._encoding, b""
+        for block in self.stream(size=min(BLOCK_BYTES, 2 * self._sample_bytes)):
+            if len(sample := sample + block) > self._sample_bytes:
                 break
-        if not sample.strip(b" \t\r\n\x1a"):
+        if not self._is_shard and not sample.strip(b" \t\r\n\x1a"):
             raise InputError(f"{self.path}: the file is empty")
         if b"\0" in sample[:4096]:
             raise InputError(f"{self.path}: not a text file, nor a format that mpiflow reads")
-        return self._skip, self._encoding, self._only_returns, self._is_plain, sample
+        return self._skip, self._encoding, self._only_returns, self.is_plain, sample
+
+    def alone(self, path: FilePath) -> "TextFile":
+        """This file or a shard beside it, on this rank alone."""
+        return TextFile(Team(), path, self._given_encoding, is_shard=True)
 
     @functools.cached_property
     def sample_lines(self) -> list[bytes]:
@@ -94,13 +112,28 @@ class TextFile:
     def is_decoded(self) -> bool:
         return bool(self._encoding)
 
+    def parsed_stream(self) -> Iterator[bytes]:
+        """Like `stream`, for a parser that turns all of the text into Python's objects."""
+        expanded, stored = 0, os.path.getsize(self.path)
+        for block in self.stream():
+            check_expansion(self.path, expanded := expanded + len(block), stored, parsed=True)
+            yield block
+
     def whole(self) -> str:
         """All of the text, on this rank alone."""
-        return b"".join(self.stream()).decode().rstrip("\x1a\r\n ")
+        return b"".join(self.parsed_stream()).decode().rstrip("\x1a\r\n ")
 
     def error(self, line: int, message: str) -> InputError:
         """A fault on a line of the whole file, counted from 0."""
         return InputError(f"{self.path}:{line + 1}: {message}")
+
+    def place_of_own(self, line: int, before: int) -> str:
+        """Where a line of this rank's last `blocks` stands, given the number of lines `before` those."""
+        return f"{self.path}:{before + line + 1}"
+
+    def doubts_of_own(self) -> dict[str, str]:
+        """By kind, what this rank came to doubt while it read its last `blocks`."""
+        return {}
 
     def doubt(self, line: int | None, message: str) -> None:
         """Note what the user should be warned of, once however often the file is scanned."""
@@ -112,13 +145,13 @@ class TextFile:
         self._dealt = None if was_off else self._dealt
         return was_off
 
-    def stream(self, position: int = 0) -> Iterator[bytes]:
+    def stream(self, position: int = 0, size: int | None = None) -> Iterator[bytes]:
         """The text, on this rank alone. Only a plain file can start at a `position`."""
-        skip = 0 if self._is_plain else self._skip
+        skip = 0 if self.is_plain else self._skip
         decoder = self._encoding and io.IncrementalNewlineDecoder(
             codecs.getincrementaldecoder(self._encoding)(), translate=True
         )
-        for block, stored in contents(self.path, BLOCK_BYTES, position + self._skip - skip):
+        for block, stored in contents(self.path, size or BLOCK_BYTES, position + self._skip - skip):
             block, skip, self._stored_position = block[skip:], 0, stored
             if decoder:
                 block = decoder.decode(block).removeprefix("\ufeff").encode()
@@ -145,6 +178,7 @@ class TextFile:
                 yield pending[:cut]
                 position, pending = position + cut, pending[cut:]
         if pending and position < end:
+            self.ends_within_a_line = bool(pending.strip(b"\x1a "))
             yield pending + b"\n"
 
     def _all_lines(self, max_line: int) -> Iterator[bytes]:
@@ -175,7 +209,7 @@ class TextFile:
 
     def blocks(self, skipped_lines: int = 0, max_line: int = MAX_LINE_BYTES) -> Iterator[bytes]:
         """Collective to call. This rank's lines after the first `skipped_lines`."""
-        if self._is_plain and not self._quoted_by:
+        if self.is_plain and not self._quoted_by:
             return self._own_range(sum(map(len, self.sample_lines[:skipped_lines])), max_line)
         if self.team.size == 1:
             return self._after(skipped_lines, self._all_lines(max_line))
@@ -185,10 +219,25 @@ class TextFile:
     def _own_range(self, body: int, max_line: int) -> Iterator[bytes]:
         with readable(self.path):
             share = self.team.share(os.path.getsize(self.path) - self._skip - body)
+        return self._range(body, body + share.start, body + share.stop, max_line)
+
+    def _range(self, body: int, start: int, stop: int, max_line: int) -> Iterator[bytes]:
+        """The lines that start in a range of bytes, among those from the position `body` on."""
+        with readable(self.path):
             # Starting one byte early shows whether a line starts exactly at the range's first byte.
-            early = share.start > 0
-            if share.start < share.stop:
-                yield from self._lines(body + share.start - early, body + share.stop, max_line, early)
+            early = start > body
+            if start < stop:
+                yield from self._lines(start - early, stop, max_line, early)
+
+    def blocks_within(
+        self, part: slice, skipped_lines: int, max_line: int
+    ) -> tuple[Iterator[bytes], Callable[[], int]]:
+        """The lines that start in a part of a plain file, and a way to count those before them."""
+        body = sum(map(len, self.sample_lines[:skipped_lines]))
+        start, stop = (max(position - self._skip, body) for position in (part.start, part.stop))
+        return self._range(body, start, stop, max_line), lambda: sum(
+            block.count(b"\n") for block in self._range(0, 0, start, max_line)
+        )
 
     def _after(self, skipped: int, blocks: Iterator[bytes]) -> Iterator[bytes]:
         with readable(self.path):

@@ -8,7 +8,8 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, joined
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.ids import id_text, vertices_of
+from mpiflow.graph.checks import has_long_integers
+from mpiflow.graph.ids import id_text, named_vertices, vertices_of
 from mpiflow.tracking.updates import Batch, read_updates
 
 
@@ -16,6 +17,7 @@ class Epoch(NamedTuple):
     number: int
     arcs: Array
     capacities: Array
+    has_long_integers: bool  # that may have lost digits among the capacities
 
 
 class Interrupted(Exception):
@@ -30,7 +32,7 @@ class Epochs:
     def after(self, done: int) -> Iterator[Epoch]:
         """The epochs with higher numbers than `done`, each as soon as it is known to be complete."""
         graph, team = self._graph, self._graph.team
-        number = done
+        number, long_integers = done, False
         arcs: list[Array] = []
         capacities: list[Array] = []
         while True:
@@ -42,13 +44,15 @@ class Epochs:
                     raise Interrupted
                 continue
             if number > done and (isinstance(batch, str) or batch.epoch > number):
-                yield Epoch(number, joined(arcs), joined(capacities))
+                is_long, long_integers = long_integers or has_long_integers(capacities), False
+                yield Epoch(number, joined(arcs), joined(capacities), is_long)
             if isinstance(batch, str):
                 return
             number = max(batch.epoch, done)
             if batch.targets and number > done:
                 found, values = self._arcs_of(batch)
                 own = (found >= graph.first_arc) & (found < graph.first_arc + len(graph.tail))
+                long_integers |= batch.has_long_integers
                 arcs.append(found[own])
                 capacities.append(values[own])
 
@@ -62,7 +66,12 @@ class Epochs:
                     row, f"arc {arcs[row]} is out of range: arcs run from 0 to {graph.num_arcs - 1}"
                 )
             return arcs, batch.capacity
-        tail, head = (vertices_of(graph, ids if graph.has_names else as_int64(ids)) for ids in batch.targets)
+        tail, head = (
+            named_vertices(graph, list(map(id_text, ids.tolist())))
+            if graph.has_names
+            else vertices_of(graph, as_int64(ids))
+            for ids in batch.targets
+        )
         arcs = self._find(batch, tail, head)
         if graph.origin.get("undirected"):
             return np.c_[arcs, self._find(batch, head, tail)].ravel(), batch.capacity.repeat(2)

@@ -9,7 +9,13 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.errors import InputError
 from mpiflow.exact.finisher import Finisher
-from mpiflow.graph.checks import capacity_array, check_capacities, common_capacities, whole_numbers
+from mpiflow.graph.checks import (
+    capacity_array,
+    check_capacities,
+    common_capacities,
+    has_long_integers,
+    whole_numbers,
+)
 from mpiflow.network.phase import State
 from mpiflow.network.scale import UNIT_LIMIT
 from mpiflow.parallel.route import Route, owners
@@ -31,6 +37,7 @@ class Follower:
         capacity = snapshot.arrays.pop("capacity") if snapshot and saved else job.graph.capacity.copy()
         self.checkpoints.bind(job.graph)
         self.graph = dataclasses.replace(job.graph, capacity=capacity)  # with the present capacities
+        self.graph.rounded_integers |= saved.get("rounded_integers", False)
         self._steps_per_epoch = steps_per_epoch or saved.get("steps_per_epoch")
         options = dataclasses.replace(
             job.options, method=method_for(job.options.method, self._steps_per_epoch)
@@ -46,7 +53,8 @@ class Follower:
         graph, team, solver = self.graph, self.graph.team, self.solver
         with team.agreement():
             arcs = as_int64(whole_numbers(np.atleast_1d(arcs), "arcs"))
-            capacities = capacity_array([capacities] * len(arcs) if np.ndim(capacities) == 0 else capacities)
+            given = [capacities] * len(arcs) if np.ndim(capacities) == 0 else capacities
+            capacities = capacity_array(given)
             if len(arcs) != len(capacities):
                 raise InputError(f"there are {len(arcs)} arcs but {len(capacities)} capacities")
             if len(outside := arcs[(arcs < 0) | (arcs >= graph.num_arcs)]):
@@ -54,29 +62,29 @@ class Follower:
             check_capacities(capacities, lambda k: f"arc {arcs[k]}")
         with solver.watch.timing("update"):
             capacities = common_capacities(team, capacities)
+            self._widen(capacities, given)
             route = Route(team, owners(graph.arc_offsets, arcs))
             wide = capacities if capacities.dtype.kind == "f" else as_int64(capacities)
             arcs, last = np.unique(route.send(arcs)[::-1] - graph.first_arc, return_index=True)
             self._apply(arcs, route.send(wide)[::-1][last])
 
-    def _widen(self, capacities: Array) -> None:
-        """Give the graph's capacities a type that can hold these too."""
-        graph = self.graph
-        if graph.capacity.dtype.kind == "f":
-            return
-        real = capacities.dtype.kind == "f" and np.any(
-            (capacities != np.floor(capacities)) | (capacities >= 2.0**63)
+    def _widen(self, capacities: Array, given: Any) -> None:
+        """Give the graph's capacities a type that can hold these too, which were made from `given`."""
+        graph, team = self.graph, self.graph.team
+        needs_floats = capacities.dtype.kind == "f" and (
+            np.any((capacities != np.floor(capacities)) | (capacities >= 2.0**63)) or has_long_integers(given)
         )
-        if graph.team.any(real):
-            graph.capacity = graph.capacity.astype(np.float64)
-        elif capacities.max(initial=0) > np.iinfo(graph.capacity.dtype).max:
-            graph.capacity = graph.capacity.astype(np.int64)
+        if graph.capacity.dtype.kind == "i" and team.any(needs_floats):
+            graph._make_real()
+            self._must_rebuild |= graph.rounded_integers  # the network still has the digits that were lost
+        elif graph.capacity.dtype.kind == "i" and team.any(capacities.max(initial=0) >= 2**31):
+            graph.capacity = graph.capacity.astype(np.int64, copy=False)
+        graph._note_rounding(given)
 
     def _apply(self, arcs: Array, capacities: Array) -> None:
         graph, solver = self.graph, self.solver
         network, phase = solver.network, solver.phase
         scale = network.scale
-        self._widen(capacities)
         before = scale.units(graph.capacity[arcs])
         graph.capacity[arcs] = capacities
         capacities, self._scale_is_fresh = graph.capacity[arcs], False
@@ -144,6 +152,7 @@ class Follower:
         if self._steps_per_epoch and self._epoch_end is None:
             self._epoch_end = solver.steps + self._steps_per_epoch
         save = self.save if solver.options.checkpoint else None
+        self._interrupted = True  # stays so if the answer is refused
         finished = solver.run(recover=False, until_step=self._epoch_end, save=save)
         if finished and self._ceiling_is_in_doubt():
             self._rebuild(solver.phase.state())
@@ -186,6 +195,7 @@ class Follower:
                 "steps_per_epoch": self._steps_per_epoch,
                 "epoch_end": self._epoch_end,
                 "scale_is_fresh": self._scale_is_fresh,
+                "rounded_integers": self.graph.rounded_integers,
             }
             if self.extend:
                 self.extend(snapshot)

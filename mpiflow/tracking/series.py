@@ -111,6 +111,9 @@ class TrackingRun:
                     raise Interrupted
                 self._epoch = epoch.number
                 self._undo = (epoch.arcs, follower.graph.capacity[epoch.arcs - follower.graph.first_arc])
+                team = follower.graph.team
+                if team.any(epoch.has_long_integers) and team.any(epoch.capacities.dtype.kind == "f"):
+                    follower.graph.rounded_integers = True
                 follower.update(epoch.arcs, epoch.capacities)
         except Interrupted:
             self._save_and_write()

@@ -73,8 +73,13 @@ class Tracker:
         self._follower.update(arcs, capacities)
 
     def solve(self) -> Result:
-        """The result for the present capacities. After a limit or `stop`, calling again goes on."""
+        """The result for the present capacities. After a limit or `stop`, calling again goes on.
+
+        `max_steps` and `time_limit` hold for each call.
+        """
         follower = self._follower
+        follower.solver.first_step = follower.solver.steps
+        follower.solver.watch.alarm.restart()
         result = follower.result(follower.advance(), with_flow=not follower.solver.options.cut_only)
         follower.solver.watch.lap()
         return result

@@ -1,21 +1,25 @@
-"""Files of updates, CSV or HDF5, read by one process as a stream of batches."""
+"""Files of updates, text, Parquet or HDF5, read by one process as a stream of batches."""
 
 import codecs
 import io
 import os
+import re
 import select
 import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import h5py
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
+from mpiflow.formats import parquet
+from mpiflow.formats.files import binary_format
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.checks import capacity_array, check_capacities, whole_numbers
+from mpiflow.graph.cells import RowError, ids_in, numbers_in, values_of
+from mpiflow.graph.checks import capacity_array, check_capacities, has_long_integers, whole_numbers
 from mpiflow.graph.columns import Columns, column_key, named_ends, names_a_capacity, with_capacity
+from mpiflow.graph.table import sample_of
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage.hdf5 import reading
 from mpiflow.text.delimiters import Table, split_lines, split_sample
@@ -26,6 +30,22 @@ from mpiflow.text.numbers import is_number, notation_of, possible_thousands
 _FORMS = (("epoch", "arc", "capacity"), ("epoch", "tail", "head", "capacity"))
 _EXPECTED = "the columns epoch,arc,capacity or epoch,tail,head,capacity"
 _EPOCHS = ("epoch", "step", "timestep", "period", "time", "t", "round", "day", "hour")
+_TIMES = (
+    *_EPOCHS,
+    "year",
+    "quarter",
+    "month",
+    "week",
+    "weekday",
+    "date",
+    "minute",
+    "second",
+    "shift",
+    "slot",
+)
+_DIFFERENCE = re.compile(
+    r"delta|diff|change|increment|increase|decrease|adjust|added|reduction|offset|factor|percent|pct"
+)
 _ARCS = ("arc", "arcid", "arcindex", "edge", "edgeid", "edgeindex", "link", "linkid")
 _IDLE_SECONDS = 0.2
 
@@ -38,6 +58,7 @@ class Batch(NamedTuple):
     positions: Array
     targets: tuple[Array, ...] = ()  # the arcs, or the ids of tails and heads
     capacity: Array = np.empty(0)
+    has_long_integers: bool = False  # among the capacities as they were written
 
     def where(self, row: int) -> str:
         return f"{self.place}{self.positions[row]}"
@@ -48,9 +69,9 @@ class Batch(NamedTuple):
 
 def read_updates(path: str, graph: Graph) -> Iterator[Batch | None]:
     """None stands for a moment without input, which lets the caller look for signals."""
-    is_hdf5 = path != "-" and os.path.isfile(path) and h5py.is_hdf5(path)
+    kind = binary_format(path) if path != "-" and os.path.isfile(path) else None
     latest = 0
-    for batch in _from_hdf5(path, graph) if is_hdf5 else _from_text(path, graph):
+    for batch in {"hdf5": _from_hdf5, "parquet": _from_parquet}.get(str(kind), _from_text)(path, graph):
         if batch and batch.epoch < 1:
             raise batch.error(
                 0, f"epoch {batch.epoch}: updates start at epoch 1, since 0 is the graph as given"
@@ -72,20 +93,44 @@ def _from_hdf5(path: str, graph: Graph) -> Iterator[Batch]:
         if form is None or len({file[name].shape for name in form}) > 1:
             raise InputError(f"{path}: expected equally long datasets for {_EXPECTED}")
         for start in range(0, len(file["epoch"]), CHUNK_LENGTH):
-            epochs, *targets, capacity = (file[name][start : start + CHUNK_LENGTH] for name in form)
-            for epoch, run in _runs(whole_numbers(epochs, f"{path}: epoch")):
-                batch = Batch(epoch, f"{path}: entry ", start + np.arange(run.start, run.stop))
-                yield batch
-                named = graph.has_names and len(targets) == 2
-                ids = (
-                    ids[run].astype("S") if named else whole_numbers(ids[run], f"{path}: ids")
-                    for ids in targets
-                )
-                batch = batch._replace(
-                    targets=tuple(ids), capacity=capacity_array(capacity[run], f"{path}: capacity")
-                )
-                check_capacities(batch.capacity, batch.where)
-                yield batch
+            columns = {name: file[name][start : start + CHUNK_LENGTH] for name in form}
+            yield from _from_columns(f"{path}: entry ", start, list(columns.items()), graph)
+
+
+def _from_parquet(path: str, graph: Graph) -> Iterator[Batch]:
+    with parquet.opened(path) as file:
+        names, start, used = file.schema_arrow.names, 0, None
+        for table in file.iter_batches(CHUNK_LENGTH, use_threads=False):
+            used = used or _columns(path, names, sample_of(table, names), len(names))
+            columns = [(names[k], values_of(table[names[k]], names[k])) for k in used]
+            yield from _from_columns(f"{path}: row ", start, columns, graph)
+            start += table.num_rows
+
+
+def _from_columns(place: str, start: int, columns: list[tuple[str, Array]], graph: Graph) -> Iterator[Batch]:
+    """From the names and the values of the columns of a form."""
+    (epoch_name, epochs), *targets, (name, capacity) = columns
+    first = 0
+    try:
+        for epoch, run in _runs(whole_numbers(ids_in(epochs, epoch_name), epoch_name)):
+            first = run.start
+            batch = Batch(epoch, place, start + np.arange(run.start, run.stop))
+            yield batch
+            ids = [ids_in(values[run], target) for target, values in targets]
+            is_named = graph.has_names and len(ids) == 2
+            batch = batch._replace(
+                targets=tuple(one.astype("S") if is_named else whole_numbers(one, "ids") for one in ids),
+                capacity=capacity_array(given := numbers_in(capacity[run], name, optional=False), name),
+                has_long_integers=has_long_integers(given),
+            )
+            check_capacities(batch.capacity, batch.where)
+            yield batch
+    except RowError as error:
+        raise InputError(f"{place}{start + first + error.args[0]}: {error.args[1]}") from None
+    except InputError as error:
+        raise (
+            error if str(error).startswith(place) else InputError(f"{place}{start + first}: {error}")
+        ) from None
 
 
 def _standard_input() -> Iterator[bytes]:
@@ -116,14 +161,39 @@ def _named_columns(names: list[str], sample: list[list[str]]) -> tuple[list[int]
     targets = [arc] if arc is not None and (keys[arc] == "arc" or not ends) else ends
     if epoch is None or not targets:
         return None
-    others = ["" if k in (epoch, arc, *targets) else name for k, name in enumerate(names)]
+    times = [k for k, key in enumerate(keys) if key in _TIMES and k != epoch]
+    others = ["" if k in (epoch, arc, *targets, *times) else name for k, name in enumerate(names)]
     columns = with_capacity(Columns(-1, -1), others, sample)
     if columns.reverse is not None:
         raise InputError(
             f"{names[columns.reverse]!r} cannot be updated here: give the opposite arcs rows of their own"
         )
     doubts = [doubt.partition(": name the columns")[0] for doubt in columns.doubts]
+    doubts += [f"{one.name!r} is ignored" for one in columns.qualifiers if one.kind != "type"]
+    for k in times if keys[epoch] != "epoch" else ():
+        if len(set(zip(sample[epoch], sample[k], strict=False))) > len(set(sample[epoch])):
+            raise InputError(f"both {names[epoch]!r} and {names[k]!r} tell the time: make one column of them")
+        doubts.append(f"{names[epoch]!r} is taken for the epoch, and {names[k]!r} is ignored")
+    if columns.capacity is not None and not names_a_capacity(keys[columns.capacity]):
+        doubts.append(f"{names[columns.capacity]!r} is taken for the new capacity")
     return None if columns.capacity is None else ([epoch, *targets, columns.capacity], doubts)
+
+
+def _columns(place: str, names: list[str], sample: list[list[str]], width: int) -> list[int]:
+    """In the order of a form. `width` is that of the rows."""
+    try:
+        columns, doubts = _named_columns(names, sample) or _columns_by_position(names, width)
+        if (
+            names
+            and _DIFFERENCE.search(column_key(name := names[columns[-1]]))
+            and "changed" not in column_key(name)
+        ):
+            raise InputError(f"{name!r} seems to hold differences, but an update gives the new capacity")
+    except InputError as error:
+        raise InputError(f"{place}: {str(error).partition(': say which')[0]}; expected {_EXPECTED}") from None
+    for doubt in doubts:
+        warn(Team(), f"{place}: {doubt}")
+    return columns
 
 
 def _layout(name: str, lines: list[bytes]) -> tuple[Syntax, list[int], int] | None:
@@ -141,19 +211,14 @@ def _layout(name: str, lines: list[bytes]) -> tuple[Syntax, list[int], int] | No
         sample = [
             [row[k].decode(errors="replace") for row in rows if k < len(row)] for k in range(len(names))
         ]
-        try:
-            columns, doubts = _named_columns(names, sample) or _columns_by_position(names, fields)
-        except InputError as error:
-            cause = str(error).partition(": say which")[0]
-            raise InputError(
-                f"{name}:{max(line + 1 - bool(names), 1)}: {cause}; expected {_EXPECTED}"
-            ) from None
+        place = f"{name}:{max(line + 1 - bool(names), 1)}"
+        columns = _columns(place, names, sample, len(fields) if names or fields[0].isdigit() else 0)
         capacities = [row[columns[-1]] for row in rows if len(row) > columns[-1]]
         notation = notation_of(capacities, table.delimiter, None)
         if number := possible_thousands(capacities, notation):
-            doubts.append(f"the point in {shown(number)} is read as a decimal mark")
-        for doubt in doubts:
-            warn(Team(), f"{name}:{max(line, 1)}: {doubt}")
+            warn(Team(), f"{place}: the point in {shown(number)} is read as a decimal mark")
+        if signed := next((one for one in capacities if one.startswith(b"+")), None):
+            warn(Team(), f"{place}: {shown(signed)} is read as the new capacity, not as a difference")
         return Syntax(table.delimiter, notation, line), columns, len(names or fields)
     if len(table.rows) > 20:
         raise InputError(f"{name}:1: expected {_EXPECTED}")
@@ -168,11 +233,11 @@ def _header_in_comment(lines: list[bytes], table: Table) -> list[bytes]:
     return []
 
 
-def _columns_by_position(names: list[str], fields: list[bytes]) -> tuple[list[int], list[str]]:
+def _columns_by_position(names: list[str], width: int) -> tuple[list[int], list[str]]:
     """Only if no name that is known stands in another's place."""
-    if len(names or fields) not in (3, 4) or not fields[0].isdigit():
+    if (width := len(names) or width) not in (3, 4):
         raise InputError("cannot tell the columns")
-    form, keys = _FORMS[len(names or fields) - 3], list(map(column_key, names))
+    form, keys = _FORMS[width - 3], list(map(column_key, names))
     roles = dict.fromkeys(_EPOCHS, "epoch") | dict.fromkeys(_ARCS, "arc") | {"": "index", "index": "index"}
     roles |= {key: "capacity" for key in keys if names_a_capacity(key)} | {"tail": "tail", "head": "head"}
     roles |= {keys[k]: role for k, role in zip(named_ends(keys) or (), ("tail", "head"), strict=False)}
@@ -242,4 +307,5 @@ def _batches(
         targets = tuple(
             read(own, column, "arc" if len(target_columns) == 1 else "vertex") for column in target_columns
         )
-        yield batch._replace(targets=targets, capacity=block.capacities(own, capacity_column))
+        capacity = block.capacities(own, capacity_column)
+        yield batch._replace(targets=targets, capacity=capacity, has_long_integers=block.has_long_integers)

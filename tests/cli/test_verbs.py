@@ -94,6 +94,10 @@ def test_a_scaling_study_continues_and_marks_oversubscription(small, here):
     assert [trial["value"] for trial in results["runs"]] == [small.value] * 4
     assert "halo_bytes" in (here / "scaling/results.csv").read_text()
     assert "another study" in run([*study, "--cut-only"], status=2).stderr
+    (here / "scaling/ranks-1.json").write_text("[]")
+    (here / "scaling/scaling.png").unlink()
+    assert "no runs yet on 1 rank(s)" in run([sys.executable, "-m", "mpiflow", "scale", "--report"]).stderr
+    assert (here / "scaling/scaling.png").exists()
 
 
 def test_each_verbs_help_has_an_example_and_needs_no_heavy_import():

@@ -101,3 +101,16 @@ def test_every_script_separates_array_tasks_and_explains_a_kill(script, small, h
     assert "a rank was killed" in killed.stderr
     stopped = run(command, status=75, STATUS="75", **job)
     assert stopped.stdout.endswith("requeue 7_2\n") == ("scale" not in script)
+
+
+def test_a_tasks_log_and_slurms_own_time(small):
+    words = ["--sbatch=--array=0-2", "--log", "run-%a-5%.log", "--sbatch=--time=8"]
+    lines = mpiflow("submit", small.path, *words, "--dry-run").stdout.splitlines()
+    assert {"#SBATCH --output=run-%a-5%%.log", "#SBATCH --signal=B:USR1@120"} <= set(lines)
+
+
+def test_a_job_does_not_inherit_the_memory_of_the_job_that_submits_it(small, here):
+    (here / "sbatch").write_text('#!/bin/sh\necho "7${SLURM_MEM_PER_CPU:-}"\n')
+    (here / "sbatch").chmod(0o755)
+    inside = {"PATH": f"{here}:{os.environ['PATH']}", "SLURM_JOB_ID": "6", "SLURM_MEM_PER_CPU": "500"}
+    assert mpiflow("submit", small.path, **inside).stdout == "Submitted batch job 7\n"

@@ -176,11 +176,13 @@ def test_bounds_enclose_the_value_at_every_stop(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("gap", [0.5, 0.05])
-def test_a_gap_gives_a_feasible_flow_within_it(method, gap):
+def test_a_gap_gives_a_feasible_flow_and_a_cut_within_it(method, gap):
     statuses = set()
-    for case in (grid_case(0), *(grid_case(seed, everywhere=True) for seed in range(3))):
+    for case in (grid_case(0), *(grid_case(seed, 30, 20, everywhere=True) for seed in range(3))):
         result = mpiflow.solve(spread(case), method, gap=gap)
+        side = whole(result.source_side)
         reference.assert_feasible(case, whole(result.flow), result.value)
+        assert case.capacity[side[case.tail] & ~side[case.head]].sum() == result.upper_bound
         assert (
             (1 - gap) * result.upper_bound
             <= result.value
@@ -188,7 +190,7 @@ def test_a_gap_gives_a_feasible_flow_within_it(method, gap):
             <= result.upper_bound
         )
         statuses.add(result.status)
-    assert "gap_reached" in statuses or gap < 0.5  # a small gap may close altogether between two looks
+    assert "gap_reached" in statuses
 
 
 def test_time_limit_and_stop_request():

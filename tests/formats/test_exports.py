@@ -9,6 +9,7 @@ import re
 import struct
 import sys
 import zipfile
+from decimal import Decimal
 
 import h5py
 import networkx as nx
@@ -17,7 +18,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import zstandard
-from ranks import WORLD, on_first_rank, saved, whole
+from ranks import WORLD, few_open_files, on_first_rank, saved, whole
 from scipy import io as scipy_io
 
 import mpiflow
@@ -56,6 +57,13 @@ def zipped(**members):
         for name, content in members.items():
             archive.writestr(name, content)
     return file.getvalue()
+
+
+def long_window(content):
+    packer = zstandard.ZstdCompressor(
+        compression_params=zstandard.ZstdCompressionParameters(window_log=28)
+    ).compressobj()
+    return packer.compress(content) + packer.flush()
 
 
 def dense():
@@ -117,6 +125,22 @@ SETTLED = {
     "TNTP": TNTP,
     "Parquet": written(pd.DataFrame.to_parquet, FRAME, row_group_size=3),
     "zstd": zstandard.compress(CSV[:30].encode()) + zstandard.compress(CSV[30:].encode()),
+    "leading year": rows("2023,{u},{v},{c}", "year,seller,buyer,value\n"),
+    "one unit": rows("{u},{v},{c},MW", "from,to,capacity,capacity_unit\n"),
+    "directed rows": rows("{u},{v},{c},t", "from,to,capacity,directed\n"),
+    "ids with a hash": rows("P{n},{u},{v},{c}", "id,from,to,capacity\n").replace("P3", "#3"),
+    "ids of two numbers": rows("{u} {v},{u},{v},{c}", "link_id,from_node_id,to_node_id,capacity\n"),
+    "repeated header": CSV.replace("\n3,4", "\nfrom,to,capacity\n3,4"),
+    "pivot table": FRAME.pivot(index="source", columns="target", values="capacity").iloc[:, ::-1].to_csv(),
+    "GML with exponents": written(nx.write_gml, network()).replace(b"capacity 12", b"capacity 120e-01"),
+    "nested JSON": json.dumps(
+        {"edges": [{"source": u, "target": v, "data": {"capacity": c}} for u, v, c in ROWS]}
+    ),
+    "JSON records": FRAME.to_json(orient="records"),
+    "JSON lines": FRAME.to_json(orient="records", lines=True),
+    "Parquet of decimals": written(pd.DataFrame.to_parquet, FRAME.map(Decimal)),
+    "Parquet of padded text": written(pd.DataFrame.to_parquet, FRAME.map("{:<4}".format)),
+    "zstd with a long window": long_window(CSV.encode()),
     "zip": zipped(**{"a.csv": CSV, "__MACOSX/._a.csv": "x"}),
 }
 
@@ -132,6 +156,8 @@ def test_a_file_that_settles_its_meaning_is_read_right_and_quietly(kind, folder,
     [
         rows("{u} {v} {c}", "% sym posweighted\n% 8 5 5\n"),
         rows("{u},{v},Undirected,{k},,{c}", "Source,Target,Type,Id,Label,Weight\n"),
+        rows("{u},{v},{c},f", "from,to,capacity,directed\n"),
+        rows("{u},{v},{c},TRUE", "from,to,capacity,is_undirected\n"),
         rows("{u} {v} {c}", "*Vertices 5\n*Edges\n"),
         rows("{k},{u},{v},{c},{c}", "id,source,target,capacity,reverse_capacity\n"),
         rows("{u} {v} {c}") + rows("{v} {u} {c}"),
@@ -165,6 +191,24 @@ def test_a_symmetric_dense_matrix(folder):
         (rows("{u},{v},{c}", "u,v,length\n"), ":1: 'length' is taken", {"columns": [1, 2]}, UNIT),
         (rows("{u} {v} 170000010{k}"), "timestamp", {"columns": [1, 2]}, UNIT),
         (rows("{u},{v},{c} MW", "u,v,power\n"), "every capacity is 1", {"columns": [1, 2]}, UNIT),
+        (rows("{u},{v},${c}", "u,v,amount\n"), "every capacity is 1.*'amount'", {"columns": [1, 2]}, UNIT),
+        (
+            rows("{u},{v},{c},W{k}", "u,v,capacity,unit\n"),
+            ":3: 'unit' is ignored",
+            {"columns": [1, 2, 3]},
+            ARCS,
+        ),
+        (
+            rows("{u},{v},{c},no", "u,v,capacity,oneway\n"),
+            ":2: 'oneway' is 'no'",
+            {"undirected": True},
+            BOTH_WAYS,
+        ),
+        (rows("EU,{u},{v},{c}", "region,a,b,capacity\n"), "'a', 'b' look more", {"columns": [2, 3, 4]}, ARCS),
+        *(
+            (f"a,{name},1\n", doubt, {"ids": "names"}, [("a", name, 1)])
+            for name, doubt in (("NA", "missing"), ("NULL", "missing"), ("Total", "totals"), ("A", "in case"))
+        ),
         (rows("{u} {v} 0 {c}"), "4 unnamed columns", {"columns": [1, 2, 4]}, ARCS),
         (rows("{k},{u},{v}"), "number the rows", {"columns": [2, 3]}, UNIT),
         (rows("{u},{v},{c}", "0,1,2\n"), ":1: .*--header", {"header": True}, ARCS),
@@ -205,6 +249,12 @@ def test_a_doubt_is_named_and_a_flag_settles_it(content, message, flags, settled
         (TNTP.replace("> 8", "> 9"), "promises 9 links"),
         (zipped(**{"[Content_Types].xml": "x"}), "Excel.*CSV"),
         (zipped(a=CSV, b=CSV), "2 files"),
+        ("a\tb\t1\nb\t\\N\t2\n", ":2: .*missing value"),
+        ("0 0\n1 0\n2 2 0 1\n3 3 0 1 2\n", "MineLib"),
+        (" a | b | c\n---+---+---\n 1 | 2 | 3\n(1 row)\n", "psql"),
+        (CSV + "to,from,capacity\n", ":10: .*another order"),
+        (written(pd.DataFrame.to_parquet, pd.DataFrame({"u": ["a", ""], "v": ["b", "c"]})), "row 1: .*empty"),
+        (gzip.compress(b'{"links": [' + b"{}," * 10**7 + b"{}]}"), "expands over"),
         (b"MATLAB 5.0 MAT-file\0", "MATLAB"),
         (b"\x93NUMPY\1\0", "NumPy"),
         ("@nodes\nlabel\n1\n", "LEMON"),
@@ -216,7 +266,9 @@ def test_a_doubt_is_named_and_a_flag_settles_it(content, message, flags, settled
     ],
     ids=lambda value: ascii(value)[-25:],
 )
-def test_refusals(content, message, folder):
+def test_refusals(content, message, folder, monkeypatch):
+    if len(content) > 10**4:
+        monkeypatch.undo()
     with pytest.raises(mpiflow.InputError, match=message):
         read(folder, content)
 
@@ -332,6 +384,35 @@ def test_missing_hdf5_data_is_not_read_as_zeros(folder):
             mpiflow.read_graph(hdf5_graph(folder / "g.h5", make), comm=WORLD)
     hdf5_graph(folder / "part.h5", lambda file: file.update(capacity=FRAME.capacity))
     assert arcs_of(mpiflow.read_graph(folder / "g.h5", comm=WORLD)) == ARCS
+
+
+def test_a_virtual_graph_of_many_sources_behind_a_link(folder):
+    def write():
+        (folder / "parts").mkdir()
+        with h5py.File(folder / "parts/all.h5", "w") as whole_file:
+            whole_file.attrs.update(num_vertices=2, source=0, sink=1)
+            for name, values in (("tail", [0, 0]), ("head", [1, 1]), ("capacity", [1, 2])):
+                layout = h5py.VirtualLayout((160,), "i8")
+                for k in range(80):
+                    with h5py.File(folder / f"parts/{k}.h5", "a") as part:
+                        part[name] = values
+                    at = slice(2 * k, 2 * k + 2) if name == "tail" else slice(k, None, 80)
+                    layout[at] = h5py.VirtualSource(f"{k}.h5", name, shape=(2,))
+                whole_file.create_virtual_dataset(name, layout)
+        (folder / "link.h5").symlink_to("parts/all.h5")
+
+    on_first_rank(write)
+    with few_open_files(40):
+        graph = mpiflow.read_graph(folder / "link.h5", comm=WORLD)
+    assert whole(graph.capacity).tolist() == [1] * 80 + [2] * 80
+
+
+def test_graphml_goes_by_names_if_the_terminals_do(folder):
+    named = nx.relabel_nodes(network(), "n{}".format)
+    nx.set_node_attributes(named, {node: f"Pump {node}" for node in named}, "name")
+    for form in ("n{}", "Pump n{}"):
+        graph = read(folder, written(nx.write_graphml, named), source=form.format(1), sink=form.format(5))
+        assert mpiflow.solve(graph).value == nx.maximum_flow_value(network(), 1, 5)
 
 
 def test_random_graphs_in_random_dialects(folder):
