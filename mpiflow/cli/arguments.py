@@ -179,7 +179,7 @@ def _ids(value: str) -> list[str]:
         raise InputError(f"{value[1:]}: {getattr(error, 'strerror', error)}") from None
     lines: list[str] = []
     for number, content in enumerate(text.splitlines(), 1):
-        if (line := ListedLine(content.strip(" \t\x1a"))) and not line.startswith("#"):
+        if (line := ListedLine(content.strip(" \t\x1a"))).strip(",;") and not line.startswith("#"):
             line.path, line.line, line.is_first = value[1:], number, not lines
             lines.append(line)
     if not lines:

@@ -18,10 +18,10 @@ from mpiflow.text.shards import Shard, own_parts
 @contextmanager
 def opened(path: str) -> Iterator[Any]:
     """A block without communication that reads a file."""
-    parquet = optional("pyarrow.parquet", path, "Parquet")
+    arrow, parquet = (optional(module, path, "Parquet") for module in ("pyarrow", "pyarrow.parquet"))
     try:
-        with parquet.ParquetFile(path, page_checksum_verification=True) as file:
-            yield file
+        with arrow.OSFile(path) as source:
+            yield parquet.ParquetFile(source, pre_buffer=False, page_checksum_verification=True)
     except (MpiflowError, MemoryError):
         raise
     except Exception as error:  # Arrow raises many kinds

@@ -3,6 +3,7 @@
 All collective. Everything here looks at the distinct names only, so it costs little whatever the format.
 """
 
+import unicodedata
 from collections.abc import Callable
 
 import numpy as np
@@ -62,7 +63,10 @@ def doubts_about(team: Team, ids: Array) -> list[str]:
     """Given a share of the ids: what a user should look at."""
     if ids.dtype.kind != "S":
         return []
-    folded, doubts = _in_form(np.strings.lower(ids), str.casefold), []
+    folded, doubts = (
+        _in_form(np.strings.lower(ids), lambda name: unicodedata.normalize("NFKC", name).casefold()),
+        [],
+    )
     for meaning, words in _SUSPECTS.items():
         for name in sum(team.gather(ids[np.isin(folded, words)][:1].tolist()), [])[:1]:
             doubts.append(f"{id_text(name)!r} is read as a vertex, but may {meaning}: if so, delete it")
