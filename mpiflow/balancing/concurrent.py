@@ -1,11 +1,15 @@
 """Algorithms 2 and 3: all links move at once, on the previous step's excesses. And the same with momentum."""
 
+import functools
+
 import numpy as np
 
-from mpiflow.balancing.iteration import Iteration, clip
-from mpiflow.compiled.arrays import Array
-from mpiflow.compiled.kernel import kernel, prefetch
-from mpiflow.network.network import Network
+from mpiflow.balancing.iteration import Iteration
+from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.kernel import inlined, kernel, prefetch
+from mpiflow.network.links import LONGEST_RUN, Links, count_runs, ends_of, run_at
+from mpiflow.network.listed import ListedNetwork
+from mpiflow.network.network import Network, clipped
 from mpiflow.network.phase import State
 
 _LINKS_A_BLOCK = 32
@@ -13,7 +17,7 @@ _AHEAD = 4 * _LINKS_A_BLOCK
 
 
 @kernel
-def _move_all(
+def _move_listed(
     ends: Array,
     capacity: Array,
     bits: int,
@@ -43,7 +47,8 @@ def _move_all(
         for k in range(len(flows)):
             amount[k] = excess[pairs[2 * k]] - excess[pairs[2 * k + 1]]
         for k in range(len(flows)):
-            moved = clip(widths, bits, k, flows[k] + np.int64(np.float64(amount[k]) * sizes[k]))
+            wanted = flows[k] + np.int64(np.float64(amount[k]) * sizes[k])
+            moved = max(min(wanted, np.int64(widths[2 * k]) << bits), -(np.int64(widths[2 * k + 1]) << bits))
             amount[k], flows[k] = moved - flows[k], moved
         for k in range(len(flows)):
             tail, head, moved = pairs[2 * k], pairs[2 * k + 1], amount[k]
@@ -51,12 +56,35 @@ def _move_all(
             next_excess[head] += moved
 
 
+@inlined
+def _step_size(degree: Array, tail: Int, head: Int) -> Int:
+    """The paper's step of 1/2 can oscillate for ever; 1 / (deg i + deg j) always descends."""
+    return np.float32(1) / max(degree[tail] + degree[head], np.float32(1))
+
+
+@kernel
+def _move_planes(links: Links, bits: int, degree: Array, excess: Array, flow: Array, amount: Array, next_excess: Array) -> None:
+    """The same moves on a lattice, where the ends of a run are consecutive too, so that all three loops vectorise."""
+    for run in range(count_runs(links)):
+        start, stop, key = run_at(links, run)
+        tail, head, half = ends_of(links, key, start)
+        flows, at_tail, at_head = flow[start:stop], excess[tail:], excess[head:]
+        for k in range(len(flows)):
+            size = _step_size(degree, np.uint64(tail + k), np.uint64(head + k))
+            amount[k] = flows[k] + np.int64(np.float64(at_tail[k] - at_head[k]) * size)
+        for k in range(len(flows)):
+            moved = clipped(links, tail + k, half, bits, amount[k])
+            amount[k], flows[k] = moved - flows[k], moved
+        for sign, totals in ((-1, next_excess[tail:]), (1, next_excess[head:])):
+            for k in range(len(flows)):
+                totals[k] += amount[k] if sign > 0 else -amount[k]
+
+
 @kernel
 def _move_all_ahead(
-    ends: Array,
-    capacity: Array,
+    links: Links,
     bits: int,
-    step_size: Array,
+    degree: Array,
     momentum: float,
     excess_ahead: Array,
     flow: Array,
@@ -68,48 +96,47 @@ def _move_all_ahead(
     Returns the product of the descent and the whole move, which is negative when momentum overshoots.
     """
     alignment = 0.0
-    for link in range(len(flow)):
-        tail, head = ends[2 * link], ends[2 * link + 1]
-        drift = momentum * (flow[link] - previous_flow[link])
-        wanted = drift + (excess_ahead[tail] - excess_ahead[head]) * step_size[link]
-        previous_flow[link] = clip(capacity, bits, link, flow[link] + np.int64(wanted))
-        amount = previous_flow[link] - flow[link]
-        next_excess[tail] -= amount
-        next_excess[head] += amount
-        alignment += (amount - drift) * amount
+    for run in range(count_runs(links)):
+        start, stop, key = run_at(links, run)
+        for link in range(np.uint64(start), np.uint64(stop)):
+            tail, head, half = ends_of(links, key, np.int64(link))
+            drift = momentum * (flow[link] - previous_flow[link])
+            wanted = drift + (excess_ahead[tail] - excess_ahead[head]) * _step_size(degree, tail, head)
+            previous_flow[link] = clipped(links, tail, half, bits, flow[link] + np.int64(wanted))
+            amount = previous_flow[link] - flow[link]
+            next_excess[tail] -= amount
+            next_excess[head] += amount
+            alignment += (amount - drift) * amount
     return alignment
 
 
 class Concurrent(Iteration):
     def __init__(self, network: Network) -> None:
         super().__init__(network)
-        # The paper's step of 1/2 can oscillate for ever; 1 / (deg i + deg j) always descends.
-        degree = self.degree.astype(np.float32)
-        self.step_size = 1 / (degree[network.ends[0::2]] + degree[network.ends[1::2]])
-        self.spare_excess = self.full_excess.copy()
-        self._block = np.empty(_LINKS_A_BLOCK, np.int64)
+        self.real_degree, self.spare_excess = self.degree.astype(np.float32), self.full_excess.copy()
+        self._block = np.empty(LONGEST_RUN, np.int64)
+
+    @functools.cached_property
+    def step_size(self) -> Array:
+        """`_step_size` of each listed link, which saves gathering the degrees."""
+        ends = self.network.links.ends
+        return 1 / (self.real_degree[ends[0::2]] + self.real_degree[ends[1::2]])
 
     def start_step(self) -> Array:
         """The array in which a step adds up the next excesses."""
         self.spare_excess[:] = self.full_excess
-        self.spare_excess[self.network.num_owned :] = 0
+        self.spare_excess[self.network.halo.ghosts] = 0
         return self.spare_excess
 
     def end_step(self) -> None:
         self.full_excess, self.spare_excess = self.network.halo.totals(self.spare_excess), self.full_excess
 
     def move(self, step: int) -> None:
-        ends, capacity = self.network.ends, self.network.capacity
-        _move_all(
-            ends,
-            capacity,
-            self.bits,
-            self.step_size,
-            self.full_excess,
-            self.flow,
-            self._block,
-            self.start_step(),
-        )
+        network, arrays = self.network, (self.full_excess, self.flow, self._block, self.start_step())
+        if isinstance(network, ListedNetwork):
+            _move_listed(network.ends, network.capacity, self.bits, self.step_size, *arrays)
+        else:
+            _move_planes(network.links, self.bits, self.real_degree, *arrays)
         self.end_step()
 
 
@@ -126,10 +153,9 @@ class Accelerated(Concurrent):
         momentum = self.age / (self.age + 3)
         ahead = self.full_excess + momentum * (self.full_excess - self.spare_excess)
         alignment = _move_all_ahead(
-            network.ends,
-            network.capacity,
+            network.links,
             self.bits,
-            self.step_size,
+            self.real_degree,
             momentum,
             ahead,
             self.flow,

@@ -2,33 +2,25 @@
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, Int
-from mpiflow.compiled.kernel import inlined, kernel
-from mpiflow.network.network import Network
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import kernel
+from mpiflow.network.links import Links, count_runs, ends_of, run_at
+from mpiflow.network.network import Network, clipped
 from mpiflow.network.phase import Phase, State
 
 _STEPS_BETWEEN_BOUNDS = 10
 _STEPS_BETWEEN_STALL_TESTS = 100
 
 
-@inlined
-def clip(capacity: Array, bits: int, link: int, flow: Int) -> Int:
-    return max(min(flow, np.int64(capacity[2 * link]) << bits), -(np.int64(capacity[2 * link + 1]) << bits))
-
-
 @kernel
-def _clip_all(capacity: Array, bits: int, flow: Array) -> None:
-    for link in range(len(flow)):
-        flow[link] = clip(capacity, bits, link, flow[link])
-
-
-@kernel
-def _can_move(ends: Array, capacity: Array, bits: int, degree: Array, flow: Array, excess: Array) -> bool:
-    for link in range(len(flow)):
-        tail, head = ends[2 * link], ends[2 * link + 1]
-        move = (excess[tail] - excess[head]) // (degree[tail] + degree[head])
-        if abs(clip(capacity, bits, link, flow[link] + move) - flow[link]) > 2:
-            return True
+def _can_move(links: Links, bits: int, degree: Array, flow: Array, excess: Array) -> bool:
+    for run in range(count_runs(links)):
+        start, stop, key = run_at(links, run)
+        for link in range(start, stop):
+            tail, head, half = ends_of(links, key, link)
+            move = (excess[tail] - excess[head]) // max(degree[tail] + degree[head], 1)
+            if abs(clipped(links, tail, half, bits, flow[link] + move) - flow[link]) > 2:
+                return True
     return False
 
 
@@ -43,7 +35,7 @@ class Iteration(Phase):
         widest_vertex = network.largest_link * network.team.max(self.degree.max(initial=0))
         largest = max(network.total_supply, network.total_demand, widest_vertex, network.largest_link)
         self.bits = min(max(60 - largest.bit_length(), 0), 40)
-        self.flow = np.zeros(network.num_links, np.int64)
+        self.flow = network.no_flow()
         self.full_excess = self.excess_everywhere(self.flow)
 
     def move(self, step: int) -> None:
@@ -56,7 +48,7 @@ class Iteration(Phase):
         if (step + 1) % _STEPS_BETWEEN_STALL_TESTS == 0:
             # With capacities near the top of the range, the fraction bits run out before the gap closes.
             moves = _can_move(
-                network.ends, network.capacity, self.bits, self.degree, self.flow, self.full_excess
+                network.links, self.bits, self.degree, self.flow, self.full_excess
             )
             self.done = not network.team.any(moves)
 
@@ -64,7 +56,7 @@ class Iteration(Phase):
         return steps % _STEPS_BETWEEN_BOUNDS == 0
 
     def excess(self) -> tuple[Array, int]:
-        return self.full_excess[: self.network.num_owned], self.bits
+        return self.network.halo.owned(self.full_excess), self.bits
 
     def excess_everywhere(self, flow: Array) -> Array:
         excess = self.network.excess_of(flow, self.bits)
@@ -74,7 +66,7 @@ class Iteration(Phase):
     def adopt(self, flow: Array, bits: int) -> Array:
         """A flow with any fraction bits, in ours and clipped to the present capacities."""
         flow = flow.astype(np.int64) >> max(bits - self.bits, 0)
-        _clip_all(self.network.capacity, min(bits, self.bits), flow)
+        self.network.clip(flow, min(bits, self.bits))
         return flow << max(self.bits - bits, 0)
 
     def state(self) -> State:

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.balancing.iteration import Iteration, clip
+from mpiflow.balancing.iteration import Iteration
 from mpiflow.balancing.noise import Noise
 from mpiflow.compiled.arrays import Array, offsets_of
 from mpiflow.compiled.kernel import inlined, kernel
-from mpiflow.network.network import Network
+from mpiflow.network.links import Listed
+from mpiflow.network.listed import ListedNetwork
+from mpiflow.network.network import clipped
 
 _PICKS_A_BATCH = 1 << 16
 
@@ -32,8 +34,7 @@ def _measured_difference(tail_over_head: float, probe: float) -> float:
 @kernel
 def _move_picked(
     choices: Choices,
-    ends: Array,
-    capacity: Array,
+    links: Listed,
     bits: int,
     copies: Array,
     draws: Array,
@@ -52,13 +53,13 @@ def _move_picked(
         group = np.uint32(draws[pick, 0] * (len(first) - 1))
         half = choices.halves[first[group] + np.uint32(draws[pick, 1] * (first[group + 1] - first[group]))]
         link = half >> 1
-        tail, head = ends[2 * link], ends[2 * link + 1]
+        tail, head = links.ends[2 * link], links.ends[2 * link + 1]
         sign = 1.0 if draws[pick, 2] < 0.5 else -1.0
         difference = _measured_difference(np.float64(view[tail] - view[head]), sign * probe)
         if len(errors):
             difference += errors[2 * pick] - errors[2 * pick + 1]
         wanted = -sign * difference / (2 * probe * (copies[tail] + copies[head]))
-        moved = clip(capacity, bits, link, flow[link] + np.int64(max(min(wanted, 2.0**61), -(2.0**61))))
+        moved = clipped(links, tail, 2 * link, bits, flow[link] + np.int64(max(min(wanted, 2.0**61), -(2.0**61))))
         view[tail] -= copies[tail] * (moved - flow[link])
         view[head] += copies[head] * (moved - flow[link])
         flow[link] = moved
@@ -68,7 +69,9 @@ class Randomized(Iteration):
     """Each rank picks among the links that it hosts. Its stream for a step is spawned from the seed, the
     rank and the step, so the seed and the step count are all the random state there is."""
 
-    def __init__(self, network: Network, seed: int, noise: Noise | None) -> None:
+    network: ListedNetwork
+
+    def __init__(self, network: ListedNetwork, seed: int, noise: Noise | None) -> None:
         super().__init__(network)
         self._seed, self._noise = seed, noise
         halves = np.flatnonzero(network.capacity[:-2]).astype(np.uint32)
@@ -90,8 +93,7 @@ class Randomized(Iteration):
             probe = noise.probe * quanta if noise else 1.0
             _move_picked(
                 self._choices,
-                network.ends,
-                network.capacity,
+                network.links,
                 self.bits,
                 halo.copies,
                 draws,

@@ -5,6 +5,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel, prefetch
 from mpiflow.network import certificate
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Phase, State
 
@@ -29,13 +30,20 @@ def sweep(ends: Array, residual: Array, excess: Array, calm: bool) -> None:
         excess[tail], excess[head] = at_tail - amount, at_head + amount
 
 
+def starts_from_few_vertices(network: Network) -> bool:
+    """Collective. Then flow must travel far, and no trial of sweeps is needed to tell."""
+    return _FEW * network.team.sum(np.count_nonzero(network.excess)) < network.graph.num_vertices
+
+
 class Sweeps(Phase):
     """Sweeps while the lower bound converges fast. Where flow must travel far they only scatter the
     excess, which slows the finisher, so after a trial their result is dropped."""
 
     name, successor = "balancing", "finishing"
 
-    def __init__(self, network: Network, gap: float) -> None:
+    network: ListedNetwork
+
+    def __init__(self, network: ListedNetwork, gap: float) -> None:
         super().__init__(network)
         self._watch_gap = gap > 0
         self._shares = network.halo.shares(network.degree)
@@ -47,7 +55,7 @@ class Sweeps(Phase):
     def advance(self, step: int) -> None:
         network, halo = self.network, self.network.halo
         if self._sweeps == 0:
-            if self._starts_from_few_vertices():
+            if starts_from_few_vertices(network):
                 self.done = self.from_nothing = True
                 return
             self._lower = certificate.lower_bound(network, network.excess[: network.num_owned])
@@ -68,12 +76,6 @@ class Sweeps(Phase):
         elif self._sweeps >= _MIN_SWEEPS:
             slowing = gain > 0.9 * last_gain or gain <= self._worthwhile_share * lower
             self._calm = slowing or self._sweeps >= _MAX_SWEEPS
-
-    def _starts_from_few_vertices(self) -> bool:
-        """Then flow must travel far, and no trial is needed to tell."""
-        network = self.network
-        loaded = network.team.sum(np.count_nonzero(network.excess))
-        return _FEW * loaded < network.graph.num_vertices
 
     def _is_hopeless(self, excess: Array) -> bool:
         """Whether the lower bound is still a small part of the upper one."""

@@ -1,6 +1,8 @@
 """Flat arrays: their type, and cutting them into pieces."""
 
 import ctypes
+import mmap
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -89,3 +91,14 @@ def joined(pieces: list[Array], empty: Any = np.int32) -> Array:
         end -= len(piece)
     release_memory(len(whole))
     return whole
+
+
+def smallest_type(low: int, high: int, kinds: Sequence[Any] = (np.int8, np.int16, np.int32)) -> Any:
+    """The first of `kinds` that holds a range of integers, or else int64."""
+    return next((kind for kind in kinds if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max), np.int64)
+
+
+def sparse_zeros(length: int, dtype: Any) -> Array:
+    """Zeros that cost memory only in the small pages that get written. numpy would ask for huge pages."""
+    size = max(length * np.dtype(dtype).itemsize, 1)
+    return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS), dtype, length)

@@ -70,6 +70,8 @@ def _source_digest(function: Callable[..., Any]) -> bytes:
     for value in (one[name] for one in scopes for name in names if name in one):
         if isinstance(value, numba.core.dispatcher.Dispatcher):
             parts.append(_source_digest(value.py_func))
+        elif (home := getattr(value, "__module__", None) or "").startswith(package) and callable(value):
+            parts.append(_file_digest(str(sys.modules[home].__file__)))  # an overload or an intrinsic
         elif isinstance(value, np.ndarray):
             parts.append(value.tobytes())
         elif not callable(value) and not isinstance(value, ModuleType):
@@ -165,6 +167,20 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper that only kernels call."""
     return cast(Function, numba.njit(**_INLINED)(function))
+
+
+def by_type(**versions: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Make a helper of a stub. Its first argument is a named tuple, whose class picks one of the `versions`."""
+
+    def decorate(stub: Function) -> Function:
+        @functools.wraps(stub)
+        def choose(*arguments: Any) -> Any:
+            return versions[arguments[0].instance_class.__name__]
+
+        overload(stub, jit_options=cast(Any, {"_nrt": False, "forceinline": True}), strict=False)(choose)
+        return stub
+
+    return decorate
 
 
 @intrinsic

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel
+from mpiflow.network.links import Links, entries_of, half_of, neighbour, room
 from mpiflow.network.network import Network
 from mpiflow.network.scale import UNIT_LIMIT
 
@@ -51,7 +52,7 @@ def guess_crossings(network: Network) -> bool:
     if network.team.max(depth) < 1 + halo.is_thick or network.team.any(depth in neighbours_depths):
         return False
     widths = np.zeros((len(halo.portal_vertex), 2))
-    _add_widths(*network.adjacency, network.residual, halo.portal_vertex, widths)
+    _add_widths(network.adjacency, network.num_local, halo.portal_vertex, widths)
     # Twice the true bound: a boundary that fills up is one more tight cut for each region to find.
     own = np.minimum(2 * widths, min(network.total_supply, network.total_demand)).astype(np.int64)
     (out_of, into), (out_of_theirs, into_theirs) = own.T, halo.swap(own).T
@@ -68,10 +69,11 @@ def guess_crossings(network: Network) -> bool:
 
 
 @kernel
-def _add_widths(first: Array, entries: Array, residual: Array, vertices: Array, widths: Array) -> None:
+def _add_widths(links: Links, num_local: int, vertices: Array, widths: Array) -> None:
     """The residual capacity out of and into each of `vertices`."""
     for row in range(len(vertices)):
-        for k in range(first[vertices[row]], first[vertices[row] + 1]):
-            if entries[k, 0] < len(first) - 1:
-                widths[row, 0] += residual[entries[k, 1]]
-                widths[row, 1] += residual[entries[k, 1] ^ 1]
+        start, end = entries_of(links, vertices[row])
+        for k in range(start, end):
+            if neighbour(links, vertices[row], k) < num_local:
+                for flip in range(2):
+                    widths[row, flip] += room(links, vertices[row], half_of(links, k), flip)

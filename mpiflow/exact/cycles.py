@@ -13,27 +13,26 @@ from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact.downhill import reroute_downhill
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, in_step
 from mpiflow.exact.seams import NOBODY, Seams, choose_seams, most_links
-from mpiflow.network.network import Network
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.phase import Steps
-from mpiflow.network.residual import ResidualGraph
+from mpiflow.network.residual import ListedGraph
 
 _FINISHED = -1
 _ROOT, _DEPTH = range(2)  # entries of a search's `place`
 _PATIENCE = 32  # passes over the links; in a random graph the search finds only very long cycles
 
 
-def remove_cycles(network: Network) -> Steps:
+def remove_cycles(network: ListedNetwork) -> Steps:
     """Collective. The network keeps its flow until a whole stage has ended."""
     # In place of the residual capacities, the flow along each half.
-    flows = ResidualGraph(network.halo, network.ends, network.capacity - network.residual, network.degree)
-    vars(flows)["adjacency"] = network.adjacency
+    flows = network.with_residual(network.capacity - network.residual)
     is_acyclic = yield from _cancel_in_parts(network, flows)
     np.subtract(network.capacity, flows.residual, out=network.residual)
     if not is_acyclic:
         yield from reroute_downhill(network)
 
 
-def _cancel_in_parts(network: Network, flows: ResidualGraph) -> Generator[None, None, bool]:
+def _cancel_in_parts(network: ListedNetwork, flows: ListedGraph) -> Generator[None, None, bool]:
     team = network.team
     is_complete = yield from _cancel_within(network, flows)
     if team.size == 1 or not is_complete:
@@ -47,16 +46,16 @@ def _cancel_in_parts(network: Network, flows: ResidualGraph) -> Generator[None, 
     return not links or (yield from _cancel_gathered(network, flows, solver))
 
 
-def _cancel_gathered(network: Network, flows: ResidualGraph, solver: Array) -> Generator[None, None, bool]:
+def _cancel_gathered(network: ListedNetwork, flows: ListedGraph, solver: Array) -> Generator[None, None, bool]:
     part = Seams(flows, network.excess, solver)
     is_complete = yield from _cancel_within(network, part.graph)
     part.write_back()
     return is_complete
 
 
-def _cancel_within(network: Network, flows: ResidualGraph) -> Generator[None, None, bool]:
+def _cancel_within(network: ListedNetwork, flows: ListedGraph) -> Generator[None, None, bool]:
     """Each rank searches its own `flows`. Returns whether all came to an end."""
-    team, (first, entries), place = network.team, flows.adjacency, np.zeros(2, np.int64)
+    team, (first, entries), place = network.team, flows.neighbours, np.zeros(2, np.int64)
     cursor, depth = first[:-1].copy(), np.zeros(len(first) - 1, np.int32)
     path = np.empty((len(first), 2), np.uint32)
 
@@ -73,7 +72,7 @@ def _cancel_within(network: Network, flows: ResidualGraph) -> Generator[None, No
     return not team.any(place[_ROOT] < len(cursor))
 
 
-def _between_cycles(flows: ResidualGraph) -> Array:
+def _between_cycles(flows: ListedGraph) -> Array:
     """The local vertices that are left once all without inflow, or without outflow, have been peeled off."""
     halo, left = flows.halo, np.ones(flows.halo.num_local, np.bool_)
     is_shared, stack = halo.copies > 1, np.empty(halo.num_local, np.uint32)
@@ -82,7 +81,7 @@ def _between_cycles(flows: ResidualGraph) -> Array:
         _count_feeders(flows.ends, flows.residual, sign, left, waiting)
         while flows.team.any(len(ready := np.flatnonzero(left & (halo.totals(waiting.copy()) == 0)))):
             left[ready], stack[: len(ready)] = False, ready
-            _peel(*flows.adjacency, flows.residual, sign, is_shared, left, waiting, stack, len(ready))
+            _peel(*flows.neighbours, flows.residual, sign, is_shared, left, waiting, stack, len(ready))
     return left
 
 

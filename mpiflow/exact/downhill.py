@@ -11,14 +11,13 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.router import Router
-from mpiflow.network.network import Network
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.phase import Steps
-from mpiflow.network.residual import ResidualGraph
 
 _SMOOTHINGS = 12
 
 
-def _heights(network: Network) -> Array:
+def _heights(network: ListedNetwork) -> Array:
     """Heights that fall by about one along the flow, by least squares weighted with it."""
     flow, (height, weight) = network.link_flow().astype(float), np.zeros((2, network.num_local))
     _pull_heights(network.ends, flow, height, weight, True)
@@ -39,13 +38,12 @@ def _pull_heights(ends: Array, flow: Array, height: Array, change: Array, weighi
         change[head] += pull if weighing else -pull
 
 
-def reroute_downhill(network: Network) -> Steps:
+def reroute_downhill(network: ListedNetwork) -> Steps:
     """Collective. The network keeps its flow until the end."""
     team, halo = network.team, network.halo
     number = np.arange(network.num_local) + network.ownership.offsets[team.rank]  # breaks ties
     halo.update_ghosts(number)
-    graph = ResidualGraph(halo, network.ends, network.residual.copy(), network.degree)
-    vars(graph)["adjacency"] = network.adjacency
+    graph = network.with_residual(network.residual.copy())
     backwards, excess = np.empty(network.num_links, np.bool_), np.zeros(network.num_local, np.int64)
     _orient(network.ends, network.capacity, _heights(network), number, backwards, graph.residual, excess)
     del number

@@ -80,9 +80,7 @@ class Finisher(SteppedPhase):
         self._unsaturated, self._rough = True, guessed.is_rough
 
     def _take_side(self, owned_side: Array) -> None:
-        self.push.barred = side = np.empty(self.network.num_local, np.bool_)
-        side[: self.network.num_owned] = owned_side
-        self.network.halo.update_ghosts(side)
+        self.push.barred = self.network.with_ghosts(owned_side)
 
     def run(self) -> Steps:
         network = self.network

@@ -5,10 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.compiled.kernel import kernel, prefetch
+from mpiflow.compiled.kernel import kernel
 from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
-from mpiflow.network.network import Network
+from mpiflow.network.links import (
+    Links,
+    capacity_of,
+    count_runs,
+    ends_of,
+    entries_of,
+    half_of,
+    neighbour,
+    next_uneven,
+    prefetch_entries,
+    room,
+    run_at,
+    send,
+)
+from mpiflow.network.network import NARROW_LIMIT, Network
 from mpiflow.network.scale import UNIT_LIMIT
 
 _TURNS = (True, False, True, False)  # whether vertices join the source side, or leave it
@@ -43,14 +57,12 @@ def polished(network: Network, owned_side: Array) -> Cut | None:
     Cuts are submodular, so moving together lowers the capacity at least as much as each moving alone.
     None if the sums could overflow.
     """
-    if network.capacity.dtype != np.int32:
+    if network.largest_link >= NARROW_LIMIT:
         return None
     halo, owned = network.halo, slice(network.num_owned)
-    side, gain = np.empty(network.num_local, np.bool_), np.zeros(network.num_local, np.int64)
-    side[owned] = owned_side
-    halo.update_ghosts(side)
+    side, gain = network.with_ghosts(owned_side), np.zeros(network.num_local, np.int64)
     np.subtract(network.from_source, network.to_sink, out=gain[owned])
-    _add_gains(network.ends, network.capacity, side, gain)
+    _add_gains(network.links, side, gain)
     for turn, joining in enumerate(_TURNS, 1):
         halo.add_to_owners(gain)
         before = side.copy()
@@ -58,54 +70,65 @@ def polished(network: Network, owned_side: Array) -> Cut | None:
         halo.update_ghosts(side)
         if turn < len(_TURNS):
             moved = np.flatnonzero(side != before)
-            _shift_gains(*network.adjacency, network.capacity, moved, 1 if joining else -1, gain)
+            _shift_gains(network.adjacency, moved, 1 if joining else -1, gain)
     return certificate.cut_of(network, side)
 
 
 @kernel
-def _add_gains(ends: Array, capacity: Array, side: Array, gain: Array) -> None:
+def _add_gains(links: Links, side: Array, gain: Array) -> None:
     """How much less each vertex's links add to the cut with it on the source side than on the other."""
-    for link in range(len(ends) // 2):
-        tail, head = ends[2 * link], ends[2 * link + 1]
-        forward, backward = capacity[2 * link], capacity[2 * link + 1]
-        gain[tail] += (forward + backward) * side[head] - forward
-        gain[head] += (forward + backward) * side[tail] - backward
+    for run in range(count_runs(links)):
+        start, stop, key = run_at(links, run)
+        for link in range(start, stop):
+            tail, head, half = ends_of(links, key, link)
+            forward, backward = capacity_of(links, tail, half, 0), capacity_of(links, tail, half, 1)
+            gain[tail] += (forward + backward) * side[head] - forward
+            gain[head] += (forward + backward) * side[tail] - backward
 
 
 @kernel
-def _shift_gains(first: Array, entries: Array, capacity: Array, moved: Array, sign: int, gain: Array) -> None:
+def _shift_gains(links: Links, moved: Array, sign: int, gain: Array) -> None:
     for position in range(len(moved)):
-        prefetch(first, moved[min(position + 16, len(moved) - 1)])
-        prefetch(entries, first[moved[min(position + 8, len(moved) - 1)]])
-        for k in range(first[moved[position]], first[moved[position] + 1]):
-            other, half = entries[k, 0], entries[k, 1]
+        prefetch_entries(links, moved[min(position + 8, len(moved) - 1)], moved[min(position + 16, len(moved) - 1)])
+        vertex = moved[position]
+        start, end = entries_of(links, vertex)
+        for k in range(start, end):
+            other, half = neighbour(links, vertex, k), half_of(links, k)
             if other < len(gain):
-                gain[other] += sign * (capacity[half] + capacity[np.uint32(half ^ 1)])
+                gain[other] += sign * (capacity_of(links, vertex, half, 0) + capacity_of(links, vertex, half, 1))
 
 
 def can_saturate(network: Network, owned_side: Array) -> bool:
     """Whether filling the links that leave a side cannot overflow any sum of excesses."""
-    room = UNIT_LIMIT // 4 - max(network.total_supply, network.total_demand)
-    if network.largest_link * network.team.sum(network.num_links) < room:
+    spare = UNIT_LIMIT // 4 - max(network.total_supply, network.total_demand)
+    if network.largest_link * network.team.sum(network.num_links) < spare:
         return True
     level = np.empty(network.num_local, np.uint8)
     level[: network.num_owned] = owned_side
-    return certificate.level_cuts(network, level)[0] < room
+    return certificate.level_cuts(network, level)[0] < spare
 
 
 def saturate(network: Network, side: Array) -> None:
     """Fill the links that leave the local vertices in `side`."""
-    _fill_leaving_links(network.ends, side, network.residual, network.excess)
+    _fill_leaving_links(network.links, side, network.excess)
     network.halo.add_to_owners(network.excess)
 
 
 @kernel
-def _fill_leaving_links(ends: Array, side: Array, residual: Array, excess: Array) -> None:
-    for link in range(len(ends) // 2):
-        if side[ends[2 * link]] != side[ends[2 * link + 1]]:
-            half = 2 * link + side[ends[2 * link + 1]]
-            amount = residual[half]
-            residual[half] = 0
-            residual[half ^ 1] += amount
-            excess[ends[half]] -= amount
-            excess[ends[half ^ 1]] += amount
+def _fill_leaving_links(links: Links, side: Array, excess: Array) -> None:
+    for run in range(count_runs(links)):
+        link, stop, key = run_at(links, run)
+        link = next_uneven(links, key, link, stop, side)
+        while link < stop:
+            tail, head, half = ends_of(links, key, link)
+            flip = np.int64(side[head])
+            amount = room(links, tail, half, flip)
+            if amount:
+                send(links, tail, half, flip, amount)
+                excess[tail] -= (1 - 2 * flip) * amount
+                excess[head] += (1 - 2 * flip) * amount
+            link = next_uneven(links, key, link + 1, stop, side)
+
+
+def closed(network: Network, owned_side: Array) -> Guess:
+    return Guess(owned_side, False)

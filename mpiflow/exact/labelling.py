@@ -25,15 +25,12 @@ class Labelling:
     nothing is collective."""
 
     def __init__(self, graph: ResidualGraph, excess: Array, sign: int, alone: bool = False) -> None:
-        self.halo, self._ends = graph.halo, graph.ends
+        self.halo = graph.halo
         self.team = Team() if alone else graph.team
         self.traffic = graph.team.traffic
-        first, entries = graph.adjacency
         num_local, num_portals = self.halo.num_local, len(self.halo.portal_vertex)
         self.region = Region(
-            first=first,
-            entries=entries,
-            residual=graph.residual,
+            links=graph.adjacency,
             excess=excess,
             sign=sign,
             flip=int(sign < 0),
@@ -47,7 +44,7 @@ class Labelling:
             tally=np.array([0, 0, -1, 0, 0]),
         )
         self.barred = np.empty(0, np.bool_)  # if not empty, the vertices that do not count as targets
-        self.size = self.team.max(len(entries) + num_local)  # the work of labelling afresh
+        self.size = self.team.max(2 * graph.num_links + num_portals + num_local)  # the work of labelling afresh
         self.live_load = 0  # on all ranks, the load that could reach a target at the last `update`
         self._queue = np.empty(num_local + 1, np.uint32)
         self.repaired = False  # whether the last `update` relabelled touched vertices only
@@ -180,8 +177,8 @@ class Labelling:
             horizon = lowest + (ahead if self.team.size > 1 else 1024 + lowest)
             self._make_room(horizon)
             if not repairing and len(seeds) > crowd and label[seeds[crowd]] == lowest:
-                flags = np.empty((2, self.halo.num_local), np.uint8)
-                start, end = 0, search.spread_level(self.region, self._ends, lowest, flags, self._queue)
+                flags = np.empty((3, self.halo.num_local), np.uint8)
+                start, end = 0, search.spread_level(self.region, lowest, flags, self._queue)
                 seeds = seeds[label.take(seeds) > lowest + 1] if highest > lowest + 1 else _NO_VERTICES
                 done = self.size // 2
             else:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.network.links import Links, entries_of, half_of, neighbour, room
 
 UNREACHED = 2**31 - 2
 
@@ -21,12 +22,10 @@ NUM_TOUCHED, NUM_OUTGOING, TOP, SUSPECTS_START, NUM_SUSPECTS = range(5)  # entri
 class Region(NamedTuple):
     """One rank's view of the routing problem."""
 
-    first: Array
-    entries: Array
-    residual: Array
+    links: Links
     excess: Array
     sign: int
-    flip: int  # load moves along `half ^ flip`
+    flip: int  # 1 if load moves against the halves
     label: Array  # vertices, then portals; never more than the true distance once labelling is done
     census: Array  # how many vertices and portals have each label
     mark: Array  # vertices, then portals, for which TOUCHED means listed in `outgoing`
@@ -40,6 +39,12 @@ class Region(NamedTuple):
 @inlined
 def load(region: Region, vertex: Int) -> Int:
     return region.sign * region.excess[vertex]
+
+
+@inlined
+def is_open(region: Region, vertex: Int, entry: Int, inwards: Int) -> bool:
+    """Whether load can leave a vertex by an entry, or with `inwards` = 1 arrive by it."""
+    return room(region.links, vertex, half_of(region.links, entry), region.flip ^ inwards) > 0
 
 
 @inlined
@@ -71,10 +76,10 @@ def recount(region: Region, node: Int, label: Int) -> None:
 def announce(region: Region, vertex: Int) -> None:
     """Queue the news of a changed label for the vertex's other copies."""
     if len(region.parcel):
-        k = np.int64(region.first[vertex + 1]) - 1
-        while k >= region.first[vertex] and region.entries[np.uint64(k), 0] >= len(region.excess):
-            post(region, region.entries[np.uint64(k), 0])
+        start, k = entries_of(region.links, vertex)
+        while k > start and neighbour(region.links, vertex, k - 1) >= len(region.excess):
             k -= 1
+            post(region, neighbour(region.links, vertex, k))
 
 
 @inlined
@@ -105,9 +110,10 @@ def _best_label(region: Region, barred: Array, vertex: Int, good_enough: Int) ->
     if load(region, vertex) < 0 and not (len(barred) and barred[vertex]):
         return 0
     best = UNREACHED
-    for k in range(region.first[vertex], region.first[vertex + 1]):
-        further = region.label[region.entries[k, 0]] + 1
-        if further < best and region.residual[np.uint32(region.entries[k, 1] ^ region.flip)] > 0:
+    start, end = entries_of(region.links, vertex)
+    for k in range(start, end):
+        further = region.label[neighbour(region.links, vertex, k)] + 1
+        if further < best and is_open(region, vertex, k, 0):
             best = further
             if best <= good_enough:
                 break
@@ -133,8 +139,9 @@ def suspect_touched(region: Region, ring: Array, raised: Array) -> None:
     for vertex in region.touched[: region.tally[NUM_TOUCHED]]:
         _suspect(region, ring, vertex)
     for vertex in raised:
-        for k in range(region.first[vertex], region.first[vertex + 1]):
-            _suspect(region, ring, region.entries[k, 0])
+        start, end = entries_of(region.links, vertex)
+        for k in range(start, end):
+            _suspect(region, ring, neighbour(region.links, vertex, k))
 
 
 @kernel
@@ -157,10 +164,12 @@ def retract(region: Region, barred: Array, ring: Array, messages: Array, budget:
         if _best_label(region, barred, vertex, label) > label:
             set_label(region, vertex, UNREACHED)
             touch(region, vertex)
-            work += 3 * (region.first[vertex + 1] - region.first[vertex])
-            for k in range(region.first[vertex], region.first[vertex + 1]):
-                if region.label[region.entries[k, 0]] > label:
-                    _suspect(region, ring, region.entries[k, 0])
+            start, end = entries_of(region.links, vertex)
+            work += 3 * (end - start)
+            for k in range(start, end):
+                other = neighbour(region.links, vertex, k)
+                if region.label[other] > label:
+                    _suspect(region, ring, other)
     return work
 
 

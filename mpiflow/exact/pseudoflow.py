@@ -11,14 +11,15 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel, prefetch
-from mpiflow.exact.labels import TOP, UNREACHED, Region, load, post, recount, set_label, touch
+from mpiflow.exact.labels import TOP, UNREACHED, Region, is_open, load, post, recount, set_label, touch
+from mpiflow.network.links import entries_of, half_of, neighbour, prefetch_entries, prefetch_room, room, send
 from mpiflow.network.scale import UNIT_LIMIT
 
 # Vertices are stored plus one in a node, so that an all-zero node is a tree of its own.
 NODE = np.dtype(
     [
         ("parent", np.uint32),
-        ("half", np.uint32),  # along which load moves to the parent
+        ("half", np.uint32),  # that leads to the parent
         ("child", np.uint32),
         ("next", np.uint32),  # sibling
         ("previous", np.uint32),
@@ -98,18 +99,16 @@ def _make_root(node: Nodes, vertex: Int) -> None:
 @inlined
 def _carry(region: Region, forest: Forest, vertex: Int, amount: Int) -> tuple[int, int, int]:
     """Move load towards the root. Returns the root reached, the load that arrives, and the work."""
-    node, residual = forest.node, region.residual
-    work = 0
+    node, work = forest.node, 0
     while node[vertex].parent and amount > 0:
         parent, half = _at(node[vertex].parent), node[vertex].half
-        room = np.int64(residual[half])
-        if room < amount:
-            region.excess[vertex] = region.sign * (amount - room)
-            amount = room
+        most = room(region.links, vertex, half, region.flip)
+        if most < amount:
+            region.excess[vertex] = region.sign * (amount - most)
+            amount = most
             _detach(node, vertex)
             _enqueue(region, forest, vertex)
-        residual[half] -= amount
-        residual[np.uint32(half ^ 1)] += amount
+        send(region.links, vertex, half, region.flip, amount)
         touch(region, parent)
         vertex = parent
         work += 1
@@ -127,13 +126,13 @@ def _deposit(region: Region, forest: Forest, root: Int, amount: Int) -> None:
 @inlined
 def _merge(region: Region, forest: Forest, root: Int, vertex: Int, entry: Int) -> int:
     """Send the root's load through `vertex` and over its entry. Returns the work."""
-    other = region.entries[entry, 0]
+    other = neighbour(region.links, vertex, entry)
     amount = load(region, root)
     region.excess[root] = 0
     _make_root(forest.node, vertex)
     is_portal = other >= len(region.excess)
     if not is_portal:
-        _attach(forest.node, vertex, other, region.entries[entry, 1] ^ region.flip)
+        _attach(forest.node, vertex, other, half_of(region.links, entry))
     end, amount, work = _carry(region, forest, root, amount)
     if is_portal:
         portal = other - len(region.excess)
@@ -155,17 +154,18 @@ def _has_room(region: Region, forest: Forest, node: Int) -> bool:
 @inlined
 def _process(region: Region, forest: Forest, root: Int) -> int:
     """Search the top of a tree for a way down, raising the vertices that have none. Returns the work."""
-    node, label, entries = forest.node, region.label, region.entries
+    node, label, links = forest.node, region.label, region.links
     level = label[root]
     vertex, work = root, 0
     while True:
-        start, end = region.first[vertex], region.first[vertex + 1]
+        start, end = entries_of(links, vertex)
         work += 4
         touch(region, vertex)
-        for k in range(np.uint32(start + node[vertex].scanned), end):
+        for k in range(start + node[vertex].scanned, end):
             work += 1
-            if label[entries[k, 0]] < level and region.residual[np.uint32(entries[k, 1] ^ region.flip)] > 0:
-                if _has_room(region, forest, entries[k, 0]):
+            other = neighbour(links, vertex, k)
+            if label[other] < level and is_open(region, vertex, k, 0):
+                if _has_room(region, forest, other):
                     node[vertex].scanned = k - start
                     return work + 2 * _merge(region, forest, root, vertex, k)
         node[vertex].scanned = end - start
@@ -233,16 +233,15 @@ def _look_further(region: Region, node: Nodes, following: Int) -> None:
     """Roots made by messages are scattered, so load what the next three will need, each a stage further."""
     second = _at(node[following].queued)
     prefetch(node, _at(node[second].queued))
-    prefetch(region.first, _at(node[second].queued))
-    prefetch(region.entries, region.first[second])
+    prefetch_entries(region.links, second, _at(node[second].queued))
     prefetch(region.label, second)
     prefetch(region.mark, second)
     prefetch(node, _at(node[following].child))
-    start = region.first[following]
-    for k in range(start, min(region.first[following + 1], np.uint32(start + 6))):
-        prefetch(region.label, region.entries[k, 0])
-        prefetch(region.residual, region.entries[k, 1])
-        prefetch(node, region.entries[k, 0])
+    start, end = entries_of(region.links, following)
+    for k in range(start, min(end, start + 6)):
+        prefetch(region.label, neighbour(region.links, following, k))
+        prefetch_room(region.links, half_of(region.links, k))
+        prefetch(node, neighbour(region.links, following, k))
 
 
 @kernel
@@ -263,10 +262,9 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
         forest.bucket[level, 0] = forest.node[root].queued
         if forest.bucket[level, 0]:
             following = _at(forest.bucket[level, 0])
-            prefetch(region.entries, region.first[following])
+            prefetch_entries(region.links, following, _at(forest.node[following].queued))
             prefetch(region.excess, following)
             prefetch(forest.node, _at(forest.node[following].queued))
-            prefetch(region.first, _at(forest.node[following].queued))
             if len(region.parcel) and forest.node[following].queued:
                 _look_further(region, forest.node, following)
         if level and not region.census[level - 1]:
@@ -278,16 +276,15 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
 
 
 @kernel
-def measure_ghosts(region: Region, num_owned: int, rooms: Array) -> None:
+def measure_ghosts(region: Region, at_ghost: Array, rooms: Array) -> None:
     """For each portal, the load that its ghost can pass on or absorb. An owner takes any."""
     for portal in range(len(region.portal_vertex)):
-        ghost, room = region.portal_vertex[portal], UNIT_LIMIT
-        if ghost >= num_owned:
-            room = -load(region, ghost)
-            for k in range(region.first[ghost], region.first[ghost + 1] - 1):
-                residual = np.int64(region.residual[np.uint32(region.entries[k, 1] ^ region.flip)])
-                room += min(residual, UNIT_LIMIT - room)
-        rooms[portal] = room
+        ghost, total = region.portal_vertex[portal], UNIT_LIMIT
+        if at_ghost[portal]:
+            total, (start, end) = -load(region, ghost), entries_of(region.links, ghost)
+            for k in range(start, end - 1):
+                total += min(room(region.links, ghost, half_of(region.links, k), region.flip), UNIT_LIMIT - total)
+        rooms[portal] = total
 
 
 @inlined
@@ -327,7 +324,10 @@ def replant(region: Region, forest: Forest, changed: Array, everywhere: bool) ->
 def plant(region: Region, node: Nodes, parent: Array) -> None:
     """Join single vertices into the trees of a stored `parent` field."""
     for vertex in range(len(parent)):
-        for k in range(region.first[vertex], region.first[vertex + 1]):
-            if region.entries[k, 0] + 1 == parent[vertex]:
-                _attach(node, vertex, region.entries[k, 0], region.entries[k, 1] ^ region.flip)
+        start, end = entries_of(region.links, vertex) if parent[vertex] else (0, 0)
+        for k in range(start, end):
+            other = neighbour(region.links, vertex, k)
+            # On a small lattice, two ways may lead to one neighbour, and only one of them has a link.
+            if other + 1 == parent[vertex] and (is_open(region, vertex, k, 0) or is_open(region, vertex, k, 1)):
+                _attach(node, vertex, other, half_of(region.links, k))
                 break

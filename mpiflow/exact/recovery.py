@@ -8,8 +8,10 @@ from mpiflow.exact.returning import send_back
 from mpiflow.exact.router import Router
 from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.network import Network
 from mpiflow.network.phase import SteppedPhase, Steps
+from mpiflow.parallel.team import chunks_of
 
 
 class Recovery(SteppedPhase):
@@ -40,6 +42,7 @@ class Recovery(SteppedPhase):
             self._account(surplus, sign * droppable)
         network.halo.add_to_owners(network.excess)
         if self._acyclic:
+            assert isinstance(network, ListedNetwork)
             yield from remove_cycles(network)
 
     def _account(self, surplus: Array, dropped: Array) -> None:
@@ -63,6 +66,7 @@ def terminal_flows(network: Network) -> Array:
     """The flow on the terminal arcs once recovery is done, laid out like `network.terminal`."""
     excess = network.excess[: network.num_owned]
     flow = network.terminal.copy()
-    flow[0::2] -= np.maximum(excess, 0)
-    flow[1::2] += np.minimum(excess, 0)
+    for chunk in chunks_of(len(excess)):
+        flow[0::2][chunk] -= np.maximum(excess[chunk], 0)
+        flow[1::2][chunk] += np.minimum(excess[chunk], 0)
     return flow

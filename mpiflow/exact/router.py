@@ -117,7 +117,7 @@ class Router(Labelling):
         for every narrow link. Labels may then overshoot, so this is repeated only after progress."""
         halo, self._rationed_load = self.halo, self.live_load
         room = np.empty(len(halo.portal_vertex), np.int64)
-        pseudoflow.measure_ghosts(self.region, halo.num_owned, room)
+        pseudoflow.measure_ghosts(self.region, halo.at_ghost, room)
         self._room = halo.swap(room)
 
     def route(self) -> Steps:

@@ -4,9 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, sorted_set
+from mpiflow.compiled.arrays import Array, Int, sorted_set
 from mpiflow.compiled.kernel import inlined, kernel
-from mpiflow.network.residual import ResidualGraph
+from mpiflow.network.links import (
+    Links,
+    count_runs,
+    ends_of,
+    entries_of,
+    half_of,
+    neighbour,
+    room,
+    run_at,
+    send,
+)
+from mpiflow.network.residual import ListedGraph, ResidualGraph
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.route import Route
 from mpiflow.parallel.team import Team
@@ -17,7 +28,7 @@ _SMALL_SEAM = 1 << 21
 
 
 def _share(graph: ResidualGraph) -> int:
-    return graph.team.sum(len(graph.ends) // 2) // graph.team.size
+    return graph.team.sum(graph.num_links) // graph.team.size
 
 
 def most_links(graph: ResidualGraph) -> int:
@@ -42,51 +53,61 @@ def widened(graph: ResidualGraph, wanted: int, max_links: int) -> Array | None:
     queue[: len(seeds)] = seeds
     # A link has two halves and a seam two sides. A rank between others shares its budget among its seams.
     budget, halves = wanted * min(len(halo.neighbours), 2), np.zeros(team.size, np.int64)
-    _widen(*graph.adjacency, queue, len(seeds), budget, solver, halves)
+    _widen(graph.adjacency, queue, len(seeds), budget, solver, halves)
     halo.update_ghosts(solver)
     return solver if 0 < team.reduce(halves).max() <= 2 * max_links else None
 
 
 @inlined
-def _take(first: Array, vertex: int, solver: Array, halves: Array) -> int:
-    degree = np.int64(first[vertex + 1]) - first[vertex]
-    halves[solver[vertex]] += degree
-    return degree
+def _take(links: Links, vertex: int, solver: Array, halves: Array) -> int:
+    start, end = entries_of(links, vertex)
+    halves[solver[vertex]] += end - start
+    return end - start
+
+
+@inlined
+def _is_link(links: Links, vertex: Int, half: Int) -> bool:
+    return room(links, vertex, half, 0) != 0 or room(links, vertex, half, 1) != 0
 
 
 @kernel
-def _widen(
-    first: Array, entries: Array, queue: Array, end: int, budget: int, solver: Array, halves: Array
-) -> None:
+def _widen(links: Links, queue: Array, end: int, budget: int, solver: Array, halves: Array) -> None:
     """Breadth first from `queue[:end]`, pass solvers on until the vertices have `budget` halves."""
     for vertex in queue[:end]:
-        budget -= _take(first, vertex, solver, halves)
+        budget -= _take(links, vertex, solver, halves)
     start = 0
     while start < end and budget > 0:
         vertex = queue[start]
         start += 1
-        for k in range(first[vertex], first[vertex + 1]):
-            other = entries[k, 0]
-            if other < len(solver) and solver[other] == NOBODY:
+        first, last = entries_of(links, vertex)
+        for k in range(first, last):
+            other = neighbour(links, vertex, k)
+            if other < len(solver) and solver[other] == NOBODY and _is_link(links, vertex, half_of(links, k)):
                 solver[other], queue[end] = solver[vertex], other
                 end += 1
-                budget -= _take(first, other, solver, halves)
+                budget -= _take(links, other, solver, halves)
 
 
 @kernel
-def _list_links(ends: Array, solver: Array, links: Array) -> int:
+def _list_links(links: Links, solver: Array, ends: Array, halves: Array, residual: Array) -> int:
+    """Those whose ends have the same solver."""
     count = 0
-    for link in range(len(ends) // 2):
-        links[np.uint64(count)] = link
-        at_tail, at_head = solver[ends[2 * link]], solver[ends[2 * link + 1]]
-        count += (at_tail == at_head) & (at_tail != NOBODY)
+    for run in range(count_runs(links)):
+        start, stop, key = run_at(links, run)
+        for link in range(start, stop):
+            tail, head, half = ends_of(links, key, link)
+            if solver[tail] != NOBODY and solver[tail] == solver[head] and _is_link(links, tail, half):
+                ends[2 * count], ends[2 * count + 1], halves[count] = tail, head, half
+                for flip in range(2):
+                    residual[2 * count + flip] = room(links, tail, half, flip)
+                count += 1
     return count
 
 
 @kernel
-def _copy_links(whole: Array, links: Array, part: Array) -> None:
-    for k in range(len(links)):
-        part[2 * k], part[2 * k + 1] = whole[2 * links[k]], whole[2 * links[k] + 1]
+def _set_rooms(links: Links, tails: Array, halves: Array, residual: Array) -> None:
+    for k in range(len(tails)):
+        send(links, tails[k], halves[k], 0, room(links, tails[k], halves[k], 0) - residual[2 * k])
 
 
 @kernel
@@ -101,36 +122,31 @@ class Seams:
     def __init__(self, whole: ResidualGraph, excess: Array, solver: Array) -> None:
         team, halo = whole.team, whole.halo
         self._whole, self._whole_excess = whole, excess
-        self._vertices = np.flatnonzero(solver[: halo.num_owned] != NOBODY)
+        self._vertices = np.flatnonzero(halo.owned(solver != NOBODY))
         self._vertex_route = Route(team, solver[self._vertices])
         self.excess = self._vertex_route.send(excess[self._vertices])
         number = np.empty(halo.num_local, np.uint32)
         number[self._vertices] = self._vertex_route.reply(np.arange(len(self.excess), dtype=np.uint32))
         halo.update_ghosts(number)
-        links = np.empty(len(whole.ends) // 2, np.uint32)
-        self._links = links[: _list_links(whole.ends, solver, links)]
-        ends = self._of_links(whole.ends)
-        self._link_route = Route(team, solver.take(ends[::2]))
-        ends = _by_link(self._link_route.send, number.take(ends, mode="clip"))
-        residual = _by_link(self._link_route.send, self._of_links(whole.residual))
+        # Pages past the last link are never touched.
+        ends, halves = np.empty(2 * whole.num_links, np.uint32), np.empty(whole.num_links, np.uint32)
+        residual = np.empty(2 * whole.num_links, whole.room_type)
+        count = _list_links(whole.links, solver, ends, halves, residual)
+        self._tails, self._halves = ends[: 2 * count : 2].copy(), halves[:count]
+        self._link_route = Route(team, solver.take(self._tails))
+        ends = _by_link(self._link_route.send, number.take(ends[: 2 * count], mode="clip"))
+        residual = _by_link(self._link_route.send, residual[: 2 * count])
         degree = np.zeros(len(self.excess), np.uint32)
         _count_ends(ends, degree)
         alone = Team()
         alone.traffic = team.traffic
         lone_halo = Halo(alone, np.array([0, len(degree)]), np.empty(0, np.int64))
-        self.graph = ResidualGraph(lone_halo, ends, np.append(residual, whole.residual[-2:]), degree)
-
-    def _of_links(self, by_half: Array) -> Array:
-        part = np.empty(2 * len(self._links), by_half.dtype)
-        _copy_links(by_half, self._links, part)
-        return part
+        self.graph = ListedGraph(lone_halo, ends, np.append(residual, np.ones(2, residual.dtype)), degree)
 
     def write_back(self) -> None:
         """Collective. The flow found so far."""
         residual = _by_link(self._link_route.reply, self.graph.residual[:-2])
-        self._whole.residual.view(f"V{2 * residual.itemsize}")[self._links] = residual.view(
-            f"V{2 * residual.itemsize}"
-        )
+        _set_rooms(self._whole.links, self._tails, self._halves, residual)
         self._whole_excess[self._vertices] = self._vertex_route.reply(self.excess)
 
 

@@ -4,8 +4,9 @@ is scanned, which is in time for the next level."""
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
-from mpiflow.compiled.kernel import inlined, kernel, prefetch
-from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region, load, post, recount, touch
+from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region, is_open, load, post, recount, touch
+from mpiflow.network.links import entries_of, mark_next, neighbour, prefetch_entries
 
 CROWDED = 12  # a level is crowded if it holds more than one in so many vertices
 
@@ -37,8 +38,7 @@ def _lower(region: Region, vertex: Int, label: Int, repairing: bool) -> bool:
 def _look_ahead(region: Region, vertices: Array, position: int, end: int) -> int:
     """The vertex at `position`, while loading what the next ones will need, each stage a few turns early."""
     if position + 16 < end:
-        prefetch(region.first, vertices[np.uint64(position + 16)])
-        prefetch(region.entries, region.first[vertices[np.uint64(position + 8)]])
+        prefetch_entries(region.links, vertices[np.uint64(position + 8)], vertices[np.uint64(position + 16)])
     return vertices[np.uint64(position)]
 
 
@@ -50,7 +50,7 @@ def spread(
 
     Returns the seeds used, the range of `queue` still to be scanned, and the work done.
     """
-    label, first, entries, num_local = region.label, region.first, region.entries, len(region.excess)
+    label, links, num_local = region.label, region.links, len(region.excess)
     used, start, end, work, level = 0, 0, 0, 0, 0
     while (used < len(seeds) or start < end) and work < budget:
         from_seeds = start == end or (
@@ -66,13 +66,14 @@ def spread(
         level = further
         used += from_seeds
         start += not from_seeds
-        work += first[vertex + 1] - first[vertex] + 1
-        for k in range(first[vertex], first[vertex + 1]):
-            other = entries[k, 0]
+        first, last = entries_of(links, vertex)
+        work += last - first + 1
+        for k in range(first, last):
+            other = neighbour(links, vertex, k)
             if other >= num_local:
                 if len(region.parcel):
                     post(region, other)
-            elif label[other] > further and region.residual[np.uint32(entries[k, 1] ^ region.flip ^ 1)] > 0:
+            elif label[other] > further and is_open(region, vertex, k, 1):
                 _lower(region, other, further, repairing)
                 queue[np.uint64(end)] = other
                 end += 1
@@ -80,18 +81,15 @@ def spread(
 
 
 @kernel
-def spread_level(region: Region, ends: Array, level: int, flags: Array, queue: Array) -> int:
-    """Scan a crowded level by going through all links, in memory order and without branches.
+def spread_level(region: Region, level: int, flags: Array, queue: Array) -> int:
+    """Scan a crowded level in memory order, and list the vertices of the next.
 
-    Lists the vertices of the next level. No portal may be waiting in `outgoing`.
+    No portal may be waiting in `outgoing`.
     """
-    label, residual, at_level, is_next = region.label, region.residual, flags[0], flags[1]
+    label, at_level, is_further, is_next = region.label, flags[0], flags[1], flags[2]
     for vertex in range(len(at_level)):
-        at_level[vertex], is_next[vertex] = label[vertex] == level, False
-    for link in range(len(ends) // 2):
-        tail, head = ends[2 * link], ends[2 * link + 1]
-        is_next[tail] |= at_level[head] & (residual[np.uint64(2 * link + region.flip)] > 0)
-        is_next[head] |= at_level[tail] & (residual[np.uint64(2 * link + 1 - region.flip)] > 0)
+        at_level[vertex], is_further[vertex], is_next[vertex] = label[vertex] == level, label[vertex] > level + 1, False
+    mark_next(region.links, region.flip, at_level, is_further, is_next)
     count = 0
     for portal in range(len(region.parcel)):
         region.mark[np.uint64(len(at_level) + portal)] = is_news = at_level[region.portal_vertex[portal]]

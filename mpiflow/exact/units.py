@@ -1,17 +1,20 @@
 """Choosing the scale, which takes a bound on the flow, and reading bounds back from it. All collective."""
 
 import math
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from mpiflow.compiled.arrays import as_int64
+from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.errors import InputError, UnboundedFlowError
 from mpiflow.exact.labelling import Labelling
-from mpiflow.graph.amounts import Amounts
 from mpiflow.graph.arcs import Graph
+from mpiflow.network.lattice import LatticeNetwork
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.network import Network
-from mpiflow.network.scale import UNIT_LIMIT, Scale, scale_below, terminal_capacities, total
+from mpiflow.network.scale import UNIT_LIMIT, Scale, own_total, scale_below, terminal_capacities, total
+from mpiflow.partition.boxes import Boxes
 from mpiflow.partition.ownership import Ownership
 
 # Capacities from here up probably stand in for infinity. A wrong guess costs time, never accuracy.
@@ -19,47 +22,57 @@ _HUGE = 2**53
 _RELATIVE_ERROR = Fraction(1, 10**10)
 
 
-def first_scale(graph: Graph, ownership: Ownership) -> Scale:
-    team, capacity = graph.team, graph._with_amounts(graph.capacity)
-    largest = max(team.gather(capacity.max(initial=0).item()))
-    if (
-        capacity.dtype.kind == "i"
-        and largest < 2**30
-        and largest * (graph.num_arcs + graph.num_vertices) < UNIT_LIMIT
-    ):
+def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
+    team = graph.team
+    largest = max(team.gather(max((piece.max(initial=0).item() for piece, _ in graph._capacities()), default=0)))
+    if not graph._is_real and largest < 2**30 and largest * (graph.num_arcs + graph.num_vertices) < UNIT_LIMIT:
         return Scale()
+    terminal = terminal_capacities(graph)
     # Each threshold gives a bound if the arcs that reach it hold no path; the lowest gives the best.
     for threshold in (_HUGE, math.inf):
-        if largest < threshold or not _has_path(graph, ownership, threshold):
+        starts_and_ends = all(team.any(np.any(capacity >= threshold)) for capacity in terminal)
+        if not starts_and_ends or not _has_path(graph, ownership, threshold):
             break
     else:
         raise UnboundedFlowError("the flow is unbounded: arcs of infinite capacity lead from source to sink")
-    ordinary = capacity if largest < threshold else capacity[capacity < threshold]
-    bounds = [total(graph, ordinary)]
-    for terminal in terminal_capacities(graph):
-        if not team.any(np.isinf(terminal).any()):
-            bounds.append(total(graph, terminal))
+    own, widest = Fraction(), 0
+    for piece, count in graph._capacities():
+        ordinary = piece if largest < threshold else piece[piece < threshold]
+        own, widest = own + count * own_total(ordinary), max(widest, ordinary.max(initial=0).item())
+    bounds = [sum(team.gather(own), Fraction())]
+    bounds += [total(graph, capacity) for capacity in terminal if not team.any(np.isinf(capacity).any())]
     # Ordinary arcs stay as they are where they can, so that the excesses are the paper's.
-    widest = max(team.gather(ordinary.max(initial=0).item())) if threshold == _HUGE else 0
-    return scale_below(graph, max(min(bounds), Fraction(widest)) or _smallest_capacity(graph))
+    widest = max(team.gather(widest)) if threshold == _HUGE else 0
+    return scale_below(graph, max(min(bounds), Fraction(widest)) or _smallest_capacity(graph), terminal)
 
 
 def _smallest_capacity(graph: Graph) -> Fraction:
     """A positive bound for a flow of zero, under which no arc rounds to nothing."""
-    capacity = graph._with_amounts(graph.capacity)
-    return Fraction(min(graph.team.gather(capacity.min(where=capacity > 0, initial=1).item())))
+    own = min((piece.min(where=piece > 0, initial=1).item() for piece, _ in graph._capacities()), default=1)
+    return Fraction(min(graph.team.gather(own)))
 
 
-def _has_path(graph: Graph, ownership: Ownership, threshold: float) -> bool:
+@dataclass(frozen=True)
+class _Threshold(Scale):
+    """Counts a capacity as 1 from `least` up, and otherwise as 0."""
+
+    least: float = 0
+
+    def units(self, capacity: Array) -> Array:
+        return as_int64(capacity >= self.least)
+
+
+def _has_path(graph: Graph, ownership: Ownership | Boxes, threshold: float) -> bool:
     """Whether the arcs and amounts of at least `threshold` lead from a source to a sink."""
-    usable = graph.capacity >= threshold
-    tail, head = graph.tail[usable], graph.head[usable]
-    part = Graph(
-        graph.team, tail, head, np.ones(len(tail), np.int32), graph.num_vertices, graph.sources, graph.sinks
-    )
-    supplies, demands = (Amounts(one.vertex, as_int64(one.amount >= threshold)) for one in graph._amounts)
-    part._amounts = supplies, demands
-    network = Network(part, ownership, Scale())
+    scale = _Threshold(exponent=1, least=threshold)
+    network: Network
+    if isinstance(ownership, Boxes):
+        network = LatticeNetwork(graph, ownership, scale)
+    else:
+        usable = graph.capacity >= threshold
+        arcs = graph.tail[usable], graph.head[usable], graph.capacity[usable]
+        part = Graph(graph.team, *arcs, graph.num_vertices, graph.sources, graph.sinks, _amounts=graph._amounts)
+        network = ListedNetwork(part, ownership, scale)
     if graph.team.any(network.direct or np.any(np.minimum(network.from_source, network.to_sink))):
         return True
     labelling = Labelling(network, network.excess, 1)
@@ -71,15 +84,12 @@ def _has_path(graph: Graph, ownership: Ownership, threshold: float) -> bool:
 def finer_scale(graph: Graph, scale: Scale, flow: int, true_cut: Fraction) -> Scale | None:
     """Given a maximum flow under a scale that rounds, and its cut: a scale to solve again with, if the
     rounding mattered and can be lessened."""
-    capacity = graph._with_amounts(graph.capacity)
-    integers = (
-        capacity.dtype.kind == "i"
-        or graph.rounded_integers
-        and not graph.team.any(np.any(capacity != np.floor(capacity)))
+    integers = not graph._is_real or graph.rounded_integers and not graph.team.any(
+        any(np.any(piece != np.floor(piece)) for piece, _ in graph._capacities())
     )
     if not integers and true_cut - flow * scale.unit <= _RELATIVE_ERROR * true_cut:
         return None
-    finer = scale_below(graph, true_cut or _smallest_capacity(graph))
+    finer = scale_below(graph, true_cut or _smallest_capacity(graph), terminal_capacities(graph))
     if finer.exact or finer.exponent > scale.exponent:
         return finer
     if integers:

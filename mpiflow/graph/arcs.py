@@ -3,9 +3,9 @@
 import copy
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -22,13 +22,15 @@ from mpiflow.graph.checks import (
     has_long_integers,
     whole_numbers,
 )
-from mpiflow.graph.grid import grid_arcs
+from mpiflow.graph.grid import Grid
 from mpiflow.graph.ids import exact_vertices, id_text, listed
 from mpiflow.graph.nodes import ids_of_nodes, networkx_arcs
+from mpiflow.graph.stream import Columns, Stream
 from mpiflow.graph.table import table_arcs
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team, chunks_of
 
+_COLUMNS = ("tail", "head", "capacity")
 _ODD = np.uint64(0xD1342543DE82EF95)
 
 
@@ -58,18 +60,91 @@ class Graph:
     _given_ids: Array | None = None  # for results, where a program's ids are not what files can hold
     _numbers: dict[Any, int] | None = None  # of NetworkX's nodes
     _amounts: tuple[Amounts, Amounts] = (Amounts(), Amounts())  # of the sources, and of the sinks
+    # Gives those of tail, head and capacity that are not held. Asking for one makes it, and then it counts.
+    _stream: Stream | None = None
 
     def __post_init__(self) -> None:
-        self.arc_offsets = self.team.offsets(len(self.tail))
+        if self.tail is None:
+            del self.tail, self.head, self.capacity
+        self.arc_offsets = self.team.offsets(len(self.tail) if "tail" in vars(self) or not self._stream else self._stream.length)
         self.vertex_offsets = self.team.even_offsets(self.num_vertices)
         self.num_arcs = int(self.arc_offsets[-1])
         self.first_arc = int(self.arc_offsets[self.team.rank])
-        given, self.capacity = self.capacity, common_capacities(self.team, self.capacity)
-        self._note_rounding(given)
+        self._own_arcs = int(self.arc_offsets[self.team.rank + 1]) - self.first_arc
+        if "capacity" in vars(self):
+            given, self.capacity = self.capacity, common_capacities(self.team, self.capacity)
+            self._note_rounding(given)
+
+    @classmethod
+    def _of_stream(cls, team: Team, stream: Stream, num_vertices: int, **fields: Any) -> "Graph":
+        """Collective."""
+        is_real = np.dtype(stream.capacity_type).kind == "f"
+        if team.any(is_real and stream.length):
+            stream.capacity_type = np.float64
+        elif is_real:
+            stream.capacity_type = np.int64
+        absent = cast(Array, None)
+        return cls(team, absent, absent, absent, num_vertices, _stream=stream, **fields)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in _COLUMNS or not self._stream:
+                raise AttributeError(f"'Graph' object has no attribute {name!r}")
+            return vars(self).setdefault(name, self._stream.column(_COLUMNS.index(name)))
+
+    @property
+    def _is_real(self) -> bool:
+        held = "capacity" in vars(self) or not self._stream
+        return np.dtype(self.capacity.dtype if held else cast(Stream, self._stream).capacity_type).kind == "f"
+
+    @property
+    def _grid(self) -> Grid | None:
+        """The weights that this graph was made from, unless its arcs may have changed since."""
+        return self._stream if isinstance(self._stream, Grid) and not vars(self).keys() & {*_COLUMNS} else None
+
+    def _arcs(self, chunk: slice) -> Columns:
+        """A piece of this rank's slice, without making the whole."""
+        held = vars(self)
+        made = self._stream.read(chunk) if self._stream and not held.keys() >= {*_COLUMNS} else ()
+        tail, head, capacity = (held[name][chunk] if name in held else made[k] for k, name in enumerate(_COLUMNS))
+        return tail, head, capacity
+
+    def _capacities(self) -> Iterator[tuple[Array, int]]:
+        """This rank's capacities in any order, as arrays that each stand so many times; on rank 0 the amounts too."""
+        if "capacity" in vars(self) or not self._stream:
+            yield from ((self.capacity[chunk], 1) for chunk in chunks_of(self._own_arcs))
+        else:
+            yield from self._stream.capacities()
+        yield from ((self._own_amounts(kind), 1) for kind in (0, 1) if len(self._amounts[kind].vertex))
+
+    def _own_amounts(self, kind: int) -> Array:
+        """Those of the sources (0) or the sinks (1), which rank 0 counts for all."""
+        return self._amounts[kind].amount[: None if self.team.rank == 0 else 0].astype(np.float64 if self._is_real else np.int64)
+
+    def _terminal_arcs(self) -> Iterator[tuple[int, Array, Array]]:
+        """Pieces of this rank's arcs out of unlimited sources (0) or into such sinks (1): the other ends, and the capacities."""
+        sources, sinks = self._unlimited
+        grid = self._grid
+        for chunk in grid.spans_at(np.r_[sources, sinks]) if grid else chunks_of(self._own_arcs):
+            tail, head, capacity = self._arcs(chunk)
+            for kind, (ends, others, group) in enumerate(((tail, head, sources), (head, tail, sinks))):
+                chosen = ends == group[0] if len(group) == 1 else np.isin(ends, group)
+                yield kind, others[chosen], capacity[chosen]
+
+    def _own_capacity(self) -> Array:
+        """A copy."""
+        return self.capacity.copy() if "capacity" in vars(self) or not self._stream else self._stream.column(2)
+
+    def _with_capacity(self, capacity: Array) -> "Graph":
+        """Collective. A graph that shares the ends of these arcs."""
+        graph = copy.copy(self)
+        graph.capacity = common_capacities(self.team, capacity)
+        return graph
 
     def _note_rounding(self, *given: Any) -> None:
         """Collective. See whether some numbers lose digits among these capacities."""
-        if self.capacity.dtype.kind == "f":
+        if self._is_real:
             self.rounded_integers |= self.team.any(has_long_integers(given))
 
     def _make_real(self) -> None:
@@ -136,10 +211,11 @@ class Graph:
         slab's shape.
         """
         team = Team.of(comm)
-        tail, head, capacity, cells = grid_arcs(team, terminal_weights, neighbour_weights, neighbours)
-        graph = cls.from_arcs(
-            tail, head, capacity, source=cells, sink=cells + 1, num_vertices=cells + 2, comm=team
-        )
+        grid = Grid(team, terminal_weights, neighbour_weights, neighbours)
+        check_size(team, grid.cells + 2, team.sum(grid.length), is_lattice=True)
+        graph = cls._of_stream(team, grid, grid.cells + 2, sources=np.array([grid.cells]), sinks=np.array([grid.cells + 1]))
+        if team.any(grid.may_be_faulty()):
+            graph.check_arcs()
         graph.grid_shape = np.shape(terminal_weights)
         graph._note_rounding(terminal_weights, neighbour_weights)
         return graph
@@ -216,7 +292,7 @@ class Graph:
             raise InputError(f"the amounts of the {role}s must be the same on all ranks")
         self._amounts = (own, self._amounts[1]) if role == "source" else (self._amounts[0], own)
         self.rounded_integers |= own.is_rounded
-        if "f" in (own.amount.dtype.kind, self.capacity.dtype.kind) and len(own.vertex):
+        if len(own.vertex) and (self._is_real or own.amount.dtype.kind == "f"):
             self._make_real()
 
     def _listed_terminals(self, role: str) -> list[str] | dict[str, Any]:
@@ -238,15 +314,6 @@ class Graph:
             for group, limited in zip((self.sources, self.sinks), self._amounts, strict=True)
         )
         return sources, sinks
-
-    def _with_amounts(self, capacity: Array, kinds: Sequence[int] = (0, 1)) -> Array:
-        """Some capacities of this rank, followed on rank 0 by the amounts of the sources (0) or sinks (1)."""
-        amounts = [self._amounts[k].amount for k in kinds if len(self._amounts[k].vertex)]
-        return (
-            np.concatenate([capacity, *(one[: len(one) * (self.team.rank == 0)] for one in amounts)])
-            if amounts
-            else capacity
-        )
 
     @functools.cached_property
     def vertex_id(self) -> Array:
@@ -276,9 +343,11 @@ class Graph:
         return look_up(self.team, self.vertex_offsets, share, vertices)
 
     def terminal_ends(self, chunk: slice | Array) -> tuple[Array, Array]:
-        """Tails and heads, with the first source standing for all without an amount, and likewise the
-        sinks."""
-        tail, head = as_int64(self.tail[chunk]), as_int64(self.head[chunk])
+        """Tails and heads, with the first source standing for all without an amount, and likewise the sinks."""
+        return self._merged(self.tail[chunk], self.head[chunk])
+
+    def _merged(self, tail: Array, head: Array) -> tuple[Array, Array]:
+        tail, head = as_int64(tail), as_int64(head)
         for group in self._unlimited:
             if len(group) > 1:
                 tail, head = (np.where(np.isin(ends, group), group[0], ends) for ends in (tail, head))
@@ -287,23 +356,37 @@ class Graph:
     def cut_arcs(self, source_side: Array) -> Array:
         """Collective. Positions in this rank's slice of the arcs that leave the source side."""
         found = [np.empty(0, np.int64)]
-        for chunk in self.team.rounds(len(self.tail)):
-            inside = np.flatnonzero(self.at_vertices(source_side, self.tail[chunk]))
-            found.append(chunk.start + inside[~self.at_vertices(source_side, self.head[chunk][inside])])
+        for chunk in self.team.rounds(self._own_arcs):
+            tail, head, _ = self._arcs(chunk)
+            inside = np.flatnonzero(self.at_vertices(source_side, tail))
+            found.append(chunk.start + inside[~self.at_vertices(source_side, head[inside])])
         return np.concatenate(found)
+
+    def _capacities_at(self, arcs: Array) -> Array:
+        """At sorted positions in this rank's slice."""
+        if "capacity" in vars(self) or not self._stream:
+            return self.capacity[arcs]
+        found = np.empty(len(arcs), self._stream.capacity_type)
+        for chunk in chunks_of(self._own_arcs):
+            if len(arcs[within := slice(*arcs.searchsorted([chunk.start, chunk.stop]))]):
+                found[within] = self._arcs(chunk)[2][arcs[within] - chunk.start]
+        return found
 
     def check_arcs(self) -> None:
         with self.team.agreement():
-            for name, ends in (("tail", self.tail), ("head", self.head)):
-                # Read as unsigned, negative ids are huge.
-                limit = min(self.num_vertices, np.iinfo(ends.dtype).max + 1)
-                if len(ends) and int(ends.view(f"u{ends.itemsize}").max()) >= limit:
-                    arc = int(np.argmax((ends < 0) | (ends >= self.num_vertices)))
-                    raise InputError(
-                        f"arc {self.first_arc + arc}: {name} {ends[arc]} is out of range: "
-                        f"vertices run from 0 to {self.num_vertices - 1}"
-                    )
-            check_capacities(self.capacity, lambda arc: f"arc {self.first_arc + arc}")
+            for chunk in chunks_of(self._own_arcs) if self._stream else [slice(0, self._own_arcs)]:
+                self.team.heed_stop()
+                first, (*both_ends, capacity) = self.first_arc + chunk.start, self._arcs(chunk)
+                for name, ends in zip(_COLUMNS, both_ends, strict=False):
+                    # Read as unsigned, negative ids are huge.
+                    limit = min(self.num_vertices, np.iinfo(ends.dtype).max + 1)
+                    if len(ends) and int(ends.view(f"u{ends.itemsize}").max()) >= limit:
+                        arc = int(np.argmax((ends < 0) | (ends >= self.num_vertices)))
+                        raise InputError(
+                            f"arc {first + arc}: {name} {ends[arc]} is out of range: "
+                            f"vertices run from 0 to {self.num_vertices - 1}"
+                        )
+                check_capacities(capacity, lambda arc: f"arc {first + arc}")  # noqa: B023
 
     def check_terminals(self) -> None:
         sources, sinks = self.sources.tolist(), self.sinks.tolist()
@@ -322,17 +405,16 @@ class Graph:
 
     def fingerprint(self) -> str:
         """Collective. A hash of the arcs in their order and the terminals, the same on any ranks."""
+        return self._fingerprint(None)
+
+    def _fingerprint(self, numbers: Array | None) -> str:
+        """Collective. With `numbers`, as if this rank's arcs had those."""
         total = 0
-        for chunk in chunks_of(len(self.tail)):
-            tail, head, capacity = (
-                as_int64(self.tail[chunk]),
-                as_int64(self.head[chunk]),
-                self.capacity[chunk],
-            )
-            capacity = (
-                as_int64(capacity) if capacity.dtype.kind == "i" else np.require(capacity, None, ["C", "W"])
-            )
-            total += int(_hash_arcs(self.first_arc + chunk.start, tail, head, capacity))
+        for chunk in chunks_of(self._own_arcs):
+            tail, head, capacity = self._arcs(chunk)
+            capacity = as_int64(capacity) if capacity.dtype.kind == "i" else np.require(capacity, None, ["C", "W"])
+            number = np.arange(self.first_arc + chunk.start, self.first_arc + chunk.stop) if numbers is None else numbers[chunk]
+            total += int(_hash_arcs(number, as_int64(tail), as_int64(head), capacity))
         total = sum(self.team.gather(total)) % 2**64
         summary = (total, self.num_vertices, self.num_arcs, self.sources.tolist(), self.sinks.tolist())
         limits = [
@@ -356,14 +438,14 @@ def _vertex_set(vertices: Any, name: str) -> Array:
 
 
 @kernel
-def _hash_arcs(first_arc: int, tail: Array, head: Array, capacity: Array) -> np.uint64:
+def _hash_arcs(number: Array, tail: Array, head: Array, capacity: Array) -> np.uint64:
     """Equal numbers hash alike, whether held as integers or floats."""
     total = np.uint64(0)
     for k in range(len(tail)):
         is_whole = capacity[k] < 2.0**62 and np.int64(capacity[k]) == capacity[k]
         bits = np.int64(capacity[k]) if is_whole else -np.float64(capacity[k]).view(np.int64)
         total += mix(
-            (mix(first_arc + k) + np.uint64(tail[k])) * _ODD
+            (mix(number[k]) + np.uint64(tail[k])) * _ODD
             + mix(np.uint64(head[k]) * _ODD ^ np.uint64(bits))
         )
     return total

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, smallest_type
 from mpiflow.errors import InputError
 from mpiflow.graph.checks import capacity_array
 from mpiflow.parallel.team import Team
@@ -97,7 +97,7 @@ def directed_weights(
     def like_slab(weight: Any, offset: Offset) -> Array:
         if id(weight) not in converted:  # one array may serve many offsets
             entries.append(weight)  # which keeps its id in use
-            converted[id(weight)] = _as_array(weight) if math.prod(shape) else np.zeros(shape, np.int32)
+            converted[id(weight)] = compact(weight, "neighbour_weights") if math.prod(shape) else np.zeros(shape, np.int8)
         return _fitted(converted[id(weight)], shape, offset, is_last)
 
     with team.agreement():
@@ -118,15 +118,22 @@ def directed_weights(
     return found
 
 
-def _as_array(weight: Any) -> Array:
-    """An array of integers stays as it is, however narrow."""
+def stored_part(array: Array) -> Array:
+    """Without the repeats of a broadcast."""
+    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+
+
+def compact(values: Any, name: str) -> Array:
+    """A copy, with 0 for masked entries: floats, or integers in the narrowest type."""
     try:
-        array = np.ma.filled(np.ma.array(weight) if isinstance(weight, list | tuple) else weight, 0)
+        array = np.ma.filled(np.ma.array(values) if isinstance(values, list | tuple) else values, 0)
     except ValueError:
-        raise InputError("neighbour_weights has a list whose entries differ in shape") from None
-    if array.dtype.kind in "iu" and array.dtype != np.uint64:
-        return array
-    return capacity_array(array.ravel(), "neighbour_weights").reshape(array.shape)
+        raise InputError(f"{name} has a list whose entries differ in shape") from None
+    part = np.asarray(stored_part(array))
+    if part.dtype.kind not in "iu" or part.dtype == np.uint64:
+        part = capacity_array(part.ravel(), name).reshape(part.shape)
+    kind = float if part.dtype.kind == "f" else smallest_type(part.min(initial=0), part.max(initial=0))
+    return np.broadcast_to(np.array(part, kind, order="C"), array.shape)
 
 
 def _fitted(weight: Array, shape: Shape, offset: Offset, is_last: bool) -> Array:

@@ -1,5 +1,5 @@
 """A rank's links, ghosts and residual capacities, in the integer units of a `scale`.
 
-`certificate` bounds the flow from any pseudoflow on a `network`, `phase` says what works on one, and
-`arc_flows` maps its flow back to the input arcs.
+A `network` is `listed` (built by `linking`) or a `lattice` (built by `locating` and `planes`); kernels reach
+either through `links`. `certificate` bounds the flow from any pseudoflow, and `phase` says what works on one.
 """

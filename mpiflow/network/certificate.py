@@ -9,6 +9,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.network.links import Links, capacity_of, count_runs, ends_of, next_uneven, run_at
 from mpiflow.network.network import Network
 
 LEVELS = 256
@@ -33,7 +34,7 @@ def trivial_cut(network: Network) -> Cut:
 
 def cut_of(network: Network, side: Array) -> Cut:
     """The cut with the given local vertices on its source side, if its capacity is below 2^63."""
-    crossing = network.direct + _crossing_capacity(network.ends, network.capacity, network.terminal, side)
+    crossing = network.direct + _crossing_capacity(network.links, network.terminal, side)
     return Cut(network.team.sum(crossing), side[: network.num_owned])
 
 
@@ -41,7 +42,7 @@ def level_cuts(network: Network, level: Array) -> list[int]:
     """The capacities of the cuts {level > k}, given one byte for each local vertex (ghosts are filled in)."""
     network.halo.update_ghosts(level)
     changes = np.zeros((LEVELS + 1, 2), np.int64)
-    _add_crossings(network.ends, network.capacity, network.terminal, level, changes)
+    _add_crossings(network.links, network.terminal, level, changes)
     changes[0] += divmod(network.direct, 2**32)
     high, low = np.cumsum(changes[:LEVELS], axis=0).T
     high, low = network.team.reduce([high + (low >> 32), low & 0xFFFFFFFF])
@@ -72,11 +73,15 @@ def _split_sum_of_positive(excess: Array) -> tuple[int, int]:
 
 
 @kernel
-def _crossing_capacity(ends: Array, capacity: Array, terminal: Array, side: Array) -> int:
+def _crossing_capacity(links: Links, terminal: Array, side: Array) -> int:
     total = 0
-    for link in range(len(ends) // 2):
-        tail, head = side[ends[2 * link]], side[ends[2 * link + 1]]
-        total += capacity[2 * link] * (tail > head) + capacity[2 * link + 1] * (head > tail)
+    for run in range(count_runs(links)):
+        link, stop, key = run_at(links, run)
+        link = next_uneven(links, key, link, stop, side)
+        while link < stop:
+            tail, head, half = ends_of(links, key, link)
+            total += capacity_of(links, tail, half, np.int64(side[head]))
+            link = next_uneven(links, key, link + 1, stop, side)
     for vertex in range(len(terminal) // 2):
         total += terminal[2 * vertex + side[vertex]]
     return total
@@ -101,11 +106,15 @@ def _add(changes: Array, start: int, end: int, amount: Int) -> None:
 
 
 @kernel
-def _add_crossings(ends: Array, capacity: Array, terminal: Array, level: Array, changes: Array) -> None:
-    for link in range(len(ends) // 2):
-        tail, head = level[ends[2 * link]], level[ends[2 * link + 1]]
-        downhill = capacity[np.uint64(2 * link + (head > tail))]
-        _add(changes, min(tail, head), max(tail, head), np.int64(downhill))
+def _add_crossings(links: Links, terminal: Array, level: Array, changes: Array) -> None:
+    for run in range(count_runs(links)):
+        link, stop, key = run_at(links, run)
+        link = next_uneven(links, key, link, stop, level)
+        while link < stop:
+            tail, head, half = ends_of(links, key, link)
+            downhill = capacity_of(links, tail, half, np.int64(level[head] > level[tail]))
+            _add(changes, min(level[tail], level[head]), max(level[tail], level[head]), downhill)
+            link = next_uneven(links, key, link + 1, stop, level)
     for vertex in range(len(terminal) // 2):
-        _add(changes, level[vertex], LEVELS, terminal[2 * vertex])
-        _add(changes, 0, level[vertex], terminal[2 * vertex + 1])
+        _add(changes, level[vertex], LEVELS, np.int64(terminal[2 * vertex]))
+        _add(changes, 0, level[vertex], np.int64(terminal[2 * vertex + 1]))

@@ -164,7 +164,7 @@ def add_capacities(
 
 
 @kernel
-def add_link_flows(ends: Array, flow: Array, excess: Array) -> None:
-    for link in range(len(flow)):
-        excess[ends[2 * link]] -= flow[link]
-        excess[ends[2 * link + 1]] += flow[link]
+def add_to_links(slot: Array, flow: Array, link_flow: Array) -> None:
+    for k in range(len(slot)):
+        if slot[k] >= 0:
+            link_flow[np.uint64(slot[k] >> 1)] += flow[k] * (1 - 2 * (slot[k] & 1))

@@ -34,6 +34,7 @@ class Phase:
     is_iteration = False
     bits = 0  # of that flow's fractions
     from_nothing = False  # whether the phase leaves, or starts with, no flow at all
+    side: Array | None = None  # once it is done: its own guess of the source side, if it has one
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -63,7 +64,7 @@ class Phase:
     def excess(self) -> tuple[Array, int]:
         """The fixed-point excess of the owned vertices, and its fraction bits."""
         excess = self.network.excess
-        if self.network.team.any(excess[self.network.num_owned :].any()):
+        if self.network.team.any(excess[self.network.halo.ghosts].any()):
             excess = excess.copy()
             self.network.halo.add_to_owners(excess)
         return excess[: self.network.num_owned], 0

@@ -1,34 +1,55 @@
-"""Links with residual capacities, and the list of links at each vertex."""
+"""A rank's links with their residual capacities, and the storage that lists them."""
 
+import copy
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel, prefetch
+from mpiflow.network.links import Links, Listed
 from mpiflow.parallel.halo import Halo
+from mpiflow.parallel.team import Team
 
-
-class Adjacency(NamedTuple):
-    first: Array  # vertex v has the entries first[v] to first[v + 1]
-    entries: Array  # rows of (neighbour, the half that leads there); portals come last
+_NOT_YET = np.empty(0, np.uint32), np.empty((0, 2), np.uint32)
 
 
 class ResidualGraph:
-    """Link k has the halves 2k and 2k + 1, one for each direction.
+    """What the engines need, however the links are stored."""
 
-    `residual` ends with a spare link of capacity 1, which stands for all portals and never fills.
-    """
+    team: Team
+    halo: Halo
+    num_links: int
+    room_type: np.dtype  # holds any residual capacity
 
-    def __init__(self, halo: Halo, ends: Array, residual: Array, degree: Array) -> None:
-        self.team, self.halo = halo.team, halo
-        self.ends = ends  # the tail of each half
-        self.residual = residual
+    @property
+    def links(self) -> Links:
+        """For kernels that pass over all links."""
+        raise NotImplementedError
+
+    @property
+    def adjacency(self) -> Links:
+        """For kernels that look at the entries of a vertex."""
+        return self.links
+
+    def drop_adjacency(self) -> None:
+        """Free what only `adjacency` needs."""
+
+    @property
+    def is_two_way(self) -> bool:
+        """Whether most of this rank's links have room in both directions."""
+        raise NotImplementedError
+
+
+class ListedGraph(ResidualGraph):
+    def __init__(self, halo: Halo, ends: Array, residual: Array, degree: Array, capacity: Array | None = None) -> None:
+        self.team, self.halo, self.num_links, self.room_type = halo.team, halo, len(ends) // 2, residual.dtype
+        self.ends, self.residual = ends, residual
+        self.capacity = residual if capacity is None else capacity  # not every graph knows it
         self.degree = degree  # of each local vertex, in links on this rank
 
     @functools.cached_property
-    def adjacency(self) -> Adjacency:
+    def neighbours(self) -> tuple[Array, Array]:
         first = np.zeros(self.halo.num_local + 1, np.uint32)
         first[1:] = self.degree
         if self.halo.neighbours:
@@ -36,16 +57,29 @@ class ResidualGraph:
         first.cumsum(out=first)
         entries = np.empty((first[-1], 2), np.uint32)
         _list_neighbours(self.ends, self.halo.portal_vertex, first[:-1].copy(), entries)
-        return Adjacency(first, entries)
+        return first, entries
+
+    @property
+    def links(self) -> Listed:
+        return Listed(self.ends, self.residual, self.capacity, *_NOT_YET)
+
+    @property
+    def adjacency(self) -> Listed:
+        return Listed(self.ends, self.residual, self.capacity, *self.neighbours)
+
+    def drop_adjacency(self) -> None:
+        vars(self).pop("neighbours", None)
+
+    def with_residual(self, residual: Array) -> "ListedGraph":
+        """The same links, and the same lists of them."""
+        graph = copy.copy(self)
+        graph.residual, vars(graph)["neighbours"] = residual, self.neighbours
+        return graph
 
     @property
     def is_two_way(self) -> bool:
-        """Whether most of this rank's links have room in both directions, by a sample."""
         sample = self.residual[:-2].reshape(-1, 2)[:: len(self.ends) // 2048 | 1]
         return 2 * int(np.count_nonzero(sample.min(axis=1, initial=1))) > len(sample)
-
-    def drop_adjacency(self) -> None:
-        vars(self).pop("adjacency", None)
 
 
 @kernel

@@ -6,9 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, as_int64
+from mpiflow.compiled.arrays import Array, as_int64, joined
 from mpiflow.graph.arcs import Graph
-from mpiflow.parallel.team import chunks_of
 
 # The capacity out of the sources, and that into the sinks, stays below this many units, and so does
 # each direction of a link. Then no excess, difference of excesses or residual capacity overflows.
@@ -67,30 +66,31 @@ class Scale:
         return np.ldexp(units, -self.exponent - fraction_bits)
 
 
-def total(graph: Graph, capacity: Array, *, round_up: bool = True) -> Fraction:
-    """Collective. The sum of finite capacities: exact for integers, else rounded up unless told not to."""
+def own_total(capacity: Array) -> Fraction:
+    """The sum of finite capacities: exact for integers, and otherwise rounded up."""
     if capacity.dtype.kind == "i":
         wide = as_int64(capacity)
-        own = Fraction((int((wide >> 32).sum()) << 32) + int((wide & 0xFFFFFFFF).sum()))
-    else:
-        shift = math.frexp(capacity.max(initial=0))[1]
-        own = Fraction(float(np.ldexp(capacity, -shift).sum())) * Fraction(2) ** shift
-        own *= 1 + Fraction(round_up, 2**46)
-    return sum(graph.team.gather(own), Fraction())
+        return Fraction((int((wide >> 32).sum()) << 32) + int((wide & 0xFFFFFFFF).sum()))
+    shift = math.frexp(capacity.max(initial=0))[1]
+    return Fraction(float(np.ldexp(capacity, -shift).sum())) * Fraction(2) ** shift * (1 + Fraction(1, 2**46))
+
+
+def total(graph: Graph, capacity: Array) -> Fraction:
+    """Collective."""
+    return sum(graph.team.gather(own_total(capacity)), Fraction())
 
 
 def terminal_capacities(graph: Graph) -> tuple[Array, Array]:
     """The capacities of this rank's arcs out of the sources, and into the sinks, amounts included."""
-    sources, sinks = graph._unlimited
-    return (
-        graph._with_amounts(graph.capacity[np.isin(graph.tail, sources)], [0]),
-        graph._with_amounts(graph.capacity[np.isin(graph.head, sinks)], [1]),
-    )
+    pieces = [graph._own_amounts(0)], [graph._own_amounts(1)]
+    for kind, _, capacity in graph._terminal_arcs():
+        pieces[kind].append(capacity)
+    return joined(pieces[0]), joined(pieces[1])
 
 
 def cut_capacity(graph: Graph, arcs: Array, source_side: Array) -> Fraction | float:
     """Collective. Of a cut with these arcs, in the input's own capacities, rounded up. It may be infinite."""
-    capacity = graph.capacity[arcs]
+    capacity = graph._capacities_at(arcs)
     for limited, counts_inside in zip(graph._amounts, (False, True), strict=True):
         if len(limited.vertex):
             crosses = graph.at_vertices(source_side, limited.vertex) == counts_inside
@@ -104,18 +104,15 @@ def _clamped(capacity: Array, ceiling: Fraction) -> Array:
     return np.minimum(capacity, float(min(ceiling, Fraction(np.finfo(float).max))))
 
 
-def scale_below(graph: Graph, bound: Fraction) -> Scale:
+def scale_below(graph: Graph, bound: Fraction, terminal: tuple[Array, Array]) -> Scale:
     """Collective. The best scale that tells apart all capacities up to `bound` >= the maximum flow."""
     team = graph.team
-    integers = graph.capacity.dtype.kind == "i"
+    integers = not graph._is_real
     ceiling = bound + 1 if integers else bound * (1 + Fraction(1, 2**20))
-    terminal = terminal_capacities(graph)
 
     def largest_sum(top: Fraction) -> Fraction:
         return max(top, *(total(graph, _clamped(capacity, top)) for capacity in terminal))
 
-    capacity = graph._with_amounts(graph.capacity)
-    chunks = chunks_of(len(capacity))
     for decimals in range(1 if integers else _MAX_DECIMALS + 1):
         # Two units up, so that no capacity within the bound rounds to the ceiling.
         scale = Scale(
@@ -125,7 +122,7 @@ def scale_below(graph: Graph, bound: Fraction) -> Scale:
         )
         if largest_sum(scale.ceiling * scale.unit) >= UNIT_LIMIT * scale.unit:
             break
-        if integers or not team.any(any(scale.loses_digits(capacity[chunk]) for chunk in chunks)):
+        if integers or not team.any(any(scale.loses_digits(piece) for piece, _ in graph._capacities())):
             return scale
     exponent = _ROUNDED_BITS - math.ceil(
         math.log2((top := largest_sum(ceiling)).numerator) - math.log2(top.denominator)

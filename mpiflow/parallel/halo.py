@@ -28,19 +28,29 @@ def _deal(values: Array, shared: Array, shares: Array, dealt: Array) -> None:
 class Halo:
     """Local vertices are the owned ones, then the ghosts: copies, in order, of vertices that others own.
 
+    In a frame of a lattice the ghosts lie among the others instead, where `rim` says, which also gives the
+    number of all. Every local vertex then counts as owned, and a ghost's entry in an array over those is 0.
+
     A *portal* is one end of the connection between a ghost and its owner. Portals are grouped by
     neighbour, and two neighbours list the portals between them in the same order.
     """
 
     def __init__(
-        self, team: Team, vertex_offsets: Array, ghost_ids: Array, local_number: Array | None = None
+        self,
+        team: Team,
+        vertex_offsets: Array,
+        ghost_ids: Array,
+        local_number: Array | None = None,
+        rim: tuple[Array, int] | None = None,
     ) -> None:
         self.team = team
         first, end = vertex_offsets[team.rank : team.rank + 2].tolist()
-        self.num_owned = end - first
-        self.num_local = self.num_owned + len(ghost_ids)
+        self.num_owned = rim[1] if rim else end - first
+        self.num_local = rim[1] if rim else self.num_owned + len(ghost_ids)
+        self.ghosts: slice | Array = rim[0].astype(np.int64) if rim else slice(self.num_owned, self.num_local)
         self.neighbours: list[int] = []
         self.portal_offsets, self.portal_vertex = np.zeros(1, np.int64), np.empty(0, np.uint32)
+        self.at_ghost = np.empty(0, np.bool_)  # whether each portal's vertex is a ghost
         self.is_thick = False  # whether over a quarter as many ghosts as vertices
         if team.size > 1:
             self._connect(vertex_offsets, ghost_ids, local_number)
@@ -51,16 +61,17 @@ class Halo:
         self._shared = (route.send(ghost_ids) - first).astype(np.uint32)
         if local_number is not None:
             self._shared = local_number[self._shared]
-        self._shared_offsets = route.arrival_offsets
-        self._ghost_offsets = self.num_owned + ghost_ids.searchsorted(vertex_offsets)
+        self._shared_offsets, self._ghost_offsets = route.arrival_offsets, ghost_ids.searchsorted(vertex_offsets)
         counts = np.diff(self._shared_offsets) + np.diff(self._ghost_offsets)
         self.neighbours = np.flatnonzero(counts).tolist()
         self.portal_offsets = offsets_of(counts[self.neighbours])
-        groups = [np.empty(0, np.uint32)]
+        ghosts = np.r_[self.ghosts].astype(np.uint32)
+        groups = [(np.empty(0, np.uint32), False)]
         for rank, shared in self._split(self._shared, self._shared_offsets):
-            ghosts = np.arange(*self._ghost_offsets[rank : rank + 2], dtype=np.uint32)
-            groups += [shared, ghosts] if rank < team.rank else [ghosts, shared]
-        self.portal_vertex = np.concatenate(groups)
+            pair = [(shared, False), (ghosts[self._ghost_offsets[rank] : self._ghost_offsets[rank + 1]], True)]
+            groups += pair if rank < team.rank else pair[::-1]
+        self.portal_vertex = np.concatenate([vertices for vertices, _ in groups])
+        self.at_ghost = np.repeat([are_ghosts for _, are_ghosts in groups], [len(vertices) for vertices, _ in groups])
         self.is_thick = team.sum(len(ghost_ids)) > vertex_offsets[-1] // 4
 
     @functools.cached_property
@@ -72,16 +83,23 @@ class Halo:
         return [(rank, values[offsets[rank] : offsets[rank + 1]]) for rank in self.neighbours]
 
     def _to_ghosts(self, shared: Array, values: Array) -> None:
-        self.team.exchange(
-            self._split(shared, self._shared_offsets), self._split(values, self._ghost_offsets)
-        )
+        arrived = values[self.ghosts]
+        self.team.exchange(self._split(shared, self._shared_offsets), self._split(arrived, self._ghost_offsets))
+        if not isinstance(self.ghosts, slice):
+            values[self.ghosts] = arrived
 
     def _from_ghosts(self, values: Array) -> Array:
         arrived = np.empty(len(self._shared), values.dtype)
-        self.team.exchange(
-            self._split(values, self._ghost_offsets), self._split(arrived, self._shared_offsets)
-        )
+        self.team.exchange(self._split(values[self.ghosts], self._ghost_offsets), self._split(arrived, self._shared_offsets))
         return arrived
+
+    def owned(self, values: Array) -> Array:
+        """From an array over the local vertices to one over the owned ones."""
+        if isinstance(self.ghosts, slice) or not values[self.ghosts].any():
+            return values[: self.num_owned]
+        values = values.copy()
+        values[self.ghosts] = 0
+        return values
 
     def update_ghosts(self, values: Array) -> None:
         """Give each ghost its owner's value."""
@@ -92,7 +110,7 @@ class Halo:
         """Move each ghost's value to its owner, where they add up."""
         if self.neighbours:
             _add_at(values, self._shared, self._from_ghosts(values))
-            values[self.num_owned :] = 0
+            values[self.ghosts] = 0
 
     def shares(self, weights: Array) -> Array:
         """For `deal`: what part of each vertex's total weight lies on each of its ghosts."""

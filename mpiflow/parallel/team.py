@@ -150,10 +150,13 @@ class Team:
         """The boundaries of all ranks' `share`. Not collective."""
         return even_offsets(length, self.size)
 
-    def rounds(self, length: int) -> list[slice]:
-        """Slices that cover `length`: few, and as many on every rank, so loops over them may communicate."""
+    def rounds(self, length: int, chunks: int = 1) -> list[slice]:
+        """Slices that cover `length`: few, and as many on every rank, so loops over them may communicate.
+
+        On several ranks, each has at least so many `chunks`.
+        """
         longest = self.max(length)
-        step = max(CHUNK_LENGTH, -(-longest // _MAX_ROUNDS) * (self.size > 1))
+        step = max(chunks * CHUNK_LENGTH, -(-longest // _MAX_ROUNDS)) if self.size > 1 else CHUNK_LENGTH
         return [slice(min(start, length), min(start + step, length)) for start in range(0, longest, step)]
 
     def transpose(self, counts: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Recognising a lattice from a sample of its links, and cutting it into boxes. Nothing here is collective."""
+"""Boxes for a graph of listed arcs that is nearly a lattice. Nothing here is collective."""
 
 import math
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, even_offsets
+from mpiflow.graph.strides import divisors
 from mpiflow.partition.runs import Runs
 
 _REACH = 4  # of a link, in cells along any axis
@@ -16,13 +17,13 @@ _SAMPLE = 1 << 10
 _MAX_STEPS = 256
 
 
-class Lattice(NamedTuple):
+class Outline(NamedTuple):
     first: int  # the vertex of the first cell; the others follow in C order
     shape: tuple[int, ...]
     reach: tuple[float, ...]  # of the mean link, along each axis
 
 
-def find_lattice(links: Array, num_vertices: int, terminals: Array) -> Lattice | None:
+def find_outline(links: Array, num_vertices: int, terminals: Array) -> Outline | None:
     """The terminals may stand before the cells, after them, or be cells themselves."""
     links = links[:: len(links) // _SAMPLE + 1]
     steps, counts = np.unique(np.abs(links[:, 1] - links[:, 0]), return_counts=True)
@@ -30,21 +31,15 @@ def find_lattice(links: Array, num_vertices: int, terminals: Array) -> Lattice |
         return None
     leading = int(np.sum(np.sort(terminals) == np.arange(len(terminals))))
     found = [
-        Lattice(first, *_axes(steps, counts / len(links), cells))
+        Outline(first, *_axes(steps, counts / len(links), cells))
         for first, cells in ((leading, num_vertices - len(terminals)), (0, num_vertices))
     ]
     return next((one for one in found if len(one.shape) > 1 and one.reach[0] <= _REACH), None)
 
 
-def _divisors(number: int) -> Array:
-    small = np.arange(1, math.isqrt(number) + 1)
-    small = small[number % small == 0]
-    return np.union1d(small, number // small)
-
-
 def _axes(steps: Array, shares: Array, cells: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
     """The last axis is the longest divisor of `cells` with each step close to one of its multiples."""
-    lengths = _divisors(cells)[:, None]
+    lengths = divisors(cells)[:, None]
     rows = (steps + lengths // 2) // lengths
     along = np.abs(steps - rows * lengths)
     fits = ((along > _REACH) @ shares <= _STRAYS) & ((rows > 0) @ shares > _STRAYS)
@@ -60,11 +55,11 @@ def _factorings(number: int, count: int) -> Iterator[tuple[int, ...]]:
     if count == 1:
         yield (number,)
         return
-    for factor in _divisors(number).tolist()[::-1]:
+    for factor in divisors(number).tolist()[::-1]:
         yield from ((factor, *rest) for rest in _factorings(number // factor, count - 1))
 
 
-def best_pieces(lattice: Lattice, parts: int) -> tuple[tuple[int, ...], float]:
+def best_pieces(lattice: Outline, parts: int) -> tuple[tuple[int, ...], float]:
     """Into how many pieces to cut each axis, and the share of links that this cuts."""
 
     def cut(pieces: tuple[int, ...]) -> float:
@@ -78,7 +73,7 @@ def best_pieces(lattice: Lattice, parts: int) -> tuple[tuple[int, ...], float]:
     return pieces, cut(pieces)
 
 
-def boxes(lattice: Lattice, num_vertices: int, parts: int) -> Runs:
+def boxes(lattice: Outline, num_vertices: int, parts: int) -> Runs:
     pieces, (*outer, period) = best_pieces(lattice, parts)[0], lattice.shape
     part = np.zeros(1, np.int64)
     for count, length in zip(pieces, [*outer, pieces[-1]], strict=True):

@@ -13,7 +13,7 @@ from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import block_of
 from mpiflow.parallel.team import chunks_of
-from mpiflow.partition.lattice import Lattice, find_lattice
+from mpiflow.partition.lattice import Outline, find_outline
 from mpiflow.partition.runs import Runs, stripes
 
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
@@ -57,22 +57,11 @@ class Survey:
         return stripes(self.graph.num_vertices, self.parts, later_hosts=later > earlier)
 
     @functools.cached_property
-    def lattice(self) -> Lattice | None:
-        return find_lattice(self.links, self.graph.num_vertices, self.terminals)
+    def lattice(self) -> Outline | None:
+        return find_outline(self.links, self.graph.num_vertices, self.terminals)
 
     def terminals_lie_at_the_ends(self) -> bool:
-        """Whether one terminal has arcs only in the first eighth of the vertices, the other in the last."""
-        graph = self.graph
-        if self._terminal_arcs > graph.num_vertices / 16:
-            return False
-        fed, drained = (
-            graph.head[np.isin(graph.tail, graph.sources)],
-            graph.tail[np.isin(graph.head, graph.sinks)],
-        )
-        eighths = [
-            np.bincount(as_int64(ends) * 8 // graph.num_vertices, minlength=8) for ends in (fed, drained)
-        ]
-        return sorted(np.flatnonzero(counts).tolist() for counts in graph.team.reduce(eighths)) == [[0], [7]]
+        return self._terminal_arcs <= self.graph.num_vertices / 16 and terminals_lie_at_the_ends(self.graph)
 
     def is_expander(self) -> bool:
         """Whether neighbourhoods grow exponentially, as in random graphs, which no partition cuts thinly.
@@ -141,6 +130,14 @@ class Survey:
                 count += _list_far_ends(tail, head, maybe, fenced, found[count:])
         room = max(len(found) - team.offsets(count)[team.rank], 0)
         return sorted_set(np.concatenate(team.gather(found[: min(count, room)])))
+
+
+def terminals_lie_at_the_ends(graph: Graph) -> bool:
+    """Collective. Whether one terminal has arcs only in the first eighth of the vertices, the other in the last."""
+    eighths = np.zeros((2, 8), np.int64)
+    for kind, ends, _ in graph._terminal_arcs():
+        eighths[kind] += np.bincount(as_int64(ends) * 8 // graph.num_vertices, minlength=8)
+    return sorted(np.flatnonzero(counts).tolist() for counts in graph.team.reduce(eighths)) == [[0], [7]]
 
 
 def _is_among(vertices: Array, others: Array) -> Array:

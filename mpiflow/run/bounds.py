@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from mpiflow.errors import InputError
 from mpiflow.exact import units
-from mpiflow.network import arc_flows, certificate
+from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Phase
@@ -33,7 +33,7 @@ class Bounds:
         """Collective. In the input's capacities, at the cost of a pass over the arcs."""
         network = self._network
         if not self._measured or self._measured[0] is not cut:
-            arcs, side = arc_flows.cut_arcs(network, cut.side), network.ownership.to_shares(cut.side)
+            arcs, side = network.cut_arcs(cut.side), network.ownership.to_shares(cut.side)
             self._measured = cut, cut_capacity(network.graph, arcs, side)
         return self._measured[1]
 

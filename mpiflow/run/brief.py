@@ -2,15 +2,15 @@
 
 import itertools
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.errors import MpiflowError
 from mpiflow.exact import units
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.recovery import Recovery, terminal_flows
 from mpiflow.exact.router import Router
 from mpiflow.graph.arcs import Graph
-from mpiflow.network import arc_flows, certificate
-from mpiflow.network.network import Network
+from mpiflow.network import certificate
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.partition.ownership import Ownership
 
 
@@ -19,7 +19,7 @@ def solve_briefly(graph: Graph) -> tuple[int | float, Array, Array] | None:
     ownership = Ownership(graph, graph.vertex_offsets)
     if not (scale := units.first_scale(graph, ownership)).exact:
         return None
-    network = Network(graph, ownership, scale)
+    network = ListedNetwork(graph, ownership, scale)
     pull = Router(network, network.excess, -1)
     for _ in itertools.chain(pull.route_alone(), pull.reach_afresh()):
         pass
@@ -30,5 +30,5 @@ def solve_briefly(graph: Graph) -> tuple[int | float, Array, Array] | None:
     if value != certificate.cut_of(network, side).capacity:
         raise MpiflowError("internal error: the flow and its cut differ")
     side[graph.sources] = True
-    flow = arc_flows.to_arcs(network, network.link_flow(), 0, terminal_flows(network))
+    flow = as_int64(network.to_arcs(network.link_flow(), 0, terminal_flows(network)))
     return units.reported(scale, value * scale.unit) if scale.exponent else value, scale.amounts(flow), side

@@ -11,12 +11,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, offsets_of
 from mpiflow.compiled.kernel import kernel
 from mpiflow.compiled.numbering import mix
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
-from mpiflow.parallel.route import reslice
+from mpiflow.graph.grid import Grid
+from mpiflow.parallel.route import look_up, reslice
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.result_file import versions
@@ -110,6 +111,7 @@ class Checkpoints:
             "ranks": team.size,
             "graph_fingerprint": self.fingerprint,
             "graph_origin": graph.origin,
+            "slabs": graph._stream.slabs.tolist() if isinstance(graph._stream, Grid) else None,
             "versions": versions(),
             "checksums": {name: _checksum_of(team, values) for name, values in snapshot.arrays.items()},
         }
@@ -149,16 +151,30 @@ def read_checkpoint(team: Team, path: FilePath) -> tuple[Snapshot, bool]:
         return snapshot, False
 
 
-def align(snapshot: Snapshot, graph: Graph, path: FilePath) -> None:
-    """Check that the snapshot is of this graph, and slice its arcs as the graph's are sliced."""
-    if graph.fingerprint() != snapshot.facts["graph_fingerprint"]:
-        earlier = snapshot.facts["graph_origin"].get("path", "a graph in memory")
+def align(snapshot: Snapshot, graph: Graph, path: FilePath) -> str:
+    """Check that the snapshot is of this graph, and slice its arcs as the graph's are sliced.
+
+    A grid numbers its arcs slab by slab, so on other slabs they stand in another order. Returns the graph's
+    fingerprint.
+    """
+    team, facts, grid, numbers = graph.team, snapshot.facts, graph._stream, None
+    fingerprint = stored_as = graph.fingerprint()
+    if fingerprint != facts["graph_fingerprint"] and isinstance(grid, Grid):
+        # Older checkpoints do not tell their slabs, which are probably those of numpy's `array_split`.
+        parts = np.array_split(np.arange(grid.shape[0]), facts["ranks"])
+        slabs = np.array(facts.get("slabs") or offsets_of(list(map(len, parts))))
+        if slabs[-1] == grid.shape[0]:
+            stored_as = graph._fingerprint(numbers := grid.numbers_under(slabs))
+    if stored_as != facts["graph_fingerprint"]:
+        earlier = facts["graph_origin"].get("path", "a graph in memory")
         raise InputError(
             f"{path} is the checkpoint of another graph: it was made from {earlier}, and the fingerprint of "
             f"{graph.origin.get('path', 'the given graph')} differs"
         )
-    team = graph.team
+    shares = team.even_offsets(graph.num_arcs)
     for name in sorted(set(_BY_ARC) & set(snapshot.arrays)):
-        snapshot.arrays[name] = reslice(
-            team, snapshot.arrays[name], team.even_offsets(graph.num_arcs), graph.arc_offsets
+        values = snapshot.arrays[name]
+        snapshot.arrays[name] = (
+            reslice(team, values, shares, graph.arc_offsets) if numbers is None else look_up(team, shares, values, numbers)
         )
+    return fingerprint

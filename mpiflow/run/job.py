@@ -7,7 +7,7 @@ from mpiflow.compiled.arrays import release_memory
 from mpiflow.errors import InputError
 from mpiflow.formats.files import read_again
 from mpiflow.graph.arcs import Graph
-from mpiflow.network import arc_flows
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.partition import PARTITIONERS
 from mpiflow.run.checkpoint import Checkpoints, Snapshot, align, read_checkpoint
 from mpiflow.run.options import Options
@@ -50,9 +50,9 @@ def reopen(watch: Watch, path: FilePath, graph: Graph | GraphPath | None, change
             raise InputError(f"{path}: its graph, {where}: name it with --graph (in Python, pass `graph`)")
         with watch.timing("read"):
             graph = read_again(team, origin, graph, {})
-    align(snapshot, graph, path)
+    fingerprint = align(snapshot, graph, path)
     checkpoints = Checkpoints(team, options, graph.origin.get("path"))
-    checkpoints.fingerprint = snapshot.facts["graph_fingerprint"]
+    checkpoints.fingerprint = fingerprint
     if options.checkpoint and os.path.realpath(options.checkpoint) != os.path.realpath(path):
         checkpoints.refuse_unfinished()
     else:
@@ -61,12 +61,14 @@ def reopen(watch: Watch, path: FilePath, graph: Graph | GraphPath | None, change
 
 
 def run(job: Job, use_up_graph: bool = False) -> Result:
-    """Collective. Where nobody needs the graph afterwards, its tails and heads are freed early."""
+    """Collective. Where nobody needs the graph afterwards, its tails and heads are freed early, and the
+    result's flow may stay in a narrow type."""
     graph, options, watch, checkpoints, snapshot = job
     checkpoints.bind(graph)
     solver = solver_from(graph, options, watch, snapshot)
 
-    if use_up_graph and solver.network.scale.exact:  # else a finer scale may need a new network
+    # A lattice reads its arcs again for the result, and a finer scale would need a new network.
+    if use_up_graph and isinstance(solver.network, ListedNetwork) and solver.network.scale.exact:
         del graph.tail, graph.head
         release_memory(len(graph.capacity))
 
@@ -79,10 +81,10 @@ def run(job: Job, use_up_graph: bool = False) -> Result:
     if not finished and options.checkpoint:
         save()
     solver.network.drop_adjacency()  # makes room for the flow
-    result = result_of(solver, finished, with_flow=not options.cut_only)
+    result = result_of(solver, finished, with_flow=not options.cut_only, narrow=use_up_graph)
     if options.output:
         with watch.timing("write"):
-            cut_arcs = arc_flows.cut_arcs(solver.network, solver.bounds.cut.side)
+            cut_arcs = solver.network.cut_arcs(solver.bounds.cut.side)
             write_result(options.output, graph, checkpoints.fingerprint, options, result, cut_arcs)
     # Only now, so that a crash while writing the result leaves a run that can be resumed.
     if finished and checkpoints.exist():

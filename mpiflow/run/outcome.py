@@ -2,17 +2,22 @@
 
 import math
 
+import numpy as np
+
+from mpiflow.compiled.arrays import as_int64
 from mpiflow.exact import units
 from mpiflow.exact.recovery import terminal_flows
-from mpiflow.network import arc_flows
 from mpiflow.parallel.route import reslice
 from mpiflow.run.result import Result
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import peak_bytes
 
 
-def result_of(solver: Solver, finished: bool, with_flow: bool) -> Result:
-    """Collective. Call after any checkpoint of a stop, which must not see the extra look at the bounds."""
+def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = False) -> Result:
+    """Collective. Call after any checkpoint of a stop, which must not see the extra look at the bounds.
+
+    With `narrow`, whole flows may come in a type of fewer than 64 bits.
+    """
     graph, network = solver.graph, solver.network
     with solver.watch.timing("result"):
         if not finished:
@@ -20,24 +25,21 @@ def result_of(solver: Solver, finished: bool, with_flow: bool) -> Result:
         if finished and solver.balanced_excess is not None:
             excess = solver.balanced_excess
         else:
-            excess = network.scale.amounts(*solver.phase.excess()).copy()
+            excess = network.scale.amounts(*solver.phase.excess())
         flow = None
         if with_flow:
             state, feasible = solver.phase.state(), solver.phase.is_feasible
             bits = state.fraction_bits
             terminal = terminal_flows(network) if feasible else None
-            flow = network.scale.amounts(
-                arc_flows.to_arcs(
-                    network, state.flows["flow"], bits, terminal, use_up=not solver.phase.is_iteration
-                ),
-                bits,
-            )
+            flow = network.to_arcs(state.flows["flow"], bits, terminal)
+            flow = flow if narrow and not (bits or network.scale.exponent) else network.scale.amounts(as_int64(flow), bits)
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
             slabs = graph.team.offsets(math.prod(graph.grid_shape))
             grid_side = reslice(graph.team, side, graph.vertex_offsets, slabs)[: math.prod(graph.grid_shape)]
             grid_side = grid_side.reshape(graph.grid_shape)
-        excess = solver.ownership.to_shares(excess)
+        shares = solver.ownership.to_shares(excess)
+        excess = shares.copy() if np.may_share_memory(shares, excess) else shares
     last = solver.note(solver.bounds.lower, solver.bounds.cut)
     solver.watch.reporter.show(last)
     return Result(

@@ -1,11 +1,16 @@
 """The phases by name: balancing -> finishing -> recovery. All collective."""
 
+from typing import cast
+
 from mpiflow.balancing.concurrent import Accelerated, Concurrent
+from mpiflow.balancing.plane_sweeps import PlaneSweeps
 from mpiflow.balancing.randomized import Randomized
 from mpiflow.balancing.sweeps import Sweeps
 from mpiflow.exact import guess
 from mpiflow.exact.finisher import Finisher
 from mpiflow.exact.recovery import Recovery
+from mpiflow.network.lattice import LatticeNetwork
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Phase
 from mpiflow.run.bounds import Bounds
@@ -19,9 +24,11 @@ def fresh(name: str, network: Network, options: Options) -> Phase:
     if name == "finishing":
         return Finisher(network, options.gap)
     if options.method == "randomized":
-        return Randomized(network, options.seed, options.noise)
+        return Randomized(cast(ListedNetwork, network), options.seed, options.noise)
+    if options.method == "auto" and isinstance(network, LatticeNetwork):
+        return PlaneSweeps(network, options.gap)
     if options.method == "auto":
-        return Sweeps(network, options.gap)
+        return Sweeps(cast(ListedNetwork, network), options.gap)
     return Accelerated(network) if options.method == "accelerated" else Concurrent(network)
 
 
@@ -32,7 +39,9 @@ def after(phase: Phase, bounds: Bounds, options: Options) -> Phase:
         return fresh(str(phase.successor), network, options)
     finisher = Finisher(network, options.gap)
     finisher.from_nothing = phase.from_nothing
-    if not phase.from_nothing:
+    if phase.side is not None:
+        finisher.start_from(guess.closed(network, phase.side))
+    elif not phase.from_nothing:
         guessed, bounds.cut = guess.choose(network, phase.excess()[0], bounds.lower, bounds.cut)
         finisher.start_from(guessed)
     if phase.is_iteration:

@@ -52,6 +52,8 @@ def write_result(
         "cut_arcs": graph.first_arc + cut_arcs,
     }
     datasets = {name: sliced(team, values) for name, values in arrays.items() if values is not None}
+    if "flow" in datasets and datasets["flow"].dtype.kind == "i":
+        datasets["flow"] = datasets["flow"]._replace(dtype=np.dtype(np.int64))
     small = {}
     if tracked:
         datasets["capacity"] = sliced(team, graph.capacity)

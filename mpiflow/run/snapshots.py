@@ -6,7 +6,7 @@ from typing import Any
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.graph.arcs import Graph
-from mpiflow.network import arc_flows, certificate
+from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
 from mpiflow.network.phase import State
 from mpiflow.network.scale import Scale
@@ -18,9 +18,9 @@ from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
 
-def solver_from(graph: Graph, options: Options, watch: Watch, snapshot: Snapshot | None) -> Solver:
+def solver_from(graph: Graph, options: Options, watch: Watch, snapshot: Snapshot | None, changeable: bool = False) -> Solver:
     """Collective. Ready for its next step."""
-    solver = Solver(graph, options, watch, Scale(**snapshot.facts["scale"]) if snapshot else None)
+    solver = Solver(graph, options, watch, Scale(**snapshot.facts["scale"]) if snapshot else None, changeable)
     if snapshot:
         with watch.timing("checkpoint"):
             _restore(solver, snapshot)
@@ -32,7 +32,7 @@ def snapshot_of(solver: Solver) -> Snapshot:
     """Collective."""
     network, state = solver.network, solver.phase.state()
     bits = state.fraction_bits
-    arrays = {name: arc_flows.to_arcs(network, flow, bits) for name, flow in state.flows.items()}
+    arrays = {name: network.to_arcs(flow, bits) for name, flow in state.flows.items()}
     arrays |= state.hints
     arrays["source_side"] = solver.ownership.to_shares(solver.bounds.cut.side)
     if state.guess is not None:
@@ -69,7 +69,7 @@ def _restore(solver: Solver, snapshot: Snapshot) -> None:
     elif facts["phase"] != "balancing" and (same_goal or solver.options.method == "auto"):
         solver.begin(phases.fresh("finishing", network, solver.options))
     flows: dict[str, Array] = {
-        name: arc_flows.to_links(network, arrays.pop(name))
+        name: network.to_links(arrays.pop(name))
         for name in ("flow", "previous_flow")
         if name in arrays
     }

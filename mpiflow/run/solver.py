@@ -1,18 +1,24 @@
 """The one loop that takes a graph through the phases."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from fractions import Fraction
 
 from mpiflow.compiled.arrays import Array, release_memory
 from mpiflow.errors import MpiflowError
 from mpiflow.exact import units
 from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import check_size
 from mpiflow.network.certificate import Cut
+from mpiflow.network.lattice import LatticeNetwork
+from mpiflow.network.listed import ListedNetwork
+from mpiflow.network.locating import NotALatticeError
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Phase
 from mpiflow.network.scale import Scale
+from mpiflow.partition.boxes import Boxes, find_boxes
 from mpiflow.partition.choice import choose_ownership
+from mpiflow.partition.ownership import Ownership
 from mpiflow.run import phases
 from mpiflow.run.bounds import Bounds
 from mpiflow.run.options import Options
@@ -24,11 +30,22 @@ from mpiflow.run.watch import Watch
 class Solver:
     """Everything here is collective. The `status` is "stopped" until the cut is good enough."""
 
-    def __init__(self, graph: Graph, options: Options, watch: Watch, scale: Scale | None = None) -> None:
-        self.graph, self.options, self.watch = graph, options, watch
+    def __init__(self, graph: Graph, options: Options, watch: Watch, scale: Scale | None = None, changeable: bool = False) -> None:
+        """With `changeable`, the capacities may be updated."""
+        self.graph, self.options, self.watch, self._changeable = graph, options, watch, changeable
         self.steps, self.history = 0, History(lambda: watch.elapsed)
         self.first_step = 0  # from which `max_steps` counts
+        # Picking links at random and cancelling cycles need lists of them, and so does any partition but boxes.
+        needs_lists = options.method == "randomized" or options.acyclic or options.partition != "auto"
         with watch.timing("partition"):
+            boxes = None if needs_lists else find_boxes(graph)
+        if boxes:
+            with suppress(NotALatticeError):
+                self.ownership: Ownership | Boxes = boxes
+                self.build(scale)
+                return
+        with watch.timing("partition"):
+            check_size(graph.team, graph.num_vertices, graph.num_arcs)
             self.ownership = choose_ownership(graph, options.partition)
         self.build(scale)
 
@@ -36,9 +53,13 @@ class Solver:
         """Start from no flow, on a new network."""
         with self.watch.timing("build"):
             scale = scale or units.first_scale(self.graph, self.ownership)
-            for name in ("phase", "network"):
+            for name in ("phase", "network", "bounds"):
                 vars(self).pop(name, None)  # free the old one first
-            self.network = Network(self.graph, self.ownership, scale)
+            self.network: Network = (
+                LatticeNetwork(self.graph, self.ownership, scale, self._changeable, self.options.method != "auto")
+                if isinstance(self.ownership, Boxes)
+                else ListedNetwork(self.graph, self.ownership, scale)
+            )
             self.begin(phases.fresh("balancing", self.network, self.options))
 
     def begin(self, phase: Phase) -> None:
@@ -123,18 +144,22 @@ class Solver:
     def recovered(self) -> Iterator[None]:
         """Hold a feasible flow for the length of a block, then go back to the pseudoflow."""
         network, phase, lower = self.network, self.phase, self.bounds.lower
-        residual, excess = network.residual.copy(), network.excess.copy()
+        flow, excess = network.link_flow().copy(), network.excess.copy()
         self._start_recovery()
         with self.watch.timing("recovery"):
             while not self.phase.done:
                 self.phase.advance(self.steps)
             self.certify()
         yield
-        network.residual[:], network.excess[:] = residual, excess
+        network.set_link_flow(flow)
+        network.excess[:] = excess
         self.phase, self.bounds.lower = phase, lower
 
     def _accept_optimum(self) -> None:
         scale, lower, upper = self.network.scale, self.bounds.lower, self.bounds.cut.capacity
+        if lower != upper and self.network.widen():
+            self.begin(phases.fresh("finishing", self.network, self.options))
+            return
         if lower != upper:
             raise MpiflowError(f"internal error: the flow, {lower}, and its cut, {upper}, differ")
         if not scale.exact:

@@ -17,6 +17,7 @@ from mpiflow.storage import FilePath, GraphPath
 from mpiflow.storage.publish import Pieces, publish
 
 FORMAT_VERSIONS = {"graph": 1, "partition": 1, "result": 1, "checkpoint": 1}
+_ENTRIES_A_PIECE = 1 << 20  # narrow values are widened a piece at a time
 
 
 class NewerFormatError(InputError):
@@ -105,9 +106,9 @@ def write_file(
         yield from skeleton.pieces
         for name, dataset in datasets.items():
             for start, values in dataset.pieces:
-                if len(values):
-                    raw = np.ascontiguousarray(values, dataset.dtype).view(np.uint8)
-                    yield positions[name] + start * dataset.dtype.itemsize, raw
+                for first in range(0, len(values), _ENTRIES_A_PIECE):
+                    raw = np.ascontiguousarray(values[first : first + _ENTRIES_A_PIECE], dataset.dtype).view(np.uint8)
+                    yield positions[name] + (start + first) * dataset.dtype.itemsize, raw
 
     publish(team, path, pieces(), previous)
 

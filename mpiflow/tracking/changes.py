@@ -9,7 +9,9 @@ from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.router import DISCHARGE_TO_LABELLING
 from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
+from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index
+from mpiflow.network.links import Links, add_capacity, capacity_of, half_in_slot, room, send
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
 from mpiflow.network.scale import UNIT_LIMIT
@@ -34,10 +36,9 @@ def change_capacities(network: Network, arcs: Array, changes: Array, source_side
         slot,
         changes,
         network.link_limit,
-        network.ends,
+        network.links,
+        network.code if isinstance(network, LatticeNetwork) else network.links.capacity,
         source_side,
-        network.capacity,
-        network.residual,
         network.terminal,
         network.excess,
         affected,
@@ -55,10 +56,9 @@ def _change(
     slot: Array,
     changes: Array,
     limit: int,
-    ends: Array,
+    links: Links,
+    capacities: Array,
     source_side: Array,
-    capacity: Array,
-    residual: Array,
     terminal: Array,
     excess: Array,
     affected: Array,
@@ -67,19 +67,18 @@ def _change(
     for k in range(len(slot)):
         half, change = slot[k], changes[k]
         if half >= 0:
-            largest = max(largest, capacity[half] + change)
+            tail, head, way, place = half_in_slot(links, half, len(excess))
+            largest = max(largest, capacity_of(links, tail, way, 0) + change)
             if largest >= limit:
                 continue
-            tail, head = ends[half], ends[half ^ 1]
-            was_open, room = residual[half] > 0, residual[half] + change
+            was_open, left = room(links, tail, way, 0) > 0, room(links, tail, way, 0) + change
             leaves_cut = len(source_side) > 0 and source_side[tail] and not source_side[head]
-            amount = room if room < 0 or leaves_cut else 0
-            capacity[half] += change
-            residual[half] = room - amount
-            residual[half ^ 1] += amount
+            amount = left if left < 0 or leaves_cut else 0
+            add_capacity(links, capacities, place, change)
+            send(links, tail, way, 0, amount)
             excess[tail] -= amount
             excess[head] += amount
-            if amount or was_open != (room > 0):
+            if amount or was_open != (left > 0):
                 affected[count], affected[count + 1] = tail, head
                 count += 2
         elif half == DIRECT:

@@ -51,7 +51,7 @@ class Epochs:
             number = max(batch.epoch, done)
             if batch.targets and number > done:
                 found, values = self._arcs_of(batch)
-                own = (found >= graph.first_arc) & (found < graph.first_arc + len(graph.tail))
+                own = (found >= graph.first_arc) & (found < graph.first_arc + graph._own_arcs)
                 long_integers |= batch.has_long_integers
                 arcs.append(found[own])
                 capacities.append(values[own])

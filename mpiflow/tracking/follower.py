@@ -34,15 +34,15 @@ class Follower:
     def __init__(self, job: Job, steps_per_epoch: int | None) -> None:
         snapshot, self.checkpoints = job.snapshot, job.checkpoints
         saved = snapshot.facts.get("tracking", {}) if snapshot else {}
-        capacity = snapshot.arrays.pop("capacity") if snapshot and saved else job.graph.capacity.copy()
+        capacity = snapshot.arrays.pop("capacity") if snapshot and saved else job.graph._own_capacity()
         self.checkpoints.bind(job.graph)
-        self.graph = dataclasses.replace(job.graph, capacity=capacity)  # with the present capacities
+        self.graph = job.graph._with_capacity(capacity)  # with the present capacities
         self.graph.rounded_integers |= saved.get("rounded_integers", False)
         self._steps_per_epoch = steps_per_epoch or saved.get("steps_per_epoch")
         options = dataclasses.replace(
             job.options, method=method_for(job.options.method, self._steps_per_epoch)
         )
-        self.solver = solver_from(self.graph, options, job.watch, snapshot)
+        self.solver = solver_from(self.graph, options, job.watch, snapshot, changeable=True)
         self._epoch_end: int | None = saved.get("epoch_end")  # the step at which the epoch under way ends
         self._scale_is_fresh: bool = saved.get("scale_is_fresh", True)  # chosen for the present capacities
         self.extend: Callable[[Snapshot], None] | None = None  # adds a caller's own state to checkpoints
@@ -117,14 +117,8 @@ class Follower:
         name = "finishing" if solver.options.method == "auto" else "balancing"
         phase = phases.fresh(name, solver.network, solver.options)
         if not phase.is_iteration:
-            capacity: Any = solver.network.capacity
-            state = State(
-                {
-                    "flow": np.clip(
-                        state.flows["flow"] >> state.fraction_bits, -capacity[1:-2:2], capacity[:-2:2]
-                    )
-                }
-            )
+            state = State({"flow": (state.flows["flow"] >> state.fraction_bits).astype(np.int64)})
+            solver.network.clip(state.flows["flow"], 0)
         phase.restore(state)
         solver.begin(phase)
 

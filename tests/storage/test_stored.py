@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from ranks import WORLD
 
 import mpiflow
@@ -48,14 +49,14 @@ def test_a_checkpoint_with_trees(stored):
     assert mpiflow.resume(stored / "trees-checkpoint.h5", graph, checkpoint=None).value == 263
 
 
-def stored_grid():
-    cell = np.array_split(np.arange(6 * 7 * 8).reshape(6, 7, 8), WORLD.size)[WORLD.rank]
-    return mpiflow.Graph.from_grid(cell * cell % 41 - 20, [cell % 5 + 1, cell % 3 + 2, cell % 7], comm=WORLD)
+def stored_grid(comm):
+    cell = np.array_split(np.arange(6 * 7 * 8).reshape(6, 7, 8), comm.size)[comm.rank]
+    return mpiflow.Graph.from_grid(cell * cell % 41 - 20, [cell % 5 + 1, cell % 3 + 2, cell % 7], comm=comm)
 
 
 @pytest.mark.parametrize("release", ["0f980f3", "94c1806"])
 def test_the_files_of_a_grid(release):
-    graph = stored_grid()
-    assert "both are optimal" in verify(graph, STORED / f"grids/result-{release}.h5")
+    graph = stored_grid(WORLD)
+    assert "both are optimal" in verify(stored_grid(MPI.COMM_SELF), STORED / f"grids/result-{release}.h5")
     for phase in ("concurrent", "finishing"):
         assert mpiflow.resume(STORED / f"grids/{phase}-{release}.h5", graph, checkpoint=None).value == 1098

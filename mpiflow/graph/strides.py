@@ -1,0 +1,81 @@
+"""Telling from a sample of the arcs whether a graph is a lattice, and which."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array, as_int64
+from mpiflow.graph.grid_weights import Offset, Shape
+from mpiflow.parallel.team import Team
+
+FEWEST_ARCS = 1 << 16  # a smaller graph is solved before its storage matters
+_SAMPLE, _RUN = 1 << 14, 16  # arcs, which are read a run at a time
+_MOST_OFFSETS = 128
+# Of all the links that the offsets allow. Below this, lists take less memory and time than planes with gaps.
+_LEAST_FILLED = 0.4
+_REACH = 16  # of a link along any axis, in cells
+
+
+class Lattice(NamedTuple):
+    """The cells are consecutive vertices in C order. An offset stands for its opposite too."""
+
+    first: int
+    shape: Shape
+    offsets: list[Offset]
+
+
+def divisors(number: int) -> Array:
+    small = np.arange(1, math.isqrt(number) + 1)
+    small = small[number % small == 0]
+    return np.union1d(small, number // small)
+
+
+def sample_of(team: Team, length: int, num_arcs: int, ends_of: Callable[[slice], tuple[Array, Array]]) -> Array:
+    """Rows of a tail and a head from this rank's `length` arcs, as its part of a sample of all."""
+    runs = -(-_SAMPLE * length // max(num_arcs * _RUN, 1))
+    if runs * _RUN >= length:
+        return as_int64(np.column_stack(ends_of(slice(0, length))))
+    # The golden ratio keeps the runs from falling into step with the rows of a lattice.
+    starts = (np.arange(runs) + np.arange(runs) * 0.618034 % 1) * (length - _RUN) // runs
+    pieces = [ends_of(slice(start, start + _RUN)) for start in starts.astype(int).tolist()]
+    return as_int64(np.column_stack([np.concatenate(ends) for ends in zip(*pieces, strict=True)]))
+
+
+def find_lattice(team: Team, sample: Array, num_vertices: int, num_arcs: int, terminals: Array) -> Lattice | None:
+    """Collective. The terminals may stand before the cells, after them, or be cells themselves.
+
+    Only the arcs of the `sample` are known to fit the answer.
+    """
+    links = np.sort(sample[~np.isin(sample, terminals).any(axis=1) & (sample[:, 0] != sample[:, 1])])
+    if num_arcs < FEWEST_ARCS or team.any(len(np.unique(links[:, 1] - links[:, 0])) > _MOST_OFFSETS):
+        return None
+    links, sampled = np.concatenate(team.gather(links)), team.sum(len(sample))
+    steps, step_of = np.unique(links[:, 1] - links[:, 0], return_inverse=True)
+    if not 0 < len(steps) <= _MOST_OFFSETS or num_arcs * len(links) / sampled < _LEAST_FILLED * len(steps) * num_vertices:
+        return None
+    terminals = np.sort(terminals)
+    leading = int(np.sum(terminals == np.arange(len(terminals))))
+    trailing = int(np.sum(terminals[::-1] == num_vertices - 1 - np.arange(len(terminals))))
+    found = [
+        _with_axes(first, cells, links - first, step_of)
+        for first, cells in dict.fromkeys([(leading, num_vertices - leading - trailing), (0, num_vertices)])
+    ]
+    return next((one for one in found if np.abs(one.offsets).max() <= _REACH), None)
+
+
+def _with_axes(first: int, cells: int, links: Array, step_of: Array) -> Lattice:
+    """An axis has a stride that no link wraps around: all links of a step cross it equally often."""
+    example = np.zeros(step_of.max() + 1, np.int64)
+    example[step_of] = np.arange(len(step_of))
+    shape, columns, span, rest = [], [], cells, links
+    for stride in divisors(cells)[-2::-1].tolist():
+        left = np.abs(rest[example, 1] - rest[example, 0])
+        if stride == 1 or span % stride == 0 and left.max() > max(stride // 2, 1) and left.max() <= (_REACH + 1) * stride:
+            crossings = rest[:, 1] // stride - rest[:, 0] // stride
+            if np.array_equal(crossings, crossings[example][step_of]):
+                shape.append(span // stride)
+                columns.append(crossings[example])
+                span, rest = stride, rest % stride
+    return Lattice(first, tuple(shape), list(map(tuple, np.column_stack(columns).tolist())))

@@ -1,0 +1,203 @@
+"""The capacities of a lattice as planes of narrow codes: from its arcs, or straight from a grid's weights.
+
+All collective.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array, smallest_type
+from mpiflow.compiled.kernel import kernel
+from mpiflow.graph.grid import Grid, shifted
+from mpiflow.graph.grid_weights import stored_part
+from mpiflow.network.linking import DIRECT, IDLE, terminal_index
+from mpiflow.network.locating import Locator, NotALatticeError
+from mpiflow.network.scale import Scale
+from mpiflow.parallel.halo import Halo
+from mpiflow.parallel.team import Team, chunks_of
+from mpiflow.partition.boxes import Boxes
+
+CODE_TYPES = (np.uint8, np.uint16, np.int32)
+_FITS, _TOO_LARGE, _PARALLEL = range(3)
+
+
+class Planes(NamedTuple):
+    code: Array  # a row for each distinct plane, and 8 spare bytes after the last
+    plane: list[int]  # the row of each way
+    width: list[int]
+    largest: int  # of all capacities on this rank
+    terminal: Array
+    direct: int = 0
+    degree: Array | None = None  # where it was asked for
+
+
+class _Way(NamedTuple):
+    """The capacities along one way, before they are coded."""
+
+    key: Any  # equal for two ways of an offset that have the same capacities
+    largest: int
+    is_uniform: bool  # all of them are 0 or the largest
+    write: Callable[[Array, bool], None]  # puts them into a plane of zeros, or with True only where they are not 0
+
+
+def _coded(team: Team, ways: list[_Way], size: int, changeable: bool) -> tuple[Array, list[int], list[int], int]:
+    """A way whose capacities are all alike needs only say which links are there, and a closed one nothing."""
+    keys, width = [], []
+    for half, way in enumerate(ways):
+        is_flag = way.is_uniform and not changeable
+        keys.append(half if changeable else (half >> 1, is_flag, way.key) if way.largest else None)
+        width.append(way.largest if is_flag else 1)
+    top = team.max(max(way.largest // max(one, 1) for way, one in zip(ways, width, strict=True)))
+    rows = {key: row for row, key in enumerate(dict.fromkeys(key for key in keys if key is not None))}
+    # A changeable capacity gets room to grow.
+    kind = smallest_type(0, 4 * top if changeable else top, CODE_TYPES[2 * changeable :])
+    code = np.zeros(max(len(rows), 1) * size + 8, kind)
+    for key, row in rows.items():
+        way = ways[keys.index(key)]
+        way.write(code[row * size : (row + 1) * size], way.is_uniform and not changeable)
+    return code, [rows.get(key, 0) for key in keys], width, max(way.largest for way in ways)
+
+
+@kernel
+def _fill(slot: Array, units: Array, most: int, size: int, raw: Array, terminal: Array) -> tuple[int, int]:
+    """Store one more than each capacity, which tells an arc of capacity 0 from none.
+
+    `raw` has all upward ways, then all downward ones. Returns a verdict, and the sum over the direct arcs.
+    """
+    direct = 0
+    for k in range(len(slot)):
+        if slot[k] >= 0:
+            place = np.uint64((slot[k] & 1) * size + (slot[k] >> 1))
+            if raw[place] or units[k] >= most:
+                return _PARALLEL if raw[place] else _TOO_LARGE, 0
+            raw[place] = units[k] + 1
+        elif slot[k] == DIRECT:
+            direct += units[k]
+        elif slot[k] != IDLE:
+            if terminal[np.uint64(terminal_index(slot[k]))]:
+                return _PARALLEL, 0
+            terminal[np.uint64(terminal_index(slot[k]))] = units[k] + 1
+    return _FITS, direct
+
+
+@kernel
+def _survey(raw: Array, opposite: Array) -> tuple[int, int, int]:
+    """The largest capacity of a plane, how many are neither 0 nor that, and how many differ from the opposite."""
+    largest = raw.dtype.type(1)
+    for k in range(len(raw)):
+        largest = max(largest, raw[k])
+    between, different = 0, 0
+    for k in range(len(raw) if largest > 1 else 0):
+        between += (raw[k] > 1) & (raw[k] < largest)
+        different += raw[k] != opposite[k]
+    return largest - 1, between, different
+
+
+def _raw_planes(locator: Locator, boxes: Boxes, scale: Scale) -> tuple[Array, Array, int]:
+    """In the type that the first arcs suggest, and again in a wider one if that was too narrow."""
+    graph, links = boxes.graph, len(boxes.steps) * boxes.num_local
+    top = graph.team.max(scale.units(graph._arcs(slice(0, min(graph._own_arcs, 1024)))[2]).max(initial=0))
+    for kind in (np.uint16, np.int32, np.int64)[(top >= 2**15) + (top >= 2**30) :]:
+        raw, terminal = np.zeros(2 * links, kind), np.zeros(2 * boxes.num_local, np.int64)
+        verdict, direct = _FITS, 0
+        for found, route, slot in locator.at_hosts():
+            units = route.send(scale.units(found.capacity))
+            if verdict == _FITS:
+                verdict, more = _fill(slot, units, np.iinfo(kind).max, links, raw, terminal)
+                direct += more
+        if (verdict := graph.team.max(verdict)) == _PARALLEL:
+            raise NotALatticeError
+        if verdict == _FITS:
+            break
+    return raw.reshape(2, len(boxes.steps), boxes.num_local), terminal, direct
+
+
+def planes_of_arcs(locator: Locator, boxes: Boxes, scale: Scale, changeable: bool, with_degree: bool) -> Planes:
+    """`with_degree` counts the links at each vertex as a list would, those of capacity 0 included."""
+    team, (raw, terminal, direct) = boxes.graph.team, _raw_planes(locator, boxes, scale)
+
+    def way_of(half: int) -> _Way:
+        own = raw[half & 1, half >> 1]
+        largest, between, different = _survey(own, raw[~half & 1, half >> 1])
+
+        def write(plane: Array, as_flags: bool) -> None:
+            for chunk in chunks_of(len(own)):
+                plane[chunk] = own[chunk] > 1 if as_flags else own[chunk] - (own[chunk] > 0)
+
+        return _Way(half if different else None, int(largest), not between, write)
+
+    coded = _coded(team, list(map(way_of, range(2 * len(boxes.steps)))), boxes.num_local, changeable)
+    degree = np.zeros(boxes.num_local, np.uint32) if with_degree else None
+    for step, up, down in zip(np.abs(boxes.steps), *raw, strict=True):
+        if degree is not None and step:
+            is_there = (up | down) > 0
+            degree += is_there
+            degree[step:] += is_there[:-step]
+    narrow = np.empty(len(terminal), np.int64 if changeable or team.max(terminal.max()) >= 2**31 else np.int32)
+    np.subtract(terminal, terminal > 0, out=narrow, casting="unsafe")
+    return Planes(*coded, narrow, direct, degree)
+
+
+def _units(scale: Scale, weight: Array) -> Array:
+    """Weights that no link has may be negative or NaN."""
+    if weight.dtype.kind == "i" and not scale.exponent and weight.max(initial=0) <= scale.ceiling:
+        return weight
+    return scale.units(np.fmax(weight, 0).ravel()).reshape(weight.shape)
+
+
+def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes:
+    """For a grid that lists no offset together with its opposite."""
+    team, layer = grid.team, grid.cells // grid.shape[0]
+    route = boxes.route_of(*(grid.slabs[team.rank : team.rank + 2] * layer).tolist()) if team.size > 1 else None
+    box_shape = tuple(one.stop - one.start for one in boxes.box)
+
+    def in_box(slab: Array) -> Array:
+        """Where all ranks have the same single number, nothing needs to move."""
+        if route is None:
+            return slab
+        singles = set(team.gather(slab.flat[0] if stored_part(slab).size == 1 else None if slab.size else "none")) - {"none"}
+        if len(singles) == 1 and None not in singles:
+            return np.broadcast_to(singles.pop(), box_shape)
+        return route.send(slab.astype(np.result_type(*team.gather(slab.dtype))).ravel()).reshape(box_shape)
+
+    present = None
+    if grid.present is not None:
+        present = np.zeros(boxes.num_local, np.bool_)
+        boxes.frame(present)[boxes.box] = in_box(grid.own_present)
+        halo.update_ghosts(present)
+
+    def ways() -> Iterator[_Way]:
+        for offset, step in zip(boxes.lattice.offsets, boxes.steps.tolist(), strict=True):
+            there, back = (one.weight for one in grid.weights if one.offset == offset)
+            is_same = not team.any(there.size and there.__array_interface__ != back.__array_interface__)
+            both = [in_box(there)] * 2 if is_same else [in_box(there), in_box(back)]
+            for half, weight in enumerate(both[:: -1 if step < 0 else 1]):
+                yield way_of(offset, step, weight, None if is_same else half)
+
+    def way_of(offset: tuple[int, ...], step: int, weight: Array, key: Any) -> _Way:
+        inside, hosts = boxes.hosts_of(offset)
+        units = _units(scale, stored_part(weight[inside]))
+        largest = int(units.max(initial=0)) if weight[inside].size else 0
+
+        def write(plane: Array, as_flags: bool) -> None:
+            lower = boxes.frame(plane)[shifted(hosts, offset) if step < 0 else hosts]
+            lower[...] = units > 0 if as_flags else units
+            if present is not None:
+                lower *= boxes.frame(present)[hosts] & boxes.frame(present)[shifted(hosts, offset)]
+
+        return _Way(None if units.size == 1 else key, largest, bool(np.all((units == 0) | (units == largest))), write)
+
+    coded = _coded(team, list(ways()), boxes.num_local, changeable=False)
+    bias = in_box(grid.bias)
+    extremes = [bias.max(initial=0).item(), min(-bias.min(initial=0).item(), np.inf if bias.dtype.kind == "f" else 2**63 - 1)]
+    is_narrow = team.max(scale.units(np.array(extremes)).max()) < 2**31
+    terminal = np.zeros((boxes.num_local, 2), np.int32 if is_narrow else np.int64)
+    layers = max(len(chunks_of(bias.size)), 1)
+    for start in range(0, len(bias), step := -(-len(bias) // layers) or 1):
+        part = bias[start : start + step].astype(np.result_type(bias, np.int32 if bias.itemsize < 4 else np.int64))
+        part = part if part.dtype.kind == "f" else np.maximum(part, -np.iinfo(part.dtype).max)
+        for kind, signed in enumerate((part, -part)):
+            boxes.frame(terminal[:, kind])[boxes.box][start : start + step] = _units(scale, np.maximum(signed, 0))
+    return Planes(*coded, terminal.ravel())
