@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, sorted_set
+from mpiflow.tmpk import K
 from mpiflow.compiled.kernel import kernel
 from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
@@ -130,5 +131,50 @@ def _fill_leaving_links(links: Links, side: Array, excess: Array) -> None:
             link = next_uneven(links, key, link + 1, stop, side)
 
 
-def closed(network: Network, owned_side: Array) -> Guess:
-    return Guess(owned_side, False)
+def closed(network: Network, owned_side: Array) -> Guess | None:
+    """A side near the given one that no link with very much room leaves. None if it cannot be saturated.
+
+    Filling such a link would make far more load than balancing has left anywhere.
+    """
+    halo, side = network.halo, network.with_ghosts(owned_side)
+    limit = min(K["WIDE"] * network.team.max(max(network.excess.max(), -network.excess.min(), 1)), NARROW_LIMIT // 2)
+    grow = K["GROW"]
+    if network.largest_link > limit:
+        stack = np.empty(network.num_local, np.uint32)
+        count = _seed_closure(network.adjacency, side, limit, stack, grow)
+        while True:
+            _close(network.adjacency, side, limit, stack, count, grow)
+            heard = halo.portal_vertex[(halo.swap(side[halo.portal_vertex]) == grow) & (side[halo.portal_vertex] != grow)]
+            if not network.team.any(count := len(heard := sorted_set(heard))):
+                break
+            side[heard], stack[:count] = grow, heard
+    return Guess(side[: network.num_owned], False) if can_saturate(network, side[: network.num_owned]) else None
+
+
+@kernel
+def _seed_closure(links: Links, side: Array, limit: int, stack: Array, grow: int) -> int:
+    count = 0
+    for run in range(count_runs(links)):
+        link, stop, key = run_at(links, run)
+        link = next_uneven(links, key, link, stop, side)
+        while link < stop:
+            tail, head, half = ends_of(links, key, link)
+            if room(links, tail, half, np.int64(side[head])) > limit:
+                stack[count] = vertex = tail if side[head] == grow else head
+                side[vertex] = grow
+                count += 1
+            link = next_uneven(links, key, link + 1, stop, side)
+    return count
+
+
+@kernel
+def _close(links: Links, side: Array, limit: int, stack: Array, count: int, grow: int) -> None:
+    while count:
+        count -= 1
+        vertex = stack[count]
+        start, end = entries_of(links, vertex)
+        for k in range(start, end):
+            other = neighbour(links, vertex, k)
+            if other < len(side) and side[other] != grow and room(links, vertex, half_of(links, k), 1 - grow) > limit:
+                side[other], stack[count] = grow, other
+                count += 1

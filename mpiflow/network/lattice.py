@@ -52,6 +52,8 @@ class LatticeNetwork(Network):
         has_long_codes = self.code.itemsize >= 4 and self.team.max(self.code.max()) >= NARROW_LIMIT
         is_wide = has_long_codes or self.code.itemsize == 8 or self.largest_link >= NARROW_LIMIT and self.terminal.itemsize == 8
         self._hold_flows_in(np.int64 if is_wide else np.int32, sparse_zeros(len(steps) * self.num_local, np.int64 if is_wide else np.int32))
+        from mpiflow.tmpk import K
+        if K["HUGE"]: self.flow = np.zeros_like(self.flow)
         self.link_limit = UNIT_LIMIT if self.code.itemsize == 8 else NARROW_LIMIT
         release_memory(graph.num_arcs // self.team.size)
         self.excess = np.empty(self.num_local, np.int64)

@@ -40,7 +40,8 @@ def after(phase: Phase, bounds: Bounds, options: Options) -> Phase:
     finisher = Finisher(network, options.gap)
     finisher.from_nothing = phase.from_nothing
     if phase.side is not None:
-        finisher.start_from(guess.closed(network, phase.side))
+        if closed := guess.closed(network, phase.side):
+            finisher.start_from(closed)
     elif not phase.from_nothing:
         guessed, bounds.cut = guess.choose(network, phase.excess()[0], bounds.lower, bounds.cut)
         finisher.start_from(guessed)

@@ -1,0 +1,128 @@
+"""Kernels of the sweeps on a lattice, which work a tile of consecutive vertices at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import inlined, kernel, prefetch
+from mpiflow.compiled.vectors import LANES, move_apart, move_in_pairs
+from mpiflow.network.links import Strided
+from mpiflow.partition.boxes import TILE
+
+# What a move along one offset needs: its step, where its planes start, and its widths.
+MOVE = np.dtype(
+    [(name, np.int64) for name in ("step", "flow", "there", "back")]
+    + [(name, np.float32) for name in ("width_there", "width_back")]
+)
+ORDERS = 16  # of the moves, which the tiles take in turn
+_TILES_A_TURN = 32
+_AHEAD = TILE
+
+
+@inlined
+def _move_tile(move: Any, code: Array, flow: Array, excess: Array, first: int, factor: Any) -> None:
+    step, plane, there, back = move.step, move.flow, move.there, move.back
+    up, down = move.width_there, move.width_back
+    # With many offsets there are more planes than the processor follows by itself.
+    prefetch(code, (there if up else back) + first + _AHEAD)
+    for k in range(0, TILE, LANES):
+        prefetch(flow, plane + first + _AHEAD + k)
+    if step >= LANES:
+        for k in range(0, TILE, LANES):
+            v = first + k
+            move_apart(flow, plane + v, excess, v, v + step, code, there + v, back + v, up, down, factor)
+    elif step == 1:
+        for parity in range(2):
+            for k in range(0, TILE, LANES):
+                v = first + k + parity
+                move_in_pairs(flow, plane + v, excess, v, v, code, there + v, back + v, up, down, factor)
+    else:
+        for v in range(first, first + TILE):
+            wanted = flow[plane + v] + factor * (excess[v] - excess[v + step])
+            moved = max(min(wanted, up * np.float32(code[there + v])), -down * np.float32(code[back + v]))
+            amount, flow[plane + v] = moved - flow[plane + v], moved
+            excess[v] -= amount
+            excess[v + step] += amount
+
+
+@kernel
+def sweep(moves: Array, turn: int, code: Array, flow: Array, excess: Array, is_active: Array, lag: int, factors: Array, vary: int) -> None:
+    """One sweep of the active tiles for each of `factors`. `moves` has a row for each of the ORDERS.
+
+    The sweeps share one pass over memory: each follows the last at a distance of `lag` tiles.
+    """
+    for front in range(0, len(is_active) + lag * (len(factors) - 1), _TILES_A_TURN):
+        for k in range(len(factors)):
+            for tile in range(max(front - k * lag, 0), min(front + _TILES_A_TURN - k * lag, len(is_active))):
+                if is_active[np.uint64(tile)]:
+                    order = np.uint64(turn + k + 7 * (tile >> vary)) % np.uint64(ORDERS)
+                    for place in range(moves.shape[1]):
+                        _move_tile(moves[order, np.uint64(place)], code, flow, excess, tile * TILE, factors[k])
+
+
+@kernel
+def review(excess: Array, may_differ: Array, patience: float, least_margin: float, margin: Array, is_undecided: Array) -> None:
+    """A tile's `margin` is how far its excesses are from changing sign, and 0 if they have both signs.
+
+    It is undecided if, at the pace since the last review, that margin is gone within `patience` reviews.
+    """
+    bits = excess.view(np.int32)  # unlike those of floats, minima of integers vectorise
+    for tile in range(len(margin)):
+        is_undecided[tile] = False
+        if may_differ[tile]:
+            least, negatives, own = np.int32(2**31 - 1), np.int32(0), bits[tile * TILE :]
+            for k in range(TILE):
+                least = np.int32(min(least, np.int32(own[k] & 0x7FFFFFFF)))
+                negatives = np.int32(negatives + (own[k] < 0))
+            now = np.int32(least).view(np.float32) * ((negatives == 0) - (negatives == TILE))
+            is_undecided[tile] = abs(now) <= least_margin + patience * abs(now - margin[tile])
+            margin[tile] = now
+
+
+@kernel
+def mark_beside(flags: Array, distances: Array, marks: Array) -> None:
+    """Mark each tile from which one of the `distances` leads to a flagged one."""
+    for distance in distances:
+        own, others = marks[max(-distance, 0) :], flags[max(distance, 0) :]
+        for tile in range(min(len(own), len(others))):
+            own[tile] |= others[tile]
+
+
+@kernel
+def round_flows(links: Strided, code: Array, real: Array, is_used: Array, excess: Array) -> None:
+    """From `real` to the links' own flows, which may share its memory. Adds them to the excesses."""
+    for tile in range(len(is_used)):
+        for offset in range(len(links.way) // 2 * is_used[tile]):
+            up, down, first = links.way[2 * offset], links.way[2 * offset + 1], tile * TILE
+            flows, reals = links.flow[up.flow + first :], real[up.flow + first :]
+            there, back, most, least = code[up.code + first :], code[down.code + first :], up.usable, -down.usable
+            for k in range(TILE):
+                flows[k] = max(min(np.int64(np.rint(reals[k])), most * there[k]), least * back[k])
+            tails, heads = excess[first:], excess[first + up.step :]
+            for k in range(TILE):
+                tails[k] -= flows[k]
+            for k in range(TILE):
+                heads[k] += flows[k]
+
+
+@kernel
+def unround_flows(links: Strided, real: Array, is_used: Array) -> None:
+    """The way back. Marks the tiles that have any flow, and leaves the pages of the others unwritten."""
+    for tile in range(len(is_used)):
+        for offset in range(len(links.way) // 2):
+            first = links.way[2 * offset].flow + tile * TILE
+            flows, reals, any_flow = links.flow[first:], real[first:], 0
+            for k in range(TILE):
+                any_flow |= flows[k]
+            if any_flow:
+                is_used[tile] = True
+                for k in range(TILE):
+                    reals[k] = flows[k]
+
+
+@kernel
+def even_out(excess: Array, vertices: Array, share: Array, differences: Array, factor: Any) -> None:
+    """Move the copies of each vertex towards each other, as if a link without limit joined them."""
+    for portal in range(len(vertices)):
+        excess[vertices[portal]] += factor * share[portal] * differences[portal]
