@@ -1,5 +1,7 @@
 """Over-relaxed sweeps on a lattice, in vector instructions: the warm start of `auto` there."""
 
+import math
+
 import numpy as np
 
 from mpiflow.balancing import tiles
@@ -10,12 +12,24 @@ from mpiflow.network.certificate import Cut
 from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.phase import Phase, State
 from mpiflow.partition.boxes import TILE
-from mpiflow.tmpk import K
 
+# A wide stencil costs more in each sweep and carries excess further, so the sweeps share a budget of moves.
+_MOVES_A_VERTEX, _MOST_SWEEPS = 1024, 128
 _SWEEPS_A_STEP = 16
+_SWEEPS_A_PASS = 4  # over memory, after which the tiles are reviewed
+_SWEEPS_AN_EXCHANGE = 2
+_MOST_RELAXATION = 1.94  # 1 evens a link's ends out, and 2 swaps them
+_CALMING_SWEEPS = 12  # overshooting blurs the signs, so the relaxation falls back to 1 over the last ones
+_PATIENCE = 8.0  # passes within which a tile must be likely to change sign, to be swept
+_BIAS = 2.0**-8  # counts an excess of 0 as negative, and keeps differences from fading into slow subnormals
+_HOPELESS = 20  # times the lower bound: a trivial cut above this after one step means that flow travels far
 
 
 def _moves_of(network: LatticeNetwork) -> Array:
+    """The offsets in rising order, but shuffled where they differ along the last axis only.
+
+    In one fixed order, over-relaxed excess drifts sideways instead of following one-way links.
+    """
     way, boxes = network.way, network.ownership
     moves = np.zeros(len(way) // 2, tiles.MOVE)
     moves["step"], moves["flow"] = way["step"][::2], way["flow"][::2]
@@ -23,58 +37,66 @@ def _moves_of(network: LatticeNetwork) -> Array:
     moves["width_there"], moves["width_back"] = way["usable"].reshape(-1, 2).T
     upwards = np.array(boxes.lattice.offsets) * np.sign(boxes.steps)[:, None]
     draws = np.random.default_rng(0).random((tiles.ORDERS, len(moves)))
-    keep = {0: 9, 1: upwards.shape[1] - 1, 2: 0, 3: 1}[K["O"]]
-    return moves[np.array([np.lexsort([draw, *upwards.T[:keep][::-1]]) for draw in draws])]
+    return moves[np.array([np.lexsort([draw, *upwards.T[-2::-1]]) for draw in draws])]
 
 
 class _Relaxation:
-    """The network's flow in 32-bit floats, which take the place of its integers until `settle`."""
+    """The network's flow in 32-bit floats, which take the place of its integers until `settle`.
+
+    Only tiles with a link into an undecided tile are swept, so what no excess comes near is never written.
+    """
 
     def __init__(self, network: LatticeNetwork, has_flow: bool) -> None:
         self._network, halo, links = network, network.halo, network.links
-        self._moves = _moves_of(network)
-        steps = network.way["step"][::2]
-        self._reach = np.unique(np.r_[0, steps // TILE, -(-steps // TILE)])  # in tiles
+        self._moves, steps = _moves_of(network), network.way["step"][::2]
+        self._reach = np.unique(np.r_[0, steps // TILE, -(-steps // TILE)])  # of the links, in tiles
+        layer = math.prod(network.ownership.shape[1:]) // TILE
+        self._lag = min(int(self._reach[-1]), layer) + 1  # a longer one would not stay in the cache
         self._inside = slice(links.start // TILE, links.stop // TILE)
         flags = np.zeros((5, network.num_local // TILE), np.bool_)
         self._is_used, self._is_active, self._is_undecided, self._may_differ, self._has_portal = flags
         self._has_portal[halo.portal_vertex // TILE] = self._may_differ[:] = True
         is_narrow = network.flow.itemsize == 4
-        self.flow = network.flow.view(np.float32) if is_narrow else sparse_zeros(len(network.flow), np.float32)
+        self._flow = network.flow.view(np.float32) if is_narrow else sparse_zeros(len(network.flow), np.float32)
         if has_flow:
-            tiles.unround_flows(links, self.flow, self._is_used)
+            tiles.unround_flows(links, self._flow, self._is_used)
         self.excess = halo.totals(network.excess.astype(np.float32))
         if halo.neighbours:
             self._share = 1 / halo.copies[halo.portal_vertex].astype(np.float32)
             self.excess[halo.portal_vertex] *= self._share
-        self.excess -= K["EPS"]
-        self._least = 0.5 * network.is_two_way
-        self._margin = np.zeros(len(self._is_used), np.float32)
-        tiles.review(self.excess, self._may_differ, 0.0, self._least, self._margin, self._is_undecided)
+        self.excess -= _BIAS
+        # Across two-way links, deficits spread into empty vertices as usefully as excess does.
+        self._least_margin, self._margin = 0.5 * network.is_two_way, np.zeros(len(self._is_used), np.float32)
+        self._review(0.0)
         self._is_undecided |= self._margin > 0
 
+    def _review(self, patience: float) -> None:
+        tiles.review(self.excess, self._may_differ, patience, self._least_margin, self._margin, self._is_undecided)
+
     def sweep(self, turn: int, relaxation: Array) -> None:
+        """Collective. One pass, with a sweep for each entry of `relaxation`."""
         network, halo, active = self._network, self._network.halo, self._is_active
         active[:] = False
         tiles.mark_beside(self._is_undecided, self._reach, active)
         active[: self._inside.start] = active[self._inside.stop :] = False
         self._is_used |= active
-        factors, lag = (relaxation / 2).astype(np.float32), min(int(self._reach[-1]), K["LAG"] * int(network.ownership.frames.stride[network.team.rank, 0]) // TILE) + 1
-        count = K["EX"] if halo.neighbours else len(factors)
-        for k in range(0, len(factors), count):
-            tiles.sweep(self._moves, turn + k, network.code, self.flow, self.excess, active, lag, factors[k : k + count], K["V"])
+        arrays = network.code, self._flow, self.excess, active
+        count = _SWEEPS_AN_EXCHANGE if halo.neighbours else len(relaxation)
+        for k, factors in enumerate((relaxation / 2).astype(np.float32).reshape(-1, count)):
+            tiles.sweep(self._moves, turn + k * count, *arrays, self._lag, factors)
             if halo.neighbours:
                 own = self.excess.take(halo.portal_vertex, mode="clip")
-                tiles.even_out(self.excess, halo.portal_vertex, self._share, halo.swap(own) - own, 2 * factors[k])
-        network.team.traffic.work += len(factors) * self._moves.shape[1] * TILE * int(np.count_nonzero(active))
+                tiles.even_out(self.excess, halo.portal_vertex, self._share, halo.swap(own) - own, 2 * factors[-1])
+        network.team.traffic.work += len(relaxation) * self._moves.shape[1] * TILE * int(active.sum())
         self._may_differ[:] = self._has_portal
         tiles.mark_beside(active, -self._reach, self._may_differ)
-        tiles.review(self.excess, self._may_differ, float(K["RATE"]), self._least, self._margin, self._is_undecided)
+        self._review(_PATIENCE)
 
     def settle(self) -> None:
+        """Collective."""
         network = self._network
         network._clear_excess()
-        tiles.round_flows(network.links, network.code, self.flow, self._is_used, network.excess)
+        tiles.round_flows(network.links, network.code, self._flow, self._is_used, network.excess)
         network.halo.add_to_owners(network.excess)
 
 
@@ -93,21 +115,24 @@ class PlaneSweeps(Phase):
             self._real = None
 
     def advance(self, step: int) -> None:
-        network, total = self.network, K["N"]
-        if not self._sweeps and (not total or starts_from_few_vertices(network)):
+        network = self.network
+        if not self._sweeps and starts_from_few_vertices(network):
             self.done = self.from_nothing = True
             return
+        affordable = _MOVES_A_VERTEX // len(network.ownership.steps) // _SWEEPS_A_STEP * _SWEEPS_A_STEP
+        total = min(max(affordable, _SWEEPS_A_STEP), _MOST_SWEEPS)
         self._real = real = self._real or _Relaxation(network, self._sweeps > 0)
-        for k in self._sweeps + np.arange(_SWEEPS_A_STEP).reshape(-1, K["PASS"]):
-            left = (total - 1 - k).clip(0)
-            real.sweep(int(k[0]), np.minimum(K["TOP"], 2 - 1 / (1 + np.minimum(k + 1, left * 8 / K["CALM"]))))
+        for sweeps in self._sweeps + np.arange(_SWEEPS_A_STEP).reshape(-1, _SWEEPS_A_PASS):
+            pace = np.minimum(sweeps + 1, (total - 1 - sweeps).clip(0) * 8 / _CALMING_SWEEPS)
+            real.sweep(int(sweeps[0]), np.minimum(2 - 1 / (1 + pace), _MOST_RELAXATION))
         self._sweeps += _SWEEPS_A_STEP
-        if K["X"] and (K["X"] > 1 or self._sweeps >= total):
-            low, act = network.team.reduce([real.excess.clip(0).sum(dtype=float), real._is_active.mean() / network.team.size])
-            network.team.rank or print("  ", self._sweeps, network.total_supply - low, round(act, 3), real._is_used.mean().round(3), flush=True)
         if self._sweeps >= total:
-            self.side, self.done = real.excess > K["GUESS"], True
+            self.side, self.done = real.excess > 0, True
             self._settle()
+            # Without any gain the flow is of no use, and its excesses might overflow a sum.
+            if not certificate.lower_bound(network, network.excess):
+                network.clear_flow()
+                self.from_nothing = True
 
     def wants_bounds(self, steps: int) -> bool:
         return self._watch_gap

@@ -47,7 +47,7 @@ def _move_tile(move: Any, code: Array, flow: Array, excess: Array, first: int, f
 
 
 @kernel
-def sweep(moves: Array, turn: int, code: Array, flow: Array, excess: Array, is_active: Array, lag: int, factors: Array, vary: int) -> None:
+def sweep(moves: Array, turn: int, code: Array, flow: Array, excess: Array, is_active: Array, lag: int, factors: Array) -> None:
     """One sweep of the active tiles for each of `factors`. `moves` has a row for each of the ORDERS.
 
     The sweeps share one pass over memory: each follows the last at a distance of `lag` tiles.
@@ -56,7 +56,7 @@ def sweep(moves: Array, turn: int, code: Array, flow: Array, excess: Array, is_a
         for k in range(len(factors)):
             for tile in range(max(front - k * lag, 0), min(front + _TILES_A_TURN - k * lag, len(is_active))):
                 if is_active[np.uint64(tile)]:
-                    order = np.uint64(turn + k + 7 * (tile >> vary)) % np.uint64(ORDERS)
+                    order = np.uint64(turn + k + 7 * tile) % np.uint64(ORDERS)
                     for place in range(moves.shape[1]):
                         _move_tile(moves[order, np.uint64(place)], code, flow, excess, tile * TILE, factors[k])
 

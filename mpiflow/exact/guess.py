@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, sorted_set
-from mpiflow.tmpk import K
 from mpiflow.compiled.kernel import kernel
 from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
@@ -31,6 +30,9 @@ _TURNS = (True, False, True, False)  # whether vertices join the source side, or
 _WORTH_POLISHING = 0.01
 # A cut this close to the terminals' own says nothing: uncuttable arcs spoil every threshold.
 _ROUGH = 0.9
+# The signs that sweeps in floats leave are a good guess, unless their cut is this far above the lower bound.
+_WORTH_THRESHOLDS = 0.1
+_WIDE = 16  # times the largest load: the room from which a link is not worth filling
 
 
 class Guess(NamedTuple):
@@ -50,6 +52,19 @@ def choose(network: Network, excess: Array, lower: int, cut: Cut) -> tuple[Guess
     # Several ranks improve a rough guess later, from their regions' cuts, which they find faster without.
     use_signs = is_rough and network.team.size == 1 and can_saturate(network, signs)
     return Guess(signs if use_signs else cut.side, is_rough), cut
+
+
+def improve(network: Network, excess: Array, lower: int, cut: Cut, signs: Array) -> tuple[Guess, Cut]:
+    """Like `choose`, from the `signs` of excesses that were finer than units."""
+    side = _closed(network, signs)
+    if not can_saturate(network, side[: network.num_owned]):
+        return choose(network, excess, lower, cut)
+    best = certificate.cut_of(network, side)
+    if best.capacity - lower > _WORTH_THRESHOLDS * best.capacity and network.largest_link < NARROW_LIMIT:
+        by_threshold = certificate.best_threshold_cut(network, excess)
+        if by_threshold.capacity < min(best.capacity, certificate.trivial_cut(network).capacity * _ROUGH):
+            best = polished(network, by_threshold.side) or by_threshold
+    return Guess(best.side, False), best if best.capacity < cut.capacity else cut
 
 
 def polished(network: Network, owned_side: Array) -> Cut | None:
@@ -131,28 +146,29 @@ def _fill_leaving_links(links: Links, side: Array, excess: Array) -> None:
             link = next_uneven(links, key, link + 1, stop, side)
 
 
-def closed(network: Network, owned_side: Array) -> Guess | None:
-    """A side near the given one that no link with very much room leaves. None if it cannot be saturated.
+def _closed(network: Network, owned_side: Array) -> Array:
+    """The local vertices of a side, and all that it reaches by links with very much room.
 
     Filling such a link would make far more load than balancing has left anywhere.
     """
     halo, side = network.halo, network.with_ghosts(owned_side)
-    limit = min(K["WIDE"] * network.team.max(max(network.excess.max(), -network.excess.min(), 1)), NARROW_LIMIT // 2)
-    grow = K["GROW"]
-    if network.largest_link > limit:
+    heaviest = network.team.max(max(network.excess.max(), -network.excess.min(), 1))
+    if network.largest_link > (limit := min(_WIDE * heaviest, NARROW_LIMIT // 2)):
         stack = np.empty(network.num_local, np.uint32)
-        count = _seed_closure(network.adjacency, side, limit, stack, grow)
+        count = _cross_wide_links(network.adjacency, side, limit, stack)
         while True:
-            _close(network.adjacency, side, limit, stack, count, grow)
-            heard = halo.portal_vertex[(halo.swap(side[halo.portal_vertex]) == grow) & (side[halo.portal_vertex] != grow)]
-            if not network.team.any(count := len(heard := sorted_set(heard))):
+            _follow_wide_links(network.adjacency, side, limit, stack, count)
+            own = side[halo.portal_vertex]
+            heard = sorted_set(halo.portal_vertex[halo.swap(own) > own])
+            if not network.team.any(count := len(heard)):
                 break
-            side[heard], stack[:count] = grow, heard
-    return Guess(side[: network.num_owned], False) if can_saturate(network, side[: network.num_owned]) else None
+            side[heard], stack[:count] = True, heard
+    return side
 
 
 @kernel
-def _seed_closure(links: Links, side: Array, limit: int, stack: Array, grow: int) -> int:
+def _cross_wide_links(links: Links, side: Array, limit: int, stack: Array) -> int:
+    """Add the far ends of those that leave the side, and list them."""
     count = 0
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
@@ -160,21 +176,21 @@ def _seed_closure(links: Links, side: Array, limit: int, stack: Array, grow: int
         while link < stop:
             tail, head, half = ends_of(links, key, link)
             if room(links, tail, half, np.int64(side[head])) > limit:
-                stack[count] = vertex = tail if side[head] == grow else head
-                side[vertex] = grow
+                stack[count] = vertex = tail if side[head] else head
+                side[vertex] = True
                 count += 1
             link = next_uneven(links, key, link + 1, stop, side)
     return count
 
 
 @kernel
-def _close(links: Links, side: Array, limit: int, stack: Array, count: int, grow: int) -> None:
+def _follow_wide_links(links: Links, side: Array, limit: int, stack: Array, count: int) -> None:
     while count:
         count -= 1
         vertex = stack[count]
         start, end = entries_of(links, vertex)
         for k in range(start, end):
             other = neighbour(links, vertex, k)
-            if other < len(side) and side[other] != grow and room(links, vertex, half_of(links, k), 1 - grow) > limit:
-                side[other], stack[count] = grow, other
+            if other < len(side) and not side[other] and room(links, vertex, half_of(links, k), 0) > limit:
+                side[other], stack[count] = True, other
                 count += 1

@@ -26,6 +26,7 @@ from mpiflow.graph.grid import Grid
 from mpiflow.graph.ids import exact_vertices, id_text, listed
 from mpiflow.graph.nodes import ids_of_nodes, networkx_arcs
 from mpiflow.graph.stream import Columns, Stream
+from mpiflow.graph.strides import sample_positions
 from mpiflow.graph.table import table_arcs
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team, chunks_of
@@ -109,6 +110,13 @@ class Graph:
         made = self._stream.read(chunk) if self._stream and not held.keys() >= {*_COLUMNS} else ()
         tail, head, capacity = (held[name][chunk] if name in held else made[k] for k, name in enumerate(_COLUMNS))
         return tail, head, capacity
+
+    def _sample(self) -> Array:
+        """Rows of a tail and a head, as this rank's part of a sample of all arcs."""
+        runs = sample_positions(self._own_arcs, self.num_arcs)
+        if self._stream and not vars(self).keys() & {"tail", "head"}:
+            return self._stream.ends_at(runs)
+        return as_int64(np.c_[self.tail[runs.ravel()], self.head[runs.ravel()]])
 
     def _capacities(self) -> Iterator[tuple[Array, int]]:
         """This rank's capacities in any order, as arrays that each stand so many times; on rank 0 the amounts too."""

@@ -27,6 +27,11 @@ class Stream:
             whole[chunk] = self.read(chunk)[k]
         return whole
 
+    def ends_at(self, runs: Array) -> Array:
+        """Rows of a tail and a head, for rows of consecutive positions."""
+        pieces = [np.c_[self.read(slice(int(run[0]), int(run[-1]) + 1))[:2]] for run in runs if len(run)]
+        return np.concatenate([np.empty((0, 2), np.int64), *pieces])
+
     def capacities(self) -> Iterator[tuple[Array, int]]:
         """All capacities in any order, as arrays that each stand so many times."""
         return ((self.read(chunk)[2], 1) for chunk in chunks_of(self.length))

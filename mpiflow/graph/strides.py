@@ -1,12 +1,11 @@
 """Telling from a sample of the arcs whether a graph is a lattice, and which."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, as_int64
+from mpiflow.compiled.arrays import Array, sorted_set
 from mpiflow.graph.grid_weights import Offset, Shape
 from mpiflow.parallel.team import Team
 
@@ -32,15 +31,14 @@ def divisors(number: int) -> Array:
     return np.union1d(small, number // small)
 
 
-def sample_of(team: Team, length: int, num_arcs: int, ends_of: Callable[[slice], tuple[Array, Array]]) -> Array:
-    """Rows of a tail and a head from this rank's `length` arcs, as its part of a sample of all."""
+def sample_positions(length: int, num_arcs: int) -> Array:
+    """Rows of consecutive positions among a rank's `length` arcs: its part of a sample of all."""
     runs = -(-_SAMPLE * length // max(num_arcs * _RUN, 1))
     if runs * _RUN >= length:
-        return as_int64(np.column_stack(ends_of(slice(0, length))))
+        return np.arange(length)[None]
     # The golden ratio keeps the runs from falling into step with the rows of a lattice.
     starts = (np.arange(runs) + np.arange(runs) * 0.618034 % 1) * (length - _RUN) // runs
-    pieces = [ends_of(slice(start, start + _RUN)) for start in starts.astype(int).tolist()]
-    return as_int64(np.column_stack([np.concatenate(ends) for ends in zip(*pieces, strict=True)]))
+    return starts.astype(np.int64)[:, None] + np.arange(_RUN)
 
 
 def find_lattice(team: Team, sample: Array, num_vertices: int, num_arcs: int, terminals: Array) -> Lattice | None:
@@ -48,9 +46,13 @@ def find_lattice(team: Team, sample: Array, num_vertices: int, num_arcs: int, te
 
     Only the arcs of the `sample` are known to fit the answer.
     """
-    links = np.sort(sample[~np.isin(sample, terminals).any(axis=1) & (sample[:, 0] != sample[:, 1])])
-    if num_arcs < FEWEST_ARCS or team.any(len(np.unique(links[:, 1] - links[:, 0])) > _MOST_OFFSETS):
+    if num_arcs < FEWEST_ARCS:
         return None
+    lower, upper = np.minimum(*sample.T), np.maximum(*sample.T)
+    is_inner = (lower != upper) & ~np.isin(lower, terminals) & ~np.isin(upper, terminals)
+    if team.any(len(sorted_set((upper - lower)[is_inner])) > _MOST_OFFSETS):
+        return None
+    links = np.c_[lower[is_inner], upper[is_inner]]
     links, sampled = np.concatenate(team.gather(links)), team.sum(len(sample))
     steps, step_of = np.unique(links[:, 1] - links[:, 0], return_inverse=True)
     if not 0 < len(steps) <= _MOST_OFFSETS or num_arcs * len(links) / sampled < _LEAST_FILLED * len(steps) * num_vertices:

@@ -51,22 +51,24 @@ class LatticeNetwork(Network):
         self.way["code"], self.way["width"] = np.multiply(planes.plane, self.num_local), planes.width
         has_long_codes = self.code.itemsize >= 4 and self.team.max(self.code.max()) >= NARROW_LIMIT
         is_wide = has_long_codes or self.code.itemsize == 8 or self.largest_link >= NARROW_LIMIT and self.terminal.itemsize == 8
-        self._hold_flows_in(np.int64 if is_wide else np.int32, sparse_zeros(len(steps) * self.num_local, np.int64 if is_wide else np.int32))
-        from mpiflow.tmpk import K
-        if K["HUGE"]: self.flow = np.zeros_like(self.flow)
+        self._hold_flows(self._zeros(np.int64 if is_wide else np.int32))
         self.link_limit = UNIT_LIMIT if self.code.itemsize == 8 else NARROW_LIMIT
         release_memory(graph.num_arcs // self.team.size)
         self.excess = np.empty(self.num_local, np.int64)
         self._clear_excess()
 
-    def _hold_flows_in(self, kind: Any, flow: Array) -> None:
-        self.room_type, self.flow = np.dtype(kind), flow
-        self.way["usable"] = np.minimum(self.way["width"], NARROW_LIMIT if kind == np.int32 else UNIT_LIMIT)
+    def _zeros(self, kind: Any) -> Array:
+        """Flows on one-way links stay 0 wherever no excess comes. Elsewhere huge pages are quicker."""
+        return (np.zeros if self.is_two_way else sparse_zeros)(len(self.way) // 2 * self.num_local, kind)
+
+    def _hold_flows(self, flow: Array) -> None:
+        self.room_type, self.flow = flow.dtype, flow
+        self.way["usable"] = np.minimum(self.way["width"], NARROW_LIMIT if flow.itemsize == 4 else UNIT_LIMIT)
 
     def widen(self) -> bool:
         is_limited = self.flow.itemsize == 4 and self.largest_link > NARROW_LIMIT
         if is_limited:
-            self._hold_flows_in(np.int64, self.flow.astype(np.int64))
+            self._hold_flows(self.flow.astype(np.int64))
         return is_limited
 
     @functools.cached_property
@@ -101,7 +103,7 @@ class LatticeNetwork(Network):
         return 2 * int(np.count_nonzero(self.way["width"].reshape(-1, 2).min(axis=1))) > len(self.way) // 2
 
     def clear_flow(self) -> None:
-        self.flow = sparse_zeros(len(self.flow), self.flow.dtype)
+        self.flow = self._zeros(self.flow.dtype)
         self._clear_excess()
 
     def no_flow(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, even_offsets, offsets_of
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import shifted, window
-from mpiflow.graph.strides import Lattice, find_lattice, sample_of
+from mpiflow.graph.strides import Lattice, find_lattice
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.route import Route
 from mpiflow.partition.lattice import Outline, best_pieces
@@ -144,7 +144,7 @@ def find_boxes(graph: Graph) -> Boxes | None:
         lattice = Lattice(0, grid.shape, offsets) if offsets else None
         terminal_arcs = team.sum(grid.counts[-2:].sum())
     else:
-        sample = sample_of(team, graph._own_arcs, graph.num_arcs, lambda chunk: graph._arcs(chunk)[:2])
+        sample = graph._sample()
         lattice = find_lattice(team, sample, graph.num_vertices, graph.num_arcs, terminals)
         terminal_arcs = team.sum(np.isin(sample, terminals).sum() * graph._own_arcs / max(len(sample), 1)) if lattice else 0
     if lattice is None:

@@ -39,11 +39,12 @@ def after(phase: Phase, bounds: Bounds, options: Options) -> Phase:
         return fresh(str(phase.successor), network, options)
     finisher = Finisher(network, options.gap)
     finisher.from_nothing = phase.from_nothing
-    if phase.side is not None:
-        if closed := guess.closed(network, phase.side):
-            finisher.start_from(closed)
-    elif not phase.from_nothing:
-        guessed, bounds.cut = guess.choose(network, phase.excess()[0], bounds.lower, bounds.cut)
+    if not phase.from_nothing:
+        excess = phase.excess()[0]
+        if phase.side is None:
+            guessed, bounds.cut = guess.choose(network, excess, bounds.lower, bounds.cut)
+        else:
+            guessed, bounds.cut = guess.improve(network, excess, bounds.lower, bounds.cut, phase.side)
         finisher.start_from(guessed)
     if phase.is_iteration:
         finisher.restore(phase.state())
