@@ -41,7 +41,7 @@ test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	done
 	for ranks in $(MANY_RANKS); do \
 	    $(SLEEP_IF)=1 $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider \
-	        tests/exact -k 'every_partitioner or random_graphs and auto' || exit; \
+	        tests/exact tests/network -k 'every_partitioner or random_graphs and auto or random_grids' || exit; \
 	done
 
 lint: $(VENV)/with-test

@@ -12,7 +12,7 @@ from mpiflow.balancing.concurrent import Concurrent
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel
 from mpiflow.graph.generators import generate
-from mpiflow.network.network import Network
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.scale import Scale
 from mpiflow.parallel.team import Team
 from mpiflow.partition.choice import choose_ownership
@@ -35,7 +35,7 @@ def worker(size: int) -> None:
     """Bytes a second over all ranks. Each array counts once if it is read, and once if it is written."""
     team, (family, arcs) = Team.of(None), GRAPHS["volume"]
     graph = generate(team, family, int(size * arcs))
-    network = Network(graph, choose_ownership(graph, "auto"), Scale())
+    network = ListedNetwork(graph, choose_ownership(graph, "auto"), Scale())
     method = Concurrent(network)
     # The excess is read twice; its successor is copied, read and written.
     moved = team.sum(

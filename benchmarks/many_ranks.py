@@ -30,7 +30,7 @@ def run_once(arcs: Arrays, with_flow: bool) -> dict:
     value = result_of(solver, solver.run(recover=with_flow), with_flow).value
     team.max(0)
     seconds, network = time.perf_counter() - start, solver.network
-    held = team.gather(BYTES_A_VERTEX * network.num_local + BYTES_AN_ARC * len(network.slot))
+    held = team.gather(BYTES_A_VERTEX * network.num_local + 2 * BYTES_AN_ARC * network.num_links)
     return {
         "value": value,
         "seconds": seconds,

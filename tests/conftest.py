@@ -12,7 +12,9 @@ import pytest
 import reference
 from ranks import WORLD, on_first_rank
 
+from mpiflow.graph import strides
 from mpiflow.parallel import team
+from mpiflow.run.solver import Solver
 from mpiflow.text import file as text
 
 
@@ -38,6 +40,20 @@ def tiny_pieces(monkeypatch):
     monkeypatch.setattr(team, "CHUNK_LENGTH", 37)
     monkeypatch.setattr(team, "MAX_MESSAGE_BYTES", 50)
     monkeypatch.setattr(text, "BLOCK_BYTES", 61)
+
+
+@pytest.fixture
+def storages(monkeypatch):
+    """The names of the kinds of network that solvers have built. Even the smallest graph may be a lattice."""
+    built, build = [], Solver.build
+
+    def noted_build(solver, *arguments):
+        build(solver, *arguments)
+        built.append(type(solver.network).__name__.removesuffix("Network"))
+
+    monkeypatch.setattr(Solver, "build", noted_build)
+    monkeypatch.setattr(strides, "FEWEST_ARCS", 0)
+    return built
 
 
 class GraphFile(NamedTuple):

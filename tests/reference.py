@@ -1,6 +1,7 @@
 """Random graphs, and answers that owe nothing to mpiflow."""
 
 import csv
+import importlib.util
 import os
 from fractions import Fraction
 from pathlib import Path
@@ -146,3 +147,15 @@ def corpus():
     with open(folder / "manifest.tsv") as file:
         rows = list(csv.DictReader(file, delimiter="\t"))
     return [pytest.param({**row, "path": folder / row["file"]}, id=row["file"]) for row in rows]
+
+
+def mine(name):
+    """A public block model; the test is skipped without MPIFLOW_MINES."""
+    path = Path(os.environ.get("MPIFLOW_MINES", ""), name)
+    return path if path.exists() else pytest.skip("MPIFLOW_MINES names no folder of block models")
+
+
+def t1_scan():
+    """The ICBM 152 brain template that nilearn ships, found without importing that."""
+    package = importlib.util.find_spec("nilearn") or pytest.skip("nilearn is not installed")
+    return Path(package.origin).parent / "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"

@@ -63,8 +63,11 @@ def _step_size(degree: Array, tail: Int, head: Int) -> Int:
 
 
 @kernel
-def _move_planes(links: Links, bits: int, degree: Array, excess: Array, flow: Array, amount: Array, next_excess: Array) -> None:
-    """The same moves on a lattice, where the ends of a run are consecutive too, so that all three loops vectorise."""
+def _move_planes(
+    links: Links, bits: int, degree: Array, excess: Array, flow: Array, amount: Array, next_excess: Array
+) -> None:
+    """The same moves on a lattice, where the ends of a run are consecutive too, so that all three loops
+    vectorise."""
     for run in range(count_runs(links)):
         start, stop, key = run_at(links, run)
         tail, head, half = ends_of(links, key, start)

@@ -47,9 +47,7 @@ class Iteration(Phase):
         network.team.traffic.work += network.num_links
         if (step + 1) % _STEPS_BETWEEN_STALL_TESTS == 0:
             # With capacities near the top of the range, the fraction bits run out before the gap closes.
-            moves = _can_move(
-                network.links, self.bits, self.degree, self.flow, self.full_excess
-            )
+            moves = _can_move(network.links, self.bits, self.degree, self.flow, self.full_excess)
             self.done = not network.team.any(moves)
 
     def wants_bounds(self, steps: int) -> bool:

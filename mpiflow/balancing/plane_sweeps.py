@@ -57,7 +57,9 @@ class _Relaxation:
         self._is_used, self._is_active, self._is_undecided, self._may_differ, self._has_portal = flags
         self._has_portal[halo.portal_vertex // TILE] = self._may_differ[:] = True
         is_narrow = network.flow.itemsize == 4
-        self._flow = network.flow.view(np.float32) if is_narrow else sparse_zeros(len(network.flow), np.float32)
+        self._flow = (
+            network.flow.view(np.float32) if is_narrow else sparse_zeros(len(network.flow), np.float32)
+        )
         if has_flow:
             tiles.unround_flows(links, self._flow, self._is_used)
         self.excess = halo.totals(network.excess.astype(np.float32))
@@ -71,7 +73,9 @@ class _Relaxation:
         self._is_undecided |= self._margin > 0
 
     def _review(self, patience: float) -> None:
-        tiles.review(self.excess, self._may_differ, patience, self._least_margin, self._margin, self._is_undecided)
+        tiles.review(
+            self.excess, self._may_differ, patience, self._least_margin, self._margin, self._is_undecided
+        )
 
     def sweep(self, turn: int, relaxation: Array) -> None:
         """Collective. One pass, with a sweep for each entry of `relaxation`."""
@@ -86,7 +90,9 @@ class _Relaxation:
             tiles.sweep(self._moves, turn + k * count, *arrays, self._lag, factors)
             if halo.neighbours:
                 own = self.excess.take(halo.portal_vertex, mode="clip")
-                tiles.even_out(self.excess, halo.portal_vertex, self._share, halo.swap(own) - own, 2 * factors[-1])
+                tiles.even_out(
+                    self.excess, halo.portal_vertex, self._share, halo.swap(own) - own, 2 * factors[-1]
+                )
         network.team.traffic.work += len(relaxation) * self._moves.shape[1] * TILE * int(active.sum())
         self._may_differ[:] = self._has_portal
         tiles.mark_beside(active, -self._reach, self._may_differ)

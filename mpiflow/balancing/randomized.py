@@ -59,7 +59,9 @@ def _move_picked(
         if len(errors):
             difference += errors[2 * pick] - errors[2 * pick + 1]
         wanted = -sign * difference / (2 * probe * (copies[tail] + copies[head]))
-        moved = clipped(links, tail, 2 * link, bits, flow[link] + np.int64(max(min(wanted, 2.0**61), -(2.0**61))))
+        moved = clipped(
+            links, tail, 2 * link, bits, flow[link] + np.int64(max(min(wanted, 2.0**61), -(2.0**61)))
+        )
         view[tail] -= copies[tail] * (moved - flow[link])
         view[head] += copies[head] * (moved - flow[link])
         flow[link] = moved

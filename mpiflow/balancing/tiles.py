@@ -47,7 +47,16 @@ def _move_tile(move: Any, code: Array, flow: Array, excess: Array, first: int, f
 
 
 @kernel
-def sweep(moves: Array, turn: int, code: Array, flow: Array, excess: Array, is_active: Array, lag: int, factors: Array) -> None:
+def sweep(
+    moves: Array,
+    turn: int,
+    code: Array,
+    flow: Array,
+    excess: Array,
+    is_active: Array,
+    lag: int,
+    factors: Array,
+) -> None:
     """One sweep of the active tiles for each of `factors`. `moves` has a row for each of the ORDERS.
 
     The sweeps share one pass over memory: each follows the last at a distance of `lag` tiles.
@@ -58,11 +67,15 @@ def sweep(moves: Array, turn: int, code: Array, flow: Array, excess: Array, is_a
                 if is_active[np.uint64(tile)]:
                     order = np.uint64(turn + k + 7 * tile) % np.uint64(ORDERS)
                     for place in range(moves.shape[1]):
-                        _move_tile(moves[order, np.uint64(place)], code, flow, excess, tile * TILE, factors[k])
+                        _move_tile(
+                            moves[order, np.uint64(place)], code, flow, excess, tile * TILE, factors[k]
+                        )
 
 
 @kernel
-def review(excess: Array, may_differ: Array, patience: float, least_margin: float, margin: Array, is_undecided: Array) -> None:
+def review(
+    excess: Array, may_differ: Array, patience: float, least_margin: float, margin: Array, is_undecided: Array
+) -> None:
     """A tile's `margin` is how far its excesses are from changing sign, and 0 if they have both signs.
 
     It is undecided if, at the pace since the last review, that margin is gone within `patience` reviews.
@@ -96,7 +109,12 @@ def round_flows(links: Strided, code: Array, real: Array, is_used: Array, excess
         for offset in range(len(links.way) // 2 * is_used[tile]):
             up, down, first = links.way[2 * offset], links.way[2 * offset + 1], tile * TILE
             flows, reals = links.flow[up.flow + first :], real[up.flow + first :]
-            there, back, most, least = code[up.code + first :], code[down.code + first :], up.usable, -down.usable
+            there, back, most, least = (
+                code[up.code + first :],
+                code[down.code + first :],
+                up.usable,
+                -down.usable,
+            )
             for k in range(TILE):
                 flows[k] = max(min(np.int64(np.rint(reals[k])), most * there[k]), least * back[k])
             tails, heads = excess[first:], excess[first + up.step :]

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 
 from mpiflow.cli import arguments, display
 from mpiflow.errors import StoppedEarlyError
-from mpiflow.formats.files import read_graph, reading_line
+from mpiflow.formats.files import read_graph, reading_line, streaming
 from mpiflow.parallel import signals
 from mpiflow.parallel.team import Team
 from mpiflow.run.checkpoint import Checkpoints, previous_path
@@ -85,7 +85,7 @@ def execute(args: argparse.Namespace, make_job: MakeJob) -> int:
 
 def _execute(args: argparse.Namespace, team: Team, make_job: Callable[[Watch], Job]) -> int:
     team.early_stop = signals.stop_requested
-    with display.progress_display(args.quiet or args.verb == "track") as progress:
+    with display.progress_display(args.quiet or args.verb == "track") as progress, streaming():
         job = make_job(Watch(team, progress, signals.stop_requested))
         if job.graph._reading and not args.quiet:
             display.say(f"read as {reading_line(job.graph._reading)}")

@@ -95,7 +95,9 @@ def joined(pieces: list[Array], empty: Any = np.int32) -> Array:
 
 def smallest_type(low: int, high: int, kinds: Sequence[Any] = (np.int8, np.int16, np.int32)) -> Any:
     """The first of `kinds` that holds a range of integers, or else int64."""
-    return next((kind for kind in kinds if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max), np.int64)
+    return next(
+        (kind for kind in kinds if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max), np.int64
+    )
 
 
 def sparse_zeros(length: int, dtype: Any) -> Array:

@@ -170,7 +170,8 @@ def inlined(function: Function) -> Function:
 
 
 def by_type(**versions: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Make a helper of a stub. Its first argument is a named tuple, whose class picks one of the `versions`."""
+    """Make a helper of a stub. Its first argument is a named tuple, whose class picks one of the
+    `versions`."""
 
     def decorate(stub: Function) -> Function:
         @functools.wraps(stub)

@@ -63,10 +63,14 @@ def _mover(in_pairs: bool) -> Any:
     ) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             def place(array: int, index: int, kind: Any = _FLOATS) -> Any:
-                return _address(context, builder, signature.args[array], arguments[array], arguments[index], kind)
+                return _address(
+                    context, builder, signature.args[array], arguments[array], arguments[index], kind
+                )
 
             def capacity(index: int, width: int) -> Any:
-                codes = builder.load(place(5, index, ir.VectorType(ir.IntType(code.dtype.bitwidth), LANES)), align=1)
+                codes = builder.load(
+                    place(5, index, ir.VectorType(ir.IntType(code.dtype.bitwidth), LANES)), align=1
+                )
                 convert = builder.sitofp if code.dtype.signed else builder.uitofp
                 return builder.fmul(convert(codes, _FLOATS), _everywhere(builder, arguments[width]))
 
@@ -79,15 +83,21 @@ def _mover(in_pairs: bool) -> Any:
                 if in_pairs
                 else builder.load(place(2, 4), align=4)
             )
-            change = builder.fmul(builder.fsub(at_tail, at_head), _everywhere(builder, arguments[10]), flags=["contract"])
+            change = builder.fmul(
+                builder.fsub(at_tail, at_head), _everywhere(builder, arguments[10]), flags=["contract"]
+            )
             after = pick("<", builder.fadd(before, change, flags=["contract"]), capacity(6, 8))
             after = pick(">", after, builder.fneg(capacity(7, 9)))
             if in_pairs:
-                after = _shuffled(builder, after, before, (lane + LANES * (lane & 1) for lane in range(LANES)))
+                after = _shuffled(
+                    builder, after, before, (lane + LANES * (lane & 1) for lane in range(LANES))
+                )
             amount = builder.fsub(after, before)
             builder.store(after, place(0, 1), align=4)
             if in_pairs:
-                amount = builder.fsub(amount, _shuffled(builder, amount, amount, (lane ^ 1 for lane in range(LANES))))
+                amount = builder.fsub(
+                    amount, _shuffled(builder, amount, amount, (lane ^ 1 for lane in range(LANES)))
+                )
             else:
                 builder.store(builder.fadd(at_head, amount), place(2, 4), align=4)
             builder.store(builder.fsub(at_tail, amount), place(2, 3), align=4)
@@ -100,6 +110,6 @@ def _mover(in_pairs: bool) -> Any:
 
 
 # Both add `factor` times the difference in `excess` to consecutive entries of `flow`, within the capacities
-# `code` times width. `move_apart` moves LANES links whose tails and heads do not overlap. `move_in_pairs` is for
-# links between consecutive vertices, and moves every other one.
+# `code` times width. `move_apart` moves LANES links whose tails and heads do not overlap. `move_in_pairs` is
+# for links between consecutive vertices, and moves every other one.
 move_apart, move_in_pairs = _mover(in_pairs=False), _mover(in_pairs=True)

@@ -46,7 +46,9 @@ def _cancel_in_parts(network: ListedNetwork, flows: ListedGraph) -> Generator[No
     return not links or (yield from _cancel_gathered(network, flows, solver))
 
 
-def _cancel_gathered(network: ListedNetwork, flows: ListedGraph, solver: Array) -> Generator[None, None, bool]:
+def _cancel_gathered(
+    network: ListedNetwork, flows: ListedGraph, solver: Array
+) -> Generator[None, None, bool]:
     part = Seams(flows, network.excess, solver)
     is_complete = yield from _cancel_within(network, part.graph)
     part.write_back()

@@ -105,13 +105,17 @@ def _add_gains(links: Links, side: Array, gain: Array) -> None:
 @kernel
 def _shift_gains(links: Links, moved: Array, sign: int, gain: Array) -> None:
     for position in range(len(moved)):
-        prefetch_entries(links, moved[min(position + 8, len(moved) - 1)], moved[min(position + 16, len(moved) - 1)])
+        prefetch_entries(
+            links, moved[min(position + 8, len(moved) - 1)], moved[min(position + 16, len(moved) - 1)]
+        )
         vertex = moved[position]
         start, end = entries_of(links, vertex)
         for k in range(start, end):
             other, half = neighbour(links, vertex, k), half_of(links, k)
             if other < len(gain):
-                gain[other] += sign * (capacity_of(links, vertex, half, 0) + capacity_of(links, vertex, half, 1))
+                gain[other] += sign * (
+                    capacity_of(links, vertex, half, 0) + capacity_of(links, vertex, half, 1)
+                )
 
 
 def can_saturate(network: Network, owned_side: Array) -> bool:

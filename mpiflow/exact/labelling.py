@@ -44,7 +44,9 @@ class Labelling:
             tally=np.array([0, 0, -1, 0, 0]),
         )
         self.barred = np.empty(0, np.bool_)  # if not empty, the vertices that do not count as targets
-        self.size = self.team.max(2 * graph.num_links + num_portals + num_local)  # the work of labelling afresh
+        self.size = self.team.max(
+            2 * graph.num_links + num_portals + num_local
+        )  # the work of labelling afresh
         self.live_load = 0  # on all ranks, the load that could reach a target at the last `update`
         self._queue = np.empty(num_local + 1, np.uint32)
         self.repaired = False  # whether the last `update` relabelled touched vertices only

@@ -283,7 +283,9 @@ def measure_ghosts(region: Region, at_ghost: Array, rooms: Array) -> None:
         if at_ghost[portal]:
             total, (start, end) = -load(region, ghost), entries_of(region.links, ghost)
             for k in range(start, end - 1):
-                total += min(room(region.links, ghost, half_of(region.links, k), region.flip), UNIT_LIMIT - total)
+                total += min(
+                    room(region.links, ghost, half_of(region.links, k), region.flip), UNIT_LIMIT - total
+                )
         rooms[portal] = total
 
 
@@ -328,6 +330,8 @@ def plant(region: Region, node: Nodes, parent: Array) -> None:
         for k in range(start, end):
             other = neighbour(region.links, vertex, k)
             # On a small lattice, two ways may lead to one neighbour, and only one of them has a link.
-            if other + 1 == parent[vertex] and (is_open(region, vertex, k, 0) or is_open(region, vertex, k, 1)):
+            if other + 1 == parent[vertex] and (
+                is_open(region, vertex, k, 0) or is_open(region, vertex, k, 1)
+            ):
                 _attach(node, vertex, other, half_of(region.links, k))
                 break

@@ -21,7 +21,9 @@ def send_back(network: Network, surplus: Array, sign: int) -> Steps:
     team, halo, links = network.team, network.halo, network.adjacency
     scanned, ring = np.zeros(network.num_local, np.uint32), np.empty(network.num_local + 1, np.uint32)
     room = _ghosts_rooms(network, sign)
-    left = _PATIENCE * team.max(2 * network.num_links + len(room)) + _SPARE_ROUNDS * WORK_OF_AN_EXCHANGE * (team.size > 1)
+    left = _PATIENCE * team.max(2 * network.num_links + len(room)) + _SPARE_ROUNDS * WORK_OF_AN_EXCHANGE * (
+        team.size > 1
+    )
     next_pause, work = left - WORK_BETWEEN_PAUSES, 1
     while left > 0 and work:
         budget = min(left, WORK_BETWEEN_PAUSES)
@@ -52,7 +54,9 @@ def _ghosts_rooms(network: Network, sign: int) -> Array:
 
 
 @kernel
-def _hand_over(links: Links, scanned: Array, vertices: Array, surplus: Array, sign: int, room: Array, parcels: Array) -> None:
+def _hand_over(
+    links: Links, scanned: Array, vertices: Array, surplus: Array, sign: int, room: Array, parcels: Array
+) -> None:
     """Load that has no way on at this copy of its vertex goes to the others."""
     for portal in range(len(vertices)):
         vertex = vertices[portal]
@@ -70,7 +74,9 @@ def _measure(links: Links, sign: int, vertices: Array, at_ghost: Array, room: Ar
         if at_ghost[portal]:
             total, (start, end) = 0, entries_of(links, vertices[portal])
             for k in range(start, end):
-                total += min(max(-sign * flow_along(links, vertices[portal], half_of(links, k)), 0), UNIT_LIMIT - total)
+                total += min(
+                    max(-sign * flow_along(links, vertices[portal], half_of(links, k)), 0), UNIT_LIMIT - total
+                )
             room[portal] = total
 
 
@@ -82,7 +88,10 @@ def _walk(links: Links, surplus: Array, sign: int, scanned: Array, ring: Array, 
         ring[np.uint64(end)] = vertex
         end += sign * surplus[vertex] > 0
     while start != end and work < budget:
-        soon, later = ring[np.uint64(min(start + 8, len(surplus)))], ring[np.uint64(min(start + 16, len(surplus)))]
+        soon, later = (
+            ring[np.uint64(min(start + 8, len(surplus)))],
+            ring[np.uint64(min(start + 16, len(surplus)))],
+        )
         prefetch_entries(links, min(soon, len(surplus) - 1), later)
         loaded = ring[np.uint64(start)]
         start = start + 1 if start < len(surplus) else 0

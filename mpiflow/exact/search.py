@@ -88,7 +88,11 @@ def spread_level(region: Region, level: int, flags: Array, queue: Array) -> int:
     """
     label, at_level, is_further, is_next = region.label, flags[0], flags[1], flags[2]
     for vertex in range(len(at_level)):
-        at_level[vertex], is_further[vertex], is_next[vertex] = label[vertex] == level, label[vertex] > level + 1, False
+        at_level[vertex], is_further[vertex], is_next[vertex] = (
+            label[vertex] == level,
+            label[vertex] > level + 1,
+            False,
+        )
     mark_next(region.links, region.flip, at_level, is_further, is_next)
     count = 0
     for portal in range(len(region.parcel)):

@@ -24,8 +24,14 @@ _RELATIVE_ERROR = Fraction(1, 10**10)
 
 def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
     team = graph.team
-    largest = max(team.gather(max((piece.max(initial=0).item() for piece, _ in graph._capacities()), default=0)))
-    if not graph._is_real and largest < 2**30 and largest * (graph.num_arcs + graph.num_vertices) < UNIT_LIMIT:
+    largest = max(
+        team.gather(max((piece.max(initial=0).item() for piece, _ in graph._capacities()), default=0))
+    )
+    if (
+        not graph._is_real
+        and largest < 2**30
+        and largest * (graph.num_arcs + graph.num_vertices) < UNIT_LIMIT
+    ):
         return Scale()
     terminal = terminal_capacities(graph)
     # Each threshold gives a bound if the arcs that reach it hold no path; the lowest gives the best.
@@ -71,7 +77,9 @@ def _has_path(graph: Graph, ownership: Ownership | Boxes, threshold: float) -> b
     else:
         usable = graph.capacity >= threshold
         arcs = graph.tail[usable], graph.head[usable], graph.capacity[usable]
-        part = Graph(graph.team, *arcs, graph.num_vertices, graph.sources, graph.sinks, _amounts=graph._amounts)
+        part = Graph(
+            graph.team, *arcs, graph.num_vertices, graph.sources, graph.sinks, _amounts=graph._amounts
+        )
         network = ListedNetwork(part, ownership, scale)
     if graph.team.any(network.direct or np.any(np.minimum(network.from_source, network.to_sink))):
         return True
@@ -84,8 +92,10 @@ def _has_path(graph: Graph, ownership: Ownership | Boxes, threshold: float) -> b
 def finer_scale(graph: Graph, scale: Scale, flow: int, true_cut: Fraction) -> Scale | None:
     """Given a maximum flow under a scale that rounds, and its cut: a scale to solve again with, if the
     rounding mattered and can be lessened."""
-    integers = not graph._is_real or graph.rounded_integers and not graph.team.any(
-        any(np.any(piece != np.floor(piece)) for piece, _ in graph._capacities())
+    integers = (
+        not graph._is_real
+        or graph.rounded_integers
+        and not graph.team.any(any(np.any(piece != np.floor(piece)) for piece, _ in graph._capacities()))
     )
     if not integers and true_cut - flow * scale.unit <= _RELATIVE_ERROR * true_cut:
         return None

@@ -14,6 +14,7 @@ from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import has_long_integers
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.names import unified
+from mpiflow.graph.stream import Stream
 from mpiflow.graph.table import with_opposites
 from mpiflow.parallel.team import Team
 from mpiflow.text.fields import Block, Syntax, sample_block, shown
@@ -30,6 +31,7 @@ class Hints(NamedTuple):
     header: bool | None = None
     ids: str | None = None
     terminals: Sequence[str] = ()  # as the user named them
+    may_stream: bool = False  # the file will stay as it is while the graph is in use
 
 
 @dataclass
@@ -53,6 +55,7 @@ class Arcs:
     columns: dict[str, Any] = field(default_factory=dict)  # what was taken for each role
     said_undirected: str = ""  # where a comment calls the graph undirected
     first_through: int | None = None  # flow may start or end at lower ids, but not pass them
+    stream: Stream | None = None  # in place of the pieces
 
     def add(
         self, tail: Array, head: Array, capacity: Array, block: Block | None = None, back: Array | None = None
@@ -80,6 +83,8 @@ class Arcs:
 
     def graph(self, team: Team) -> Graph:
         """Collective. Leaves this object without arcs."""
+        if self.stream:
+            return Graph._of_stream(team, self.stream, self.num_vertices, ids=self.ids)
         both_ways = self.undirected and not self.symmetric
         for k, back in enumerate(self.backs):
             if both_ways or back is not None:

@@ -2,7 +2,9 @@
 
 import importlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +45,21 @@ _SUFFIXES = {
     "npz": ".npz",
     "hdf5": ".h5 .hdf5 .hdf",
 }
+
+_may_stream = ContextVar("may_stream", default=False)
+
+
+@contextmanager
+def streaming() -> Iterator[None]:
+    """Graphs read within this block may leave their arcs in their files, as the verbs can allow.
+
+    A program may rewrite a file that it has read, so `read_graph` alone always takes the arcs out.
+    """
+    token = _may_stream.set(True)
+    try:
+        yield
+    finally:
+        _may_stream.reset(token)
 
 
 def _module(name: str) -> Any:
@@ -175,7 +192,13 @@ def read_graph(
         role: None if some is None else as_named(some) for role, some in (("source", source), ("sink", sink))
     }
     hints = Hints(
-        delimiter, decimal, columns, header, ids, [one for some in given.values() for one in some or ()]
+        delimiter,
+        decimal,
+        columns,
+        header,
+        ids,
+        [one for some in given.values() for one in some or ()],
+        _may_stream.get() and not undirected,
     )
     format, arcs = _read_arcs(team, path, format, encoding, hints)
     arcs.undirected |= bool(undirected)
@@ -213,7 +236,7 @@ def read_graph(
         if isinstance(path, str | os.PathLike)
         else list(map(os.path.abspath, path)),
         **given,
-        **{name: hint for name, hint in hints._asdict().items() if name != "terminals"},
+        **{name: hint for name, hint in hints._asdict().items() if name not in ("terminals", "may_stream")},
         "format": format,
         "undirected": undirected,
         "encoding": encoding,

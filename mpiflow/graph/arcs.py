@@ -67,7 +67,9 @@ class Graph:
     def __post_init__(self) -> None:
         if self.tail is None:
             del self.tail, self.head, self.capacity
-        self.arc_offsets = self.team.offsets(len(self.tail) if "tail" in vars(self) or not self._stream else self._stream.length)
+        self.arc_offsets = self.team.offsets(
+            len(self.tail) if "tail" in vars(self) or not self._stream else self._stream.length
+        )
         self.vertex_offsets = self.team.even_offsets(self.num_vertices)
         self.num_arcs = int(self.arc_offsets[-1])
         self.first_arc = int(self.arc_offsets[self.team.rank])
@@ -102,13 +104,17 @@ class Graph:
     @property
     def _grid(self) -> Grid | None:
         """The weights that this graph was made from, unless its arcs may have changed since."""
-        return self._stream if isinstance(self._stream, Grid) and not vars(self).keys() & {*_COLUMNS} else None
+        return (
+            self._stream if isinstance(self._stream, Grid) and not vars(self).keys() & {*_COLUMNS} else None
+        )
 
     def _arcs(self, chunk: slice) -> Columns:
         """A piece of this rank's slice, without making the whole."""
         held = vars(self)
         made = self._stream.read(chunk) if self._stream and not held.keys() >= {*_COLUMNS} else ()
-        tail, head, capacity = (held[name][chunk] if name in held else made[k] for k, name in enumerate(_COLUMNS))
+        tail, head, capacity = (
+            held[name][chunk] if name in held else made[k] for k, name in enumerate(_COLUMNS)
+        )
         return tail, head, capacity
 
     def _sample(self) -> Array:
@@ -119,7 +125,8 @@ class Graph:
         return as_int64(np.c_[self.tail[runs.ravel()], self.head[runs.ravel()]])
 
     def _capacities(self) -> Iterator[tuple[Array, int]]:
-        """This rank's capacities in any order, as arrays that each stand so many times; on rank 0 the amounts too."""
+        """This rank's capacities in any order, as arrays that each stand so many times; on rank 0 the amounts
+        too."""
         if "capacity" in vars(self) or not self._stream:
             yield from ((self.capacity[chunk], 1) for chunk in chunks_of(self._own_arcs))
         else:
@@ -128,10 +135,15 @@ class Graph:
 
     def _own_amounts(self, kind: int) -> Array:
         """Those of the sources (0) or the sinks (1), which rank 0 counts for all."""
-        return self._amounts[kind].amount[: None if self.team.rank == 0 else 0].astype(np.float64 if self._is_real else np.int64)
+        return (
+            self._amounts[kind]
+            .amount[: None if self.team.rank == 0 else 0]
+            .astype(np.float64 if self._is_real else np.int64)
+        )
 
     def _terminal_arcs(self) -> Iterator[tuple[int, Array, Array]]:
-        """Pieces of this rank's arcs out of unlimited sources (0) or into such sinks (1): the other ends, and the capacities."""
+        """Pieces of this rank's arcs out of unlimited sources (0) or into such sinks (1): the other ends, and
+        the capacities."""
         sources, sinks = self._unlimited
         grid = self._grid
         for chunk in grid.spans_at(np.r_[sources, sinks]) if grid else chunks_of(self._own_arcs):
@@ -142,7 +154,9 @@ class Graph:
 
     def _own_capacity(self) -> Array:
         """A copy."""
-        return self.capacity.copy() if "capacity" in vars(self) or not self._stream else self._stream.column(2)
+        return (
+            self.capacity.copy() if "capacity" in vars(self) or not self._stream else self._stream.column(2)
+        )
 
     def _with_capacity(self, capacity: Array) -> "Graph":
         """Collective. A graph that shares the ends of these arcs."""
@@ -221,7 +235,9 @@ class Graph:
         team = Team.of(comm)
         grid = Grid(team, terminal_weights, neighbour_weights, neighbours)
         check_size(team, grid.cells + 2, team.sum(grid.length), is_lattice=True)
-        graph = cls._of_stream(team, grid, grid.cells + 2, sources=np.array([grid.cells]), sinks=np.array([grid.cells + 1]))
+        graph = cls._of_stream(
+            team, grid, grid.cells + 2, sources=np.array([grid.cells]), sinks=np.array([grid.cells + 1])
+        )
         if team.any(grid.may_be_faulty()):
             graph.check_arcs()
         graph.grid_shape = np.shape(terminal_weights)
@@ -351,7 +367,8 @@ class Graph:
         return look_up(self.team, self.vertex_offsets, share, vertices)
 
     def terminal_ends(self, chunk: slice | Array) -> tuple[Array, Array]:
-        """Tails and heads, with the first source standing for all without an amount, and likewise the sinks."""
+        """Tails and heads, with the first source standing for all without an amount, and likewise the
+        sinks."""
         return self._merged(self.tail[chunk], self.head[chunk])
 
     def _merged(self, tail: Array, head: Array) -> tuple[Array, Array]:
@@ -420,8 +437,14 @@ class Graph:
         total = 0
         for chunk in chunks_of(self._own_arcs):
             tail, head, capacity = self._arcs(chunk)
-            capacity = as_int64(capacity) if capacity.dtype.kind == "i" else np.require(capacity, None, ["C", "W"])
-            number = np.arange(self.first_arc + chunk.start, self.first_arc + chunk.stop) if numbers is None else numbers[chunk]
+            capacity = (
+                as_int64(capacity) if capacity.dtype.kind == "i" else np.require(capacity, None, ["C", "W"])
+            )
+            number = (
+                np.arange(self.first_arc + chunk.start, self.first_arc + chunk.stop)
+                if numbers is None
+                else numbers[chunk]
+            )
             total += int(_hash_arcs(number, as_int64(tail), as_int64(head), capacity))
         total = sum(self.team.gather(total)) % 2**64
         summary = (total, self.num_vertices, self.num_arcs, self.sources.tolist(), self.sinks.tolist())
@@ -453,7 +476,6 @@ def _hash_arcs(number: Array, tail: Array, head: Array, capacity: Array) -> np.u
         is_whole = capacity[k] < 2.0**62 and np.int64(capacity[k]) == capacity[k]
         bits = np.int64(capacity[k]) if is_whole else -np.float64(capacity[k]).view(np.int64)
         total += mix(
-            (mix(number[k]) + np.uint64(tail[k])) * _ODD
-            + mix(np.uint64(head[k]) * _ODD ^ np.uint64(bits))
+            (mix(number[k]) + np.uint64(tail[k])) * _ODD + mix(np.uint64(head[k]) * _ODD ^ np.uint64(bits))
         )
     return total

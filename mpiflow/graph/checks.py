@@ -134,11 +134,17 @@ def check_capacities(capacity: Array, place: Callable[[int], str]) -> None:
         raise InputError(f"{place(arc)}: capacity {capacity[arc]} {fault}")
 
 
-def check_size(team: Team, num_vertices: int, num_arcs: int, place: str = "the graph", is_lattice: bool = False) -> None:
+def check_size(
+    team: Team, num_vertices: int, num_arcs: int, place: str = "the graph", is_lattice: bool = False
+) -> None:
     """Refuse counts that cannot be held, before anything is allocated for them."""
     if num_vertices < 0 or num_arcs < 0:
         raise InputError(f"{place}: the numbers of vertices and arcs cannot be negative")
-    if num_vertices > MAX_VERTICES_A_RANK * team.size or num_arcs > MAX_ARCS_A_RANK * team.size and not is_lattice:
+    if (
+        num_vertices > MAX_VERTICES_A_RANK * team.size
+        or num_arcs > MAX_ARCS_A_RANK * team.size
+        and not is_lattice
+    ):
         raise InputError(
             f"{place}: {num_vertices} vertices and {num_arcs} arcs are past the limit of 2^30 of each "
             f"for a rank, on {team.size} rank(s)"
@@ -146,7 +152,9 @@ def check_size(team: Team, num_vertices: int, num_arcs: int, place: str = "the g
     if num_vertices + num_arcs < 2**16:
         return
     # The least that will do: a lattice's narrow arrays, or the arcs as they are read.
-    needed = (32 * num_vertices + num_arcs if is_lattice else BYTES_A_VERTEX * num_vertices + 12 * num_arcs) // team.size
+    needed = (
+        32 * num_vertices + num_arcs if is_lattice else BYTES_A_VERTEX * num_vertices + 12 * num_arcs
+    ) // team.size
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if team.any(needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") or 0 < limit < needed):
         raise InputError(

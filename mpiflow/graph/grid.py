@@ -1,4 +1,5 @@
-"""Grid graphs from arrays of weights, a slab on each rank. The weights are kept, and arcs made when asked for."""
+"""Grid graphs from arrays of weights, a slab on each rank. The weights are kept, and arcs made when asked
+for."""
 
 import bisect
 import itertools
@@ -84,22 +85,29 @@ class Grid(Stream):
         self.cells, self._layer = math.prod(self.shape), math.prod(shape[1:])
         self._corner = (int(self.slabs[team.rank]), *[0] * len(shape[1:]))
         self._find_present(np.ma.getmask(terminal_weights))
-        self.counts = np.array([self._count(group) for group in range(len(self.weights) + 2)])  # by group and layer
+        self.counts = np.array(
+            [self._count(group) for group in range(len(self.weights) + 2)]
+        )  # by group and layer
         layers = max(teams.CHUNK_LENGTH // max(self._layer, 1), 1)
         self._pieces = [
             _Piece(group, start, min(start + layers, shape[0]))
             for group in range(len(self.counts))
             for start in range(0, shape[0], layers)
         ]
-        self._starts = offsets_of([self.counts[group, start:stop].sum() for group, start, stop in self._pieces]).tolist()
+        self._starts = offsets_of(
+            [self.counts[group, start:stop].sum() for group, start, stop in self._pieces]
+        ).tolist()
         self._latest: tuple[int, Columns] | None = None
         self.length, self.id_type = self._starts[-1], np.int32 if self.cells < 2**31 - 2 else np.int64
         kinds = {self.bias.dtype, *(one.weight.dtype for one in self.weights)}
-        has_lowest = self.bias.dtype == np.int32 and self.bias.min(initial=0) == -(2**31)  # its negative needs 33 bits
+        has_lowest = self.bias.dtype == np.int32 and self.bias.min(initial=0) == -(
+            2**31
+        )  # its negative needs 33 bits
         self.capacity_type = np.result_type(np.int64 if has_lowest else np.int32, *kinds)
 
     def _find_present(self, outside: Any) -> None:
-        """Where cells are masked, `present` tells the others, in the slab and as far beside it as links reach."""
+        """Where cells are masked, `present` tells the others, in the slab and as far beside it as links
+        reach."""
         self.present: Array | None = None
         if self.team.any(np.any(outside)):
             reach, first = max(abs(offset[0]) for offset in self.offsets), self._corner[0]
@@ -116,7 +124,8 @@ class Grid(Stream):
         return self.present[self._layers_before : self._layers_before + len(self.bias)]
 
     def _links(self, group: int, start: int, stop: int) -> tuple[tuple[slice, ...], Array | None]:
-        """In some layers of the slab: a box of the cells that have this group's link, and if not all do, which."""
+        """In some layers of the slab: a box of the cells that have this group's link, and if not all do,
+        which."""
         offset = self.weights[group].offset
         first, *others = window(offset, self.bias.shape, self._corner, self.shape)
         box = slice(max(first.start, start), max(min(first.stop, stop), first.start, start)), *others
@@ -139,7 +148,11 @@ class Grid(Stream):
             bias = self.bias[piece.start : piece.stop].astype(self.capacity_type)
             if piece.group == len(self.weights):
                 return bias[bias > 0]
-            return -(bias[bias < 0] if bias.dtype.kind == "f" else np.maximum(bias[bias < 0], -np.iinfo(bias.dtype).max))
+            return -(
+                bias[bias < 0]
+                if bias.dtype.kind == "f"
+                else np.maximum(bias[bias < 0], -np.iinfo(bias.dtype).max)
+            )
         box, kept = self._links(*piece)
         weight = self.weights[piece.group].weight[box]
         return (weight if kept is None else weight[kept]).astype(self.capacity_type).ravel()
@@ -156,12 +169,16 @@ class Grid(Stream):
         box, kept = self._links(*piece)
         here = cell[shifted(box, (-piece.start, *[0] * (cell.ndim - 1)))]
         here = here.ravel() if kept is None else here[kept]
-        there = here + sum(along * math.prod(self.shape[axis + 1 :]) for axis, along in enumerate(offset)) * bool(len(here))
+        there = here + sum(
+            along * math.prod(self.shape[axis + 1 :]) for axis, along in enumerate(offset)
+        ) * bool(len(here))
         return (here, there, capacity) if is_forward else (there, here, capacity)
 
     def read(self, chunk: slice) -> Columns:
         parts = [(np.empty(0, self.id_type), np.empty(0, self.id_type), np.empty(0, self.capacity_type))]
-        for k in range(bisect.bisect_right(self._starts, chunk.start) - 1, bisect.bisect_left(self._starts, chunk.stop)):
+        for k in range(
+            bisect.bisect_right(self._starts, chunk.start) - 1, bisect.bisect_left(self._starts, chunk.stop)
+        ):
             if self._starts[k] < self._starts[k + 1]:
                 if not self._latest or self._latest[0] != k:
                     self._latest = k, self._arcs_of(self._pieces[k])
@@ -178,8 +195,14 @@ class Grid(Stream):
         yield from ((self._capacities_of(piece), 1) for piece in self._pieces if not is_uniform[piece.group])
 
     def spans_at(self, terminals: Array) -> list[slice]:
-        first = self.length - int(self.counts[-2:].sum()) if terminals.min(initial=self.cells) >= self.cells else 0
-        return [slice(first + chunk.start, first + chunk.stop) for chunk in teams.chunks_of(self.length - first)]
+        first = (
+            self.length - int(self.counts[-2:].sum())
+            if terminals.min(initial=self.cells) >= self.cells
+            else 0
+        )
+        return [
+            slice(first + chunk.start, first + chunk.stop) for chunk in teams.chunks_of(self.length - first)
+        ]
 
     def may_be_faulty(self) -> bool:
         """Whether a weight is negative or NaN, even one that no link has."""
@@ -193,4 +216,6 @@ class Grid(Stream):
             offsets = total + offsets_of(counts[:, start:stop].ravel())
             starts[:, start:stop], total = offsets[:-1].reshape(len(counts), stop - start), offsets[-1]
         own = starts[:, self._corner[0] : self._corner[0] + len(self.bias)].ravel()
-        return (own - offsets_of(self.counts.ravel())[:-1]).repeat(self.counts.ravel()) + np.arange(self.length)
+        return (own - offsets_of(self.counts.ravel())[:-1]).repeat(self.counts.ravel()) + np.arange(
+            self.length
+        )

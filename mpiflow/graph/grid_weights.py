@@ -97,7 +97,9 @@ def directed_weights(
     def like_slab(weight: Any, offset: Offset) -> Array:
         if id(weight) not in converted:  # one array may serve many offsets
             entries.append(weight)  # which keeps its id in use
-            converted[id(weight)] = compact(weight, "neighbour_weights") if math.prod(shape) else np.zeros(shape, np.int8)
+            converted[id(weight)] = (
+                compact(weight, "neighbour_weights") if math.prod(shape) else np.zeros(shape, np.int8)
+            )
         return _fitted(converted[id(weight)], shape, offset, is_last)
 
     with team.agreement():

@@ -41,7 +41,9 @@ def sample_positions(length: int, num_arcs: int) -> Array:
     return starts.astype(np.int64)[:, None] + np.arange(_RUN)
 
 
-def find_lattice(team: Team, sample: Array, num_vertices: int, num_arcs: int, terminals: Array) -> Lattice | None:
+def find_lattice(
+    team: Team, sample: Array, num_vertices: int, num_arcs: int, terminals: Array
+) -> Lattice | None:
     """Collective. The terminals may stand before the cells, after them, or be cells themselves.
 
     Only the arcs of the `sample` are known to fit the answer.
@@ -55,7 +57,10 @@ def find_lattice(team: Team, sample: Array, num_vertices: int, num_arcs: int, te
     links = np.c_[lower[is_inner], upper[is_inner]]
     links, sampled = np.concatenate(team.gather(links)), team.sum(len(sample))
     steps, step_of = np.unique(links[:, 1] - links[:, 0], return_inverse=True)
-    if not 0 < len(steps) <= _MOST_OFFSETS or num_arcs * len(links) / sampled < _LEAST_FILLED * len(steps) * num_vertices:
+    if (
+        not 0 < len(steps) <= _MOST_OFFSETS
+        or num_arcs * len(links) / sampled < _LEAST_FILLED * len(steps) * num_vertices
+    ):
         return None
     terminals = np.sort(terminals)
     leading = int(np.sum(terminals == np.arange(len(terminals))))
@@ -74,7 +79,12 @@ def _with_axes(first: int, cells: int, links: Array, step_of: Array) -> Lattice:
     shape, columns, span, rest = [], [], cells, links
     for stride in divisors(cells)[-2::-1].tolist():
         left = np.abs(rest[example, 1] - rest[example, 0])
-        if stride == 1 or span % stride == 0 and left.max() > max(stride // 2, 1) and left.max() <= (_REACH + 1) * stride:
+        if (
+            stride == 1
+            or span % stride == 0
+            and left.max() > max(stride // 2, 1)
+            and left.max() <= (_REACH + 1) * stride
+        ):
             crossings = rest[:, 1] // stride - rest[:, 0] // stride
             if np.array_equal(crossings, crossings[example][step_of]):
                 shape.append(span // stride)

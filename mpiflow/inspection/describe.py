@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.formats.files import read_graph
+from mpiflow.formats.files import read_graph, streaming
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import estimated_bytes
 from mpiflow.graph.ids import id_text
@@ -21,7 +21,8 @@ _LISTED_TERMINALS = 8
 def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks: int) -> dict[str, Any]:
     kind = kind_of_file(team, path)
     if kind == "graph":
-        graph = read_graph(path, **reading_options, need_terminals=False, comm=team)
+        with streaming():
+            graph = read_graph(path, **reading_options, need_terminals=False, comm=team)
         return {"kind": kind, **_of_graph(graph), **_sizes(graph.num_vertices, graph.num_arcs, ranks)}
     with reading(team, path, kind) as file:
         facts = {"kind": kind, "format_version": int(file.attrs["format_version"])}
@@ -46,18 +47,12 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
 
 
 def _of_graph(graph: Graph) -> dict[str, Any]:
-    capacity = graph.capacity
-    extremes = [
-        extreme
-        for found in graph.team.gather(
-            [capacity.min().item(), capacity.max().item()] if len(capacity) else []
-        )
-        for extreme in found
-    ]
+    own = [end.item() for piece, _ in graph._capacities() if len(piece) for end in (piece.min(), piece.max())]
+    extremes = [end for found in graph.team.gather([min(own), max(own)] if own else []) for end in found]
     facts = {
         "format": graph.origin["format"],
         "input": graph._reading,
-        "capacities": "integer" if capacity.dtype.kind == "i" else "real",
+        "capacities": "real" if graph._is_real else "integer",
         "smallest_capacity": min(extremes, default=None),
         "largest_capacity": max(extremes, default=None),
     }

@@ -1,12 +1,11 @@
 """Result files with their graphs, and as text. All collective."""
 
-import dataclasses
 import json
 from typing import Any
 
 from mpiflow.errors import InputError
 from mpiflow.formats import dimacs, edge_list
-from mpiflow.formats.files import read_again
+from mpiflow.formats.files import read_again, streaming
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team
@@ -22,7 +21,8 @@ def graph_of_result(result: FilePath, path: GraphPath | None, changes: dict[str,
         origin = json.loads(file.attrs["graph_origin"])
     if path is None and not origin:
         raise InputError(f"{result}: its graph came from memory: name a file of it with --graph")
-    return read_again(team, origin, path, changes)
+    with streaming():
+        return read_again(team, origin, path, changes)
 
 
 def export(result_path: FilePath, graph: Graph, what: str, path: FilePath) -> None:
@@ -32,12 +32,12 @@ def export(result_path: FilePath, graph: Graph, what: str, path: FilePath) -> No
             raise InputError(
                 f"{result_path} is not the result of {graph.origin['path']}: the fingerprints differ"
             )
-        arcs = slice(graph.first_arc, graph.first_arc + len(graph.tail))
+        arcs = slice(graph.first_arc, graph.first_arc + graph._own_arcs)
         capacity = file["capacity"][arcs] if "capacity" in file else graph.capacity
     result = read_result(result_path, comm=team)
     if result.flow is not None:
         result.flow = reslice(team, result.flow, team.even_offsets(graph.num_arcs), graph.arc_offsets)
-    graph = dataclasses.replace(graph, capacity=capacity)
+    graph = graph._with_capacity(capacity)
     if what == "solution":
         dimacs.write_solution(path, graph, result.status, result.value, result.flow)
     elif what == "flow":

@@ -1,18 +1,18 @@
 """Checking a result file against its graph, with no code of the solvers. All collective."""
 
-import dataclasses
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, as_int64
+from mpiflow.compiled.arrays import Array, as_int64, joined, smallest_type
 from mpiflow.errors import MpiflowError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.ids import id_text
 from mpiflow.inspection.visiting import visited
 from mpiflow.parallel.route import Route, owners
+from mpiflow.parallel.team import chunks_of
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
 
@@ -26,7 +26,7 @@ class VerificationError(MpiflowError):
 def verify(graph: Graph, path: FilePath) -> str:
     """Returns what the result proves; raises VerificationError with its first fault."""
     team, fingerprint = graph.team, graph.fingerprint()
-    arcs, vertices = slice(graph.first_arc, graph.first_arc + len(graph.tail)), team.share(graph.num_vertices)
+    arcs, vertices = slice(graph.first_arc, graph.first_arc + graph._own_arcs), team.share(graph.num_vertices)
     with reading(team, path, "result") as file:
         if file.attrs["graph_fingerprint"] != fingerprint:
             raise VerificationError("it is the result of another graph, or of other terminals")
@@ -41,9 +41,12 @@ def verify(graph: Graph, path: FilePath) -> str:
             for name in ("status", "value", "lower_bound", "upper_bound")
         }
         is_acyclic = bool(file.attrs.get("acyclic", False))
-        side, flow = file["source_side"][vertices] != 0, file["flow"][arcs] if "flow" in file else None
+        side, flow = (
+            file["source_side"][vertices] != 0,
+            _read_narrow(file["flow"], arcs) if "flow" in file else None,
+        )
         capacity = file["capacity"][arcs] if "capacity" in file else None  # after a tracking run's updates
-    check = _Check(graph if capacity is None else dataclasses.replace(graph, capacity=capacity), side, claims)
+    check = _Check(graph if capacity is None else graph._with_capacity(capacity), side, claims)
     if flow is not None:
         check.capacities(flow)
         check.conservation(flow)
@@ -58,6 +61,16 @@ def verify(graph: Graph, path: FilePath) -> str:
     check.smallest_side(flow)
     kind = "feasible and acyclic," if is_acyclic else "feasible"
     return f"the flow is {kind} and its value, {value}, equals the capacity of the cut, so both are optimal"
+
+
+def _read_narrow(dataset: Any, part: slice) -> Array:
+    """Whole numbers in the smallest type that holds them, since a flow may be larger than the memory."""
+    if dataset.dtype.kind != "i":
+        return np.asarray(dataset[part])
+    pieces = (
+        dataset[part.start + one.start : part.start + one.stop] for one in chunks_of(part.stop - part.start)
+    )
+    return joined([piece.astype(smallest_type(piece.min(), piece.max())) for piece in pieces])
 
 
 def _exact_sum(values: Array) -> Fraction:
@@ -103,24 +116,31 @@ class _Check:
         return place[own], list(map(Fraction, limited.amount[own].tolist()))
 
     def capacities(self, flow: Array) -> None:
-        holds = (flow >= 0) & (flow <= self.graph.capacity) & np.isfinite(flow)
         with self.team.agreement():
-            for arc in np.flatnonzero(~holds)[:1]:
-                number, capacity = self.graph.first_arc + arc, self.graph.capacity[arc]
-                raise VerificationError(f"arc {number} carries {flow[arc]}, but its capacity is {capacity}")
+            for chunk in chunks_of(len(flow)):
+                carried, capacity = flow[chunk], self.graph._arcs(chunk)[2]
+                for arc in np.flatnonzero(~((carried >= 0) & (carried <= capacity) & np.isfinite(carried)))[
+                    :1
+                ]:
+                    number = self.graph.first_arc + chunk.start + arc
+                    raise VerificationError(
+                        f"arc {number} carries {carried[arc]}, but its capacity is {capacity[arc]}"
+                    )
 
     def _at_ends(self, flow: Array) -> Iterator[tuple[int, Array, Array]]:
         """Each flow with a sign, at the rank that has the vertex it enters or leaves."""
         for chunk in self.team.rounds(len(flow)):
-            for sign, ends in ((1, self.graph.head[chunk]), (-1, self.graph.tail[chunk])):
+            tail, head, _ = self.graph._arcs(chunk)
+            carried = flow[chunk] if flow.dtype.kind == "f" else as_int64(flow[chunk])
+            for sign, ends in ((1, head), (-1, tail)):
                 route = Route(self.team, owners(self.graph.vertex_offsets, ends))
-                yield sign, route.send(as_int64(ends)) - self.first_vertex, route.send(flow[chunk])
+                yield sign, route.send(as_int64(ends)) - self.first_vertex, route.send(carried)
 
     def conservation(self, flow: Array) -> None:
         whole = flow.dtype.kind != "f"
         # Integers are summed in two halves, so that no sum wraps around. For reals, `low` is the turnover.
         high, low = np.zeros((2, len(self.side)), np.int64 if whole else float)
-        for sign, vertex, amount in self._at_ends(as_int64(flow) if whole else flow):
+        for sign, vertex, amount in self._at_ends(flow):
             np.add.at(high, vertex, sign * (amount >> 32 if whole else amount))
             np.add.at(low, vertex, sign * (amount & 0xFFFFFFFF) if whole else amount)
         if whole:
@@ -176,7 +196,7 @@ class _Check:
         self.require_of_vertices(self.side | ~self.among(sources), "the source {} is not on the source side")
         self.require_of_vertices(~self.side | ~self.among(sinks), "the sink {} is on the source side")
         arcs = graph.cut_arcs(self.side)
-        crossing = graph.capacity[arcs]
+        crossing = graph._capacities_at(arcs)
         if claims["status"] == "optimal" or claims["upper_bound"] < np.inf:
             self.require(not np.isinf(crossing).any(), "an arc of infinite capacity crosses its cut")
             whole = not self.slack and not self.team.any(
@@ -212,10 +232,10 @@ class _Check:
         graph = self.graph
 
         def residual_arcs(chunk: slice) -> tuple[Array, Array]:
-            tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])
+            tail, head, capacity = graph._arcs(chunk)
             inside = graph.at_vertices(self.side, tail)
             # A real flow that looks full may have had room below its last digit.
-            has_room = flow[chunk] < graph.capacity[chunk] if not self.slack else graph.capacity[chunk] > 0
+            has_room = flow[chunk] < capacity if not self.slack else capacity > 0
             if not self.slack:
                 has_room |= flow[chunk] >= 2**53
             forward, backward = inside & has_room, inside & (flow[chunk] > 0)
@@ -232,7 +252,7 @@ class _Check:
         """Without cycles, every vertex comes after all that send it flow."""
         graph, feeders = self.graph, np.zeros(len(self.side), np.int32)
         for sign, vertex, carries in self._at_ends(flow > 0):
-            np.add.at(feeders, vertex, (carries & (sign > 0)).astype(np.int32))
+            np.add.at(feeders, vertex, (carries * (sign > 0)).astype(np.int32))
         used = (chunk.start + np.flatnonzero(flow[chunk]) for chunk in self.team.rounds(len(flow)))
         ordered = visited(graph, ((graph.tail[arcs], graph.head[arcs]) for arcs in used), feeders)
         self.require_of_vertices(ordered, "it claims to be acyclic, but flow reaches vertex {} from a cycle")

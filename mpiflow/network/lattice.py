@@ -29,12 +29,16 @@ class LatticeNetwork(Network):
 
     ownership: Boxes
 
-    def __init__(self, graph: Graph, boxes: Boxes, scale: Scale, changeable: bool = False, with_degree: bool = False) -> None:
+    def __init__(
+        self, graph: Graph, boxes: Boxes, scale: Scale, changeable: bool = False, with_degree: bool = False
+    ) -> None:
         self.graph, self.ownership, self.scale, self.team = graph, boxes, scale, graph.team
         self.halo, self.num_owned, self.num_local = boxes.make_halo(), boxes.num_local, boxes.num_local
         self.num_links = len(boxes.steps) * math.prod(one.stop - one.start for one in boxes.box)
         grid = graph._grid
-        is_plain = grid and len(grid.weights) == 2 * len(grid.offsets) and len(np.concatenate(graph._unlimited)) == 2
+        is_plain = (
+            grid and len(grid.weights) == 2 * len(grid.offsets) and len(np.concatenate(graph._unlimited)) == 2
+        )
         if grid and is_plain and not changeable and not with_degree:
             planes = planes_of_grid(grid, boxes, self.halo, scale)
         else:
@@ -45,12 +49,22 @@ class LatticeNetwork(Network):
         self.largest_link = self.team.max(planes.largest)
         self._sum_terminals()
         self.way: Any = np.zeros(2 * len(boxes.steps), WAY)
-        steps = np.maximum(np.abs(boxes.steps), 1)  # an offset that is longer than the frame has no link in it
-        self.way["step"], self.way["to_lower"] = np.c_[steps, -steps].ravel(), np.c_[0 * steps, -steps].ravel()
+        steps = np.maximum(
+            np.abs(boxes.steps), 1
+        )  # an offset that is longer than the frame has no link in it
+        self.way["step"], self.way["to_lower"] = (
+            np.c_[steps, -steps].ravel(),
+            np.c_[0 * steps, -steps].ravel(),
+        )
         self.way["flow"] = np.arange(len(self.way)) // 2 * self.num_local
         self.way["code"], self.way["width"] = np.multiply(planes.plane, self.num_local), planes.width
         has_long_codes = self.code.itemsize >= 4 and self.team.max(self.code.max()) >= NARROW_LIMIT
-        is_wide = has_long_codes or self.code.itemsize == 8 or self.largest_link >= NARROW_LIMIT and self.terminal.itemsize == 8
+        is_wide = (
+            has_long_codes
+            or self.code.itemsize == 8
+            or self.largest_link >= NARROW_LIMIT
+            and self.terminal.itemsize == 8
+        )
         self._hold_flows(self._zeros(np.int64 if is_wide else np.int32))
         self.link_limit = UNIT_LIMIT if self.code.itemsize == 8 else NARROW_LIMIT
         release_memory(graph.num_arcs // self.team.size)
@@ -78,8 +92,12 @@ class LatticeNetwork(Network):
     @functools.cached_property
     def _portals(self) -> tuple[Array, Array]:
         vertices = self.halo.portal_vertex
-        first = offsets_of(np.bincount(vertices, minlength=self.num_local)) if self.halo.neighbours else vertices
-        return first.astype(np.uint32), (self.num_local + np.argsort(vertices, kind="stable")).astype(np.uint32)
+        first = (
+            offsets_of(np.bincount(vertices, minlength=self.num_local)) if self.halo.neighbours else vertices
+        )
+        return first.astype(np.uint32), (self.num_local + np.argsort(vertices, kind="stable")).astype(
+            np.uint32
+        )
 
     @property
     def links(self) -> Strided:
@@ -93,7 +111,9 @@ class LatticeNetwork(Network):
         """Unless the arcs were counted, a link without any capacity is none."""
         degree = np.zeros(self.num_local, np.uint32)
         for up, down in self.way.reshape(-1, 2):
-            is_there = np.logical_or(*(self.code[way["code"] :][: self.num_local] * bool(way["width"]) for way in (up, down)))
+            is_there = np.logical_or(
+                *(self.code[way["code"] :][: self.num_local] * bool(way["width"]) for way in (up, down))
+            )
             degree += is_there
             degree[up["step"] :] += is_there[: -up["step"]]
         return degree
@@ -120,7 +140,9 @@ class LatticeNetwork(Network):
 
     def to_arcs(self, link_flow: Array, fraction_bits: int = 0, terminal_flow: Array | None = None) -> Array:
         if terminal_flow is None:
-            terminal_flow = self.terminal.astype(np.int64) << fraction_bits if fraction_bits else self.terminal
+            terminal_flow = (
+                self.terminal.astype(np.int64) << fraction_bits if fraction_bits else self.terminal
+            )
         most = max(link_flow.max(), -link_flow.min(), terminal_flow.max(), self.direct << fraction_bits)
         flow = np.empty(self.graph._own_arcs, smallest_type(0, self.team.max(most)))
         for found, route, slot in self._locator.at_hosts():
@@ -129,7 +151,9 @@ class LatticeNetwork(Network):
             carried = route.reply(carried)
             # An arc carries all that its slot does, unless it is direct or shares the slot with an amount.
             shared = np.flatnonzero(found.slot < IDLE)
-            carried[shared] = np.minimum(carried[shared], self.scale.units(found.capacity[shared]) << fraction_bits)
+            carried[shared] = np.minimum(
+                carried[shared], self.scale.units(found.capacity[shared]) << fraction_bits
+            )
             flow[found.chunk] = carried
         return flow
 
@@ -151,7 +175,10 @@ class LatticeNetwork(Network):
     def _hosts_and_slots(self) -> tuple[Array, Array]:
         """Of all arcs of this rank's slice, since an update may name any."""
         kind = smallest_type(0, 2 * len(self.way) * int(self.ownership.frames.size.max()), [np.int32])
-        host, slot = np.empty(self.graph._own_arcs * (self.team.size > 1), np.uint16), np.empty(self.graph._own_arcs, kind)
+        host, slot = (
+            np.empty(self.graph._own_arcs * (self.team.size > 1), np.uint16),
+            np.empty(self.graph._own_arcs, kind),
+        )
         for found in self._locator.rounds():
             host[found.chunk], slot[found.chunk] = found.host[: len(host)], found.slot
         return host, slot

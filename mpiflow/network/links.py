@@ -1,9 +1,9 @@
 """The two ways to store a rank's links, and what kernels ask of either.
 
 Kernels reach links only through the helpers here, which numba picks by the type of the storage. A vertex has
-a range of *entries*, each with a neighbour and the *half* that leads there; its portals come last, and portal p
-appears as the neighbour `num_local + p`. A half means something only together with the vertex that it leaves.
-`half ^ 1` leads back from the neighbour. With `flip` = 1, a helper speaks of the opposite direction.
+a range of *entries*, each with a neighbour and the *half* that leads there; its portals come last, and portal
+p appears as the neighbour `num_local + p`. A half means something only together with the vertex that it
+leaves. `half ^ 1` leads back from the neighbour. With `flip` = 1, a helper speaks of the opposite direction.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -18,7 +18,8 @@ LONGEST_RUN = 1 << 12  # vertices of a lattice, whose excesses stay in the cache
 
 
 class Listed(NamedTuple):
-    """Link k has the halves 2k and 2k + 1. A spare link of capacity 1 stands for all portals, and never fills."""
+    """Link k has the halves 2k and 2k + 1. A spare link of capacity 1 stands for all portals, and never
+    fills."""
 
     ends: Array  # the tail of each half
     residual: Array
@@ -27,8 +28,8 @@ class Listed(NamedTuple):
     entries: Array  # rows of a neighbour and a half
 
 
-# A half of a lattice is a *way*: 2d leads up along offset d, to a higher vertex, and 2d + 1 down. Arrays over the
-# links have a *plane* for each offset, in which a link has the place of its lower end.
+# A half of a lattice is a *way*: 2d leads up along offset d, to a higher vertex, and 2d + 1 down. Arrays over
+# the links have a *plane* for each offset, in which a link has the place of its lower end.
 WAY = np.dtype(
     [
         ("step", np.int64),  # from a vertex to its neighbour
@@ -65,7 +66,9 @@ def _listed_entries(links: Listed, vertex: Int) -> tuple[Int, Int]:
 def _strided_entries(links: Strided, vertex: Int) -> tuple[Int, Int]:
     if len(links.first_portal):
         at = np.uint64(vertex)
-        return 0, len(links.way) + np.int64(links.first_portal[at + np.uint64(1)]) - np.int64(links.first_portal[at])
+        return 0, len(links.way) + np.int64(links.first_portal[at + np.uint64(1)]) - np.int64(
+            links.first_portal[at]
+        )
     return 0, len(links.way)
 
 
@@ -88,7 +91,10 @@ def _strided_neighbour(links: Strided, vertex: Int, entry: Int) -> Int:
 def neighbour(links: Links, vertex: Int, entry: Int) -> Int: ...
 
 
-@by_type(Listed=lambda links, entry: links.entries[np.uint64(entry), 1], Strided=lambda links, entry: np.uint32(entry))
+@by_type(
+    Listed=lambda links, entry: links.entries[np.uint64(entry), 1],
+    Strided=lambda links, entry: np.uint32(entry),
+)
 def half_of(links: Links, entry: Int) -> Int: ...
 
 
@@ -191,7 +197,8 @@ def _strided_add(links: Strided, capacities: Array, place: Int, change: Int) -> 
 
 @by_type(Listed=_listed_add, Strided=_strided_add)
 def add_capacity(links: Links, capacities: Array, place: Int, change: Int) -> None:
-    """`capacities` are the links' own, or their codes in a lattice whose ways all have planes and a width of 1."""
+    """`capacities` are the links' own, or their codes in a lattice whose ways all have planes and a width of
+    1."""
 
 
 def _listed_prefetch(links: Listed, soon: Int, later: Int) -> None:
@@ -246,7 +253,9 @@ def ends_of(links: Links, key: Int, link: Int) -> Any:
 
 
 def _listed_next_uneven(links: Listed, key: Int, link: Int, stop: Int, grade: Array) -> Int:
-    while link < stop and grade[links.ends[np.uint64(2 * link)]] == grade[links.ends[np.uint64(2 * link + 1)]]:
+    while (
+        link < stop and grade[links.ends[np.uint64(2 * link)]] == grade[links.ends[np.uint64(2 * link + 1)]]
+    ):
         link += 1
     return link
 
@@ -291,4 +300,5 @@ def _strided_mark_next(links: Strided, flip: Int, at_level: Array, is_open: Arra
 
 @by_type(Listed=_listed_mark_next, Strided=_strided_mark_next)
 def mark_next(links: Links, flip: Int, at_level: Array, is_open: Array, is_next: Array) -> None:
-    """Mark the open vertices that have room towards one `at_level`, and perhaps others. Flags are bytes, 0 or 1."""
+    """Mark the open vertices that have room towards one `at_level`, and perhaps others. Flags are bytes, 0 or
+    1."""

@@ -1,6 +1,7 @@
 """Finding the host and the slot of each arc of a lattice, a round of arcs at a time.
 
-The *slot* of an inner arc is twice its link's number, plus one if it leads down; the others are as in `linking`.
+The *slot* of an inner arc is twice its link's number, plus one if it leads down; the others are as in
+`linking`.
 """
 
 import math
@@ -31,7 +32,9 @@ class _Guide(NamedTuple):
     source: int
     sink: int
     rank: int
-    candidates: Array  # hashed rows of head - tail, and one more than twice the offset, plus one if against it
+    candidates: (
+        Array  # hashed rows of head - tail, and one more than twice the offset, plus one if against it
+    )
     checks_ends: bool  # whether an arc's coordinates are needed: to find its host, or to tell its offset
     shape: Array
     stride: Array
@@ -51,7 +54,8 @@ def _row_of(difference: Int) -> Int:
 
 @inlined
 def _place(guide: _Guide, cell: Int, offset: Int, at: Array) -> tuple[Int, Int]:
-    """The owner of a cell and its local number there; -1 if it has no neighbour at an `offset` of 0 or more."""
+    """The owner of a cell and its local number there; -1 if it has no neighbour at an `offset` of 0 or
+    more."""
     if not guide.checks_ends:
         return 0, guide.frame_origin[0] + cell
     host, fits = 0, True
@@ -60,7 +64,9 @@ def _place(guide: _Guide, cell: Int, offset: Int, at: Array) -> tuple[Int, Int]:
         at[axis] = along = np.int64((cell + 0.5) * guide.inverse[axis])
         cell -= along * guide.stride[axis]
         host += guide.owner[axis, np.uint64(along)]
-        fits &= offset < 0 or np.uint64(along + guide.offsets[np.uint64(offset), axis]) < np.uint64(guide.shape[axis])
+        fits &= offset < 0 or np.uint64(along + guide.offsets[np.uint64(offset), axis]) < np.uint64(
+            guide.shape[axis]
+        )
     local = guide.frame_origin[np.uint64(host)]
     for axis in range(len(at)):
         local += at[axis] * guide.frame_stride[np.uint64(host), axis]
@@ -94,7 +100,9 @@ def _locate(guide: _Guide, tail: Array, head: Array, at: Array, hosts: Array, sl
                     host, local = _place(guide, (j if way & 1 else i) - guide.first, way >> 1, at)
                 row += np.uint64(1)
             step = guide.frame_steps[np.uint64(host), np.uint64(way >> 1)]
-            slot = 2 * ((way >> 1) * guide.plane[np.uint64(host)] + local + min(step, 0)) + ((way & 1) ^ (step < 0))
+            slot = 2 * ((way >> 1) * guide.plane[np.uint64(host)] + local + min(step, 0)) + (
+                (way & 1) ^ (step < 0)
+            )
         hosts[k], slots[k] = host, slot
     return True
 

@@ -81,7 +81,8 @@ class Network(ResidualGraph):
         _clip_all(self.links, fraction_bits, flow)
 
     def widen(self) -> bool:
-        """Where flows were held in a narrow type that limited them, lift that limit. Returns whether they were."""
+        """Where flows were held in a narrow type that limited them, lift that limit. Returns whether they
+        were."""
         return False
 
     def clear_flow(self) -> None:
@@ -101,7 +102,8 @@ class Network(ResidualGraph):
     def to_arcs(self, link_flow: Array, fraction_bits: int = 0, terminal_flow: Array | None = None) -> Array:
         """The flow on this rank's input arcs, in a type that is the same on all ranks and may be narrow.
 
-        Flows are fixed-point. `terminal_flow` is laid out like `terminal`, is used up, and by default saturates.
+        Flows are fixed-point. `terminal_flow` is laid out like `terminal`, is used up, and by default
+        saturates.
         """
         raise NotImplementedError
 
@@ -120,7 +122,9 @@ class Network(ResidualGraph):
 
 @inlined
 def clipped(links: Links, tail: Int, half: Int, bits: int, flow: Int) -> Int:
-    return max(min(flow, capacity_of(links, tail, half, 0) << bits), -(capacity_of(links, tail, half, 1) << bits))
+    return max(
+        min(flow, capacity_of(links, tail, half, 0) << bits), -(capacity_of(links, tail, half, 1) << bits)
+    )
 
 
 @kernel

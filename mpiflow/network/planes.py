@@ -39,10 +39,14 @@ class _Way(NamedTuple):
     key: Any  # equal for two ways of an offset that have the same capacities
     largest: int
     is_uniform: bool  # all of them are 0 or the largest
-    write: Callable[[Array, bool], None]  # puts them into a plane of zeros, or with True only where they are not 0
+    write: Callable[
+        [Array, bool], None
+    ]  # puts them into a plane of zeros, or with True only where they are not 0
 
 
-def _coded(team: Team, ways: list[_Way], size: int, changeable: bool) -> tuple[Array, list[int], list[int], int]:
+def _coded(
+    team: Team, ways: list[_Way], size: int, changeable: bool
+) -> tuple[Array, list[int], list[int], int]:
     """A way whose capacities are all alike needs only say which links are there, and a closed one nothing."""
     keys, width = [], []
     for half, way in enumerate(ways):
@@ -84,7 +88,8 @@ def _fill(slot: Array, units: Array, most: int, size: int, raw: Array, terminal:
 
 @kernel
 def _survey(raw: Array, opposite: Array) -> tuple[int, int, int]:
-    """The largest capacity of a plane, how many are neither 0 nor that, and how many differ from the opposite."""
+    """The largest capacity of a plane, how many are neither 0 nor that, and how many differ from the
+    opposite."""
     largest = raw.dtype.type(1)
     for k in range(len(raw)):
         largest = max(largest, raw[k])
@@ -114,7 +119,9 @@ def _raw_planes(locator: Locator, boxes: Boxes, scale: Scale) -> tuple[Array, Ar
     return raw.reshape(2, len(boxes.steps), boxes.num_local), terminal, direct
 
 
-def planes_of_arcs(locator: Locator, boxes: Boxes, scale: Scale, changeable: bool, with_degree: bool) -> Planes:
+def planes_of_arcs(
+    locator: Locator, boxes: Boxes, scale: Scale, changeable: bool, with_degree: bool
+) -> Planes:
     """`with_degree` counts the links at each vertex as a list would, those of capacity 0 included."""
     team, (raw, terminal, direct) = boxes.graph.team, _raw_planes(locator, boxes, scale)
 
@@ -135,7 +142,9 @@ def planes_of_arcs(locator: Locator, boxes: Boxes, scale: Scale, changeable: boo
             is_there = (up | down) > 0
             degree += is_there
             degree[step:] += is_there[:-step]
-    narrow = np.empty(len(terminal), np.int64 if changeable or team.max(terminal.max()) >= 2**31 else np.int32)
+    narrow = np.empty(
+        len(terminal), np.int64 if changeable or team.max(terminal.max()) >= 2**31 else np.int32
+    )
     np.subtract(terminal, terminal > 0, out=narrow, casting="unsafe")
     return Planes(*coded, narrow, direct, degree)
 
@@ -150,14 +159,18 @@ def _units(scale: Scale, weight: Array) -> Array:
 def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes:
     """For a grid that lists no offset together with its opposite."""
     team, layer = grid.team, grid.cells // grid.shape[0]
-    route = boxes.route_of(*(grid.slabs[team.rank : team.rank + 2] * layer).tolist()) if team.size > 1 else None
+    route = (
+        boxes.route_of(*(grid.slabs[team.rank : team.rank + 2] * layer).tolist()) if team.size > 1 else None
+    )
     box_shape = tuple(one.stop - one.start for one in boxes.box)
 
     def in_box(slab: Array) -> Array:
         """Where all ranks have the same single number, nothing needs to move."""
         if route is None:
             return slab
-        singles = set(team.gather(slab.flat[0] if stored_part(slab).size == 1 else None if slab.size else "none")) - {"none"}
+        singles = set(
+            team.gather(slab.flat[0] if stored_part(slab).size == 1 else None if slab.size else "none")
+        ) - {"none"}
         if len(singles) == 1 and None not in singles:
             return np.broadcast_to(singles.pop(), box_shape)
         return route.send(slab.astype(np.result_type(*team.gather(slab.dtype))).ravel()).reshape(box_shape)
@@ -187,17 +200,26 @@ def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes
             if present is not None:
                 lower *= boxes.frame(present)[hosts] & boxes.frame(present)[shifted(hosts, offset)]
 
-        return _Way(None if units.size == 1 else key, largest, bool(np.all((units == 0) | (units == largest))), write)
+        return _Way(
+            None if units.size == 1 else key, largest, bool(np.all((units == 0) | (units == largest))), write
+        )
 
     coded = _coded(team, list(ways()), boxes.num_local, changeable=False)
     bias = in_box(grid.bias)
-    extremes = [bias.max(initial=0).item(), min(-bias.min(initial=0).item(), np.inf if bias.dtype.kind == "f" else 2**63 - 1)]
+    extremes = [
+        bias.max(initial=0).item(),
+        min(-bias.min(initial=0).item(), np.inf if bias.dtype.kind == "f" else 2**63 - 1),
+    ]
     is_narrow = team.max(scale.units(np.array(extremes)).max()) < 2**31
     terminal = np.zeros((boxes.num_local, 2), np.int32 if is_narrow else np.int64)
     layers = max(len(chunks_of(bias.size)), 1)
     for start in range(0, len(bias), step := -(-len(bias) // layers) or 1):
-        part = bias[start : start + step].astype(np.result_type(bias, np.int32 if bias.itemsize < 4 else np.int64))
+        part = bias[start : start + step].astype(
+            np.result_type(bias, np.int32 if bias.itemsize < 4 else np.int64)
+        )
         part = part if part.dtype.kind == "f" else np.maximum(part, -np.iinfo(part.dtype).max)
         for kind, signed in enumerate((part, -part)):
-            boxes.frame(terminal[:, kind])[boxes.box][start : start + step] = _units(scale, np.maximum(signed, 0))
+            boxes.frame(terminal[:, kind])[boxes.box][start : start + step] = _units(
+                scale, np.maximum(signed, 0)
+            )
     return Planes(*coded, terminal.ravel())

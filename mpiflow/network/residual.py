@@ -42,7 +42,9 @@ class ResidualGraph:
 
 
 class ListedGraph(ResidualGraph):
-    def __init__(self, halo: Halo, ends: Array, residual: Array, degree: Array, capacity: Array | None = None) -> None:
+    def __init__(
+        self, halo: Halo, ends: Array, residual: Array, degree: Array, capacity: Array | None = None
+    ) -> None:
         self.team, self.halo, self.num_links, self.room_type = halo.team, halo, len(ends) // 2, residual.dtype
         self.ends, self.residual = ends, residual
         self.capacity = residual if capacity is None else capacity  # not every graph knows it

@@ -61,17 +61,25 @@ class Halo:
         self._shared = (route.send(ghost_ids) - first).astype(np.uint32)
         if local_number is not None:
             self._shared = local_number[self._shared]
-        self._shared_offsets, self._ghost_offsets = route.arrival_offsets, ghost_ids.searchsorted(vertex_offsets)
+        self._shared_offsets, self._ghost_offsets = (
+            route.arrival_offsets,
+            ghost_ids.searchsorted(vertex_offsets),
+        )
         counts = np.diff(self._shared_offsets) + np.diff(self._ghost_offsets)
         self.neighbours = np.flatnonzero(counts).tolist()
         self.portal_offsets = offsets_of(counts[self.neighbours])
         ghosts = np.r_[self.ghosts].astype(np.uint32)
         groups = [(np.empty(0, np.uint32), False)]
         for rank, shared in self._split(self._shared, self._shared_offsets):
-            pair = [(shared, False), (ghosts[self._ghost_offsets[rank] : self._ghost_offsets[rank + 1]], True)]
+            pair = [
+                (shared, False),
+                (ghosts[self._ghost_offsets[rank] : self._ghost_offsets[rank + 1]], True),
+            ]
             groups += pair if rank < team.rank else pair[::-1]
         self.portal_vertex = np.concatenate([vertices for vertices, _ in groups])
-        self.at_ghost = np.repeat([are_ghosts for _, are_ghosts in groups], [len(vertices) for vertices, _ in groups])
+        self.at_ghost = np.repeat(
+            [are_ghosts for _, are_ghosts in groups], [len(vertices) for vertices, _ in groups]
+        )
         self.is_thick = team.sum(len(ghost_ids)) > vertex_offsets[-1] // 4
 
     @functools.cached_property
@@ -84,13 +92,17 @@ class Halo:
 
     def _to_ghosts(self, shared: Array, values: Array) -> None:
         arrived = values[self.ghosts]
-        self.team.exchange(self._split(shared, self._shared_offsets), self._split(arrived, self._ghost_offsets))
+        self.team.exchange(
+            self._split(shared, self._shared_offsets), self._split(arrived, self._ghost_offsets)
+        )
         if not isinstance(self.ghosts, slice):
             values[self.ghosts] = arrived
 
     def _from_ghosts(self, values: Array) -> Array:
         arrived = np.empty(len(self._shared), values.dtype)
-        self.team.exchange(self._split(values[self.ghosts], self._ghost_offsets), self._split(arrived, self._shared_offsets))
+        self.team.exchange(
+            self._split(values[self.ghosts], self._ghost_offsets), self._split(arrived, self._shared_offsets)
+        )
         return arrived
 
     def owned(self, values: Array) -> Array:

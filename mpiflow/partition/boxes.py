@@ -40,11 +40,15 @@ class Boxes:
     def __init__(self, graph: Graph, lattice: Lattice, in_a_row: bool = False) -> None:
         self.graph, self.lattice, team = graph, lattice, graph.team
         shape, offsets = np.array(lattice.shape), np.array(lattice.offsets).reshape(-1, len(lattice.shape))
-        outline = Outline(lattice.first, lattice.shape, tuple(np.abs(offsets).sum(axis=0) / max(len(offsets), 1)))
+        outline = Outline(
+            lattice.first, lattice.shape, tuple(np.abs(offsets).sum(axis=0) / max(len(offsets), 1))
+        )
         pieces = (team.size, *[1] * (len(shape) - 1)) if in_a_row else best_pieces(outline, team.size)[0]
         cuts = [even_offsets(length, count) for length, count in zip(lattice.shape, pieces, strict=True)]
         place = np.unravel_index(np.arange(team.size), pieces)
-        self._low, self._high = (np.column_stack([cut[at + k] for cut, at in zip(cuts, place, strict=True)]) for k in (0, 1))
+        self._low, self._high = (
+            np.column_stack([cut[at + k] for cut, at in zip(cuts, place, strict=True)]) for k in (0, 1)
+        )
         # For each axis and each coordinate, what it adds to the number of the owner.
         self.owner_by_axis = [
             np.arange(count).repeat(np.diff(cut)) * math.prod(pieces[axis + 1 :])
@@ -59,7 +63,9 @@ class Boxes:
         self.frames, self.num_local = Frames(corner, lengths, stride, margin, size), int(size[team.rank])
         self.margin, self.shape = int(margin[team.rank]), tuple(lengths[team.rank].tolist())
         self.steps: Array = offsets @ stride[team.rank]  # from a local vertex to its neighbour at each offset
-        own = zip(self._low[team.rank] - corner[team.rank], self._high[team.rank] - corner[team.rank], strict=True)
+        own = zip(
+            self._low[team.rank] - corner[team.rank], self._high[team.rank] - corner[team.rank], strict=True
+        )
         self.box = tuple(slice(int(low), int(high)) for low, high in own)  # within the frame
 
     def frame(self, values: Array) -> Array:
@@ -83,7 +89,10 @@ class Boxes:
                 self.frame(is_ghost)[shifted(hosts, offset)] = True
         self.frame(is_ghost)[self.box] = False
         ghosts = np.flatnonzero(is_ghost)
-        cell = np.column_stack(np.unravel_index(ghosts - self.margin, np.maximum(self.shape, 1))) + self.frames.corner[team.rank]
+        cell = (
+            np.column_stack(np.unravel_index(ghosts - self.margin, np.maximum(self.shape, 1)))
+            + self.frames.corner[team.rank]
+        )
         owner = sum(by_axis[along] for by_axis, along in zip(self.owner_by_axis, cell.T, strict=True))
         place = np.zeros(len(ghosts), np.int64)
         for axis in range(cell.shape[1]):
@@ -98,7 +107,12 @@ class Boxes:
         first_row, length = start // max(len(last), 1), max(len(last), 1)
         rows = np.arange(first_row, -(-stop // length))
         owner = sum(
-            (by_axis[along] for by_axis, along in zip(outer, np.unravel_index(rows, [max(len(one), 1) for one in outer] or 1), strict=False)),
+            (
+                by_axis[along]
+                for by_axis, along in zip(
+                    outer, np.unravel_index(rows, [max(len(one), 1) for one in outer] or 1), strict=False
+                )
+            ),
             np.zeros(len(rows), np.int64),
         )
         owners = owner.astype(np.uint16)[:, None] + last.astype(np.uint16)
@@ -108,14 +122,18 @@ class Boxes:
     def _cells_of_share(self) -> slice:
         """Within this rank's share of the vertices."""
         share, first = self.graph.team.share(self.graph.num_vertices), self.lattice.first
-        start, stop = (min(max(one, share.start), share.stop) for one in (first, first + math.prod(self.lattice.shape)))
+        start, stop = (
+            min(max(one, share.start), share.stop) for one in (first, first + math.prod(self.lattice.shape))
+        )
         return slice(start - share.start, stop - share.start)
 
     @functools.cached_property
     def _route_of_share(self) -> Route:
         first = self.graph.team.share(self.graph.num_vertices).start - self.lattice.first
         cells = self._cells_of_share
-        return self.route_of(*((first + cells.start, first + cells.stop) if cells.start < cells.stop else (0, 0)))
+        return self.route_of(
+            *((first + cells.start, first + cells.stop) if cells.start < cells.stop else (0, 0))
+        )
 
     def to_shares(self, owned: Array) -> Array:
         """From values on the local vertices to values on this rank's share of the vertices. Collective."""
@@ -129,7 +147,9 @@ class Boxes:
         """Collective."""
         values, local = share[self._cells_of_share], np.zeros(self.num_local, share.dtype)
         box = self.frame(local)[self.box]
-        box[...] = (values if self.graph.team.size == 1 else self._route_of_share.send(values)).reshape(box.shape)
+        box[...] = (values if self.graph.team.size == 1 else self._route_of_share.send(values)).reshape(
+            box.shape
+        )
         return local
 
 
@@ -140,13 +160,21 @@ def find_boxes(graph: Graph) -> Boxes | None:
         return None  # the source or the sink has become a hub
     if grid:
         fitting = [one for one in grid.offsets if np.all(np.abs(one) < grid.shape)]
-        offsets = [one for one in fitting if one > tuple(-along for along in one) or tuple(-along for along in one) not in fitting]
+        offsets = [
+            one
+            for one in fitting
+            if one > tuple(-along for along in one) or tuple(-along for along in one) not in fitting
+        ]
         lattice = Lattice(0, grid.shape, offsets) if offsets else None
         terminal_arcs = team.sum(grid.counts[-2:].sum())
     else:
         sample = graph._sample()
         lattice = find_lattice(team, sample, graph.num_vertices, graph.num_arcs, terminals)
-        terminal_arcs = team.sum(np.isin(sample, terminals).sum() * graph._own_arcs / max(len(sample), 1)) if lattice else 0
+        terminal_arcs = (
+            team.sum(np.isin(sample, terminals).sum() * graph._own_arcs / max(len(sample), 1))
+            if lattice
+            else 0
+        )
     if lattice is None:
         return None
     # Slabs across the flow stand in a row, which lets all of them start at once.

@@ -133,7 +133,8 @@ class Survey:
 
 
 def terminals_lie_at_the_ends(graph: Graph) -> bool:
-    """Collective. Whether one terminal has arcs only in the first eighth of the vertices, the other in the last."""
+    """Collective. Whether one terminal has arcs only in the first eighth of the vertices, the other in the
+    last."""
     eighths = np.zeros((2, 8), np.int64)
     for kind, ends, _ in graph._terminal_arcs():
         eighths[kind] += np.bincount(as_int64(ends) * 8 // graph.num_vertices, minlength=8)

@@ -175,6 +175,8 @@ def align(snapshot: Snapshot, graph: Graph, path: FilePath) -> str:
     for name in sorted(set(_BY_ARC) & set(snapshot.arrays)):
         values = snapshot.arrays[name]
         snapshot.arrays[name] = (
-            reslice(team, values, shares, graph.arc_offsets) if numbers is None else look_up(team, shares, values, numbers)
+            reslice(team, values, shares, graph.arc_offsets)
+            if numbers is None
+            else look_up(team, shares, values, numbers)
         )
     return fingerprint

@@ -32,7 +32,11 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
             bits = state.fraction_bits
             terminal = terminal_flows(network) if feasible else None
             flow = network.to_arcs(state.flows["flow"], bits, terminal)
-            flow = flow if narrow and not (bits or network.scale.exponent) else network.scale.amounts(as_int64(flow), bits)
+            flow = (
+                flow
+                if narrow and not (bits or network.scale.exponent)
+                else network.scale.amounts(as_int64(flow), bits)
+            )
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
             slabs = graph.team.offsets(math.prod(graph.grid_shape))

@@ -18,7 +18,9 @@ from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
 
-def solver_from(graph: Graph, options: Options, watch: Watch, snapshot: Snapshot | None, changeable: bool = False) -> Solver:
+def solver_from(
+    graph: Graph, options: Options, watch: Watch, snapshot: Snapshot | None, changeable: bool = False
+) -> Solver:
     """Collective. Ready for its next step."""
     solver = Solver(graph, options, watch, Scale(**snapshot.facts["scale"]) if snapshot else None, changeable)
     if snapshot:
@@ -69,9 +71,7 @@ def _restore(solver: Solver, snapshot: Snapshot) -> None:
     elif facts["phase"] != "balancing" and (same_goal or solver.options.method == "auto"):
         solver.begin(phases.fresh("finishing", network, solver.options))
     flows: dict[str, Array] = {
-        name: network.to_links(arrays.pop(name))
-        for name in ("flow", "previous_flow")
-        if name in arrays
+        name: network.to_links(arrays.pop(name)) for name in ("flow", "previous_flow") if name in arrays
     }
     counters = facts["counters"] if earlier["method"] == solver.options.method else {}
     fit = network.team.size == 1 and facts.get("renumbered", False) == solver.ownership.is_scattered

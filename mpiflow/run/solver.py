@@ -30,12 +30,20 @@ from mpiflow.run.watch import Watch
 class Solver:
     """Everything here is collective. The `status` is "stopped" until the cut is good enough."""
 
-    def __init__(self, graph: Graph, options: Options, watch: Watch, scale: Scale | None = None, changeable: bool = False) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        options: Options,
+        watch: Watch,
+        scale: Scale | None = None,
+        changeable: bool = False,
+    ) -> None:
         """With `changeable`, the capacities may be updated."""
         self.graph, self.options, self.watch, self._changeable = graph, options, watch, changeable
         self.steps, self.history = 0, History(lambda: watch.elapsed)
         self.first_step = 0  # from which `max_steps` counts
-        # Picking links at random and cancelling cycles need lists of them, and so does any partition but boxes.
+        # Picking links at random and cancelling cycles need lists of them, and so does any partition but
+        # boxes.
         needs_lists = options.method == "randomized" or options.acyclic or options.partition != "auto"
         with watch.timing("partition"):
             boxes = None if needs_lists else find_boxes(graph)
@@ -56,7 +64,9 @@ class Solver:
             for name in ("phase", "network", "bounds"):
                 vars(self).pop(name, None)  # free the old one first
             self.network: Network = (
-                LatticeNetwork(self.graph, self.ownership, scale, self._changeable, self.options.method != "auto")
+                LatticeNetwork(
+                    self.graph, self.ownership, scale, self._changeable, self.options.method != "auto"
+                )
                 if isinstance(self.ownership, Boxes)
                 else ListedNetwork(self.graph, self.ownership, scale)
             )

@@ -107,7 +107,9 @@ def write_file(
         for name, dataset in datasets.items():
             for start, values in dataset.pieces:
                 for first in range(0, len(values), _ENTRIES_A_PIECE):
-                    raw = np.ascontiguousarray(values[first : first + _ENTRIES_A_PIECE], dataset.dtype).view(np.uint8)
+                    raw = np.ascontiguousarray(values[first : first + _ENTRIES_A_PIECE], dataset.dtype).view(
+                        np.uint8
+                    )
                     yield positions[name] + (start + first) * dataset.dtype.itemsize, raw
 
     publish(team, path, pieces(), previous)

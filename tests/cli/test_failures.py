@@ -155,9 +155,7 @@ def test_a_second_run_on_a_checkpoint_names_the_first_and_a_killed_one_blocks_no
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize(
-    "stage", ["text.tokens.split", "partition.survey.mixed", "network.linking.classify"]
-)
+@pytest.mark.parametrize("stage", ["text.tokens.split", "partition.survey.mixed", "network.linking.classify"])
 def test_a_stop_before_the_first_step_does_not_wait_for_it(stage, ranks, small, here):
     if ranks == 1 and "partition" in stage:
         pytest.skip("a lone rank does not partition")

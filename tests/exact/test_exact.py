@@ -12,7 +12,7 @@ from mpiflow.exact.guess import polished
 from mpiflow.exact.router import Router
 from mpiflow.graph.generators import generate
 from mpiflow.inspection.verify import verify
-from mpiflow.network.network import Network
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.scale import Scale
 from mpiflow.parallel.team import Team
 from mpiflow.partition import choice
@@ -101,7 +101,7 @@ def test_polishing_moves_the_vertices_that_lower_a_cut():
         )
         side = np.where(inner, side | useful if joining else side & useful, side)
     graph = spread(case)
-    network = Network(graph, Ownership(graph, graph.vertex_offsets), Scale())
+    network = ListedNetwork(graph, Ownership(graph, graph.vertex_offsets), Scale())
     cut = polished(network, start[graph.team.share(case.size)])
     assert np.array_equal(whole(cut.side)[inner], side[inner])
     assert cut.capacity == capacity(side) < capacity(start)
@@ -110,7 +110,7 @@ def test_polishing_moves_the_vertices_that_lower_a_cut():
 @pytest.mark.parametrize("wanted", [0, 150, 400])
 def test_seams_hold_the_boundaries_and_come_back_unchanged(wanted):
     graph = spread(grid_case(0, 40, 12))
-    network = Network(graph, Ownership(graph, graph.vertex_offsets), Scale())
+    network = ListedNetwork(graph, Ownership(graph, graph.vertex_offsets), Scale())
     solver = seams.widened(network, wanted, 10**6)
     if WORLD.size == 1:
         assert solver is None
@@ -146,7 +146,7 @@ def test_a_large_load_crosses_many_narrow_links_in_few_exchanges(sign):
             arcs += [(first + 1, first + leaf, 10**6), (first + leaf, first + 1, 10**6)]
     graph = spread(case_of(2 * half, arcs, 0, half))
     offsets = np.r_[0, np.full(WORLD.size - 1, half), 2 * half]
-    network = Network(graph, Ownership(graph, offsets), Scale())
+    network = ListedNetwork(graph, Ownership(graph, offsets), Scale())
     before = graph.team.traffic.exchanges
     for _ in Router(network, network.excess, sign).route():
         pass

@@ -7,7 +7,7 @@ from reference import Case, grid_case
 import mpiflow
 from mpiflow.graph import FAMILIES
 from mpiflow.graph.generators import generate
-from mpiflow.network.network import Network
+from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.scale import Scale
 from mpiflow.parallel.ghosts import Ghosts
 from mpiflow.parallel.team import Team
@@ -78,7 +78,7 @@ def test_a_power_law_is_told_from_the_sample_alone(monkeypatch):
 def test_stripes_balance_vertices_and_links_with_fewer_ghosts_than_blocks(family):
     graph = generate(Team(WORLD), family, 400_000)
     stripes, blocks = (
-        Network(graph, choice.choose_ownership(graph, how), Scale()) for how in ("stripe", "block")
+        ListedNetwork(graph, choice.choose_ownership(graph, how), Scale()) for how in ("stripe", "block")
     )
     for count in (stripes.num_owned, stripes.num_links):
         assert count <= 1.05 * WORLD.allreduce(count) / WORLD.size
@@ -95,7 +95,8 @@ def test_a_hub_does_not_overload_its_rank(method):
     tail, head = np.r_[0, 0 * leaves + 2, leaves], np.r_[2, leaves, 0 * leaves + 1]
     graph = spread(Case(6003, tail, head, np.r_[10**6, np.ones(12000, int)], 0, 1))
     assert (
-        Network(graph, choice.choose_ownership(graph, method), Scale()).num_links <= 1.1 * 6000 / WORLD.size
+        ListedNetwork(graph, choice.choose_ownership(graph, method), Scale()).num_links
+        <= 1.1 * 6000 / WORLD.size
     )
     assert mpiflow.solve(graph, partition=method).value == 6000
 
