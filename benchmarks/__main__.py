@@ -11,6 +11,7 @@ from benchmarks.common import KEPT_GRAPHS
 _LARGE = "volume photo social surface seeded pit mesh --arcs 2e7"
 FIGURES = {
     "peers": "peers --repeats 1",
+    "lattices": "lattices",
     "strong": f"many_ranks {_LARGE} --flow --phases --repeats 2 --plot docs/images/scaling.png",
     "small": "many_ranks --repeats 1",
     "weak": "many_ranks volume --weak --arcs 1e6 --ranks 4 64 --repeats 1",

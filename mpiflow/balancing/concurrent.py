@@ -59,7 +59,8 @@ def _move_listed(
 @inlined
 def _step_size(degree: Array, tail: Int, head: Int) -> Int:
     """The paper's step of 1/2 can oscillate for ever; 1 / (deg i + deg j) always descends."""
-    return np.float32(1) / max(degree[tail] + degree[head], np.float32(1))
+    one: Int = np.float32(1)
+    return one / max(degree[tail] + degree[head], one)
 
 
 @kernel

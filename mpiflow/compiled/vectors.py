@@ -1,5 +1,6 @@
 """Operations that numba does not make by itself, written as LLVM vectors, which suit any processor."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -9,6 +10,8 @@ from numba.extending import intrinsic
 
 LANES = 16
 
+_intrinsic: Callable[[Any], Any] = intrinsic  # its callers pass no typing context
+
 _FLOATS, _WORD = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 
 
@@ -17,17 +20,19 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def word_at(typing_context: Any, array: Any, index: Any) -> Any:
     """The 8 bytes from an entry on, which the array must have. The first is the lowest."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, ir.IntType(64)), align=1)
+        return builder.load(
+            _address(context, builder, array, arguments[0], arguments[1], ir.IntType(64)), align=1
+        )
 
     return numba.uint64(array, numba.int64), emit
 
 
-@intrinsic
+@_intrinsic
 def first_byte_set(typing_context: Any, word: Any) -> Any:
     """The position of the lowest byte that is not zero."""
 

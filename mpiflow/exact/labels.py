@@ -105,11 +105,11 @@ def count_labels(region: Region) -> None:
 
 
 @inlined
-def _best_label(region: Region, barred: Array, vertex: Int, good_enough: Int) -> int:
+def _best_label(region: Region, barred: Array, vertex: Int, good_enough: Int) -> Int:
     """The lowest label that the neighbours justify, or the first that is good enough."""
     if load(region, vertex) < 0 and not (len(barred) and barred[vertex]):
         return 0
-    best = UNREACHED
+    best: Int = UNREACHED
     start, end = entries_of(region.links, vertex)
     for k in range(start, end):
         further = region.label[neighbour(region.links, vertex, k)] + 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import kernel
 from mpiflow.exact import news
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
@@ -83,7 +83,8 @@ def _measure(links: Links, sign: int, vertices: Array, at_ghost: Array, room: Ar
 @kernel
 def _walk(links: Links, surplus: Array, sign: int, scanned: Array, ring: Array, budget: int) -> int:
     """First in, first out. Flows only shrink, so no entry that a vertex has `scanned` is of use again."""
-    start, end, work = 0, 0, 0
+    end: Int = 0
+    start, work = 0, 0
     for vertex in range(len(surplus)):
         ring[np.uint64(end)] = vertex
         end += sign * surplus[vertex] > 0

@@ -5,13 +5,11 @@ import functools
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64
-from mpiflow.compiled.kernel import kernel
-from mpiflow.compiled.numbering import mix
 from mpiflow.errors import InputError
 from mpiflow.graph.amounts import Amounts, amounts_at
 from mpiflow.graph.checks import (
@@ -25,18 +23,15 @@ from mpiflow.graph.checks import (
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.ids import exact_vertices, id_text, listed
 from mpiflow.graph.nodes import ids_of_nodes, networkx_arcs
-from mpiflow.graph.stream import Columns, Stream
-from mpiflow.graph.strides import sample_positions
+from mpiflow.graph.slices import COLUMNS, ArcSlice
+from mpiflow.graph.stream import Stream
 from mpiflow.graph.table import table_arcs
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team, chunks_of
 
-_COLUMNS = ("tail", "head", "capacity")
-_ODD = np.uint64(0xD1342543DE82EF95)
-
 
 @dataclass(eq=False, repr=False)
-class Graph:
+class Graph(ArcSlice):
     """Arcs with capacities, sources and sinks, spread over the ranks of a communicator.
 
     Build one with a `from_` method or `mpiflow.read_graph`. Arcs are numbered through the
@@ -61,8 +56,7 @@ class Graph:
     _given_ids: Array | None = None  # for results, where a program's ids are not what files can hold
     _numbers: dict[Any, int] | None = None  # of NetworkX's nodes
     _amounts: tuple[Amounts, Amounts] = (Amounts(), Amounts())  # of the sources, and of the sinks
-    # Gives those of tail, head and capacity that are not held. Asking for one makes it, and then it counts.
-    _stream: Stream | None = None
+    _stream: Stream | None = None  # gives those of tail, head and capacity that are not held
 
     def __post_init__(self) -> None:
         if self.tail is None:
@@ -89,57 +83,15 @@ class Graph:
         absent = cast(Array, None)
         return cls(team, absent, absent, absent, num_vertices, _stream=stream, **fields)
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            if name not in _COLUMNS or not self._stream:
-                raise AttributeError(f"'Graph' object has no attribute {name!r}")
-            return vars(self).setdefault(name, self._stream.column(_COLUMNS.index(name)))
-
-    @property
-    def _is_real(self) -> bool:
-        held = "capacity" in vars(self) or not self._stream
-        return np.dtype(self.capacity.dtype if held else cast(Stream, self._stream).capacity_type).kind == "f"
-
-    @property
-    def _grid(self) -> Grid | None:
-        """The weights that this graph was made from, unless its arcs may have changed since."""
-        return (
-            self._stream if isinstance(self._stream, Grid) and not vars(self).keys() & {*_COLUMNS} else None
-        )
-
-    def _arcs(self, chunk: slice) -> Columns:
-        """A piece of this rank's slice, without making the whole."""
-        held = vars(self)
-        made = self._stream.read(chunk) if self._stream and not held.keys() >= {*_COLUMNS} else ()
-        tail, head, capacity = (
-            held[name][chunk] if name in held else made[k] for k, name in enumerate(_COLUMNS)
-        )
-        return tail, head, capacity
-
-    def _sample(self) -> Array:
-        """Rows of a tail and a head, as this rank's part of a sample of all arcs."""
-        runs = sample_positions(self._own_arcs, self.num_arcs)
-        if self._stream and not vars(self).keys() & {"tail", "head"}:
-            return self._stream.ends_at(runs)
-        return as_int64(np.c_[self.tail[runs.ravel()], self.head[runs.ravel()]])
-
     def _capacities(self) -> Iterator[tuple[Array, int]]:
-        """This rank's capacities in any order, as arrays that each stand so many times; on rank 0 the amounts
-        too."""
-        if "capacity" in vars(self) or not self._stream:
-            yield from ((self.capacity[chunk], 1) for chunk in chunks_of(self._own_arcs))
-        else:
-            yield from self._stream.capacities()
+        """Like `_arc_capacities`, and on rank 0 the amounts too."""
+        yield from self._arc_capacities()
         yield from ((self._own_amounts(kind), 1) for kind in (0, 1) if len(self._amounts[kind].vertex))
 
     def _own_amounts(self, kind: int) -> Array:
         """Those of the sources (0) or the sinks (1), which rank 0 counts for all."""
-        return (
-            self._amounts[kind]
-            .amount[: None if self.team.rank == 0 else 0]
-            .astype(np.float64 if self._is_real else np.int64)
-        )
+        amounts = self._amounts[kind].amount[: None if self.team.rank == 0 else 0]
+        return amounts.astype(np.float64 if self._is_real else np.int64)
 
     def _terminal_arcs(self) -> Iterator[tuple[int, Array, Array]]:
         """Pieces of this rank's arcs out of unlimited sources (0) or into such sinks (1): the other ends, and
@@ -151,12 +103,6 @@ class Graph:
             for kind, (ends, others, group) in enumerate(((tail, head, sources), (head, tail, sinks))):
                 chosen = ends == group[0] if len(group) == 1 else np.isin(ends, group)
                 yield kind, others[chosen], capacity[chosen]
-
-    def _own_capacity(self) -> Array:
-        """A copy."""
-        return (
-            self.capacity.copy() if "capacity" in vars(self) or not self._stream else self._stream.column(2)
-        )
 
     def _with_capacity(self, capacity: Array) -> "Graph":
         """Collective. A graph that shares the ends of these arcs."""
@@ -387,22 +333,12 @@ class Graph:
             found.append(chunk.start + inside[~self.at_vertices(source_side, head[inside])])
         return np.concatenate(found)
 
-    def _capacities_at(self, arcs: Array) -> Array:
-        """At sorted positions in this rank's slice."""
-        if "capacity" in vars(self) or not self._stream:
-            return self.capacity[arcs]
-        found = np.empty(len(arcs), self._stream.capacity_type)
-        for chunk in chunks_of(self._own_arcs):
-            if len(arcs[within := slice(*arcs.searchsorted([chunk.start, chunk.stop]))]):
-                found[within] = self._arcs(chunk)[2][arcs[within] - chunk.start]
-        return found
-
     def check_arcs(self) -> None:
         with self.team.agreement():
             for chunk in chunks_of(self._own_arcs) if self._stream else [slice(0, self._own_arcs)]:
                 self.team.heed_stop()
                 first, (*both_ends, capacity) = self.first_arc + chunk.start, self._arcs(chunk)
-                for name, ends in zip(_COLUMNS, both_ends, strict=False):
+                for name, ends in zip(COLUMNS, both_ends, strict=False):
                     # Read as unsigned, negative ids are huge.
                     limit = min(self.num_vertices, np.iinfo(ends.dtype).max + 1)
                     if len(ends) and int(ends.view(f"u{ends.itemsize}").max()) >= limit:
@@ -434,19 +370,7 @@ class Graph:
 
     def _fingerprint(self, numbers: Array | None) -> str:
         """Collective. With `numbers`, as if this rank's arcs had those."""
-        total = 0
-        for chunk in chunks_of(self._own_arcs):
-            tail, head, capacity = self._arcs(chunk)
-            capacity = (
-                as_int64(capacity) if capacity.dtype.kind == "i" else np.require(capacity, None, ["C", "W"])
-            )
-            number = (
-                np.arange(self.first_arc + chunk.start, self.first_arc + chunk.stop)
-                if numbers is None
-                else numbers[chunk]
-            )
-            total += int(_hash_arcs(number, as_int64(tail), as_int64(head), capacity))
-        total = sum(self.team.gather(total)) % 2**64
+        total = sum(self.team.gather(self._hash(self.first_arc, numbers))) % 2**64
         summary = (total, self.num_vertices, self.num_arcs, self.sources.tolist(), self.sinks.tolist())
         limits = [
             [
@@ -466,16 +390,3 @@ def _vertex_set(vertices: Any, name: str) -> Array:
             whole_numbers(vertices.ravel() if isinstance(vertices, np.ndarray) else listed(vertices), name)
         )
     )
-
-
-@kernel
-def _hash_arcs(number: Array, tail: Array, head: Array, capacity: Array) -> np.uint64:
-    """Equal numbers hash alike, whether held as integers or floats."""
-    total = np.uint64(0)
-    for k in range(len(tail)):
-        is_whole = capacity[k] < 2.0**62 and np.int64(capacity[k]) == capacity[k]
-        bits = np.int64(capacity[k]) if is_whole else -np.float64(capacity[k]).view(np.int64)
-        total += mix(
-            (mix(number[k]) + np.uint64(tail[k])) * _ODD + mix(np.uint64(head[k]) * _ODD ^ np.uint64(bits))
-        )
-    return total

@@ -58,7 +58,8 @@ def _place(guide: _Guide, cell: Int, offset: Int, at: Array) -> tuple[Int, Int]:
     more."""
     if not guide.checks_ends:
         return 0, guide.frame_origin[0] + cell
-    host, fits = 0, True
+    host: Int = 0
+    fits: Int = True
     for axis in range(len(at)):
         # The half keeps the product away from whole numbers, so it rounds down rightly below 2^51.
         at[axis] = along = np.int64((cell + 0.5) * guide.inverse[axis])

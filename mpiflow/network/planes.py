@@ -54,7 +54,9 @@ def _coded(
         keys.append(half if changeable else (half >> 1, is_flag, way.key) if way.largest else None)
         width.append(way.largest if is_flag else 1)
     top = team.max(max(way.largest // max(one, 1) for way, one in zip(ways, width, strict=True)))
-    rows = {key: row for row, key in enumerate(dict.fromkeys(key for key in keys if key is not None))}
+    rows: dict[Any, int] = {
+        key: row for row, key in enumerate(dict.fromkeys(key for key in keys if key is not None))
+    }
     # A changeable capacity gets room to grow.
     kind = smallest_type(0, 4 * top if changeable else top, CODE_TYPES[2 * changeable :])
     code = np.zeros(max(len(rows), 1) * size + 8, kind)
@@ -168,9 +170,8 @@ def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes
         """Where all ranks have the same single number, nothing needs to move."""
         if route is None:
             return slab
-        singles = set(
-            team.gather(slab.flat[0] if stored_part(slab).size == 1 else None if slab.size else "none")
-        ) - {"none"}
+        single = slab.flat[0] if stored_part(slab).size == 1 else None
+        singles: set[Any] = {one for size, one in team.gather((slab.size, single)) if size}
         if len(singles) == 1 and None not in singles:
             return np.broadcast_to(singles.pop(), box_shape)
         return route.send(slab.astype(np.result_type(*team.gather(slab.dtype))).ravel()).reshape(box_shape)

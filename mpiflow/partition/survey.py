@@ -61,7 +61,9 @@ class Survey:
         return find_outline(self.links, self.graph.num_vertices, self.terminals)
 
     def terminals_lie_at_the_ends(self) -> bool:
-        return self._terminal_arcs <= self.graph.num_vertices / 16 and terminals_lie_at_the_ends(self.graph)
+        return bool(self._terminal_arcs <= self.graph.num_vertices / 16) and terminals_lie_at_the_ends(
+            self.graph
+        )
 
     def is_expander(self) -> bool:
         """Whether neighbourhoods grow exponentially, as in random graphs, which no partition cuts thinly.
