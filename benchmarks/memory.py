@@ -37,7 +37,7 @@ def main() -> None:
     print_header("Graph", *(f"On {ranks} (with verify, estimate)" for ranks in args.ranks))
     with tempfile.TemporaryDirectory() as folder:
         tiny, result = Path(folder, "tiny.h5"), Path(folder, "result.h5")
-        files.write_graph(tiny, generate(Team(), "segmentation3d", 20_000), "hdf5")
+        files.write_graph(tiny, generate(Team(), "segmentation3d", 70_000), "hdf5")
         for name, path in graph_files(args):
             with h5py.File(path) as file:
                 arcs = len(file["tail"])

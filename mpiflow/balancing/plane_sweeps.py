@@ -22,7 +22,6 @@ _MOST_RELAXATION = 1.94  # 1 evens a link's ends out, and 2 swaps them
 _CALMING_SWEEPS = 12  # overshooting blurs the signs, so the relaxation falls back to 1 over the last ones
 _PATIENCE = 8.0  # passes within which a tile must be likely to change sign, to be swept
 _BIAS = 2.0**-8  # counts an excess of 0 as negative, and keeps differences from fading into slow subnormals
-_HOPELESS = 20  # times the lower bound: a trivial cut above this after one step means that flow travels far
 
 
 def _moves_of(network: LatticeNetwork) -> Array:
@@ -34,7 +33,8 @@ def _moves_of(network: LatticeNetwork) -> Array:
     moves = np.zeros(len(way) // 2, tiles.MOVE)
     moves["step"], moves["flow"] = way["step"][::2], way["flow"][::2]
     moves["there"], moves["back"] = way["code"].reshape(-1, 2).T
-    moves["width_there"], moves["width_back"] = way["usable"].reshape(-1, 2).T
+    moves["bits_there"], moves["bits_back"] = (way["mask"] << way["shift"]).reshape(-1, 2).T
+    moves["width_there"], moves["width_back"] = (way["usable"] / 2 ** way["shift"]).reshape(-1, 2).T
     upwards = np.array(boxes.lattice.offsets) * np.sign(boxes.steps)[:, None]
     draws = np.random.default_rng(0).random((tiles.ORDERS, len(moves)))
     return moves[np.array([np.lexsort([draw, *upwards.T[-2::-1]]) for draw in draws])]
@@ -83,7 +83,7 @@ class _Relaxation:
         active[:] = False
         tiles.mark_beside(self._is_undecided, self._reach, active)
         active[: self._inside.start] = active[self._inside.stop :] = False
-        self._is_used |= active
+        tiles.start_using(active, self._moves[0], self._flow, self._is_used)
         arrays = network.code, self._flow, self.excess, active
         count = _SWEEPS_AN_EXCHANGE if halo.neighbours else len(relaxation)
         for k, factors in enumerate((relaxation / 2).astype(np.float32).reshape(-1, count)):

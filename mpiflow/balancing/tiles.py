@@ -4,43 +4,49 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel, prefetch
 from mpiflow.compiled.vectors import LANES, move_apart, move_in_pairs
 from mpiflow.network.links import Strided
 from mpiflow.partition.boxes import TILE
 
-# What a move along one offset needs: its step, where its planes start, and its widths.
+# What a move along one offset needs: its step, where its flows start, and how to read its capacities.
 MOVE = np.dtype(
-    [(name, np.int64) for name in ("step", "flow", "there", "back")]
+    [(name, np.int64) for name in ("step", "flow", "there", "back", "bits_there", "bits_back")]
     + [(name, np.float32) for name in ("width_there", "width_back")]
 )
 ORDERS = 16  # of the moves, which the tiles take in turn
 _TILES_A_TURN = 32
-_AHEAD = TILE
 
 
 @inlined
 def _move_tile(move: Any, code: Array, flow: Array, excess: Array, first: int, factor: Any) -> None:
     step, plane, there, back = move.step, move.flow, move.there, move.back
-    up, down = move.width_there, move.width_back
+    up, down = (move.bits_there, move.width_there), (move.bits_back, move.width_back)
     # With many offsets there are more planes than the processor follows by itself.
-    prefetch(code, (there if up else back) + first + _AHEAD)
     for k in range(0, TILE, LANES):
-        prefetch(flow, plane + first + _AHEAD + k)
+        prefetch(flow, plane + first + TILE + k)
     if step >= LANES:
         for k in range(0, TILE, LANES):
             v = first + k
-            move_apart(flow, plane + v, excess, v, v + step, code, there + v, back + v, up, down, factor)
+            move_apart(
+                flow, plane + v, excess, v, v + step, code, (there + v, *up), (back + v, *down), factor
+            )
     elif step == 1:
         for parity in range(2):
             for k in range(0, TILE, LANES):
                 v = first + k + parity
-                move_in_pairs(flow, plane + v, excess, v, v, code, there + v, back + v, up, down, factor)
+                move_in_pairs(
+                    flow, plane + v, excess, v, v, code, (there + v, *up), (back + v, *down), factor
+                )
     else:
         for v in range(first, first + TILE):
             wanted = flow[plane + v] + factor * (excess[v] - excess[v + step])
-            moved = max(min(wanted, up * np.float32(code[there + v])), -down * np.float32(code[back + v]))
+            most, least = (
+                up[1] * np.float32(code[there + v] & up[0]),
+                -down[1] * np.float32(code[back + v] & down[0]),
+            )
+            moved = max(min(wanted, most), least)
             amount, flow[plane + v] = moved - flow[plane + v], moved
             excess[v] -= amount
             excess[v + step] += amount
@@ -73,6 +79,17 @@ def sweep(
 
 
 @kernel
+def start_using(is_active: Array, moves: Array, flow: Array, is_used: Array) -> None:
+    """Write a zero into the flows of each new tile. A page that is read first costs two faults instead of
+    one."""
+    for tile in range(len(is_active)):
+        if is_active[tile] and not is_used[tile]:
+            is_used[tile] = True
+            for k in range(len(moves)):
+                flow[moves[k].flow + tile * TILE] = 0
+
+
+@kernel
 def review(
     excess: Array, may_differ: Array, patience: float, least_margin: float, margin: Array, is_undecided: Array
 ) -> None:
@@ -102,6 +119,11 @@ def mark_beside(flags: Array, distances: Array, marks: Array) -> None:
             own[tile] |= others[tile]
 
 
+@inlined
+def _limit(entry: Int, width: Int, shift: Int, mask: Int) -> Int:
+    return width * (np.int64(entry) >> shift & mask)
+
+
 @kernel
 def round_flows(links: Strided, code: Array, real: Array, is_used: Array, excess: Array) -> None:
     """From `real` to the links' own flows, which may share its memory. Adds them to the excesses."""
@@ -109,14 +131,11 @@ def round_flows(links: Strided, code: Array, real: Array, is_used: Array, excess
         for offset in range(len(links.way) // 2 * is_used[tile]):
             up, down, first = links.way[2 * offset], links.way[2 * offset + 1], tile * TILE
             flows, reals = links.flow[up.flow + first :], real[up.flow + first :]
-            there, back, most, least = (
-                code[up.code + first :],
-                code[down.code + first :],
-                up.usable,
-                -down.usable,
-            )
+            there, back = code[up.code + first :], code[down.code + first :]
+            upwards, downwards = (up.usable, up.shift, up.mask), (-down.usable, down.shift, down.mask)
             for k in range(TILE):
-                flows[k] = max(min(np.int64(np.rint(reals[k])), most * there[k]), least * back[k])
+                most, least = _limit(there[k], *upwards), _limit(back[k], *downwards)
+                flows[k] = max(min(np.int64(np.rint(reals[k])), most), least)
             tails, heads = excess[first:], excess[first + up.step :]
             for k in range(TILE):
                 tails[k] -= flows[k]

@@ -43,7 +43,7 @@ def first_byte_set(typing_context: Any, word: Any) -> Any:
 
 
 def _everywhere(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_FLOATS(None), value, _WORD(0))
+    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _WORD(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_WORD, LANES)(None))
 
 
@@ -51,7 +51,48 @@ def _shuffled(builder: Any, one: Any, other: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(one, other, ir.VectorType(_WORD, LANES)(list(lanes)))
 
 
+def _partners(builder: Any, values: Any) -> Any:
+    return _shuffled(builder, values, values, (lane ^ 1 for lane in range(LANES)))
+
+
+def _capacities(context: Any, builder: Any, code_type: Any, code: Any, where: Any) -> Any:
+    start, bits, width = cgutils.unpack_tuple(builder, where)
+    entry = ir.IntType(code_type.dtype.bitwidth)
+    codes = builder.load(
+        _address(context, builder, code_type, code, start, ir.VectorType(entry, LANES)), align=1
+    )
+    codes = builder.and_(codes, _everywhere(builder, builder.trunc(bits, entry)))
+    convert = builder.sitofp if code_type.dtype.signed else builder.uitofp
+    return builder.fmul(convert(codes, _FLOATS), _everywhere(builder, width))
+
+
 def _mover(in_pairs: bool) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flow, link, excess, tail, head, code, there, back, factor = arguments
+        flows, tails, heads = (
+            _address(context, builder, signature.args[0], array, index, _FLOATS)
+            for array, index in ((flow, link), (excess, tail), (excess, head))
+        )
+        most, least = (_capacities(context, builder, signature.args[5], code, one) for one in (there, back))
+        before, at_tail = builder.load(flows, align=4), builder.load(tails, align=4)
+        at_head = _partners(builder, at_tail) if in_pairs else builder.load(heads, align=4)
+        change = builder.fmul(
+            builder.fsub(at_tail, at_head), _everywhere(builder, factor), flags=["contract"]
+        )
+        after = builder.fadd(before, change, flags=["contract"])
+        for order, limit in (("<", most), (">", builder.fneg(least))):
+            after = builder.select(builder.fcmp_ordered(order, after, limit), after, limit)
+        if in_pairs:
+            after = _shuffled(builder, after, before, (lane + LANES * (lane & 1) for lane in range(LANES)))
+        amount = builder.fsub(after, before)
+        builder.store(after, flows, align=4)
+        if in_pairs:
+            amount = builder.fsub(amount, _partners(builder, amount))
+        else:
+            builder.store(builder.fadd(at_head, amount), heads, align=4)
+        builder.store(builder.fsub(at_tail, amount), tails, align=4)
+        return context.get_dummy_value()
+
     def move(
         typing_context: Any,
         flow: Any,
@@ -62,59 +103,16 @@ def _mover(in_pairs: bool) -> Any:
         code: Any,
         there: Any,
         back: Any,
-        width_there: Any,
-        width_back: Any,
         factor: Any,
     ) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            def place(array: int, index: int, kind: Any = _FLOATS) -> Any:
-                return _address(
-                    context, builder, signature.args[array], arguments[array], arguments[index], kind
-                )
-
-            def capacity(index: int, width: int) -> Any:
-                codes = builder.load(
-                    place(5, index, ir.VectorType(ir.IntType(code.dtype.bitwidth), LANES)), align=1
-                )
-                convert = builder.sitofp if code.dtype.signed else builder.uitofp
-                return builder.fmul(convert(codes, _FLOATS), _everywhere(builder, arguments[width]))
-
-            def pick(order: str, one: Any, other: Any) -> Any:
-                return builder.select(builder.fcmp_ordered(order, one, other), one, other)
-
-            before, at_tail = builder.load(place(0, 1), align=4), builder.load(place(2, 3), align=4)
-            at_head = (
-                _shuffled(builder, at_tail, at_tail, (lane ^ 1 for lane in range(LANES)))
-                if in_pairs
-                else builder.load(place(2, 4), align=4)
-            )
-            change = builder.fmul(
-                builder.fsub(at_tail, at_head), _everywhere(builder, arguments[10]), flags=["contract"]
-            )
-            after = pick("<", builder.fadd(before, change, flags=["contract"]), capacity(6, 8))
-            after = pick(">", after, builder.fneg(capacity(7, 9)))
-            if in_pairs:
-                after = _shuffled(
-                    builder, after, before, (lane + LANES * (lane & 1) for lane in range(LANES))
-                )
-            amount = builder.fsub(after, before)
-            builder.store(after, place(0, 1), align=4)
-            if in_pairs:
-                amount = builder.fsub(
-                    amount, _shuffled(builder, amount, amount, (lane ^ 1 for lane in range(LANES)))
-                )
-            else:
-                builder.store(builder.fadd(at_head, amount), place(2, 4), align=4)
-            builder.store(builder.fsub(at_tail, amount), place(2, 3), align=4)
-            return context.get_dummy_value()
-
-        index, real = numba.int64, numba.float32
-        return numba.void(flow, index, excess, index, index, code, index, index, real, real, real), emit
+        index = numba.int64
+        return numba.void(flow, index, excess, index, index, code, there, back, numba.float32), emit
 
     return intrinsic(move)
 
 
 # Both add `factor` times the difference in `excess` to consecutive entries of `flow`, within the capacities
-# `code` times width. `move_apart` moves LANES links whose tails and heads do not overlap. `move_in_pairs` is
-# for links between consecutive vertices, and moves every other one.
+# `there` and `back`. Each of those is a start in `code`, the bits that count, and a float to multiply them
+# by. `move_apart` moves LANES links whose tails and heads do not overlap. `move_in_pairs` is for links
+# between consecutive vertices, and moves every other one.
 move_apart, move_in_pairs = _mover(in_pairs=False), _mover(in_pairs=True)

@@ -298,10 +298,10 @@ def _cut_if_unsound(region: Region, node: Nodes, vertex: Int) -> None:
 
 
 @kernel
-def replant(region: Region, forest: Forest, changed: Array, everywhere: bool) -> None:
+def replant(region: Region, forest: Forest, changed: Array, everywhere: bool, is_new: bool) -> None:
     """After labelling, cut the tree links that break the invariants, and queue the loaded roots.
 
-    Looks at the `changed` vertices only, unless `everywhere`.
+    Looks at the `changed` vertices only, unless `everywhere`. A forest that `is_new` has no links to cut.
     """
     node = forest.node
     for level in range(region.tally[TOP] + 1):
@@ -309,9 +309,10 @@ def replant(region: Region, forest: Forest, changed: Array, everywhere: bool) ->
     region.tally[TOP] = -1
     for k in range(len(node) if everywhere else len(changed)):
         vertex = np.uint32(k) if everywhere else changed[k]
-        if node[vertex].scanned:
-            node[vertex].scanned = 0
-        _cut_if_unsound(region, node, vertex)
+        if not is_new:
+            if node[vertex].scanned:
+                node[vertex].scanned = 0
+            _cut_if_unsound(region, node, vertex)
         child = np.uint32(0) if everywhere else node[vertex].child
         while child:
             sibling = node[_at(child)].next

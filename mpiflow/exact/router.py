@@ -38,6 +38,7 @@ class Router(Labelling):
         self.busy = False  # whether the last discharge left roots waiting
         self.work_left = 0  # of a discharge that is pausing
         self._node = np.empty(0, pseudoflow.NODE)
+        self._zeros = graph.zeros
         self._bucket = np.zeros((0, 2), np.uint32)
         self._room, self._ceiling = _NO_ROOMS, _NO_CEILINGS
         self._rationed_load = UNIT_LIMIT  # the live load when portals were last rationed
@@ -52,10 +53,10 @@ class Router(Labelling):
             self._last_load = 2 * UNIT_LIMIT
             self._replant(needed=bool(len(self._node)) and not self._replant_everywhere)
 
-    def _replant(self, needed: bool = True) -> None:
+    def _replant(self, needed: bool = True, is_new: bool = False) -> None:
         changed = self.take_touched()
         if needed:
-            pseudoflow.replant(self.region, self.forest(), changed, self._replant_everywhere)
+            pseudoflow.replant(self.region, self.forest(), changed, self._replant_everywhere, is_new)
             self._replant_everywhere = False
 
     def forest(self) -> pseudoflow.Forest:
@@ -65,8 +66,8 @@ class Router(Labelling):
 
     def discharge(self, patience: float = DISCHARGE_TO_LABELLING, flatten: bool = False) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
-        if not len(self._node):
-            self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
+        if is_new := not len(self._node):
+            self._node = self._zeros(self.halo.num_local, pseudoflow.NODE)
         spread_out = self.team.size > 1
         # On a thick halo, or for a small change, measuring pays only once a discharge has got little done.
         is_slow, self._last_load = self.busy or 2 * self.live_load > self._last_load, self.live_load
@@ -75,7 +76,7 @@ class Router(Labelling):
             self._ceiling = self.label + np.uint32(_CLIMB)
         if flatten:
             self._flatten_labels()
-        self._replant()
+        self._replant(is_new=is_new)
         if pays and self.live_load < self._rationed_load:
             self._ration_portals()
         budget = _WORK_OF_A_ROUND if spread_out else WORK_BETWEEN_PAUSES
@@ -145,6 +146,7 @@ class Router(Labelling):
 
     def release_trees(self) -> None:
         self._node, self._replant_everywhere = np.empty(0, pseudoflow.NODE), True
+        self._queue = np.empty_like(self._queue)  # gives its pages back
         self.forget()
 
     def trees(self) -> dict[str, Array]:

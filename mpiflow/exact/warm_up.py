@@ -19,7 +19,7 @@ def compile_router() -> None:
     labels.retract(region, router.barred, nothing, NO_NEWS, 0)
     labels.seed_touched(region, router.barred, nothing)
     labels.suspect_touched(region, nothing, nothing)
-    pseudoflow.replant(region, forest, nothing, False)
+    pseudoflow.replant(region, forest, nothing, False, False)
 
 
 if __name__ == "__main__":

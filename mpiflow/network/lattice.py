@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, offsets_of, release_memory, smallest_type, sparse_zeros
+from mpiflow.compiled.arrays import Array, release_memory, smallest_type, sparse_zeros
 from mpiflow.compiled.kernel import kernel
 from mpiflow.graph.arcs import Graph
 from mpiflow.network import linking
@@ -14,10 +14,19 @@ from mpiflow.network.linking import DIRECT, IDLE, terminal_index
 from mpiflow.network.links import WAY, Strided
 from mpiflow.network.locating import Locator
 from mpiflow.network.network import NARROW_LIMIT, Network
-from mpiflow.network.planes import planes_of_arcs, planes_of_grid
+from mpiflow.network.planes import Codes, planes_of_arcs, planes_of_grid
 from mpiflow.network.scale import UNIT_LIMIT, Scale
 from mpiflow.parallel.route import Route
 from mpiflow.partition.boxes import TILE, Boxes
+
+
+def _ways(boxes: Boxes, codes: Codes) -> Any:
+    way = np.zeros(2 * len(boxes.steps), WAY)
+    steps = np.maximum(np.abs(boxes.steps), 1)  # an offset that is longer than the frame has no link in it
+    way["step"], way["to_lower"] = np.c_[steps, -steps].ravel(), np.c_[0 * steps, -steps].ravel()
+    way["flow"] = np.arange(len(way)) // 2 * boxes.num_local
+    way["code"], way["shift"], way["mask"], way["width"] = zip(*codes.rows, strict=True)
+    return way
 
 
 class LatticeNetwork(Network):
@@ -43,37 +52,24 @@ class LatticeNetwork(Network):
             planes = planes_of_grid(grid, boxes, self.halo, scale)
         else:
             planes = planes_of_arcs(self._locator, boxes, scale, changeable, with_degree)
-        self.code, self.terminal, self.direct = planes.code, planes.terminal, planes.direct
+        self.code, self.terminal, self.direct = planes.codes.code, planes.terminal, planes.direct
         if planes.degree is not None:
             self.degree = planes.degree
-        self.largest_link = self.team.max(planes.largest)
+        self.largest_link = self.team.max(planes.codes.largest)
         self._sum_terminals()
-        self.way: Any = np.zeros(2 * len(boxes.steps), WAY)
-        steps = np.maximum(
-            np.abs(boxes.steps), 1
-        )  # an offset that is longer than the frame has no link in it
-        self.way["step"], self.way["to_lower"] = (
-            np.c_[steps, -steps].ravel(),
-            np.c_[0 * steps, -steps].ravel(),
-        )
-        self.way["flow"] = np.arange(len(self.way)) // 2 * self.num_local
-        self.way["code"], self.way["width"] = np.multiply(planes.plane, self.num_local), planes.width
+        self.way = _ways(boxes, planes.codes)
         has_long_codes = self.code.itemsize >= 4 and self.team.max(self.code.max()) >= NARROW_LIMIT
-        is_wide = (
-            has_long_codes
-            or self.code.itemsize == 8
-            or self.largest_link >= NARROW_LIMIT
-            and self.terminal.itemsize == 8
-        )
-        self._hold_flows(self._zeros(np.int64 if is_wide else np.int32))
+        has_long_loads = self.largest_link >= NARROW_LIMIT and self.terminal.itemsize == 8
+        is_wide = has_long_codes or has_long_loads or self.code.itemsize == 8
+        self._hold_flows(self.zeros(len(boxes.steps) * self.num_local, np.int64 if is_wide else np.int32))
         self.link_limit = UNIT_LIMIT if self.code.itemsize == 8 else NARROW_LIMIT
         release_memory(graph.num_arcs // self.team.size)
         self.excess = np.empty(self.num_local, np.int64)
         self._clear_excess()
 
-    def _zeros(self, kind: Any) -> Array:
-        """Flows on one-way links stay 0 wherever no excess comes. Elsewhere huge pages are quicker."""
-        return (np.zeros if self.is_two_way else sparse_zeros)(len(self.way) // 2 * self.num_local, kind)
+    def zeros(self, length: int, kind: Any) -> Array:
+        """Behind one-way links, most vertices may never see any excess. Elsewhere huge pages are quicker."""
+        return (np.zeros if self.is_two_way else sparse_zeros)(length, kind)
 
     def _hold_flows(self, flow: Array) -> None:
         self.room_type, self.flow = flow.dtype, flow
@@ -92,10 +88,9 @@ class LatticeNetwork(Network):
     @functools.cached_property
     def _portals(self) -> tuple[Array, Array]:
         vertices = self.halo.portal_vertex
-        first = (
-            offsets_of(np.bincount(vertices, minlength=self.num_local)) if self.halo.neighbours else vertices
-        )
-        return first.astype(np.uint32), (self.num_local + np.argsort(vertices, kind="stable")).astype(
+        first = np.zeros((self.num_local + 1) * bool(len(vertices)), np.uint32)
+        np.add.at(first[1:], vertices, np.uint32(1))
+        return first.cumsum(out=first), (self.num_local + np.argsort(vertices, kind="stable")).astype(
             np.uint32
         )
 
@@ -103,7 +98,7 @@ class LatticeNetwork(Network):
     def links(self) -> Strided:
         start, size = self.ownership.margin, self.code.itemsize
         stop = start + -(-math.prod(self.ownership.shape) // TILE) * TILE
-        codes = self.code.view(np.uint8), size.bit_length() - 1, (1 << 8 * size) - 1 if size < 8 else -1
+        codes = self.code.view(np.uint8), size.bit_length() - 1
         return Strided(self.way, self.flow, *codes, start, stop, *self._portals)
 
     @functools.cached_property
@@ -111,9 +106,12 @@ class LatticeNetwork(Network):
         """Unless the arcs were counted, a link without any capacity is none."""
         degree = np.zeros(self.num_local, np.uint32)
         for up, down in self.way.reshape(-1, 2):
-            is_there = np.logical_or(
-                *(self.code[way["code"] :][: self.num_local] * bool(way["width"]) for way in (up, down))
+            there, back = (
+                self.code[way["code"] :][: self.num_local]
+                & int(way["mask"] << way["shift"]) * bool(way["width"])
+                for way in (up, down)
             )
+            is_there = (there | back) > 0
             degree += is_there
             degree[up["step"] :] += is_there[: -up["step"]]
         return degree
@@ -123,7 +121,7 @@ class LatticeNetwork(Network):
         return 2 * int(np.count_nonzero(self.way["width"].reshape(-1, 2).min(axis=1))) > len(self.way) // 2
 
     def clear_flow(self) -> None:
-        self.flow = self._zeros(self.flow.dtype)
+        self.flow = self.zeros(len(self.flow), self.flow.dtype)
         self._clear_excess()
 
     def no_flow(self) -> Array:

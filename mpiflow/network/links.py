@@ -36,6 +36,8 @@ WAY = np.dtype(
         ("to_lower", np.int64),  # and to the lower end
         ("flow", np.int64),  # where the plane starts
         ("code", np.int64),
+        ("shift", np.int64),  # a code is an entry of that plane, shifted right and masked
+        ("mask", np.int64),
         ("width", np.int64),  # a capacity is this times a code
         ("usable", np.int64),  # the width, or less where flows are held narrow
     ]
@@ -49,7 +51,6 @@ class Strided(NamedTuple):
     flow: Array  # upwards
     code: Array  # as bytes, so that one compiled kernel serves codes of any size
     code_shift: int
-    code_mask: int
     start: int  # of the vertices that may have links
     stop: int
     first_portal: Array  # vertex v has the portals listed from first_portal[v] on; empty without neighbours
@@ -107,8 +108,9 @@ def _flow_up(links: Strided, vertex: Int, half: Int) -> Int:
 
 @inlined
 def _code(links: Strided, vertex: Int, half: Int, flip: Int) -> Int:
-    place = links.way[np.uint64(half ^ flip)].code + links.way[np.uint64(half)].to_lower + np.int64(vertex)
-    return np.int64(word_at(links.code, place << links.code_shift)) & links.code_mask
+    way = links.way[np.uint64(half ^ flip)]
+    place = way.code + links.way[np.uint64(half)].to_lower + np.int64(vertex)
+    return np.int64(word_at(links.code, place << links.code_shift)) >> way.shift & way.mask
 
 
 def _listed_flow(links: Listed, vertex: Int, half: Int) -> Int:

@@ -19,7 +19,7 @@ from mpiflow.partition.boxes import Boxes
 
 _HASH = np.uint64(0x9E3779B97F4A7C15)
 _TABLE_BITS = 12
-_CHUNKS_A_ROUND = 4  # on several ranks, since a round costs three exchanges
+_CHUNKS_A_ROUND = 2  # on several ranks, since a round costs three exchanges
 
 
 class NotALatticeError(Exception):

@@ -20,14 +20,18 @@ from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.partition.boxes import Boxes
 
 CODE_TYPES = (np.uint8, np.uint16, np.int32)
+_FLAGS_A_PLANE = 8
 _FITS, _TOO_LARGE, _PARALLEL = range(3)
 
 
-class Planes(NamedTuple):
-    code: Array  # a row for each distinct plane, and 8 spare bytes after the last
-    plane: list[int]  # the row of each way
-    width: list[int]
+class Codes(NamedTuple):
+    code: Array  # the planes, and 8 spare entries after the last
+    rows: list[tuple[int, int, int, int]]  # for each way: where its plane starts, its shift, mask and width
     largest: int  # of all capacities on this rank
+
+
+class Planes(NamedTuple):
+    codes: Codes
     terminal: Array
     direct: int = 0
     degree: Array | None = None  # where it was asked for
@@ -39,31 +43,38 @@ class _Way(NamedTuple):
     key: Any  # equal for two ways of an offset that have the same capacities
     largest: int
     is_uniform: bool  # all of them are 0 or the largest
-    write: Callable[
-        [Array, bool], None
-    ]  # puts them into a plane of zeros, or with True only where they are not 0
+    write: Callable[[Array, bool], None]  # puts them into a plane of zeros, or with True ones in their places
 
 
-def _coded(
-    team: Team, ways: list[_Way], size: int, changeable: bool
-) -> tuple[Array, list[int], list[int], int]:
-    """A way whose capacities are all alike needs only say which links are there, and a closed one nothing."""
-    keys, width = [], []
-    for half, way in enumerate(ways):
-        is_flag = way.is_uniform and not changeable
-        keys.append(half if changeable else (half >> 1, is_flag, way.key) if way.largest else None)
-        width.append(way.largest if is_flag else 1)
-    top = team.max(max(way.largest // max(one, 1) for way, one in zip(ways, width, strict=True)))
-    rows: dict[Any, int] = {
-        key: row for row, key in enumerate(dict.fromkeys(key for key in keys if key is not None))
-    }
+def _coded(team: Team, ways: list[_Way], size: int, changeable: bool) -> Codes:
+    """A way whose capacities are all alike needs one bit for each link, and a closed one nothing."""
+    is_flag = [way.is_uniform and not changeable for way in ways]
+    top = team.max(max(1 if flag else way.largest for way, flag in zip(ways, is_flag, strict=True)))
     # A changeable capacity gets room to grow.
-    kind = smallest_type(0, 4 * top if changeable else top, CODE_TYPES[2 * changeable :])
-    code = np.zeros(max(len(rows), 1) * size + 8, kind)
-    for key, row in rows.items():
-        way = ways[keys.index(key)]
-        way.write(code[row * size : (row + 1) * size], way.is_uniform and not changeable)
-    return code, [rows.get(key, 0) for key in keys], width, max(way.largest for way in ways)
+    kind = np.dtype(smallest_type(0, 4 * top if changeable else top, CODE_TYPES[2 * changeable :]))
+    # Each way takes its codes from the first that has the same.
+    first: dict[Any, int] = {}
+    model = [
+        first.setdefault(half if changeable else (half >> 1, is_flag[half], way.key), half)
+        for half, way in enumerate(ways)
+    ]
+    stored = [half for half in first.values() if ways[half].largest or changeable]
+    place = {half: (row, 0) for row, half in enumerate(one for one in stored if not is_flag[one])}
+    flags = [half for half in stored if is_flag[half]]
+    place |= {half: divmod(_FLAGS_A_PLANE * len(place) + k, _FLAGS_A_PLANE) for k, half in enumerate(flags)}
+    code = np.zeros((1 + max((row for row, _ in place.values()), default=0)) * size + 8, kind)
+    for half, (row, shift) in place.items():
+        plane = code[row * size : (row + 1) * size]
+        ways[half].write(own := np.zeros_like(plane) if shift else plane, is_flag[half])
+        if shift:
+            plane += np.multiply(own, 1 << shift, out=own)
+    rows = [
+        (row * size, shift, *((1, way.largest) if flag else (np.iinfo(kind).max, 1)))
+        for way, flag, (row, shift) in zip(
+            ways, is_flag, (place.get(one, (0, 0)) for one in model), strict=True
+        )
+    ]
+    return Codes(code, rows, max(way.largest for way in ways))
 
 
 @kernel
@@ -148,7 +159,7 @@ def planes_of_arcs(
         len(terminal), np.int64 if changeable or team.max(terminal.max()) >= 2**31 else np.int32
     )
     np.subtract(terminal, terminal > 0, out=narrow, casting="unsafe")
-    return Planes(*coded, narrow, direct, degree)
+    return Planes(coded, narrow, direct, degree)
 
 
 def _units(scale: Scale, weight: Array) -> Array:
@@ -202,7 +213,10 @@ def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes
                 lower *= boxes.frame(present)[hosts] & boxes.frame(present)[shifted(hosts, offset)]
 
         return _Way(
-            None if units.size == 1 else key, largest, bool(np.all((units == 0) | (units == largest))), write
+            bool(largest) if units.size == 1 else (key,),
+            largest,
+            bool(np.all((units == 0) | (units == largest))),
+            write,
         )
 
     coded = _coded(team, list(ways()), boxes.num_local, changeable=False)
@@ -223,4 +237,4 @@ def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes
             boxes.frame(terminal[:, kind])[boxes.box][start : start + step] = _units(
                 scale, np.maximum(signed, 0)
             )
-    return Planes(*coded, terminal.ravel())
+    return Planes(coded, terminal.ravel())

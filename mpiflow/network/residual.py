@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,10 @@ class ResidualGraph:
     def adjacency(self) -> Links:
         """For kernels that look at the entries of a vertex."""
         return self.links
+
+    def zeros(self, length: int, kind: Any) -> Array:
+        """For an array that is written only where load moves."""
+        return np.zeros(length, kind)
 
     def drop_adjacency(self) -> None:
         """Free what only `adjacency` needs."""

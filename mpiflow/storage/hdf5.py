@@ -17,7 +17,7 @@ from mpiflow.storage import FilePath, GraphPath
 from mpiflow.storage.publish import Pieces, publish
 
 FORMAT_VERSIONS = {"graph": 1, "partition": 1, "result": 1, "checkpoint": 1}
-_ENTRIES_A_PIECE = 1 << 20  # narrow values are widened a piece at a time
+_ENTRIES_A_PIECE = 1 << 18  # narrow values are widened a piece at a time
 
 
 class NewerFormatError(InputError):
