@@ -1,4 +1,4 @@
-"""numba's `kernel` decorator with its cache, and helpers for flat `arrays`.
+"""numba's `kernel` decorator with its cache, and helpers for flat `arrays` and for `vectors`.
 
 Nothing here knows of graphs, MPI or files.
 """

@@ -1,7 +1,8 @@
 """The user's graph: each rank holds a slice of the arcs.
 
-`arcs` has the class. `grid`, `table` and `nodes` make its arcs from a program's data, with the help of
-`columns` and `ids`. `generators` makes the families of `classics` and `applications`.
+`arcs` has the class, whose `slices` hold arrays or a `stream`. `grid`, `table` and `nodes` make its arcs from
+a program's data, with the help of `columns` and `ids`. `strides` tells a lattice. `generators` makes the
+families of `classics` and `applications`.
 """
 
 FAMILIES = (
