@@ -10,7 +10,7 @@ CORES ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 # The bundled MPICH stays on shared memory.
 export UCX_TLS ?= self,sm
 
-.PHONY: demo test test-mpi lint experiments bench figures check-install
+.PHONY: demo test test-mpi test-bounds lint experiments bench figures check-install
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -43,6 +43,11 @@ test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	    $(SLEEP_IF)=1 $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider \
 	        tests/exact tests/network -k 'every_partitioner or random_graphs and auto or random_grids' || exit; \
 	done
+
+# Kernels are compiled anew with numba's checks of every index.
+test-bounds: $(VENV)/with-mpich $(VENV)/with-test
+	NUMBA_BOUNDSCHECK=1 $(MPIEXEC) -n 2 $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider \
+	    tests/exact/test_invariants.py
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

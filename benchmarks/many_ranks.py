@@ -9,7 +9,6 @@ import mpiflow
 from benchmarks.common import Arrays, answer, graph_arguments, graph_files, print_header, print_row
 from benchmarks.simulation import simulated, simulated_team
 from mpiflow.cluster.trial import phase_costs
-from mpiflow.graph.checks import BYTES_A_VERTEX, BYTES_AN_ARC
 from mpiflow.graph.generators import generate
 from mpiflow.parallel import runtime
 from mpiflow.parallel.team import Team
@@ -29,13 +28,12 @@ def run_once(arcs: Arrays, with_flow: bool) -> dict:
     solver = Solver(arcs.graph(), Options(cut_only=not with_flow), watch)
     value = result_of(solver, solver.run(recover=with_flow), with_flow).value
     team.max(0)
-    seconds, network = time.perf_counter() - start, solver.network
-    held = team.gather(BYTES_A_VERTEX * network.num_local + 2 * BYTES_AN_ARC * network.num_links)
+    seconds = time.perf_counter() - start
     return {
         "value": value,
         "seconds": seconds,
         "phases": phase_costs(watch),
-        "load": max(held) * team.size / sum(held),
+        "crew": solver.ownership.crew,
     }
 
 
@@ -43,7 +41,8 @@ def worker(goals: str, repeats: str, *paths: str) -> None:
     team = simulated_team()
     few = Team(runtime.world().Split(team.rank // 4))  # a chain of all ranks would take minutes
     for family in ("segmentation3d", "power-law", "line"):  # loads the kernels
-        mpiflow.solve(generate(few, family, 4000 * few.size), cut_only=goals == "cut")
+        for partition in ("auto", "block"):
+            mpiflow.solve(generate(few, family, 70_000), cut_only=goals == "cut", partition=partition)
     for path in paths:
         arcs, found = Arrays(path, team), {}
         for goal in goals.split(","):
@@ -119,7 +118,7 @@ def main() -> None:
     paths, speed_ups = dict(graph_files(args)), {}
     first, *others = (measure(paths, ranks, args) for ranks in args.ranks)
     titles = [f"Speed-up on {ranks}" for ranks in args.ranks[1:]] + ["With the flow"] * args.flow
-    print_header("Graph", *titles, "Rounds of the finisher", "Largest part / mean")
+    print_header("Graph", *titles, "Rounds of the finisher", "Ranks at work")
     for name, runs in first.items():
         if any(run["value"] != runs["cut"]["value"] for other in others for run in other[name].values()):
             raise SystemExit(f"{name}: the values differ between rank counts")
@@ -132,7 +131,7 @@ def main() -> None:
                 *speed_ups[name],
                 *with_flow,
                 last["cut"]["phases"]["finishing"]["rounds"],
-                last["cut"]["load"],
+                last["cut"]["crew"],
             ]
         )
     if args.plot:

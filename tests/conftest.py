@@ -13,7 +13,7 @@ import reference
 from ranks import WORLD, on_first_rank
 
 from mpiflow.graph import strides
-from mpiflow.parallel import team
+from mpiflow.parallel import node, team
 from mpiflow.run.solver import Solver
 from mpiflow.text import file as text
 
@@ -40,6 +40,14 @@ def tiny_pieces(monkeypatch):
     monkeypatch.setattr(team, "CHUNK_LENGTH", 37)
     monkeypatch.setattr(team, "MAX_MESSAGE_BYTES", 50)
     monkeypatch.setattr(text, "BLOCK_BYTES", 61)
+
+
+@pytest.fixture(autouse=True)
+def spare_memory(monkeypatch):
+    """None, so that even the small graphs of tests stay spread. Calling this gives back what there is."""
+    real = node.spare_bytes
+    monkeypatch.setattr(node, "spare_bytes", lambda team: 0)
+    return lambda: monkeypatch.setattr(node, "spare_bytes", real)
 
 
 @pytest.fixture

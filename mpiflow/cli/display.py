@@ -96,5 +96,8 @@ def summarise(result: "Result") -> None:
     )
     memory = size(result.peak_rank_bytes)
     say(outcome(result))
-    say(f"  {result.method}, {result.steps} steps on {result.ranks} rank(s), at most {memory} a rank")
+    ranks = (
+        f"{result.finisher_ranks} of " * (result.finisher_ranks < result.ranks) + f"{result.ranks} rank(s)"
+    )
+    say(f"  {result.method}, {result.steps} steps on {ranks}, at most {memory} a rank")
     say(f"  {result.seconds['total']:.2f} s" + f": {phases}" * bool(phases))

@@ -79,7 +79,10 @@ def execute(args: argparse.Namespace, make_job: MakeJob) -> int:
     if args.json and args.verb != "track":
         nothing = {"status": "stopped", "value": 0, "lower_bound": 0, "upper_bound": None, "steps": 0}
         costs = {"seconds": {"total": time.perf_counter() - start}, "peak_rank_bytes": team.max(peak_bytes())}
-        display.show_facts({**nothing, "method": args.method or "auto", "ranks": team.size, **costs}, True)
+        display.show_facts(
+            {**nothing, "method": args.method or "auto", "ranks": team.size, "finisher_ranks": 0, **costs},
+            True,
+        )
     return STOPPED
 
 

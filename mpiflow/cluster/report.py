@@ -24,6 +24,7 @@ def table(rows: list[dict[str, Any]]) -> str:
             "rounds",
             "halo MB",
             "peak MB",
+            "at work",
         ]
     ]
     for row in rows:
@@ -38,6 +39,7 @@ def table(rows: list[dict[str, Any]]) -> str:
                 str(row["rounds"]),
                 f"{row['halo_bytes'] / 1e6:.1f}",
                 f"{row['peak_rank_bytes'] / 1e6:.0f}",
+                str(row["finisher_ranks"]),
             ]
         )
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

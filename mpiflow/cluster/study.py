@@ -13,7 +13,15 @@ from typing import Any
 
 from mpiflow.errors import InputError, MpiflowError
 
-_RUN_COLUMNS = ("ranks", "oversubscribed", "arcs", "value", "step_seconds", "peak_rank_bytes")
+_RUN_COLUMNS = (
+    "ranks",
+    "oversubscribed",
+    "arcs",
+    "value",
+    "step_seconds",
+    "peak_rank_bytes",
+    "finisher_ranks",
+)
 
 
 @dataclass
@@ -70,7 +78,8 @@ class Study:
         return sorted(int(count) for count in counts if count.isdecimal())
 
     def runs(self, ranks: int) -> list[dict[str, Any]]:
-        return self._load(f"ranks-{ranks}.json") or []
+        """Runs that name no `finisher_ranks` used all."""
+        return [{"finisher_ranks": ranks} | run for run in self._load(f"ranks-{ranks}.json") or []]
 
     def save_runs(self, ranks: int, runs: list[dict[str, Any]]) -> None:
         self._save(f"ranks-{ranks}.json", json.dumps(runs, indent=1))
@@ -103,6 +112,7 @@ class Study:
 
 def _medians(runs: list[dict[str, Any]]) -> dict[str, Any]:
     row = {name: runs[0][name] for name in ("ranks", "oversubscribed", "arcs")}
+    row["finisher_ranks"] = min(run["finisher_ranks"] for run in runs)
     row |= {
         name: statistics.median(run[name] for run in runs)
         for name in ("seconds", "step_seconds", "peak_rank_bytes")

@@ -14,6 +14,7 @@ from mpiflow.balancing.concurrent import Concurrent
 from mpiflow.cluster.study import Study
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel import runtime
+from mpiflow.parallel.node import own_cores
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.outcome import result_of
@@ -77,9 +78,8 @@ def run_once(graph: Graph, options: Options) -> dict[str, Any]:
 
 
 def _machine(team: Team) -> dict[str, Any]:
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
     hosts = defaultdict(list)
-    for host, allowed in team.gather((socket.gethostname(), cores)):
+    for host, allowed in team.gather((socket.gethostname(), own_cores())):
         hosts[host].append(allowed)
     processor = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel
-from mpiflow.network.links import Links, entries_of, half_of, neighbour, room
+from mpiflow.network.links import Links, capacity_of, entries_of, half_of, neighbour
 from mpiflow.network.network import Network
 from mpiflow.network.scale import UNIT_LIMIT
 
@@ -15,7 +15,7 @@ def _depths(network: Network) -> tuple[int, Array]:
     """How many boundaries lie between a region with deficits and this one, and each of its neighbours."""
     halo, team = network.halo, network.team
     depth, theirs = (
-        0 if np.any(network.excess < 0) else team.size,
+        0 if np.any(network.to_sink > network.from_source) else team.size,
         np.empty((len(halo.neighbours), 1), np.int64),
     )
     while True:
@@ -37,20 +37,27 @@ def _water_level(sizes: Array, total: int) -> int:
 def terminal_sign(network: Network) -> int:
     """The sign of this region's load, if it has only one kind and that is spread about as widely as its
     boundary; otherwise 0. One large root would search for its paths one at a time."""
-    sources, sinks = np.count_nonzero(network.excess > 0), np.count_nonzero(network.excess < 0)
+    supply = network.from_source - network.to_sink
+    sources, sinks = np.count_nonzero(supply > 0), np.count_nonzero(supply < 0)
     is_spread = 8 * (sources + sinks) >= len(network.halo.portal_vertex)
     return bool(sources) - bool(sinks) if is_spread else 0
 
 
-def guess_crossings(network: Network) -> bool:
-    """Where flow must pass through one region after another, let all of them start at once.
+def stand_in_a_row(network: Network) -> bool:
+    """Whether flow must pass through one region after another, and through none side by side."""
+    team, (depth, neighbours_depths) = network.team, _depths(network)
+    return team.max(depth) >= 1 + network.halo.is_thick and not team.any(depth in neighbours_depths)
+
+
+def guess_crossings(network: Network) -> None:
+    """Let all regions in a row start at once, whatever flow they have found so far.
 
     The upstream copy of a boundary vertex gets a deficit, and the downstream copy as much excess, which
     leaves their sum alone. What the two regions then disagree on is left near the boundary.
     """
     halo, (depth, neighbours_depths) = network.halo, _depths(network)
-    if network.team.max(depth) < 1 + halo.is_thick or network.team.any(depth in neighbours_depths):
-        return False
+    if network.team.any(network.link_flow().any()):
+        network.excess[:] = network.excess_by_copy(network.link_flow())
     widths = np.zeros((len(halo.portal_vertex), 2))
     _add_widths(network.adjacency, network.num_local, halo.portal_vertex, widths)
     # Twice the true bound: a boundary that fills up is one more tight cut for each region to find.
@@ -65,15 +72,14 @@ def guess_crossings(network: Network) -> bool:
     total = network.team.reduce([np.abs(guess).sum(dtype=float)])[0]
     fits = not network.team.any(total + max(network.total_supply, network.total_demand) > UNIT_LIMIT / 2)
     np.add.at(network.excess, halo.portal_vertex, guess * fits)
-    return fits
 
 
 @kernel
 def _add_widths(links: Links, num_local: int, vertices: Array, widths: Array) -> None:
-    """The residual capacity out of and into each of `vertices`."""
+    """The capacity out of and into each of `vertices`."""
     for row in range(len(vertices)):
         start, end = entries_of(links, vertices[row])
         for k in range(start, end):
             if neighbour(links, vertices[row], k) < num_local:
                 for flip in range(2):
-                    widths[row, flip] += room(links, vertices[row], half_of(links, k), flip)
+                    widths[row, flip] += capacity_of(links, vertices[row], half_of(links, k), flip)

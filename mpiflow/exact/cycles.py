@@ -35,7 +35,7 @@ def remove_cycles(network: ListedNetwork) -> Steps:
 def _cancel_in_parts(network: ListedNetwork, flows: ListedGraph) -> Generator[None, None, bool]:
     team = network.team
     is_complete = yield from _cancel_within(network, flows)
-    if team.size == 1 or not is_complete:
+    if network.is_alone or not is_complete:
         return is_complete
     if (solver := choose_seams(flows)) is not None:
         yield from _cancel_gathered(network, flows, solver)

@@ -1,7 +1,5 @@
 """A guess of the minimum cut for the finisher, whose work follows how far off it is. All collective."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, sorted_set
@@ -35,26 +33,22 @@ _WORTH_THRESHOLDS = 0.1
 _WIDE = 16  # times the largest load: the room from which a link is not worth filling
 
 
-class Guess(NamedTuple):
-    side: Array  # of the owned vertices
-    is_rough: bool
-
-
-def choose(network: Network, excess: Array, lower: int, cut: Cut) -> tuple[Guess, Cut]:
-    """From balancing's excess and bounds. Also returns the best cut now known."""
+def choose(network: Network, excess: Array, lower: int, cut: Cut) -> tuple[Array, Cut]:
+    """A side of the owned vertices, from balancing's excess and bounds. Also the best cut now known."""
     if cut.capacity - lower <= _WORTH_POLISHING * cut.capacity:
-        return Guess(cut.side, False), cut
+        return cut.side, cut
     # The sign of the excess makes a worse cut than the best threshold, but a closer one.
     signs = excess >= 0
     if (better := polished(network, signs)) and better.capacity < cut.capacity:
         cut = better
-    is_rough = cut.capacity > _ROUGH * certificate.trivial_cut(network).capacity
-    # Several ranks improve a rough guess later, from their regions' cuts, which they find faster without.
-    use_signs = is_rough and network.team.size == 1 and can_saturate(network, signs)
-    return Guess(signs if use_signs else cut.side, is_rough), cut
+    if _is_rough(network, cut) and can_saturate(
+        network, side := _closed(network, signs)[: network.num_owned]
+    ):
+        return side, cut
+    return cut.side, cut
 
 
-def improve(network: Network, excess: Array, lower: int, cut: Cut, signs: Array) -> tuple[Guess, Cut]:
+def improve(network: Network, excess: Array, lower: int, cut: Cut, signs: Array) -> tuple[Array, Cut]:
     """Like `choose`, from the `signs` of excesses that were finer than units."""
     side = _closed(network, signs)
     if not can_saturate(network, side[: network.num_owned]):
@@ -62,9 +56,13 @@ def improve(network: Network, excess: Array, lower: int, cut: Cut, signs: Array)
     best = certificate.cut_of(network, side)
     if best.capacity - lower > _WORTH_THRESHOLDS * best.capacity and network.largest_link < NARROW_LIMIT:
         by_threshold = certificate.best_threshold_cut(network, excess)
-        if by_threshold.capacity < min(best.capacity, certificate.trivial_cut(network).capacity * _ROUGH):
+        if by_threshold.capacity < best.capacity and not _is_rough(network, by_threshold):
             best = polished(network, by_threshold.side) or by_threshold
-    return Guess(best.side, False), best if best.capacity < cut.capacity else cut
+    return best.side, best if best.capacity < cut.capacity else cut
+
+
+def _is_rough(network: Network, cut: Cut) -> bool:
+    return cut.capacity > _ROUGH * certificate.trivial_cut(network).capacity
 
 
 def polished(network: Network, owned_side: Array) -> Cut | None:
@@ -156,7 +154,7 @@ def _closed(network: Network, owned_side: Array) -> Array:
     Filling such a link would make far more load than balancing has left anywhere.
     """
     halo, side = network.halo, network.with_ghosts(owned_side)
-    heaviest = network.team.max(max(network.excess.max(), -network.excess.min(), 1))
+    heaviest = network.team.max(max(network.excess.max(initial=1), -network.excess.min(initial=0)))
     if network.largest_link > (limit := min(_WIDE * heaviest, NARROW_LIMIT // 2)):
         stack = np.empty(network.num_local, np.uint32)
         count = _cross_wide_links(network.adjacency, side, limit, stack)

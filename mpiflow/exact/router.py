@@ -154,7 +154,7 @@ class Router(Labelling):
         return {"label": self.label, "parent": self._node["parent"].copy()} if self.work_left else {}
 
     def resume_alone(self, trees: dict[str, Array], work_left: int) -> Steps:
-        """Like `route_alone`, from the middle of a discharge."""
+        """Finish a discharge from its middle, and then `update`."""
         self.label[:] = trees["label"]
         self._make_room(int(self.label.max(where=self.label != UNREACHED, initial=0)) + 1024)
         count_labels(self.region)
@@ -162,8 +162,9 @@ class Router(Labelling):
         pseudoflow.plant(self.region, self._node, trees["parent"])
         yield from self.discharge(work_left / self.size)
         self.forget()  # these labels were never exact, so they cannot be repaired
+        self.live_load = 0
         if self.busy:
-            yield from self.route_alone()
+            yield from self.update()
 
     def drain(self, flatten: bool = False) -> Steps:
         """Like `route` right after `update`, for one rank alone, where the gap rule is proof enough."""

@@ -318,11 +318,13 @@ class Graph(ArcSlice):
         return self._merged(self.tail[chunk], self.head[chunk])
 
     def _merged(self, tail: Array, head: Array) -> tuple[Array, Array]:
-        tail, head = as_int64(tail), as_int64(head)
+        return self._merged_ends(as_int64(tail)), self._merged_ends(as_int64(head))
+
+    def _merged_ends(self, ends: Array) -> Array:
         for group in self._unlimited:
             if len(group) > 1:
-                tail, head = (np.where(np.isin(ends, group), group[0], ends) for ends in (tail, head))
-        return tail, head
+                ends = np.where(np.isin(ends, group), group[0], ends)
+        return ends
 
     def cut_arcs(self, source_side: Array) -> Array:
         """Collective. Positions in this rank's slice of the arcs that leave the source side."""

@@ -29,27 +29,28 @@ class ListedNetwork(ListedGraph, Network):
     def __init__(self, graph: Graph, ownership: Ownership, scale: Scale) -> None:
         self.graph, self.ownership, self.scale, self.team = graph, ownership, scale, graph.team
         # `route` takes input arcs to their hosts, where `slot` says what became of each.
+        kind = np.int32 if self.team.size > 1 and self.fits_32_bits() else np.int64
         if self.team.size == 1:
-            self.route, rows = Route(self.team, graph.tail), None
+            self.route, columns = Route(self.team, graph.tail), None
+        elif ownership.is_gathered:
+            self.route, columns = ownership.gather_arcs(graph, scale.units, kind)
         else:
-            self.route, rows = ownership.send_arcs(
-                graph, scale.units, np.int32 if self.fits_32_bits() else np.int64
-            )
+            self.route, columns = ownership.send_arcs(graph, scale.units, kind)
         self.slot = np.empty(self.route.arrival_offsets[-1], np.int32)
         chunks = chunks_of(len(self.slot))
         halo, ends, degree = self._merge_links(
             lambda: (
-                map(graph.terminal_ends, chunks)
-                if rows is None
-                else ((rows[chunk, 0], rows[chunk, 1]) for chunk in chunks)
+                ((columns[0][chunk], columns[1][chunk]) for chunk in chunks)
+                if columns
+                else map(graph.terminal_ends, chunks)
             )
         )
         self._add_capacities(
-            lambda chunk: scale.units(graph.capacity[chunk]) if rows is None else rows[chunk, 2]
+            lambda chunk: columns[2][chunk] if columns else scale.units(graph.capacity[chunk])
         )
-        rows = None
+        columns = None
         super().__init__(halo, ends, np.empty_like(self.capacity), degree, self.capacity)
-        release_memory(graph.num_arcs // self.team.size)
+        release_memory(len(self.slot))
         self.excess = np.empty(self.num_local, np.int64)
         self.clear_flow()
 
@@ -83,7 +84,7 @@ class ListedNetwork(ListedGraph, Network):
             source, sink = renumbered(np.array([source, sink]), first, number).tolist()
             arcs = ((renumbered(tail, first, number), renumbered(head, first, number)) for tail, head in arcs)
         row_size, column = np.zeros(self.num_owned, np.uint32), np.empty(len(slot), np.uint32)
-        ghosts, tickets = Ghosts(graph.num_vertices, len(slot)) if team.size > 1 else None, []
+        ghosts, tickets = Ghosts(graph.num_vertices, len(slot)) if ownership.crew > 1 else None, []
         with team.agreement():
             for chunk, (tail, head) in zip(chunks_of(len(slot)), arcs, strict=True):
                 team.heed_stop()

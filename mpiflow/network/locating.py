@@ -134,7 +134,7 @@ class Locator:
             sink,
             graph.team.rank,
             candidates,
-            graph.team.size > 1 or len(set(map(abs, steps))) < len(steps),
+            boxes.crew > 1 or len(set(map(abs, steps))) < len(steps),
             np.array(shape),
             stride,
             1 / stride,

@@ -67,13 +67,22 @@ class Network(ResidualGraph):
         self.halo.update_ghosts(values)
         return values
 
-    def excess_of(self, flow: Array, fraction_bits: int = 0) -> Array:
-        """The excess that a fixed-point flow on the links leaves, all of it on the owners."""
+    @property
+    def is_alone(self) -> bool:
+        """Whether rank 0 holds all links. Any other ranks then only keep it company."""
+        return self.ownership.crew == 1
+
+    def excess_by_copy(self, flow: Array, fraction_bits: int = 0) -> Array:
+        """The excess that a fixed-point flow on this rank's links leaves. Not collective."""
         excess = np.zeros(self.num_local, np.int64)
         np.subtract(self.from_source, self.to_sink, out=excess[: self.num_owned])
         excess <<= fraction_bits
         _add_link_flows(self.links, flow, excess)
-        self.halo.add_to_owners(excess)
+        return excess
+
+    def excess_of(self, flow: Array, fraction_bits: int = 0) -> Array:
+        """Like `excess_by_copy`, with all of it on the owners."""
+        self.halo.add_to_owners(excess := self.excess_by_copy(flow, fraction_bits))
         return excess
 
     def clip(self, flow: Array, fraction_bits: int) -> None:

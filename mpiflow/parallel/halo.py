@@ -38,13 +38,14 @@ class Halo:
     def __init__(
         self,
         team: Team,
-        vertex_offsets: Array,
+        vertex_offsets: Array | None,
         ghost_ids: Array,
         local_number: Array | None = None,
         rim: tuple[Array, int] | None = None,
     ) -> None:
+        """Without `vertex_offsets`, no rank has ghosts."""
         self.team = team
-        first, end = vertex_offsets[team.rank : team.rank + 2].tolist()
+        first, end = (0, 0) if vertex_offsets is None else vertex_offsets[team.rank : team.rank + 2].tolist()
         self.num_owned = rim[1] if rim else end - first
         self.num_local = rim[1] if rim else self.num_owned + len(ghost_ids)
         self.ghosts: slice | Array = rim[0].astype(np.int64) if rim else slice(self.num_owned, self.num_local)
@@ -52,7 +53,7 @@ class Halo:
         self.portal_offsets, self.portal_vertex = np.zeros(1, np.int64), np.empty(0, np.uint32)
         self.at_ghost = np.empty(0, np.bool_)  # whether each portal's vertex is a ghost
         self.is_thick = False  # whether over a quarter as many ghosts as vertices
-        if team.size > 1:
+        if team.size > 1 and vertex_offsets is not None:
             self._connect(vertex_offsets, ghost_ids, local_number)
 
     def _connect(self, vertex_offsets: Array, ghost_ids: Array, local_number: Array | None) -> None:

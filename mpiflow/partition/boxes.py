@@ -12,11 +12,9 @@ from mpiflow.graph.grid import shifted, window
 from mpiflow.graph.strides import Lattice, find_lattice
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.route import Route
-from mpiflow.partition.lattice import Outline, best_pieces
-from mpiflow.partition.survey import terminals_lie_at_the_ends
+from mpiflow.partition.lattice import Outline
 
 TILE = 64  # vertices; boxes are padded to whole tiles, so that vectors and words need no remainder
-_FEW_TERMINAL_ARCS = 16  # vertices for each
 
 
 class Frames(NamedTuple):
@@ -37,18 +35,15 @@ class Boxes:
 
     is_scattered = "boxes"  # the order of the local vertices, as checkpoints name it
 
-    def __init__(self, graph: Graph, lattice: Lattice, in_a_row: bool = False) -> None:
-        self.graph, self.lattice, team = graph, lattice, graph.team
+    def __init__(self, graph: Graph, lattice: Lattice, pieces: tuple[int, ...]) -> None:
+        """Each axis is cut into so many `pieces`. The ranks that this leaves over get empty boxes."""
+        self.graph, self.lattice, self.crew, team = graph, lattice, math.prod(pieces), graph.team
         shape, offsets = np.array(lattice.shape), np.array(lattice.offsets).reshape(-1, len(lattice.shape))
-        outline = Outline(
-            lattice.first, lattice.shape, tuple(np.abs(offsets).sum(axis=0) / max(len(offsets), 1))
-        )
-        pieces = (team.size, *[1] * (len(shape) - 1)) if in_a_row else best_pieces(outline, team.size)[0]
         cuts = [even_offsets(length, count) for length, count in zip(lattice.shape, pieces, strict=True)]
-        place = np.unravel_index(np.arange(team.size), pieces)
-        self._low, self._high = (
-            np.column_stack([cut[at + k] for cut, at in zip(cuts, place, strict=True)]) for k in (0, 1)
-        )
+        place = np.unravel_index(np.arange(self.crew), pieces)
+        self._low, self._high = np.tile(shape, (2, team.size, 1))
+        for k, corners in enumerate((self._low, self._high)):
+            corners[: self.crew] = np.column_stack([cut[at + k] for cut, at in zip(cuts, place, strict=True)])
         # For each axis and each coordinate, what it adds to the number of the owner.
         self.owner_by_axis = [
             np.arange(count).repeat(np.diff(cut)) * math.prod(pieces[axis + 1 :])
@@ -81,8 +76,8 @@ class Boxes:
 
     def make_halo(self) -> Halo:
         team, sizes = self.graph.team, (self._high - self._low).prod(axis=1)
-        if team.size == 1:
-            return Halo(team, np.array([0, self.num_local]), np.empty(0, np.int64))
+        if self.crew == 1:
+            return Halo(team, None, np.empty(0, np.int64), rim=(np.empty(0, np.int64), self.num_local))
         is_ghost, number = np.zeros(self.num_local, np.bool_), np.arange(self.num_local, dtype=np.uint32)
         for offset in self.lattice.offsets:
             if self.frame(is_ghost)[hosts := self.hosts_of(offset)[1]].size:
@@ -153,30 +148,29 @@ class Boxes:
         return local
 
 
-def find_boxes(graph: Graph) -> Boxes | None:
+def lattice_of(graph: Graph) -> Lattice | None:
     """Collective. None unless the graph is a grid, or a sample of its arcs lies on a lattice."""
-    team, grid, terminals = graph.team, graph._grid, np.concatenate(graph._unlimited)
-    if grid and (grid.cells not in graph._unlimited[0] or grid.cells + 1 not in graph._unlimited[1]):
+    if not (grid := graph._grid):
+        terminals = np.concatenate(graph._unlimited)
+        return find_lattice(graph.team, graph._sample(), graph.num_vertices, graph.num_arcs, terminals)
+    if grid.cells not in graph._unlimited[0] or grid.cells + 1 not in graph._unlimited[1]:
         return None  # the source or the sink has become a hub
-    if grid:
-        fitting = [one for one in grid.offsets if np.all(np.abs(one) < grid.shape)]
-        offsets = [
-            one
-            for one in fitting
-            if one > tuple(-along for along in one) or tuple(-along for along in one) not in fitting
-        ]
-        lattice = Lattice(0, grid.shape, offsets) if offsets else None
-        terminal_arcs = team.sum(grid.counts[-2:].sum())
-    else:
-        sample = graph._sample()
-        lattice = find_lattice(team, sample, graph.num_vertices, graph.num_arcs, terminals)
-        terminal_arcs = (
-            team.sum(np.isin(sample, terminals).sum() * graph._own_arcs / max(len(sample), 1))
-            if lattice
-            else 0
-        )
-    if lattice is None:
-        return None
-    # Slabs across the flow stand in a row, which lets all of them start at once.
-    has_few = team.size > 1 and _FEW_TERMINAL_ARCS * terminal_arcs <= graph.num_vertices
-    return Boxes(graph, lattice, in_a_row=has_few and terminals_lie_at_the_ends(graph))
+    fitting = [one for one in grid.offsets if np.all(np.abs(one) < grid.shape)]
+    opposite = {one: tuple(-along for along in one) for one in fitting}
+    offsets = [one for one in fitting if one > opposite[one] or opposite[one] not in fitting]
+    return Lattice(0, grid.shape, offsets) if offsets else None
+
+
+def terminal_arcs_of(graph: Graph) -> int:
+    """Collective. About how many arcs have an end at a terminal."""
+    if grid := graph._grid:
+        return graph.team.sum(grid.counts[-2:].sum())
+    sample = graph._sample()
+    found = np.isin(sample, np.concatenate(graph._unlimited)).sum()
+    return graph.team.sum(found * graph._own_arcs / max(len(sample), 1)) + sum(
+        len(one.vertex) for one in graph._amounts
+    )
+
+
+def outline_of(lattice: Lattice) -> Outline:
+    return Outline(lattice.first, lattice.shape, tuple(np.abs(lattice.offsets).mean(axis=0)))

@@ -22,10 +22,19 @@ _METIS_FITS_UP_TO = 1 << 25
 
 
 def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
-    size = graph.team.size
-    if partition in PARTITIONERS and size == 1:
-        return Ownership(graph, graph.vertex_offsets, is_scattered=_is_scattered(graph))
-    survey = Survey(graph, size)
+    """On all ranks."""
+    if partition in PARTITIONERS and graph.team.size == 1:
+        return gathered_ownership(graph)
+    return spread_ownership(Survey(graph, graph.team.size), partition)
+
+
+def gathered_ownership(graph: Graph, survey: Survey | None = None) -> Ownership:
+    offsets = np.r_[0, np.full(graph.team.size, graph.num_vertices)]
+    return Ownership(graph, offsets, is_scattered=_is_scattered(graph, survey), is_gathered=True)
+
+
+def spread_ownership(survey: Survey, partition: FilePath) -> Ownership:
+    graph, size = survey.graph, survey.parts
     if partition not in PARTITIONERS:
         from mpiflow.partition.files import read_partition
 
@@ -48,14 +57,15 @@ def _is_local(ends: Array, graph: Graph) -> bool:
     return int(np.count_nonzero(np.abs(np.diff(ends)) > graph.num_vertices // 8)) <= len(ends) // 2
 
 
-def _is_scattered(graph: Graph) -> bool:
+def _is_scattered(graph: Graph, survey: Survey | None) -> bool:
     """On a lone rank: whether another numbering would bring neighbours together."""
     if graph.num_vertices <= _CACHED_VERTICES:
         return False
-    sample = slice(None, None, graph.num_arcs // 1024 | 1)
-    ends = np.c_[graph.tail[sample], graph.head[sample]]
+    step = graph.num_arcs // 1024 | 1
+    sample = slice(-graph.first_arc % step, None, step)
+    ends = np.concatenate(graph.team.gather(np.c_[graph.tail[sample], graph.head[sample]]))
     inner = ends[~np.isin(ends, np.r_[graph.sources, graph.sinks]).any(axis=1)]
-    return not _is_local(inner, graph) and not Survey(graph, 1).is_expander()
+    return not _is_local(inner, graph) and not (survey or Survey(graph, 1)).is_expander
 
 
 def resolve(survey: Survey, method: str) -> str:
@@ -68,7 +78,7 @@ def resolve(survey: Survey, method: str) -> str:
             return "block" if is_ordered and survey.terminals_lie_at_the_ends() else "box"
         if is_ordered:
             return "block"
-        if survey.is_expander():
+        if survey.is_expander:
             return "stripe"
         return "metis" if num_arcs <= _METIS_PAYS_UP_TO else "multilevel"
     return "multilevel" if method == "metis" and num_arcs > _METIS_FITS_UP_TO else method

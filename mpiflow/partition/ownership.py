@@ -35,6 +35,12 @@ class Ownership:
     # Where the places follow no direction, the network gives the owned ones a `local_number`.
     is_scattered: bool = False
     local_number: Array | None = None
+    is_gathered: bool = False  # on rank 0
+
+    @property
+    def crew(self) -> int:
+        """The number of ranks that get links."""
+        return 1 if self.is_gathered else self.graph.team.size
 
     @classmethod
     def from_parts(cls, graph: Graph, part: Array) -> "Ownership":
@@ -92,10 +98,13 @@ class Ownership:
         """Where all sources or all sinks have amounts, a number that no vertex has."""
         return np.array([group[0] if len(group) else -1 - k for k, group in enumerate(self.graph._unlimited)])
 
-    def send_arcs(self, graph: Graph, units_of: Callable[[Array], Array], dtype: Any) -> tuple[Route, Array]:
+    def send_arcs(
+        self, graph: Graph, units_of: Callable[[Array], Array], dtype: Any
+    ) -> tuple[Route, list[Array]]:
         """Take each arc of a graph on these vertices to the rank that is to hold it, in one exchange.
 
-        Returns the route, and the rows (tail's place, head's place, units) that arrive, in input order.
+        Returns the route, and the places of the tails, those of the heads and the units that arrive, in input
+        order.
         """
         rule, chunks, ends_of = self._rule, chunks_of(len(graph.tail)), graph.terminal_ends
         if self.places is not None:
@@ -112,7 +121,23 @@ class Ownership:
             _group_arcs(
                 rule.formula, *ends_of(chunk), units_of(graph.capacity[chunk]), host[chunk], cursor, rows
             )
-        return route, route.send_grouped(rows)
+        return route, list(route.send_grouped(rows).T)
+
+    def gather_arcs(
+        self, graph: Graph, units_of: Callable[[Array], Array], dtype: Any
+    ) -> tuple[Route, list[Array]]:
+        """Like `send_arcs`, where rank 0 holds all."""
+        route, own = Route(graph.team, np.zeros(graph._own_arcs, np.uint16)), np.empty(graph._own_arcs, dtype)
+        columns = []
+        for k in range(3):
+            for chunk in chunks_of(len(own)):
+                own[chunk] = (
+                    units_of(graph.capacity[chunk])
+                    if k == 2
+                    else graph._merged_ends((graph.tail, graph.head)[k][chunk])
+                )
+            columns.append(route.send(own))
+        return route, columns
 
     @functools.cached_property
     def _rule(self) -> "_Rule":

@@ -17,6 +17,7 @@ from mpiflow.partition.lattice import Outline, find_outline
 from mpiflow.partition.runs import Runs, stripes
 
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
+FEW_TERMINALS = 16  # with no more than one terminal arc for so many vertices, flow travels far
 _SAMPLE_A_PART, _MIN_SAMPLE, _MAX_SAMPLE = 1 << 9, 1 << 14, 1 << 21
 _MIN_FILTER, _MAX_FILTER = 1 << 14, 1 << 18
 _BALLS, _MAX_SHELL, _MAX_DEPTH, _MIN_FOLLOWED = 4, 1 << 8, 12, 1 << 14
@@ -60,11 +61,15 @@ class Survey:
     def lattice(self) -> Outline | None:
         return find_outline(self.links, self.graph.num_vertices, self.terminals)
 
-    def terminals_lie_at_the_ends(self) -> bool:
-        return bool(self._terminal_arcs <= self.graph.num_vertices / 16) and terminals_lie_at_the_ends(
-            self.graph
-        )
+    @property
+    def has_few_terminal_arcs(self) -> bool:
+        amounts = sum(len(limited.vertex) for limited in self.graph._amounts)
+        return bool(FEW_TERMINALS * (self._terminal_arcs + amounts) <= self.graph.num_vertices)
 
+    def terminals_lie_at_the_ends(self) -> bool:
+        return self.has_few_terminal_arcs and lie_at_the_ends(terminal_arcs_by_eighth(self.graph))
+
+    @functools.cached_property
     def is_expander(self) -> bool:
         """Whether neighbourhoods grow exponentially, as in random graphs, which no partition cuts thinly.
 
@@ -134,13 +139,18 @@ class Survey:
         return sorted_set(np.concatenate(team.gather(found[: min(count, room)])))
 
 
-def terminals_lie_at_the_ends(graph: Graph) -> bool:
-    """Collective. Whether one terminal has arcs only in the first eighth of the vertices, the other in the
-    last."""
+def terminal_arcs_by_eighth(graph: Graph) -> Array:
+    """Collective. For the sources and for the sinks, how many arcs join them to each eighth of the
+    vertices."""
     eighths = np.zeros((2, 8), np.int64)
     for kind, ends, _ in graph._terminal_arcs():
         eighths[kind] += np.bincount(as_int64(ends) * 8 // graph.num_vertices, minlength=8)
-    return sorted(np.flatnonzero(counts).tolist() for counts in graph.team.reduce(eighths)) == [[0], [7]]
+    return graph.team.reduce(eighths)
+
+
+def lie_at_the_ends(eighths: Array) -> bool:
+    """Whether one terminal has arcs only in the first eighth of the vertices, and the other in the last."""
+    return sorted(np.flatnonzero(counts).tolist() for counts in eighths) == [[0], [7]]
 
 
 def _is_among(vertices: Array, others: Array) -> Array:

@@ -37,15 +37,12 @@ def after(phase: Phase, bounds: Bounds, options: Options) -> Phase:
     network = phase.network
     if phase.successor != "finishing":
         return fresh(str(phase.successor), network, options)
-    finisher = Finisher(network, options.gap)
-    finisher.from_nothing = phase.from_nothing
+    side = None
     if not phase.from_nothing:
-        excess = phase.excess()[0]
-        if phase.side is None:
-            guessed, bounds.cut = guess.choose(network, excess, bounds.lower, bounds.cut)
-        else:
-            guessed, bounds.cut = guess.improve(network, excess, bounds.lower, bounds.cut, phase.side)
-        finisher.start_from(guessed)
+        known = network, phase.excess()[0], bounds.lower, bounds.cut
+        side, bounds.cut = guess.choose(*known) if phase.side is None else guess.improve(*known, phase.side)
+    finisher = Finisher(network, options.gap, side)
+    finisher.from_nothing = phase.from_nothing
     if phase.is_iteration:
-        finisher.restore(phase.state())
+        Phase.restore(finisher, phase.state())  # the flow alone
     return finisher

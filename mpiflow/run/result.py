@@ -42,6 +42,10 @@ class Result:
     flow: Array | None = field(repr=False)
     history: list[Progress] = field(repr=False, default_factory=list)
     grid_side: Array | None = field(repr=False, default=None)
+    finisher_ranks: int = 0  # how many of the `ranks` held the graph; 0 stands for all
+
+    def __post_init__(self) -> None:
+        self.finisher_ranks = self.finisher_ranks or self.ranks
 
     @property
     def mask(self) -> Array:
@@ -52,5 +56,7 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
-        names = "status value lower_bound upper_bound method steps ranks seconds peak_rank_bytes"
+        names = (
+            "status value lower_bound upper_bound method steps ranks finisher_ranks seconds peak_rank_bytes"
+        )
         return {name: getattr(self, name) for name in names.split()}

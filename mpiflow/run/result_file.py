@@ -64,6 +64,7 @@ def write_result(
         small[f"history/{name}"] = np.array(column, "S" if name == "phase" else None)
     attributes = {
         **{name: getattr(result, name) for name in _SCALARS},
+        "finisher_ranks": result.finisher_ranks,
         "acyclic": bool(options.acyclic and result.status != "stopped"),
         "seconds": json.dumps(result.seconds),
         "options": json.dumps(options.stored()),
@@ -78,6 +79,7 @@ def write_result(
 def scalars(file: Any) -> dict[str, Any]:
     """The numbers of an open result file, named as `--json` names them."""
     found = {name: np.asarray(file.attrs[name]).item() for name in _SCALARS}
+    found["finisher_ranks"] = int(file.attrs.get("finisher_ranks", found["ranks"]))
     return {**found, "seconds": json.loads(file.attrs["seconds"])}
 
 

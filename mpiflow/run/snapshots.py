@@ -10,6 +10,7 @@ from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
 from mpiflow.network.phase import State
 from mpiflow.network.scale import Scale
+from mpiflow.parallel.route import collect
 from mpiflow.run import phases
 from mpiflow.run.checkpoint import Snapshot
 from mpiflow.run.options import Options
@@ -74,8 +75,10 @@ def _restore(solver: Solver, snapshot: Snapshot) -> None:
         name: network.to_links(arrays.pop(name)) for name in ("flow", "previous_flow") if name in arrays
     }
     counters = facts["counters"] if earlier["method"] == solver.options.method else {}
-    fit = network.team.size == 1 and facts.get("renumbered", False) == solver.ownership.is_scattered
-    hints: dict[str, Array] = {name: arrays[name] for name in ("label", "parent") if name in arrays and fit}
+    fit = network.is_alone and facts.get("renumbered", False) == solver.ownership.is_scattered
+    hints: dict[str, Array] = {
+        name: collect(network.team, arrays[name]) for name in ("label", "parent") if name in arrays and fit
+    }
     solver.bounds.cut = Cut(facts["cut_capacity"], solver.ownership.from_shares(arrays["source_side"]))
     state = State(flows, facts["fraction_bits"], counters, hints)
     if counters.get("guided"):  # without a guess of its own, a checkpoint means its best cut

@@ -16,8 +16,9 @@ from mpiflow.network.locating import NotALatticeError
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Phase
 from mpiflow.network.scale import Scale
-from mpiflow.partition.boxes import Boxes, find_boxes
+from mpiflow.partition.boxes import Boxes, lattice_of
 from mpiflow.partition.choice import choose_ownership
+from mpiflow.partition.crew import boxes_for, ownership_for
 from mpiflow.partition.ownership import Ownership
 from mpiflow.run import phases
 from mpiflow.run.bounds import Bounds
@@ -42,11 +43,12 @@ class Solver:
         self.graph, self.options, self.watch, self._changeable = graph, options, watch, changeable
         self.steps, self.history = 0, History(lambda: watch.elapsed)
         self.first_step = 0  # from which `max_steps` counts
-        # Picking links at random and cancelling cycles need lists of them, and so does any partition but
-        # boxes.
+        # Picking links at random and cancelling cycles need lists of them, and so does a named partition.
         needs_lists = options.method == "randomized" or options.acyclic or options.partition != "auto"
+        may_shrink = options.method == options.partition == "auto" and not changeable
         with watch.timing("partition"):
-            boxes = None if needs_lists else find_boxes(graph)
+            lattice = None if needs_lists else lattice_of(graph)
+            boxes = boxes_for(graph, lattice, may_shrink) if lattice else None
         if boxes:
             with suppress(NotALatticeError):
                 self.ownership: Ownership | Boxes = boxes
@@ -54,7 +56,8 @@ class Solver:
                 return
         with watch.timing("partition"):
             check_size(graph.team, graph.num_vertices, graph.num_arcs)
-            self.ownership = choose_ownership(graph, options.partition)
+            is_free = may_shrink and graph.team.size > 1
+            self.ownership = ownership_for(graph) if is_free else choose_ownership(graph, options.partition)
         self.build(scale)
 
     def build(self, scale: Scale | None = None) -> None:

@@ -71,7 +71,7 @@ def test_ghosts_are_numbered_in_order_by_table_and_by_hash(num_ids, expected):
 
 def test_a_power_law_is_told_from_the_sample_alone(monkeypatch):
     monkeypatch.delattr(Survey, "_neighbours")
-    assert Survey(generate(Team(WORLD), "power-law", 2_000_000), 2).is_expander()
+    assert Survey(generate(Team(WORLD), "power-law", 2_000_000), 2).is_expander
 
 
 @pytest.mark.parametrize("family", ["power-law", "bipartite"])

@@ -1,0 +1,74 @@
+"""The finisher's invariants, after each of its steps and discharges, on both storages."""
+
+import invariants
+import numpy as np
+import pytest
+from ranks import WORLD, assert_optimal, spread, whole_case
+from reference import grid_case, random_case
+
+import mpiflow
+from mpiflow.exact import labelling, pacing, router
+from mpiflow.exact.finisher import Finisher
+from mpiflow.exact.router import Router
+from mpiflow.graph.generators import generate
+from mpiflow.network.listed import ListedNetwork
+from mpiflow.network.scale import Scale
+from mpiflow.parallel.team import Team
+from mpiflow.partition.ownership import Ownership
+
+
+@pytest.fixture
+def checked(monkeypatch, storages):
+    """The stages in which a step was checked."""
+    stages, running, advance, discharge = set(), [], Finisher.advance, Router.discharge
+
+    def checked_advance(finisher, step):
+        running[:] = [finisher]
+        advance(finisher, step)
+        finisher.excess()  # brings any seams back
+        invariants.check_flow(finisher.network)
+        stages.add(finisher.stage)
+        running.clear()
+
+    def checked_discharge(mover, *arguments):
+        yield from discharge(mover, *arguments)
+        if running and mover.region.excess is running[0].network.excess:
+            invariants.check_router(mover, running[0].network)
+
+    monkeypatch.setattr(Finisher, "advance", checked_advance)
+    monkeypatch.setattr(Router, "discharge", checked_discharge)
+    for module in (pacing, router, labelling):
+        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 3000)
+    return stages
+
+
+def test_invariants_hold_on_random_graphs(checked):
+    for case in map(random_case, range(40)):
+        assert_optimal(case, mpiflow.solve(spread(case)))
+    assert "pull" in checked
+
+
+def test_invariants_hold_in_every_stage(checked, storages):
+    cases = [grid_case(0, 70, 9), grid_case(1, 20, 20, everywhere=True)]
+    cases += [whole_case(generate(Team(WORLD), name, 4000)) for name in ("pit", "rmf-long", "matching")]
+    for case in cases:
+        for partition in ("auto", "block"):
+            assert_optimal(case, mpiflow.solve(spread(case), partition=partition))
+    assert set(storages) == {"Lattice", "Listed"}
+    assert checked >= ({"push", "lighter", "pull"} if WORLD.size == 1 else {"push", "regions", "pull"})
+
+
+def test_the_checker_sees_damage():
+    graph = spread(grid_case(0, everywhere=True))
+    network = ListedNetwork(graph, Ownership(graph, graph.vertex_offsets), Scale())
+    mover = Router(network, network.excess, 1, alone=True)
+    for _ in mover.route_alone():
+        pass
+    invariants.check_flow(network)
+    invariants.check_router(mover, network)
+    network.excess[: network.num_owned] += 1
+    with pytest.raises(AssertionError):
+        invariants.check_flow(network)
+    mover.label[:] = 5 * np.arange(network.num_local)
+    with pytest.raises(AssertionError):
+        invariants.check_router(mover, network)

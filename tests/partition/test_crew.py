@@ -1,0 +1,119 @@
+"""How many ranks `auto` works on, and that a gathered run is like any other."""
+
+import resource
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from ranks import WORLD, assert_optimal, on_first_rank, spread, whole_case
+from reference import grid_case, random_case
+
+import mpiflow
+from mpiflow.exact import labelling, pacing, router
+from mpiflow.graph.generators import generate
+from mpiflow.inspection.verify import verify
+from mpiflow.parallel import node
+from mpiflow.parallel.team import Team
+from mpiflow.partition import choice, crew
+
+
+@pytest.fixture(autouse=True)
+def may_gather(spare_memory, storages):
+    spare_memory()
+
+
+def test_small_graphs_are_solved_on_the_first_rank(folder, tiny_pieces):
+    for case in (*map(random_case, range(25)), grid_case(0), grid_case(1, everywhere=True)):
+        graph = spread(case)
+        result = mpiflow.solve(graph, acyclic=case.size % 3 == 0, output=folder / "result.h5")
+        assert_optimal(case, result)
+        assert "optimal" in verify(graph, folder / "result.h5")
+        for one in (result, mpiflow.read_result(folder / "result.h5")):
+            assert (one.summary()["finisher_ranks"], one.ranks) == (1, WORLD.size)
+
+
+def test_the_papers_methods_named_partitions_and_trackers_stay_spread():
+    graph = spread(grid_case(0, everywhere=True))
+    results = [mpiflow.solve(graph, method) for method in ("concurrent", "accelerated", "randomized")]
+    results += [mpiflow.solve(graph, partition="block"), mpiflow.Tracker(graph).solve()]
+    assert {result.finisher_ranks for result in results} == {WORLD.size}
+
+
+@pytest.mark.parametrize(
+    ("family", "when_small", "when_large"),
+    [
+        ("segmentation3d", True, True),
+        ("mesh", False, True),
+        ("roads", False, True),
+        ("two-points", False, False),
+    ]
+    + [("levels", False, False), ("bipartite", False, True)],
+)
+def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, monkeypatch):
+    for name, value in (
+        ("_SMALL", 0),
+        ("_ARCS_A_BOX", 1),
+        ("_MANY_RANKS", 2),
+        ("_THIN_ROW", 0.007 * WORLD.size),
+    ):
+        monkeypatch.setattr(crew, name, value)
+    monkeypatch.setattr(choice, "_CACHED_VERTICES", 0)
+    graph = generate(Team(WORLD), family, 40_000)
+    for large, spreads in ((10**6, when_small), (0, when_large)):
+        monkeypatch.setattr(crew, "_LARGE", large)
+        result = mpiflow.solve(graph)
+        assert_optimal(whole_case(graph), result)
+        assert result.finisher_ranks == (WORLD.size if spreads else 1)
+
+
+def test_a_small_lattice_leaves_some_ranks_idle(monkeypatch):
+    graph = generate(Team(WORLD), "pit", 20_000)
+    monkeypatch.setattr(crew, "_SMALL", 0)
+    monkeypatch.setattr(crew, "_ARCS_A_BOX", graph.num_arcs // 2)
+    result = mpiflow.solve(graph)
+    assert_optimal(whole_case(graph), result)
+    assert result.finisher_ranks == min(WORLD.size, 2)
+
+
+@pytest.mark.parametrize("family", ["mesh", "levels", "segmentation3d"])
+def test_a_gathered_run_resumes_gathered_spread_and_alone(family, folder, monkeypatch):
+    for module in (pacing, router, labelling):
+        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 20_000)
+    case = whole_case(graph := generate(Team(WORLD), family, 12_000))
+    total, elsewhere = mpiflow.solve(graph).steps, {"checkpoint": None, "checkpoint_every": None}
+    for steps in np.unique(np.linspace(1, total - 1, 4).astype(int)):
+        path = folder / f"{steps}.h5"
+        assert mpiflow.solve(graph, max_steps=steps, checkpoint=path).status == "stopped"
+        assert_optimal(case, mpiflow.resume(path, graph, **elsewhere))
+        assert_optimal(case, mpiflow.resume(path, graph, partition="block", **elsewhere))
+        assert_optimal(case, mpiflow.resume(path, spread(case, MPI.COMM_SELF), **elsewhere), MPI.COMM_SELF)
+
+
+@pytest.mark.parametrize("limit", ["SLURM_MEM_PER_CPU", "SLURM_MEM_PER_NODE"])
+def test_a_graph_that_slurm_gives_no_room_for_stays_spread(limit, monkeypatch):
+    graph = spread(case := grid_case(0))
+    for megabytes, expected in ((10, WORLD.size), (10**5, 1)):
+        monkeypatch.setenv(limit, str(megabytes))
+        assert_optimal(case, result := mpiflow.solve(graph))
+        assert result.finisher_ranks == expected
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_cgroup_above_ours_limits_the_spare_memory(version, folder, monkeypatch):
+    def lay_out():
+        group = folder / ("job" if version == 2 else "memory/job")
+        (group / "step").mkdir(parents=True)
+        (group / ("memory.max" if version == 2 else "memory.limit_in_bytes")).write_text("5000\n")
+        (group / "memory.stat").write_text("file 3000\nanon 1000\ntotal_rss 1000\n")
+        (group / "step/memory.max").write_text("max\n")
+        (folder / "own").write_text("0::/job/step\n" if version == 2 else "3:cpu:/\n2:memory:/job/step\n")
+
+    on_first_rank(lay_out)
+    monkeypatch.setattr(node, "_CGROUPS", folder)
+    monkeypatch.setattr(node, "_OWN_GROUPS", folder / "own")
+    assert node.spare_bytes(Team(WORLD)) == 2000
+
+
+def test_a_limit_on_the_address_space_limits_the_spare_memory(monkeypatch):
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (2**20, 2**20))
+    assert node.spare_bytes(Team(WORLD)) < 0
