@@ -33,7 +33,7 @@ def run_once(arcs: Arrays, with_flow: bool) -> dict:
         "value": value,
         "seconds": seconds,
         "phases": phase_costs(watch),
-        "crew": solver.ownership.crew,
+        "crew": solver.network.working_ranks or solver.ownership.crew,
     }
 
 

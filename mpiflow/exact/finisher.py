@@ -1,6 +1,6 @@
 """From any pseudoflow to one in which no excess can reach a deficit, which proves a cut minimal."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -9,17 +9,22 @@ from mpiflow.exact import crossings, guess
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.pacing import in_step
 from mpiflow.exact.router import Router
-from mpiflow.exact.seams import Seams, choose_seams
+from mpiflow.exact.seams import NOBODY, Seams, choose_seams
 from mpiflow.network import certificate
 from mpiflow.network.certificate import LEVELS, Cut
 from mpiflow.network.network import Network
 from mpiflow.network.phase import State, SteppedPhase, Steps
 from mpiflow.network.residual import ResidualGraph
+from mpiflow.parallel import node
 
 # Checkpoints store a stage by its position here, so a new one goes last.
 STAGES = ("saturate", "push", "regions", "seams", "scatter", "lighter", "pull")
 _FEW_LOADS = 32  # up to here, the loaded vertices are too few to find each other quickly
 _SCATTERING_PATIENCE = 1.5  # in labellings' worth of work; from 3 on, long thin graphs lose
+_ENTRIES_A_ROUND = (
+    1 << 13
+)  # that one rank gathers and solves, even if they are hard, in the time of a light round
+_BYTES_AN_ENTRY = 64  # the most that this takes, with the entry's share of a vertex
 _NEAR_TIE = 1024  # live loads that differ by less than one part in so many
 
 
@@ -58,13 +63,15 @@ class Finisher(SteppedPhase):
 
     name, successor = "finishing", "recovery"
 
-    def __init__(self, network: Network, gap: float = 0.0, guess: Array | None = None) -> None:
+    def __init__(
+        self, network: Network, gap: float = 0.0, guess: Array | None = None, may_gather: bool = False
+    ) -> None:
         super().__init__(network)
         self.pull, self.push = (Router(network, network.excess, sign, network.is_alone) for sign in (-1, 1))
         self.guess = guess  # of the source side, on the owned vertices
         self.stage = self._stages()[0]
         self.sign = 0  # of the load that "lighter" moves, once that is decided
-        self._watch_gap = gap > 0
+        self._watch_gap, self._may_gather = gap > 0, may_gather
         self._mover: Router | None = None  # of "lighter", whose labels hint at good cuts
         self._gathered: Seams | None = None  # while they are being solved
         self._trees: dict[str, Array] = {}  # from the checkpoint of a lone rank
@@ -97,9 +104,9 @@ class Finisher(SteppedPhase):
         """Any live excess left outside the guess would bring all deficits there to life for the pull."""
         assert self.guess is not None
         self.push.barred = self.network.with_ghosts(self.guess)
-        yield from self.push.route_alone() if self.network.is_alone else self.push.route()
-        self.push.barred = self.push.barred[:0]
-        self.push.release_trees()
+        yield from self.push.update()
+        yield from self.push.drain() if self.network.is_alone else self._route_spread(self.push)
+        self.push = Router(self.network, self.network.excess, 1, self.network.is_alone)  # frees its pages
 
     def _regions(self) -> Steps:
         """Each rank solves its own. Where they stand in a row, a guessed flow crosses each boundary."""
@@ -121,10 +128,7 @@ class Finisher(SteppedPhase):
         it."""
         network = self.network
         if self._is_in_a_row() and (solver := choose_seams(network)) is not None:
-            self._gathered = seams = Seams(network, network.excess, solver)
-            yield from in_step(network.team, _solve_region(seams.graph, seams.excess, 0))
-            self._write_back()
-            self._gathered = None
+            yield from self._solve_gathered(solver, 0)
 
     def _scatter(self) -> Steps:
         """One large root is slow to reach a single target, but quick to reach many. So one kind of load
@@ -155,7 +159,7 @@ class Finisher(SteppedPhase):
             )
         else:
             is_fresh = self.from_nothing and not is_decided and not self._is_in_a_row()
-            yield from mover.finish_routing(is_fresh and network.team.any(network.is_two_way))
+            yield from self._route_spread(mover, is_fresh and network.team.any(network.is_two_way))
         if mover is self.push:
             self.pull.forget()
 
@@ -164,7 +168,40 @@ class Finisher(SteppedPhase):
         self.push.forget()
         if self.network.is_alone and self.guess is not None:
             yield from self.pull.route_alone()
-        yield from self.pull.route()
+        yield from self.pull.update()
+        yield from self.pull.finish_routing() if self.network.is_alone else self._route_spread(self.pull)
+
+    def _route_spread(self, mover: Router, flatten: bool = False) -> Steps:
+        """Right after `update`: route on all ranks, until their rounds have cost as much as one rank would
+        need for the vertices that still have a label. All paths to a target lie among those."""
+        network, team = self.network, self.network.team
+        yield from mover.finish_routing(flatten, self._outlasts_rest(mover) if self._may_gather else None)
+        if mover.live_load:
+            network.halo.add_to_owners(network.excess)
+            mover.release_trees()
+            solver = np.where(mover.label != UNREACHED, np.int32(0), np.int32(NOBODY))
+            entries = team.sum(network.entries_at(solver == 0))
+            if _BYTES_AN_ENTRY * entries <= node.spare_bytes(team):
+                network.working_ranks = 1
+                yield from self._solve_gathered(solver, mover.region.sign)
+            yield from mover.route()
+
+    def _outlasts_rest(self, mover: Router) -> Callable[[], bool]:
+        team, start = self.network.team, self.network.team.traffic.exchanges
+        degree = 2 * self.network.num_links / max(self.network.num_local, 1)
+
+        def test() -> bool:
+            own = (team.traffic.exchanges - start) / team.size, degree * mover.region.census.sum()
+            rounds, entries = team.reduce(own)
+            return bool(rounds * _ENTRIES_A_ROUND >= entries)
+
+        return test
+
+    def _solve_gathered(self, solver: Array, sign: int) -> Steps:
+        self._gathered = part = Seams(self.network, self.network.excess, solver)
+        yield from in_step(self.network.team, _solve_region(part.graph, part.excess, sign))
+        self._write_back()
+        self._gathered = None
 
     def touch(self, vertices: Array) -> None:
         self.pull.touch(vertices)

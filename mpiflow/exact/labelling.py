@@ -16,7 +16,7 @@ _WORK_OF_A_SEARCH_ROUND = 2 * WORK_OF_AN_EXCHANGE
 _PORTAL_LENGTH, _THICK_PORTAL_LENGTH = 16, 2
 
 _SMALL_REGION = 1 << 14  # entries that one call searches, crowded levels or not
-NO_NEWS = np.empty((0, 3), np.int64)
+NO_NEWS, NO_LABELS = np.empty((0, 3), np.int64), np.empty((0, 2), np.int32)
 _NO_VERTICES = np.empty(0, np.uint32)
 
 
@@ -109,13 +109,14 @@ class Labelling:
     def _swap(self, with_load: bool = False) -> Array:
         """Tell the neighbours of changed labels, or also of waiting load; returns what they tell."""
         if not len(self.region.parcel):
-            return NO_NEWS
+            return NO_NEWS if with_load else NO_LABELS
         mail, width = self.halo.mail, 1 + with_load
         news.pack(self.region, mail.lanes, mail.outbox, mail.lengths, width, self._portal_length)
         mail.deliver()
-        count, highest = news.unpack(mail.lanes, mail.inbox, width, mail.rows)
+        rows = mail.rows if with_load else mail.short_rows
+        count, highest = news.unpack(mail.lanes, mail.inbox, width, rows)
         self._make_room(highest)
-        return mail.rows[:count]
+        return rows[:count]
 
     def _label_afresh(self) -> Steps:
         region = self.region
@@ -132,7 +133,7 @@ class Labelling:
         if self.team.any(not self._repairable or tally[NUM_TOUCHED] > self._repair_limit()):
             return False
         labels.suspect_touched(self.region, self._queue, self._raised)
-        messages, budget, unfinished = NO_NEWS, 1024 + self.size // 2, 1
+        messages, budget, unfinished = NO_LABELS, 1024 + self.size // 2, 1
         while unfinished:
             if budget <= 0:
                 return False

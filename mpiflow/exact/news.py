@@ -44,7 +44,7 @@ def pack(region: Region, lanes: Array, box: Array, sizes: Array, width: int, por
 
 @kernel
 def unpack(lanes: Array, box: Array, width: int, rows: Array) -> tuple[int, int]:
-    """Into rows of portal, label and load. Returns their number and the highest label."""
+    """Into rows of portal, label and perhaps load. Returns their number and the highest label."""
     count, highest = 0, 0
     for lane in range(len(lanes) - 1):
         start = WORDS_A_PORTAL * lanes[lane] + lane
@@ -52,7 +52,8 @@ def unpack(lanes: Array, box: Array, width: int, rows: Array) -> tuple[int, int]
             word = np.uint64(start + 1 + width * entry)
             label, row = box[word] & 0xFFFFFFFF, np.uint64(count)
             rows[row, 0], rows[row, 1] = lanes[lane] + (box[word] >> 32), label
-            rows[row, 2] = box[word + np.uint64(1)] if width > 1 else 0
+            if width > 1:
+                rows[row, 2] = box[word + np.uint64(1)]
             highest = max(highest, label if label != UNREACHED else 0)
             count += 1
     return count, highest

@@ -1,6 +1,7 @@
 """Routing load to targets: pseudoflow discharges on each rank, between exact labellings."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -126,10 +127,10 @@ class Router(Labelling):
         yield from self.update()
         yield from self.finish_routing()
 
-    def finish_routing(self, flatten: bool = False) -> Steps:
-        """Like `route`, right after `update`."""
+    def finish_routing(self, flatten: bool = False, gives_up: Callable[[], bool] | None = None) -> Steps:
+        """Like `route`, right after `update`. `gives_up` is asked whenever exact labels show live load."""
         patience = _THICK_PATIENCE if self.halo.is_thick and self.team.size > 1 else DISCHARGE_TO_LABELLING
-        while self.live_load:
+        while self.live_load and not (gives_up and gives_up()):
             yield from self.discharge(patience, flatten)
             flatten = False
             yield
@@ -146,7 +147,6 @@ class Router(Labelling):
 
     def release_trees(self) -> None:
         self._node, self._replant_everywhere = np.empty(0, pseudoflow.NODE), True
-        self._queue = np.empty_like(self._queue)  # gives its pages back
         self.forget()
 
     def trees(self) -> dict[str, Array]:

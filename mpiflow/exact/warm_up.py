@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiflow.exact import labels, pseudoflow
-from mpiflow.exact.labelling import NO_NEWS
+from mpiflow.exact.labelling import NO_LABELS, NO_NEWS
 from mpiflow.exact.router import Router
 from mpiflow.network.residual import ListedGraph
 from mpiflow.parallel.halo import Halo
@@ -16,7 +16,7 @@ def compile_router() -> None:
     router = Router(ListedGraph(halo, nothing, np.ones(2, np.int32), nothing), np.empty(0, np.int64), 1)
     region, forest = router.region, router.forest()
     pseudoflow.discharge(region, forest, NO_NEWS, 0)
-    labels.retract(region, router.barred, nothing, NO_NEWS, 0)
+    labels.retract(region, router.barred, nothing, NO_LABELS, 0)
     labels.seed_touched(region, router.barred, nothing)
     labels.suspect_touched(region, nothing, nothing)
     pseudoflow.replant(region, forest, nothing, False, False)

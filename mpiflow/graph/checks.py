@@ -19,13 +19,13 @@ MAX_VERTICES_A_RANK = 2**30
 MAX_ARCS_A_RANK = 2**30
 BYTES_A_VERTEX = 95
 BYTES_AN_ARC = 30
-_IDLE_RANK_BYTES = 200 * 2**20
+IDLE_RANK_BYTES = 175 * 2**20
 _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?|inf|infinity)", re.I | re.ASCII)
 
 
 def estimated_bytes(num_vertices: int, num_arcs: int, ranks: int) -> int:
     """On all ranks together, for `auto` with 32-bit capacities and a thin cut between the ranks."""
-    return BYTES_AN_ARC * num_arcs + BYTES_A_VERTEX * num_vertices + ranks * _IDLE_RANK_BYTES
+    return BYTES_AN_ARC * num_arcs + BYTES_A_VERTEX * num_vertices + ranks * IDLE_RANK_BYTES
 
 
 def _flat(values: Any, name: str) -> Array:

@@ -9,6 +9,7 @@ from mpiflow.formats.files import read_graph, streaming
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import estimated_bytes
 from mpiflow.graph.ids import id_text
+from mpiflow.inspection.estimate import estimate
 from mpiflow.parallel.team import Team
 from mpiflow.run import result_file
 from mpiflow.run.checkpoint import read_checkpoint
@@ -23,7 +24,9 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
     if kind == "graph":
         with streaming():
             graph = read_graph(path, **reading_options, need_terminals=False, comm=team)
-        return {"kind": kind, **_of_graph(graph), **_sizes(graph.num_vertices, graph.num_arcs, ranks)}
+        found = _of_graph(graph)
+        memory = estimate(graph, ranks, graph._is_real or (found["largest_capacity"] or 0) >= 2**30)
+        return {"kind": kind, **found, **_sizes(graph.num_vertices, graph.num_arcs, ranks, memory)}
     with reading(team, path, kind) as file:
         facts = {"kind": kind, "format_version": int(file.attrs["format_version"])}
         if kind == "partition":
@@ -43,7 +46,7 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
     facts |= {"method": stored["options"]["method"], "graph": stored["graph_origin"].get("path")}
     facts |= {"epoch": stored["series"]["epoch"]} if "series" in stored else {}
     num_vertices, num_arcs = (team.sum(len(snapshot.arrays[name])) for name in ("source_side", "flow"))
-    return facts | _sizes(num_vertices, num_arcs, ranks)
+    return facts | _sizes(num_vertices, num_arcs, ranks, estimated_bytes(num_vertices, num_arcs, ranks))
 
 
 def _of_graph(graph: Graph) -> dict[str, Any]:
@@ -62,8 +65,7 @@ def _of_graph(graph: Graph) -> dict[str, Any]:
     return facts
 
 
-def _sizes(num_vertices: int, num_arcs: int, ranks: int) -> dict[str, int]:
-    memory = estimated_bytes(num_vertices, num_arcs, ranks)
+def _sizes(num_vertices: int, num_arcs: int, ranks: int, memory: int) -> dict[str, int]:
     return {
         "vertices": num_vertices,
         "arcs": num_arcs,

@@ -26,6 +26,8 @@ def _ways(boxes: Boxes, codes: Codes) -> Any:
     way["step"], way["to_lower"] = np.c_[steps, -steps].ravel(), np.c_[0 * steps, -steps].ravel()
     way["flow"] = np.arange(len(way)) // 2 * boxes.num_local
     way["code"], way["shift"], way["mask"], way["width"] = zip(*codes.rows, strict=True)
+    way["entry_half"] = order = np.argsort(way["step"], kind="stable")
+    way["entry_step"] = way["step"][order]
     return way
 
 
@@ -119,6 +121,9 @@ class LatticeNetwork(Network):
     @property
     def is_two_way(self) -> bool:
         return 2 * int(np.count_nonzero(self.way["width"].reshape(-1, 2).min(axis=1))) > len(self.way) // 2
+
+    def entries_at(self, is_chosen: Array) -> int:
+        return len(self.way) * int(np.count_nonzero(is_chosen))
 
     def clear_flow(self) -> None:
         self.flow = self.zeros(len(self.flow), self.flow.dtype)

@@ -32,6 +32,8 @@ class Listed(NamedTuple):
 # the links have a *plane* for each offset, in which a link has the place of its lower end.
 WAY = np.dtype(
     [
+        ("entry_half", np.int64),  # a vertex's entries are its ways in the order of the neighbours' numbers
+        ("entry_step", np.int64),
         ("step", np.int64),  # from a vertex to its neighbour
         ("to_lower", np.int64),  # and to the lower end
         ("flow", np.int64),  # where the plane starts
@@ -82,9 +84,13 @@ def _listed_neighbour(links: Listed, vertex: Int, entry: Int) -> Int:
     return links.entries[np.uint64(entry), 0]
 
 
+def _strided_half(links: Strided, entry: Int) -> Int:
+    return np.uint32(links.way[np.uint64(entry)].entry_half if entry < len(links.way) else entry)
+
+
 def _strided_neighbour(links: Strided, vertex: Int, entry: Int) -> Int:
     if entry < len(links.way):
-        return np.uint32(np.int64(vertex) + links.way[np.uint64(entry)].step)
+        return np.uint32(np.int64(vertex) + links.way[np.uint64(entry)].entry_step)
     return links.portals[np.uint64(np.int64(links.first_portal[np.uint64(vertex)]) + entry - len(links.way))]
 
 
@@ -94,7 +100,7 @@ def neighbour(links: Links, vertex: Int, entry: Int) -> Int: ...
 
 @by_type(
     Listed=lambda links, entry: links.entries[np.uint64(entry), 1],
-    Strided=lambda links, entry: np.uint32(entry),
+    Strided=_strided_half,
 )
 def half_of(links: Links, entry: Int) -> Int: ...
 

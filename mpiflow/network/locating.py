@@ -32,15 +32,16 @@ class _Guide(NamedTuple):
     source: int
     sink: int
     rank: int
-    candidates: (
-        Array  # hashed rows of head - tail, and one more than twice the offset, plus one if against it
-    )
+    # Hashed rows of head - tail, and one more than twice the offset, plus one if against it.
+    candidates: Array
     checks_ends: bool  # whether an arc's coordinates are needed: to find its host, or to tell its offset
     shape: Array
     stride: Array
     inverse: Array  # of each stride
     offsets: Array
+    reach: Array  # of the offsets, along each axis
     owner: Array  # a row for each axis
+    stretch: Array  # for each cell of a row, the start and the stop of those around it with the same owner
     frame_stride: Array  # a row for each rank, like those below
     frame_origin: Array  # the local number that the first cell of the lattice would have
     frame_steps: Array
@@ -53,30 +54,31 @@ def _row_of(difference: Int) -> Int:
 
 
 @inlined
-def _place(guide: _Guide, cell: Int, offset: Int, at: Array) -> tuple[Int, Int]:
-    """The owner of a cell and its local number there; -1 if it has no neighbour at an `offset` of 0 or
-    more."""
-    if not guide.checks_ends:
-        return 0, guide.frame_origin[0] + cell
+def _place(guide: _Guide, cell: Int, offset: Int, at: Array) -> tuple[Int, Int, Int, Int]:
+    """The owner of a cell, or -1 if it has no neighbour at an `offset` of 0 or more, and what its local
+    number exceeds its own by. Then a range of cells that share both, and have all their neighbours."""
     host: Int = 0
     fits: Int = True
+    is_inner: Int = True
+    rest = cell
     for axis in range(len(at)):
         # The half keeps the product away from whole numbers, so it rounds down rightly below 2^51.
-        at[axis] = along = np.int64((cell + 0.5) * guide.inverse[axis])
-        cell -= along * guide.stride[axis]
+        at[axis] = along = np.int64((rest + 0.5) * guide.inverse[axis])
+        rest -= along * guide.stride[axis]
         host += guide.owner[axis, np.uint64(along)]
-        fits &= offset < 0 or np.uint64(along + guide.offsets[np.uint64(offset), axis]) < np.uint64(
-            guide.shape[axis]
-        )
-    local = guide.frame_origin[np.uint64(host)]
+        fits &= offset < 0 or 0 <= along + guide.offsets[np.uint64(offset), axis] < guide.shape[axis]
+        is_inner &= guide.reach[axis] <= along < guide.shape[axis] - guide.reach[axis]
+    shift = guide.frame_origin[np.uint64(host)] - cell
     for axis in range(len(at)):
-        local += at[axis] * guide.frame_stride[np.uint64(host), axis]
-    return host if fits else -1, local
+        shift += at[axis] * guide.frame_stride[np.uint64(host), axis]
+    start, stop = guide.stretch[np.uint64(along), 0], guide.stretch[np.uint64(along), 1 if is_inner else 0]
+    return host if fits else -1, shift, cell - along + start, cell - along + stop
 
 
 @kernel
 def _locate(guide: _Guide, tail: Array, head: Array, at: Array, hosts: Array, slots: Array) -> bool:
-    """Returns whether all arcs fit."""
+    """Returns whether all arcs fit. An arc near the last one is placed without finding its coordinates."""
+    owner, shift, start, stop = 0, guide.frame_origin[0], 0, 0 if guide.checks_ends else guide.cells
     for k in range(len(tail)):
         i, j, host = tail[k], head[k], guide.rank
         if i == j or i == guide.sink or j == guide.source:
@@ -87,8 +89,9 @@ def _locate(guide: _Guide, tail: Array, head: Array, at: Array, hosts: Array, sl
             cell = (j if i == guide.source else i) - guide.first
             if np.uint64(cell) >= np.uint64(guide.cells):
                 return False
-            host, local = _place(guide, cell, -1, at)
-            slot = terminal_index(2 * local + (j == guide.sink))
+            if not start <= cell < stop:
+                owner, shift, start, stop = _place(guide, cell, -1, at)
+            host, slot = owner, terminal_index(2 * (cell + shift) + (j == guide.sink))
         else:
             if max(np.uint64(i - guide.first), np.uint64(j - guide.first)) >= np.uint64(guide.cells):
                 return False
@@ -98,12 +101,14 @@ def _locate(guide: _Guide, tail: Array, head: Array, at: Array, hosts: Array, sl
                 if way < 0:
                     return False
                 if guide.candidates[row, 0] == j - i:
-                    host, local = _place(guide, (j if way & 1 else i) - guide.first, way >> 1, at)
+                    cell = (j if way & 1 else i) - guide.first
+                    if not start <= cell < stop:
+                        owner, shift, start, stop = _place(guide, cell, way >> 1, at)
+                    host = owner
                 row += np.uint64(1)
             step = guide.frame_steps[np.uint64(host), np.uint64(way >> 1)]
-            slot = 2 * ((way >> 1) * guide.plane[np.uint64(host)] + local + min(step, 0)) + (
-                (way & 1) ^ (step < 0)
-            )
+            link = (way >> 1) * guide.plane[np.uint64(host)] + cell + shift + min(step, 0)
+            slot = 2 * link + ((way & 1) ^ (step < 0))
         hosts[k], slots[k] = host, slot
     return True
 
@@ -127,6 +132,7 @@ class Locator:
             candidates[row + np.argmin(candidates[row:, 1] != 0)] = difference, way + 1
         owner = np.array([np.pad(one, (0, max(shape) - len(one))) for one in boxes.owner_by_axis])
         source, sink = (int(group[0]) if len(group) else -1 - k for k, group in enumerate(graph._unlimited))
+        reach, last = np.abs(offsets).max(axis=0), boxes.owner_by_axis[-1]
         self._guide = _Guide(
             first,
             math.prod(shape),
@@ -139,7 +145,11 @@ class Locator:
             stride,
             1 / stride,
             np.array(offsets),
+            reach,
             owner,
+            np.column_stack([last.searchsorted(last, side) for side in ("left", "right")]).clip(
+                reach[-1], shape[-1] - reach[-1]
+            ),
             frames.stride,
             frames.margin - (frames.corner * frames.stride).sum(axis=1),
             frames.stride @ np.array(offsets).T,

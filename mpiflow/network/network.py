@@ -32,6 +32,7 @@ class Network(ResidualGraph):
     terminal: Array  # for each owned vertex, the capacity from the source and that to the sink
     direct: int  # the capacity of this rank's arcs from the source to the sink
     largest_link: int
+    working_ranks: int | None = None  # if the finisher has ended on fewer than the crew
     link_limit: int  # capacities must stay below this to be changed in place
 
     def _sum_terminals(self) -> None:
@@ -88,6 +89,10 @@ class Network(ResidualGraph):
     def clip(self, flow: Array, fraction_bits: int) -> None:
         """Bring a fixed-point flow on the links within their capacities."""
         _clip_all(self.links, fraction_bits, flow)
+
+    def entries_at(self, is_chosen: Array) -> int:
+        """How many entries some local vertices have. Not collective."""
+        return int(self.degree.sum(where=is_chosen))
 
     def widen(self) -> bool:
         """Where flows were held in a narrow type that limited them, lift that limit. Returns whether they

@@ -25,6 +25,7 @@ class Mail:
         self.outbox, self.inbox = np.empty(starts[-1], np.int64), np.empty(starts[-1], np.int64)
         self.lengths = np.zeros(len(firsts), np.int64)  # of the next messages, in bytes
         self.rows = np.empty((portal_offsets[-1], 3), np.int64)  # for what has arrived
+        self.short_rows = self.rows.reshape(-1).view(np.int32).reshape(-1, 2)  # touch a third of the pages
         self._team, self._ranks = team, [rank for rank, _ in firsts]
         self._sent, self._received = (
             [box[start:stop].view(np.uint8).data for start, stop in itertools.pairwise(starts)]

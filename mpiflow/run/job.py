@@ -3,7 +3,7 @@
 import os
 from typing import Any, NamedTuple
 
-from mpiflow.compiled.arrays import release_memory
+from mpiflow.compiled.arrays import release_memory, smallest_type
 from mpiflow.errors import InputError
 from mpiflow.formats.files import read_again
 from mpiflow.graph.arcs import Graph
@@ -70,7 +70,11 @@ def run(job: Job, use_up_graph: bool = False) -> Result:
     # A lattice reads its arcs again for the result, and a finer scale would need a new network.
     if use_up_graph and isinstance(solver.network, ListedNetwork) and solver.network.scale.exact:
         del graph.tail, graph.head
-        release_memory(len(graph.capacity))
+        if graph.capacity.dtype.kind == "i":
+            graph.capacity = graph.capacity.astype(
+                smallest_type(0, graph.capacity.max(initial=0)), copy=False
+            )
+        release_memory(graph._own_arcs)
 
     def save(finished: bool = False) -> None:
         with watch.timing("checkpoint"):

@@ -51,6 +51,11 @@ class Options:
         if self.checkpoint_every is not None and self.checkpoint is None:
             raise InputError("checkpoint_every needs a checkpoint file")
 
+    @property
+    def may_shrink(self) -> bool:
+        """Whether the run may work on fewer ranks than it has."""
+        return self.method == self.partition == "auto"
+
     def stored(self) -> dict[str, Any]:
         """As JSON can hold them, with paths that stay right from another folder."""
         stored = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

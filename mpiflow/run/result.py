@@ -42,7 +42,7 @@ class Result:
     flow: Array | None = field(repr=False)
     history: list[Progress] = field(repr=False, default_factory=list)
     grid_side: Array | None = field(repr=False, default=None)
-    finisher_ranks: int = 0  # how many of the `ranks` held the graph; 0 stands for all
+    finisher_ranks: int = 0  # how many of the `ranks` the finisher ended on; 0 stands for all
 
     def __post_init__(self) -> None:
         self.finisher_ranks = self.finisher_ranks or self.ranks

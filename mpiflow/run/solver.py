@@ -45,7 +45,7 @@ class Solver:
         self.first_step = 0  # from which `max_steps` counts
         # Picking links at random and cancelling cycles need lists of them, and so does a named partition.
         needs_lists = options.method == "randomized" or options.acyclic or options.partition != "auto"
-        may_shrink = options.method == options.partition == "auto" and not changeable
+        may_shrink = options.may_shrink and not changeable
         with watch.timing("partition"):
             lattice = None if needs_lists else lattice_of(graph)
             boxes = boxes_for(graph, lattice, may_shrink) if lattice else None

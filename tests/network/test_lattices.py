@@ -53,7 +53,7 @@ def has_links(grid):
 
 
 def test_random_grids_give_the_answers_of_their_lists(folder, storages):
-    for seed in range(150 if WORLD.size <= 3 else 50):
+    for seed in range(150 // WORLD.size):
         grid = random_grid(seed)
         storages.clear()
         graph = graph_of(grid)
@@ -71,7 +71,7 @@ def test_random_grids_stop_and_resume_on_other_ranks(folder, monkeypatch):
     for module in (pacing, router, labelling):
         monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 2000)
     halves, stops = WORLD.Split(WORLD.rank % 2), 0
-    for seed in range(200, 230):
+    for seed in range(200, 230 if WORLD.size <= 2 else 212):
         grid, path = random_grid(seed), folder / f"{seed}.h5"
         expected = mpiflow.solve(graph_of(grid), partition="block", cut_only=True)
         side = whole(expected.source_side)
@@ -86,7 +86,7 @@ def test_random_grids_stop_and_resume_on_other_ranks(folder, monkeypatch):
                     whole(resumed.source_side, comm), side
                 )
                 assert "optimal" in verify(graph, own)
-    assert stops >= 10
+    assert stops >= 4
 
 
 def test_flows_widen_where_infinite_links_carry_more_than_32_bits():

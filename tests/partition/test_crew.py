@@ -9,7 +9,7 @@ from ranks import WORLD, assert_optimal, on_first_rank, spread, whole_case
 from reference import grid_case, random_case
 
 import mpiflow
-from mpiflow.exact import labelling, pacing, router
+from mpiflow.exact import finisher, labelling, pacing, router
 from mpiflow.graph.generators import generate
 from mpiflow.inspection.verify import verify
 from mpiflow.parallel import node
@@ -18,8 +18,9 @@ from mpiflow.partition import choice, crew
 
 
 @pytest.fixture(autouse=True)
-def may_gather(spare_memory, storages):
+def may_gather(spare_memory, storages, monkeypatch):
     spare_memory()
+    monkeypatch.setattr(finisher, "_ENTRIES_A_ROUND", 0)
 
 
 def test_small_graphs_are_solved_on_the_first_rank(folder, tiny_pieces):
@@ -32,10 +33,11 @@ def test_small_graphs_are_solved_on_the_first_rank(folder, tiny_pieces):
             assert (one.summary()["finisher_ranks"], one.ranks) == (1, WORLD.size)
 
 
-def test_the_papers_methods_named_partitions_and_trackers_stay_spread():
+def test_the_papers_methods_and_named_partitions_stay_spread(monkeypatch):
+    monkeypatch.setattr(finisher, "_ENTRIES_A_ROUND", 10**9)
     graph = spread(grid_case(0, everywhere=True))
     results = [mpiflow.solve(graph, method) for method in ("concurrent", "accelerated", "randomized")]
-    results += [mpiflow.solve(graph, partition="block"), mpiflow.Tracker(graph).solve()]
+    results += [mpiflow.solve(graph, partition="block")]
     assert {result.finisher_ranks for result in results} == {WORLD.size}
 
 
@@ -117,3 +119,20 @@ def test_a_cgroup_above_ours_limits_the_spare_memory(version, folder, monkeypatc
 def test_a_limit_on_the_address_space_limits_the_spare_memory(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (2**20, 2**20))
     assert node.spare_bytes(Team(WORLD)) < 0
+
+
+@pytest.mark.parametrize("family", ["evacuation", "mesh", "bipartite"])
+def test_what_is_left_moves_to_the_first_rank_if_it_fits(family, folder, monkeypatch):
+    monkeypatch.setattr(crew, "_fits", lambda *_: False)
+    monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: True)
+    monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 2000)
+    monkeypatch.setattr(router, "WORK_BETWEEN_PAUSES", 2000)
+    case = whole_case(graph := generate(Team(WORLD), family, 12_000))
+    assert_optimal(case, result := mpiflow.solve(graph))
+    assert result.finisher_ranks == 1
+    for steps in range(max(result.steps - 12, 1), result.steps, 3):
+        mpiflow.solve(graph, max_steps=steps, checkpoint=folder / f"{steps}.h5")
+        assert_optimal(case, mpiflow.resume(folder / f"{steps}.h5", graph))
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "10")
+    assert_optimal(case, result := mpiflow.solve(graph))
+    assert result.finisher_ranks == WORLD.size
