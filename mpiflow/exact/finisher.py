@@ -68,6 +68,7 @@ class Finisher(SteppedPhase):
     ) -> None:
         super().__init__(network)
         self.pull, self.push = (Router(network, network.excess, sign, network.is_alone) for sign in (-1, 1))
+        network.working_ranks = None
         self.guess = guess  # of the source side, on the owned vertices
         self.stage = self._stages()[0]
         self.sign = 0  # of the load that "lighter" moves, once that is decided

@@ -18,6 +18,7 @@ _BYTES_A_CELL, _BYTES_A_LINK_OF_A_LATTICE = 90, 7
 _BYTES_A_HELD_ARC = 12  # of a lattice that is not streamed
 _BYTES_A_MOVED_ARC = 10  # on several ranks
 _BYTES_A_PARTITIONED_ARC = 30
+_BUFFER_BYTES = 15 * 2**20  # of MPI and of a round of arcs, on each of several ranks
 _WIDER = 1.5  # for capacities that are real, or need more than 32 bits
 
 
@@ -35,7 +36,7 @@ def estimate(graph: Graph, ranks: int, is_wide: bool) -> int:
         links = graph.num_arcs / (2 if _comes_in_pairs(graph) else 1)
         own = _BYTES_AN_ARC * graph.num_arcs + _BYTES_A_LINK * links + BYTES_A_VERTEX * graph.num_vertices
         own += _spreading(graph, ranks, links) if ranks > 1 else 0
-    return int(own * (_WIDER if is_wide else 1)) + ranks * IDLE_RANK_BYTES
+    return int(own * (_WIDER if is_wide else 1)) + ranks * (IDLE_RANK_BYTES + _BUFFER_BYTES * (ranks > 1))
 
 
 def _comes_in_pairs(graph: Graph) -> bool:
