@@ -24,7 +24,8 @@ _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?|inf|infinit
 
 
 def estimated_bytes(num_vertices: int, num_arcs: int, ranks: int) -> int:
-    """On all ranks together, for `auto` with 32-bit capacities and a thin cut between the ranks."""
+    """From the size alone: on all ranks together, for `auto` with 32-bit capacities and a thin cut between
+    the ranks."""
     return BYTES_AN_ARC * num_arcs + BYTES_A_VERTEX * num_vertices + ranks * IDLE_RANK_BYTES
 
 

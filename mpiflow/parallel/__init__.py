@@ -1,5 +1,6 @@
 """Communication between ranks: the only importer of mpi4py.
 
 A `team` offers collectives, a `route` sends entries to chosen ranks, and a `halo` joins the copies of
-vertices, with `mail` for their news. `runtime`, `steps`, `launch` and `signals` start and stop ranks.
+vertices, with `mail` for their news. `runtime`, `steps`, `launch` and `signals` start and stop ranks, and
+`node` tells what memory they may take.
 """
