@@ -34,6 +34,7 @@ def checked(monkeypatch, storages):
         yield from discharge(mover, *arguments)
         if running and mover.region.excess is running[0].network.excess:
             invariants.check_router(mover, running[0].network)
+            stages.add(running[0].stage)
 
     monkeypatch.setattr(Finisher, "advance", checked_advance)
     monkeypatch.setattr(Router, "discharge", checked_discharge)

@@ -121,7 +121,7 @@ def test_a_limit_on_the_address_space_limits_the_spare_memory(monkeypatch):
     assert node.spare_bytes(Team(WORLD)) < 0
 
 
-@pytest.mark.parametrize("family", ["evacuation", "mesh", "bipartite"])
+@pytest.mark.parametrize("family", ["evacuation", "two-points", "bipartite"])
 def test_what_is_left_moves_to_the_first_rank_if_it_fits(family, folder, monkeypatch):
     monkeypatch.setattr(crew, "_fits", lambda *_: False)
     monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: True)
