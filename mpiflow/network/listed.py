@@ -32,7 +32,7 @@ class ListedNetwork(ListedGraph, Network):
         kind = np.int32 if self.team.size > 1 and self.fits_32_bits() else np.int64
         if self.team.size == 1:
             self.route, columns = Route(self.team, graph.tail), None
-        elif ownership.is_gathered:
+        elif ownership.crew == 1:
             self.route, columns = ownership.gather_arcs(graph, scale.units, kind)
         else:
             self.route, columns = ownership.send_arcs(graph, scale.units, kind)

@@ -29,8 +29,7 @@ def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
 
 
 def gathered_ownership(graph: Graph, survey: Survey | None = None) -> Ownership:
-    offsets = np.r_[0, np.full(graph.team.size, graph.num_vertices)]
-    return Ownership(graph, offsets, is_scattered=_is_scattered(graph, survey), is_gathered=True)
+    return Ownership(graph, np.array([0, graph.num_vertices]), is_scattered=_is_scattered(graph, survey))
 
 
 def spread_ownership(survey: Survey, partition: FilePath) -> Ownership:
@@ -48,7 +47,7 @@ def spread_ownership(survey: Survey, partition: FilePath) -> Ownership:
         ownership.is_scattered = graph.num_vertices > _CACHED_VERTICES * size and not _is_local(
             survey.links, graph
         )
-    ownership.hubs = survey.hubs
+    ownership.hubs, ownership.crew = survey.hubs, size
     return ownership
 
 

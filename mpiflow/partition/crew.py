@@ -12,8 +12,7 @@ from mpiflow.partition.lattice import best_pieces
 from mpiflow.partition.ownership import Ownership
 from mpiflow.partition.survey import FEW_TERMINALS, Survey, lie_at_the_ends, terminal_arcs_by_eighth
 
-_SMALL = 1 << 19  # arcs, which one rank solves in the time of the finisher's first rounds
-_ARCS_A_BOX = 1 << 16  # in a smaller box, a sweep takes less time than its exchange
+_ARCS_A_REGION = 1 << 18  # in smaller regions, the finisher's rounds cost more than sharing the work saves
 # Spreading a graph that needs many rounds, or a partitioner, costs several times the work of one rank. Only
 # so many ranks win that back, and only on so many arcs.
 _MANY_RANKS, _LARGE = 8, 12_000_000
@@ -29,11 +28,15 @@ def _is_large(graph: Graph) -> bool:
 
 
 def _far_flow_spreads(graph: Graph, cut_in_a_row: float) -> bool:
-    """For a graph in which few vertices touch a terminal, so that flow must cross region after region."""
-    if not _is_large(graph):
-        return False
+    """For a large graph in which few vertices touch a terminal, so that flow crosses region after region."""
     eighths = terminal_arcs_by_eighth(graph)
     return cut_in_a_row <= _THIN_ROW if lie_at_the_ends(eighths) else bool(eighths.sum() > _POINTS)
+
+
+def _most_ranks(graph: Graph) -> int:
+    """All, or a power of two, which cuts well."""
+    affordable = max(graph.num_arcs // _ARCS_A_REGION, 1)
+    return graph.team.size if affordable >= graph.team.size else 1 << affordable.bit_length() - 1
 
 
 def _fits(graph: Graph, link_bytes: int, crew: int) -> bool:
@@ -47,11 +50,9 @@ def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool) -> Boxes:
         return Boxes(graph, lattice, whole)
     is_far = FEW_TERMINALS * terminal_arcs_of(graph) <= graph.num_vertices
     cut_in_a_row = (size - 1) * outline.reach[0] / lattice.shape[0]
-    crew = size
-    if may_shrink and (graph.num_arcs < _SMALL or is_far and not _far_flow_spreads(graph, cut_in_a_row)):
+    crew = _most_ranks(graph) if may_shrink else size
+    if may_shrink and is_far and not (_is_large(graph) and _far_flow_spreads(graph, cut_in_a_row)):
         crew = 1
-    elif may_shrink and graph.num_arcs < size * _ARCS_A_BOX:
-        crew = 2 ** int(math.log2(graph.num_arcs / _ARCS_A_BOX))
     link_bytes = _BYTES_A_LINK_OF_A_LATTICE * len(lattice.offsets) * math.prod(lattice.shape)
     # Only rank 0's memory is known, and a box of a reduced crew is small.
     if crew < size and not _fits(graph, link_bytes, crew):
@@ -63,19 +64,18 @@ def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool) -> Boxes:
 
 
 def ownership_for(graph: Graph) -> Ownership:
-    """For `auto` on several ranks: all of them, or rank 0 alone."""
-    survey = Survey(graph, graph.team.size)
-    if not _spreads(survey) and _fits(graph, _BYTES_AN_ARC * graph.num_arcs, 1):
-        return gathered_ownership(graph, survey)
-    return spread_ownership(survey, "auto")
+    """For `auto` on several ranks."""
+    size, survey = graph.team.size, Survey(graph, _most_ranks(graph))
+    crew = survey.parts if survey.parts > 1 and _spreads(survey) else 1
+    if crew < size and not _fits(graph, _BYTES_AN_ARC * graph.num_arcs, crew):
+        crew, survey = size, survey if survey.parts == size else Survey(graph, size)
+    return gathered_ownership(graph, survey) if crew == 1 else spread_ownership(survey, "auto")
 
 
 def _spreads(survey: Survey) -> bool:
     graph = survey.graph
-    if graph.num_arcs < _SMALL:
-        return False
     if survey.has_few_terminal_arcs:
-        return _far_flow_spreads(graph, survey.block_cut)
+        return _is_large(graph) and _far_flow_spreads(graph, survey.block_cut)
     method = resolve(survey, "auto")
     is_dense = method == "stripe" and graph.num_arcs >= _DENSE * graph.num_vertices
     return method in ("block", "box") or is_dense or _is_large(graph)

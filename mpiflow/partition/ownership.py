@@ -35,12 +35,12 @@ class Ownership:
     # Where the places follow no direction, the network gives the owned ones a `local_number`.
     is_scattered: bool = False
     local_number: Array | None = None
-    is_gathered: bool = False  # on rank 0
+    crew: int = 0  # the first so many ranks get links; by default all that `offsets` has
 
-    @property
-    def crew(self) -> int:
-        """The number of ranks that get links."""
-        return 1 if self.is_gathered else self.graph.team.size
+    def __post_init__(self) -> None:
+        self.crew = self.crew or len(self.offsets) - 1
+        if idle := self.graph.team.size + 1 - len(self.offsets):
+            self.offsets = np.r_[self.offsets, self.offsets[-1:].repeat(idle)]
 
     @classmethod
     def from_parts(cls, graph: Graph, part: Array) -> "Ownership":

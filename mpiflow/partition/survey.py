@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,21 @@ from mpiflow.partition.runs import Runs, stripes
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
 FEW_TERMINALS = 16  # with no more than one terminal arc for so many vertices, flow travels far
 _SAMPLE_A_PART, _MIN_SAMPLE, _MAX_SAMPLE = 1 << 9, 1 << 14, 1 << 21
+# A hub has over a sixteenth of a part's arcs, and enough of the sample that chance cannot explain it.
+_HUBS_A_PART, _LEAST_HUB = 16, 64
 _MIN_FILTER, _MAX_FILTER = 1 << 14, 1 << 18
 _BALLS, _MAX_SHELL, _MAX_DEPTH, _MIN_FOLLOWED = 4, 1 << 8, 12, 1 << 14
 
 
+class _Sample(NamedTuple):
+    hubs: Array
+    links: Array  # rows of two ends, neither of them a terminal or a hub
+    block_offsets: Array  # of consecutive vertices with equally many arcs
+    block_cut: float  # the share of the links that those cut
+
+
 class Survey:
-    """Collective. The sample depends on the graph alone, so all ranks and rank counts agree on it."""
+    """All collective. The sample depends on the graph alone, so all ranks and rank counts agree on it."""
 
     def __init__(self, graph: Graph, parts: int) -> None:
         if parts > MAX_PARTS:
@@ -36,21 +46,45 @@ class Survey:
         arcs = (np.arange(size) * stride).astype(np.int64)
         arcs += (mixed(arcs) % np.uint64(max(stride, 1))).astype(np.int64) - graph.first_arc
         arcs = arcs[(arcs >= 0) & (arcs < len(graph.tail))]
-        ends = np.concatenate(graph.team.gather(as_int64(np.c_[graph.tail[arcs], graph.head[arcs]])))
+        self._own_ends = as_int64(np.c_[graph.tail[arcs], graph.head[arcs]])
+        self._terminal_arcs = graph.team.sum(np.isin(self._own_ends, self.terminals).sum()) * stride
+
+    @functools.cached_property
+    def _sample(self) -> _Sample:
+        """Every rank works through all of it, so it waits until a partition is in question."""
+        graph, parts = self.graph, self.parts
+        ends = np.concatenate(graph.team.gather(self._own_ends))
         is_terminal = np.isin(ends, self.terminals)
-        self._terminal_arcs = np.count_nonzero(is_terminal) * stride
         vertices, counts = np.unique(ends[~is_terminal], return_counts=True)
-        self.hubs = vertices[counts > max(64, size // (16 * parts))]
-        hosting = ~is_terminal & ~np.isin(ends, self.hubs)
-        self.links = ends[hosting.all(axis=1)]
+        hubs = vertices[counts > max(_LEAST_HUB, len(ends) // (_HUBS_A_PART * parts))]
+        hosting = ~is_terminal & ~np.isin(ends, hubs)
+        links = ends[hosting.all(axis=1)]
         # An arc weighs 2, split between the ends that may host it, and so does a vertex.
-        loaded = np.r_[self.links.ravel(), ends[hosting & ~hosting[:, ::-1]].repeat(2)]
-        spacing = max(stride / 2, graph.num_vertices / _MAX_SAMPLE)
+        loaded = np.r_[links.ravel(), ends[hosting & ~hosting[:, ::-1]].repeat(2)]
+        spacing = max(self._stride / 2, graph.num_vertices / _MAX_SAMPLE)
         loaded = np.sort(np.r_[loaded, np.arange(0, graph.num_vertices, spacing or 1).astype(np.int64)])
         loaded = loaded if len(loaded) else np.zeros(1, np.int64)
-        self.block_offsets = np.r_[0, loaded[np.arange(1, parts) * len(loaded) // parts], graph.num_vertices]
-        blocks = self.block_offsets.searchsorted(self.links, "right")
-        self.block_cut = float(np.mean(blocks[:, 0] != blocks[:, 1])) if len(blocks) else 0.0
+        offsets = np.r_[0, loaded[np.arange(1, parts) * len(loaded) // parts], graph.num_vertices]
+        blocks = offsets.searchsorted(links, "right")
+        return _Sample(
+            hubs, links, offsets, float(np.mean(blocks[:, 0] != blocks[:, 1])) if len(blocks) else 0.0
+        )
+
+    @property
+    def hubs(self) -> Array:
+        return self._sample.hubs
+
+    @property
+    def links(self) -> Array:
+        return self._sample.links
+
+    @property
+    def block_offsets(self) -> Array:
+        return self._sample.block_offsets
+
+    @property
+    def block_cut(self) -> float:
+        return self._sample.block_cut
 
     def stripes(self) -> Runs:
         """The end of the links that repeats less in the sample is the quieter one."""

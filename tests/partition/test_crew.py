@@ -53,8 +53,7 @@ def test_the_papers_methods_and_named_partitions_stay_spread(monkeypatch):
 )
 def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, monkeypatch):
     for name, value in (
-        ("_SMALL", 0),
-        ("_ARCS_A_BOX", 1),
+        ("_ARCS_A_REGION", 1),
         ("_MANY_RANKS", 2),
         ("_THIN_ROW", 0.007 * WORLD.size),
     ):
@@ -68,10 +67,11 @@ def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, 
         assert result.finisher_ranks == (WORLD.size if spreads else 1)
 
 
-def test_a_small_lattice_leaves_some_ranks_idle(monkeypatch):
-    graph = generate(Team(WORLD), "pit", 20_000)
-    monkeypatch.setattr(crew, "_SMALL", 0)
-    monkeypatch.setattr(crew, "_ARCS_A_BOX", graph.num_arcs // 2)
+@pytest.mark.parametrize("family", ["pit", "power-law"])
+def test_a_small_graph_leaves_some_ranks_idle(family, monkeypatch):
+    graph = generate(Team(WORLD), family, 20_000)
+    monkeypatch.setattr(crew, "_ARCS_A_REGION", graph.num_arcs // 2)
+    monkeypatch.setattr(crew, "_is_large", lambda graph: True)
     result = mpiflow.solve(graph)
     assert_optimal(whole_case(graph), result)
     assert result.finisher_ranks == min(WORLD.size, 2)
