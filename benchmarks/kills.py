@@ -42,6 +42,8 @@ def _run(
     command, variables = launcher(ranks) if ranks > 1 else ([], None)
     words = ["solve", graph, "-q", "--json", "--method", method, "-o", folder / "r.h5"]
     words += ["--checkpoint", folder / "c.h5", "--checkpoint-every", "0s"]
+    # Graphs this small move to rank 0, unless a partition is named.
+    words += ["--partition", "block"] * (victim % 2)
     command += [sys.executable, "-IS", spawner.__file__, address, *map(str, words)]
     with subprocess.Popen(
         command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL

@@ -21,9 +21,9 @@ from mpiflow.parallel import node
 STAGES = ("saturate", "push", "regions", "seams", "scatter", "lighter", "pull")
 _FEW_LOADS = 32  # up to here, the loaded vertices are too few to find each other quickly
 _SCATTERING_PATIENCE = 1.5  # in labellings' worth of work; from 3 on, long thin graphs lose
-_ENTRIES_A_ROUND = (
-    1 << 13
-)  # that one rank gathers and solves, even if they are hard, in the time of a light round
+# So many entries of a hard rest cost one rank as much as a light round costs all. With four times as many,
+# long meshes are gathered just before they would have ended.
+_ENTRIES_A_ROUND = 1 << 11
 _BYTES_AN_ENTRY = 64  # the most that this takes, with the entry's share of a vertex
 _NEAR_TIE = 1024  # live loads that differ by less than one part in so many
 

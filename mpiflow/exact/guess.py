@@ -41,10 +41,10 @@ def choose(network: Network, excess: Array, lower: int, cut: Cut) -> tuple[Array
     signs = excess >= 0
     if (better := polished(network, signs)) and better.capacity < cut.capacity:
         cut = better
-    if _is_rough(network, cut) and can_saturate(
-        network, side := _closed(network, signs)[: network.num_owned]
-    ):
-        return side, cut
+    # On a thick halo, the load that filling its links makes costs more rounds than the closer start saves.
+    if _is_rough(network, cut) and not network.halo.is_thick:
+        side = _closed(network, signs)[: network.num_owned]
+        return side if can_saturate(network, side) else cut.side, cut
     return cut.side, cut
 
 
