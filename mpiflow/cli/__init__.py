@@ -18,6 +18,8 @@ from mpiflow.parallel import launch, runtime, signals, steps
 
 VERBS = (
     "solve",
+    "segment",
+    "pit",
     "resume",
     "track",
     "verify",
@@ -30,7 +32,7 @@ VERBS = (
     "scale",
     "doctor",
 )
-_STOPPABLE = ("solve", "resume", "track")
+_STOPPABLE = ("solve", "segment", "pit", "resume", "track")
 _WITHOUT_RANKS = ("submit", "plot")
 
 

@@ -29,7 +29,7 @@ _READING = (
 )
 _SOLVING = (
     *("method", "seed", "gap", "cut_only", "partition", "max_steps", "time_limit"),
-    *("output", "checkpoint", "checkpoint_every", "acyclic"),
+    *("output", "checkpoint", "checkpoint_every", "acyclic", "largest"),
 )
 
 
@@ -124,10 +124,12 @@ def add_reading(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     ]
 
 
-def add_solving(parser: argparse.ArgumentParser) -> list[argparse.Action]:
+def add_solving(parser: argparse.ArgumentParser, of_model: bool = False) -> list[argparse.Action]:
+    """A scan or a mine has an output of its own, and needs a flow only for a result."""
     add = parser.add_argument_group("solving").add_argument
-    return [
-        add("-o", "--output", metavar="RESULT.h5", help="write the flow and the cut here"),
+    flags = ["--result"] if of_model else ["-o", "--output"]
+    shared = [
+        add(*flags, dest="output", metavar="RESULT.h5", help="write the flow and the cut here"),
         add("--method", choices=METHODS, help="default: auto"),
         add("--seed", type=count, metavar="N", help="of the method randomized (default: 0)"),
         add(
@@ -136,24 +138,35 @@ def add_solving(parser: argparse.ArgumentParser) -> list[argparse.Action]:
             metavar="REL",
             help="end at this relative gap between the bounds (default: 0)",
         ),
-        add("--cut-only", action="store_true", default=None, help="leave out the flow on the arcs"),
-        add("--acyclic", action="store_true", default=None, help="give a flow that goes round no cycle"),
+        add(
+            "--largest",
+            action="store_true",
+            default=None,
+            help="of all minimum cuts, the one with the largest source side",
+        ),
         add("--partition", metavar="HOW", help=f"{', '.join(PARTITIONERS)} or a file (default: auto)"),
         add("--max-steps", type=count, metavar="K", help="stop after K steps of the whole run"),
         add("--time-limit", type=duration, metavar="T", help="stop after this long: 0.5s, 10m, 1:30:00"),
         add("--checkpoint", metavar="FILE", help="default: a new file beside the result, written on a stop"),
         add("--checkpoint-every", type=duration, metavar="T", help="also write it on this timer"),
+    ]
+    if of_model:
+        return shared
+    return [
+        *shared,
+        add("--cut-only", action="store_true", default=None, help="leave out the flow on the arcs"),
+        add("--acyclic", action="store_true", default=None, help="give a flow that goes round no cycle"),
         add("--noise", type=float, metavar="SIZE", help="of the errors in the measurements of randomized"),
         add("--noise-kind", choices=NOISE_KINDS, help="default: gaussian"),
         add("--probe", type=float, metavar="ALPHA", help="how far a noisy measurement probes (default: 1)"),
     ]
 
 
-def add_running(parser: argparse.ArgumentParser, *, starts: bool) -> None:
+def add_running(parser: argparse.ArgumentParser, *, starts: bool, of_model: bool = False) -> None:
     add_ranks(parser)
     add_json(parser)
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-    add_solving(parser)
+    add_solving(parser, of_model)
     if starts:
         existing = parser.add_mutually_exclusive_group()
         existing.add_argument(
@@ -162,11 +175,12 @@ def add_running(parser: argparse.ArgumentParser, *, starts: bool) -> None:
         existing.add_argument(
             "--overwrite", action="store_true", help="replace an unfinished run's checkpoint"
         )
+    if starts and not of_model:
         add_reading(parser)
 
 
 def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 
 def _ids(value: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""What `solve`, `resume` and `track` share: from arguments to a job, and from a job to an exit status."""
+"""What the verbs that solve share: from arguments to a job, and from a job to an exit status."""
 
 import argparse
 import itertools
@@ -8,9 +8,12 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from mpiflow.cli import arguments, display
-from mpiflow.errors import StoppedEarlyError
+from mpiflow.cli import arguments, display, model_flags
+from mpiflow.errors import InputError, StoppedEarlyError
 from mpiflow.formats.files import read_graph, reading_line, streaming
+from mpiflow.graph.arcs import Graph
+from mpiflow.models import origins
+from mpiflow.models.model import Model
 from mpiflow.parallel import signals
 from mpiflow.parallel.team import Team
 from mpiflow.run.checkpoint import Checkpoints, previous_path
@@ -27,7 +30,8 @@ MakeJob = Callable[[argparse.Namespace, Watch, ExitStack], Job]
 
 def _claim_new_checkpoint(args: argparse.Namespace, team: Team, claims: ExitStack) -> str:
     """Runs without a result file may share a folder, so each takes the first name that is free."""
-    stem = os.path.splitext(args.output or arguments.stem_of(args.graph))[0]
+    output = args.output or getattr(args, "target", "").rstrip("/")
+    stem = os.path.splitext(output or arguments.stem_of(args.graph))[0]
     for number in itertools.count(1):
         name = f"{stem}.checkpoint{f'-{number}' * (number > 1)}.h5"
         if not team.broadcast(os.path.exists(name) or os.path.exists(previous_path(name))):
@@ -35,14 +39,33 @@ def _claim_new_checkpoint(args: argparse.Namespace, team: Team, claims: ExitStac
                 claims.enter_context(claiming(team, name))
                 break
             except ClaimedError:
-                if args.output:
+                if output:
                     raise
     return name
 
 
+def _read(args: argparse.Namespace, team: Team, options: Options) -> Graph:
+    if "target" in args:
+        settings = model_flags.settings_of(args.verb, args)
+        return origins.module_of(args.verb).build(
+            team, args.graph, settings, [options.output, options.checkpoint]
+        )
+    with team.agreement():
+        reading = arguments.reading_options(args)
+    try:
+        return read_graph(args.graph, **reading, comm=team)
+    except InputError as error:
+        advice = origins.other_verb(args.graph) if team.rank == 0 else None
+        raise InputError(f"{error}; {advice}") if advice else error from None
+
+
 def new_job(args: argparse.Namespace, watch: Watch, claims: ExitStack) -> Job:
     team, given = watch.team, arguments.solving_options(args)
-    may_stop = any(name in given for name in ("output", "max_steps", "time_limit", "checkpoint_every"))
+    if "target" in args:
+        given["cut_only"] = not args.output
+    may_stop = "target" in args or any(
+        name in given for name in ("output", "max_steps", "time_limit", "checkpoint_every")
+    )
     if "checkpoint" in given:
         claims.enter_context(claiming(team, given["checkpoint"]))
     elif may_stop or team.broadcast(os.access(".", os.W_OK)):
@@ -52,10 +75,8 @@ def new_job(args: argparse.Namespace, watch: Watch, claims: ExitStack) -> Job:
     resumes = args.resume and checkpoints.are_unfinished()
     if not resumes and not args.overwrite:
         checkpoints.refuse_unfinished()
-    with team.agreement():
-        reading = arguments.reading_options(args)
     with watch.timing("read"):
-        graph = read_graph(args.graph, **reading, comm=team)
+        graph = _read(args, team, options)
     return (
         reopen(watch, given["checkpoint"], graph, given)
         if resumes
@@ -80,7 +101,8 @@ def execute(args: argparse.Namespace, make_job: MakeJob) -> int:
         nothing = {"status": "stopped", "value": 0, "lower_bound": 0, "upper_bound": None, "steps": 0}
         costs = {"seconds": {"total": time.perf_counter() - start}, "peak_rank_bytes": team.max(peak_bytes())}
         display.show_facts(
-            {**nothing, "method": args.method or "auto", "ranks": team.size, "finisher_ranks": 0, **costs},
+            {**nothing, "method": args.method or "auto", "ranks": team.size, "finisher_ranks": 0, **costs}
+            | ({"profit": None, "blocks": None} if args.verb == "pit" else {}),
             True,
         )
     return STOPPED
@@ -95,10 +117,13 @@ def _execute(args: argparse.Namespace, team: Team, make_job: Callable[[Watch], J
         tracking = args.verb == "track" or bool(job.snapshot and "tracking" in job.snapshot.facts)
         result = None if tracking else run(job, use_up_graph=True)
     if result:
+        model = job.graph._model or Model()
         if not args.quiet or not args.json:
             display.summarise(result)
+            if model.summary:
+                display.say(model.summary)
         if args.json:
-            display.show_facts({**result.summary(), "input": job.graph._reading}, as_json=True)
+            display.show_facts({**result.summary(), **model.facts, "input": job.graph._reading}, as_json=True)
     if result.status != "stopped" if result else _track(args, job):
         return 0
     if job.options.checkpoint:

@@ -1,20 +1,23 @@
 """Submit a SLURM job that checkpoints before its time limit, requeues itself and resumes.
 
-Submitting the same command again continues an unfinished run.
+Submitting the same command again continues an unfinished run. With `segment` or `pit` before the
+file, the job runs that verb: -o is then its mask or pit, and --result the usual result.
 
-example:
+examples:
+  mpiflow submit pit blocks.csv -o pit.csv --slope 45 --nodes 2 --dry-run
   mpiflow submit network.max -o result.h5 --nodes 4 --ntasks-per-node 32 --time 2h --dry-run
 """
 
 import argparse
 import dataclasses
+import importlib
 import math
 import os
 import re
 from collections.abc import Callable
 from pathlib import Path
 
-from mpiflow.cli import arguments, display
+from mpiflow.cli import arguments, display, model_flags
 from mpiflow.cluster import script
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.run.options import Options
@@ -90,21 +93,22 @@ def resources(args: argparse.Namespace, nodes: int, tasks: int | None = None) ->
 def hand_in(
     args: argparse.Namespace,
     job: script.Resources,
-    size: tuple[int, int] | None,
+    size: tuple[int, ...] | None,
     write: Callable[[script.Resources], str],
 ) -> None:
-    """`size` is the graph's vertices and arcs, if known."""
+    """`size` is the graph's vertices and arcs, if known, and a lattice's offsets."""
     from mpiflow.cluster import memory
 
     plain = text = write(job)
-    needed = memory.needed(job, size[0], size[1] * (2 if args.undirected else 1)) if size else 0
+    known = memory.Size(size[0], size[1] * (2 if args.undirected else 1), *size[2:]) if size else None
+    needed, request = (memory.needed(job, known), memory.request(job, known)) if known else (0, "")
     warning = f"mpiflow: warning: the job needs about {display.size(needed)} of memory a node"
     if needed > memory.asked(job):
         display.say(
             f"{warning}, but asks for {display.size(memory.asked(job))}: ask for more, or for more nodes"
         )
     if needed and not memory.is_chosen(job):
-        text = write(dataclasses.replace(job, sbatch_options=[*job.sbatch_options, memory.request(needed)]))
+        text = write(dataclasses.replace(job, sbatch_options=[*job.sbatch_options, request]))
     if args.dry_run:
         display.show(text.rstrip("\n"))
         return
@@ -115,9 +119,7 @@ def hand_in(
             raise
         # Some sites forbid --mem, or do not tell SLURM what their nodes have.
         number = script.submit(plain)
-        display.say(
-            f"{warning}, and sbatch refused {memory.request(needed)}: it gets the default, and may not fit"
-        )
+        display.say(f"{warning}, and sbatch refused {request}: it gets the default, and may not fit")
     display.show(f"Submitted batch job {number}")
 
 
@@ -132,15 +134,53 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="stop this long before the limit (default: 5m, or a quarter of --time if that is less)",
     )
     add_job(parser)
-    parser.set_defaults(passed_on=arguments.add_solving(parser) + arguments.add_reading(parser))
+    parser.add_argument(
+        "--result", metavar="RESULT.h5", help="with segment or pit: write the flow and the cut too"
+    )
+    parser.set_defaults(
+        passed_on=arguments.add_solving(parser) + arguments.add_reading(parser),
+        of_models={"segment": model_flags.add_segmenting(parser), "pit": model_flags.add_mining(parser)},
+    )
+
+
+def _verb_of(args: argparse.Namespace) -> str:
+    """Takes it off the names. A file of the same name stays a shard."""
+    first, *others = arguments.names_of(args.graph)
+    verb = first if others and first in args.of_models and not os.path.isfile(first) else "solve"
+    if verb != "solve":
+        args.graph = others if others[1:] else others[0]
+        if not args.output:
+            raise InputError(f"`submit {verb}` needs -o, for its {'mask' if verb == 'segment' else 'pit'}")
+    elif args.result:
+        raise InputError(
+            "--result belongs to `submit segment` and `submit pit`: name a graph's result with -o"
+        )
+    for other, actions in args.of_models.items():
+        if other != verb and (words := arguments.repeated(args, actions)):
+            raise InputError(f"{words[0].partition('=')[0]} belongs to `mpiflow submit {other} FILE`")
+    return verb
+
+
+def _size_of_model(verb: str, command: list[str], ranks: int) -> tuple[int, int, int]:
+    """Refuses now what the job would refuse."""
+    from mpiflow.models.origins import module_of
+
+    importlib.import_module(f"{__package__}.{verb}").configure(parser := argparse.ArgumentParser())
+    own, foreign = parser.parse_known_args(command[1:])
+    if foreign:
+        raise InputError(f"`{verb}` does not take {foreign[0].partition('=')[0]}")
+    settings = model_flags.settings_of(verb, own)
+    cells, offsets = module_of(verb).size_of(own.graph, settings, ranks, [own.output, own.checkpoint])
+    return cells, 0, offsets
 
 
 def run(args: argparse.Namespace) -> None:
     from mpiflow.formats.sizes import peek_size
     from mpiflow.parallel.team import Team
     from mpiflow.run.checkpoint import Checkpoints
-    from mpiflow.text.shards import find_shards
+    from mpiflow.text.shards import find_shards, is_there
 
+    verb = _verb_of(args)
     args.output = os.path.abspath(args.output or f"{Path(arguments.stem_of(args.graph)).stem}.result.h5")
     args.checkpoint = os.path.abspath(args.checkpoint or f"{os.path.splitext(args.output)[0]}.checkpoint.h5")
     args.checkpoint_every = (
@@ -148,7 +188,13 @@ def run(args: argparse.Namespace) -> None:
     )
     options = Options(**arguments.solving_options(args))
     graph = list(map(os.path.abspath, arguments.names_of(args.graph)))
-    command = ["solve", *graph, "--resume", *arguments.repeated(args, args.passed_on)]
+    command = [
+        verb,
+        *graph,
+        "--resume",
+        *arguments.repeated(args, args.passed_on + args.of_models.get(verb, [])),
+    ]
+    command += [f"--result={os.path.abspath(args.result)}"] if args.result else []
     # A run that has reached --max-steps would only stop again.
     max_requeues = args.max_requeues if options.max_steps is None else 0
     job = resources(args, args.nodes)
@@ -157,7 +203,12 @@ def run(args: argparse.Namespace) -> None:
         return script.requeueing_script(job, command, args.warning_time, max_requeues)
 
     write(job)  # refuses what a script cannot hold, before any file is looked at
-    if not args.dry_run and not (job.option("array") and any("%a" in word for word in command)):
+    has_many_files = job.option("array") and any("%a" in word for word in command)
+    if verb != "solve":
+        is_known = not has_many_files and (not args.dry_run or is_there(args.graph))
+        size = _size_of_model(verb, command, args.nodes * args.ntasks_per_node) if is_known else None
+        return hand_in(args, job, size, write)
+    if not args.dry_run and not has_many_files:
         find_shards(Team(), args.graph)
         Checkpoints(Team(), options, args.graph)
     hand_in(args, job, peek_size(args.graph), write)

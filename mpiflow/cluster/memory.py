@@ -3,12 +3,15 @@
 import math
 import os
 import re
+from typing import NamedTuple
 
 from mpiflow.cluster.script import Resources
-from mpiflow.graph.checks import estimated_bytes
+from mpiflow.graph.checks import IDLE_RANK_BYTES, estimated_bytes, lattice_bytes
 
 # Thick cuts between the ranks, wide capacities and a first compilation all exceed the estimate.
 _MARGIN = 2.5
+# A lattice's estimate is closer, and leaves out only a checkpoint's flow and the compiler.
+_LATTICE_MARGIN, _COMPILING_BYTES = 0.5, 300 * 2**20
 _VARIABLES = {"mem": "SBATCH_MEM_PER_NODE", "mem-per-cpu": "SBATCH_MEM_PER_CPU"}
 
 
@@ -25,15 +28,32 @@ def is_chosen(resources: Resources) -> bool:
     )
 
 
-def needed(resources: Resources, num_vertices: int, num_arcs: int) -> int:
+class Size(NamedTuple):
+    """Of a graph, or of a lattice with a cell for each vertex."""
+
+    vertices: int
+    arcs: int = 0
+    offsets: int = 0
+
+
+def needed(resources: Resources, size: Size) -> int:
     """In bytes a node."""
-    return (
-        estimated_bytes(num_vertices, num_arcs, resources.nodes * resources.tasks_per_node) // resources.nodes
+    ranks = resources.nodes * resources.tasks_per_node
+    if size.offsets:
+        return (
+            lattice_bytes(size.vertices, size.offsets, ranks) + ranks * IDLE_RANK_BYTES
+        ) // resources.nodes
+    return estimated_bytes(size.vertices, size.arcs, ranks) // resources.nodes
+
+
+def request(resources: Resources, size: Size) -> str:
+    own = needed(resources, size)
+    margin = (
+        (_MARGIN - 1) * own
+        if not size.offsets
+        else _LATTICE_MARGIN * own + resources.tasks_per_node * _COMPILING_BYTES
     )
-
-
-def request(needed_bytes: int) -> str:
-    return f"--mem={math.ceil(_MARGIN * needed_bytes / 2**20)}M"
+    return f"--mem={math.ceil((own + margin) / 2**20)}M"
 
 
 def asked(resources: Resources) -> float:

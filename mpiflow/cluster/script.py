@@ -54,7 +54,7 @@ explain() {
 }
 
 """
-_OWN_FILES = ("--output=", "--checkpoint=")
+_OWN_FILES = ("--output=", "--checkpoint=", "--result=")
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,8 @@ def _quoted(word: str, in_array: bool) -> str:
     if in_array and "%a" in word:
         return '"$task"'.join(map(shlex.quote, word.split("%a")))
     if word.startswith(_OWN_FILES):
-        stem, suffix = os.path.splitext(word)
+        double = re.search(r"(?i)\.(nii|csv|tsv|txt)\.(gz|bz2|xz)$|\.ome\.\w+$", word)
+        stem, suffix = (word[: double.start()], double[0]) if double else os.path.splitext(word)
         return shlex.quote(stem) + '"${task:+-$task}"' + (suffix and shlex.quote(suffix))
     return shlex.quote(word)
 

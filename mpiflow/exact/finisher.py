@@ -55,7 +55,8 @@ def _solve_region(graph: ResidualGraph, excess: Array, sign: int) -> Steps:
 
 class Finisher(SteppedPhase):
     """`push` moves excess towards deficits, and `pull` the reverse. In the end the vertices that `pull`
-    reaches are those that excess can reach: the smallest source side.
+    reaches are those that excess can reach: the smallest source side. Those that `push` does not reach are
+    the largest.
 
     The last stage, "pull", is exact from any flow. The others only save it work. Besides the flow, the whole
     state is `stage`, `guess`, `sign` and `from_nothing`.
@@ -64,7 +65,12 @@ class Finisher(SteppedPhase):
     name, successor = "finishing", "recovery"
 
     def __init__(
-        self, network: Network, gap: float = 0.0, guess: Array | None = None, may_gather: bool = False
+        self,
+        network: Network,
+        gap: float = 0.0,
+        guess: Array | None = None,
+        may_gather: bool = False,
+        largest: bool = False,
     ) -> None:
         super().__init__(network)
         self.pull, self.push = (Router(network, network.excess, sign, network.is_alone) for sign in (-1, 1))
@@ -72,7 +78,7 @@ class Finisher(SteppedPhase):
         self.guess = guess  # of the source side, on the owned vertices
         self.stage = self._stages()[0]
         self.sign = 0  # of the load that "lighter" moves, once that is decided
-        self._watch_gap, self._may_gather = gap > 0, may_gather
+        self._watch_gap, self._may_gather, self._largest = gap > 0, may_gather, largest
         self._mover: Router | None = None  # of "lighter", whose labels hint at good cuts
         self._gathered: Seams | None = None  # while they are being solved
         self._trees: dict[str, Array] = {}  # from the checkpoint of a lone rank
@@ -171,6 +177,9 @@ class Finisher(SteppedPhase):
             yield from self.pull.route_alone()
         yield from self.pull.update()
         yield from self.pull.finish_routing() if self.network.is_alone else self._route_spread(self.pull)
+        if self._largest:
+            self.push.barred = np.empty(0, np.bool_)
+            yield from self.push.reach_afresh()
 
     def _route_spread(self, mover: Router, flatten: bool = False) -> Steps:
         """Right after `update`: route on all ranks, until their rounds have cost as much as one rank would
@@ -249,7 +258,8 @@ class Finisher(SteppedPhase):
     def cut(self, excess: Array) -> Cut:
         network, mover = self.network, self._mover
         if self.done:
-            return certificate.cut_of(network, self.pull.label != UNREACHED)
+            side = self.push.label == UNREACHED if self._largest else self.pull.label != UNREACHED
+            return certificate.cut_of(network, side)
         if not network.team.broadcast(mover is not None):
             return super().cut(excess)
         label = (mover or self.pull).label

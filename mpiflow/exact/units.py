@@ -24,6 +24,8 @@ _RELATIVE_ERROR = Fraction(1, 10**10)
 
 def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
     team = graph.team
+    if graph._grid and graph._grid.decimals:
+        return Scale(10, graph._grid.decimals)
     largest = max(
         team.gather(max((piece.max(initial=0).item() for piece, _ in graph._capacities()), default=0))
     )

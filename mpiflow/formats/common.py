@@ -10,8 +10,11 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.compiled.numbering import mixed
+from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import has_long_integers
+from mpiflow.graph.grid import Grid
+from mpiflow.graph.grid_weights import stored_part
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.names import unified
 from mpiflow.graph.stream import Stream
@@ -83,6 +86,12 @@ class Arcs:
 
     def graph(self, team: Team) -> Graph:
         """Collective. Leaves this object without arcs."""
+        if isinstance(self.stream, Grid):
+            if self.undirected:
+                raise InputError("a saved grid has its own weights for each direction: drop --undirected")
+            graph = Graph._of_grid(self.stream)
+            graph._note_rounding(self.stream.bias, [stored_part(one.weight) for one in self.stream.weights])
+            return graph
         if self.stream:
             return Graph._of_stream(team, self.stream, self.num_vertices, ids=self.ids)
         both_ways = self.undirected and not self.symmetric

@@ -23,6 +23,7 @@ from mpiflow.graph.ids import id_text
 from mpiflow.graph.names import doubts_about
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath, GraphPath
+from mpiflow.storage.publish import check_writable
 from mpiflow.text.containers import first_bytes, holds_arrays, refuse_foreign
 from mpiflow.text.shards import Shard, find_shards, name_of, text_of
 
@@ -149,6 +150,8 @@ def _direction(team: Team, arcs: Arcs) -> str:
 
 def reading_line(reading: dict[str, Any]) -> str:
     """How a graph's file was read, for people."""
+    if "found" in reading:  # in a scan or a mine
+        return f"{reading['format']}: {reading['found']}"
     roles = ("tail", "head", "capacity", "reverse_capacity")
     taken = [
         f"{role.replace('_', ' ')} = {f'column {value}' if isinstance(value, int) else repr(value)}"
@@ -218,7 +221,8 @@ def read_graph(
     }
     graph._reading = {**facts, "direction": direction, **arcs.columns}
     try:
-        graph.check_arcs()
+        if not graph._grid:
+            graph.check_arcs()
         for role, in_file in (("source", arcs.sources), ("sink", arcs.sinks)):
             if named := given[role] or [id_text(one) for found in team.gather(in_file) for one in found]:
                 set_terminals(graph, role, named)
@@ -273,3 +277,8 @@ def write_graph(path: FilePath, graph: Graph, format: str) -> None:
     if any(len(limited.vertex) for limited in graph._amounts):
         raise InputError(f"{path}: no graph format holds the terminals' amounts: give those when solving")
     _module(format).write(path, graph)
+
+
+def save(path: FilePath, graph: Graph) -> None:
+    check_writable(graph.team, path)
+    write_graph(path, graph, format_for(path) or "hdf5")

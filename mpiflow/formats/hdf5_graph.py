@@ -8,6 +8,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, joined, narrowed
 from mpiflow.errors import InputError
+from mpiflow.formats import hdf5_grid
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.hdf5_columns import Column
 from mpiflow.graph import strides
@@ -77,6 +78,12 @@ def _stream_of_lattice(team: Team, path: FilePath, arcs: Arcs, num_arcs: int) ->
 
 def read(team: Team, path: FilePath, hints: Hints) -> Arcs:
     with reading(team, path, "graph") as file:
+        is_grid = hdf5_grid.is_grid(file)
+    return hdf5_grid.read(team, path) if is_grid else _read_columns(team, path, hints)
+
+
+def _read_columns(team: Team, path: FilePath, hints: Hints) -> Arcs:
+    with reading(team, path, "graph") as file:
         for name in _COLUMNS:
             if not isinstance(file.get(name), h5py.Dataset) or file[name].ndim != 1:
                 raise InputError(f"{path}: an HDF5 graph needs the one-dimensional dataset `{name}`")
@@ -126,6 +133,8 @@ def read(team: Team, path: FilePath, hints: Hints) -> Arcs:
 
 
 def write(path: FilePath, graph: Graph) -> None:
+    if grid := hdf5_grid.grid_of(graph):
+        return hdf5_grid.write(path, graph, grid)
     datasets = {name: sliced(graph.team, getattr(graph, name)) for name in _COLUMNS}
     attributes: dict[str, object] = {"num_vertices": graph.num_vertices}
     for name, group in (("source", graph.sources), ("sink", graph.sinks)):

@@ -38,7 +38,7 @@ def _row_offsets(file: Any, shard: Shard) -> list[int]:
     return offsets
 
 
-def _first_rows(shards: list[Shard]) -> tuple[str, list[str], list[list[str]], int]:
+def first_rows(shards: list[Shard]) -> tuple[str, list[str], list[list[str]], int]:
     """The first shard that has rows, its columns and their first values, and about how many rows all have."""
     for shard in shards:
         with opened(shard.path) as file:
@@ -49,7 +49,7 @@ def _first_rows(shards: list[Shard]) -> tuple[str, list[str], list[list[str]], i
     return shard.path, names, [[] for _ in names], 0
 
 
-def _own_batches(
+def own_batches(
     team: Team, shards: list[Shard], first: str, names: list[str], used: list[str]
 ) -> Iterator[Batch]:
     """A row group goes to the rank that has its middle, if rows are taken to be equally long."""
@@ -75,7 +75,7 @@ def _own_batches(
 
 def read(team: Team, shards: list[Shard], hints: Hints) -> Arcs:
     with team.agreement():
-        found: Any = _first_rows(shards) if team.rank == 0 else None
+        found: Any = first_rows(shards) if team.rank == 0 else None
     first, names, sample, rows = team.broadcast(found)
     check_size(team, 0, rows, first)
     try:
@@ -83,4 +83,4 @@ def read(team: Team, shards: list[Shard], hints: Hints) -> Arcs:
     except InputError as error:
         raise InputError(f"{first}: {error}") from None
     used = [names[k] for k in columns.used]
-    return read_batches(team, first, names, columns, _own_batches(team, shards, first, names, used))
+    return read_batches(team, first, names, columns, own_batches(team, shards, first, names, used))

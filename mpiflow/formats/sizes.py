@@ -8,6 +8,7 @@ import numpy as np
 
 from mpiflow.errors import MpiflowError
 from mpiflow.formats.files import binary_format, format_for
+from mpiflow.formats.hdf5_grid import is_grid
 from mpiflow.parallel.team import Team
 from mpiflow.storage import GraphPath
 from mpiflow.storage.hdf5 import reading
@@ -29,6 +30,8 @@ def peek_size(graph: GraphPath) -> tuple[int, int] | None:
         name = binary_format(path)
         if name == "hdf5":
             with reading(Team(), path, "graph") as file:
+                if is_grid(file):  # whose links take about what a quarter of a listed arc does
+                    return (cells := file["terminal_weights"].size), cells * len(file["offsets"]) // 4
                 vertices, arcs = size_of_arcs(len(file["tail"]))
                 return int(np.ravel(file.attrs.get("num_vertices", vertices))[0]), arcs
         if name == "parquet":

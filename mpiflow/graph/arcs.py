@@ -3,6 +3,7 @@
 import copy
 import functools
 import hashlib
+import importlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
@@ -14,16 +15,16 @@ from mpiflow.errors import InputError
 from mpiflow.graph.amounts import Amounts, amounts_at
 from mpiflow.graph.checks import (
     capacity_array,
-    check_capacities,
+    check_arcs,
     check_size,
     common_capacities,
     has_long_integers,
     whole_numbers,
 )
 from mpiflow.graph.grid import Grid
-from mpiflow.graph.ids import exact_vertices, id_text, listed
+from mpiflow.graph.ids import exact_vertices, id_text, listed, vertex_set
 from mpiflow.graph.nodes import ids_of_nodes, networkx_arcs
-from mpiflow.graph.slices import COLUMNS, ArcSlice
+from mpiflow.graph.slices import ArcSlice
 from mpiflow.graph.stream import Stream
 from mpiflow.graph.table import table_arcs
 from mpiflow.parallel.route import look_up
@@ -57,6 +58,7 @@ class Graph(ArcSlice):
     _numbers: dict[Any, int] | None = None  # of NetworkX's nodes
     _amounts: tuple[Amounts, Amounts] = (Amounts(), Amounts())  # of the sources, and of the sinks
     _stream: Stream | None = None  # gives those of tail, head and capacity that are not held
+    _model: Any = None  # the scan or the mine that it stands for
 
     def __post_init__(self) -> None:
         if self.tail is None:
@@ -149,7 +151,7 @@ class Graph(ArcSlice):
                 raise InputError(
                     f"tail, head and capacity differ in length: {len(tail)}, {len(head)} and {len(capacity)}"
                 )
-            sources, sinks = _vertex_set(source, "source"), _vertex_set(sink, "sink")
+            sources, sinks = vertex_set(source, "source"), vertex_set(sink, "sink")
             if num_vertices is not None:
                 num_vertices = int(whole_numbers([num_vertices], "num_vertices")[0])
         mappings = {
@@ -170,7 +172,7 @@ class Graph(ArcSlice):
     def from_grid(
         cls, terminal_weights: Any, neighbour_weights: Any, *, neighbours: Any = None, comm: Any = None
     ) -> "Graph":
-        """Collective. A 2D or 3D grid, of which each rank passes a slab along the first axis.
+        """Collective. A grid of 1 to 4 axes, of which each rank passes a slab along the first axis.
 
         A positive terminal weight is an arc from the source, a negative one an arc to the sink, and a masked
         one leaves its cell out. `neighbours` is 4 or 8, or 6, 18 or 26, or a list of offsets; by default the
@@ -178,16 +180,19 @@ class Graph(ArcSlice):
         pair (there, back), for each offset. Entry p joins p to p + offset. `Result.mask` is the cut in the
         slab's shape.
         """
-        team = Team.of(comm)
-        grid = Grid(team, terminal_weights, neighbour_weights, neighbours)
+        graph = cls._of_grid(Grid(Team.of(comm), terminal_weights, neighbour_weights, neighbours))
+        graph._note_rounding(terminal_weights, neighbour_weights)
+        return graph
+
+    @classmethod
+    def _of_grid(cls, grid: Grid) -> "Graph":
+        """Collective."""
+        team, (sources, sinks) = grid.team, grid.cells + np.arange(2)[:, None]
         check_size(team, grid.cells + 2, team.sum(grid.length), is_lattice=True)
-        graph = cls._of_stream(
-            team, grid, grid.cells + 2, sources=np.array([grid.cells]), sinks=np.array([grid.cells + 1])
-        )
+        graph = cls._of_stream(team, grid, grid.cells + 2, sources=sources, sinks=sinks)
         if team.any(grid.may_be_faulty()):
             graph.check_arcs()
-        graph.grid_shape = np.shape(terminal_weights)
-        graph._note_rounding(terminal_weights, neighbour_weights)
+        graph.grid_shape = grid.bias.shape
         return graph
 
     @classmethod
@@ -339,17 +344,7 @@ class Graph(ArcSlice):
         with self.team.agreement():
             for chunk in chunks_of(self._own_arcs) if self._stream else [slice(0, self._own_arcs)]:
                 self.team.heed_stop()
-                first, (*both_ends, capacity) = self.first_arc + chunk.start, self._arcs(chunk)
-                for name, ends in zip(COLUMNS, both_ends, strict=False):
-                    # Read as unsigned, negative ids are huge.
-                    limit = min(self.num_vertices, np.iinfo(ends.dtype).max + 1)
-                    if len(ends) and int(ends.view(f"u{ends.itemsize}").max()) >= limit:
-                        arc = int(np.argmax((ends < 0) | (ends >= self.num_vertices)))
-                        raise InputError(
-                            f"arc {first + arc}: {name} {ends[arc]} is out of range: "
-                            f"vertices run from 0 to {self.num_vertices - 1}"
-                        )
-                check_capacities(capacity, lambda arc: f"arc {first + arc}")  # noqa: B023
+                check_arcs(*self._arcs(chunk), self.num_vertices, self.first_arc + chunk.start)
 
     def check_terminals(self) -> None:
         sources, sinks = self.sources.tolist(), self.sinks.tolist()
@@ -365,6 +360,10 @@ class Graph(ArcSlice):
             raise InputError(
                 f"vertex {id_text(self.ids_of(np.array([min(both)]))[0])} is both source and sink"
             )
+
+    def save(self, path: Any) -> None:
+        """Collective. Write the format that the suffix names, or else HDF5, in which a grid stays a grid."""
+        importlib.import_module("mpiflow.formats.files").save(path, self)  # the formats build on this module
 
     def fingerprint(self) -> str:
         """Collective. A hash of the arcs in their order and the terminals, the same on any ranks."""
@@ -382,13 +381,3 @@ class Graph(ArcSlice):
             for one in self._amounts
         ]
         return hashlib.sha256(repr((*summary, limits) if any(limits) else summary).encode()).hexdigest()[:32]
-
-
-def _vertex_set(vertices: Any, name: str) -> Array:
-    if type(vertices) is int and abs(vertices) < 2**63:
-        return np.array([vertices])
-    return np.unique(
-        as_int64(
-            whole_numbers(vertices.ravel() if isinstance(vertices, np.ndarray) else listed(vertices), name)
-        )
-    )

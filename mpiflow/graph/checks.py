@@ -19,6 +19,7 @@ MAX_VERTICES_A_RANK = 2**30
 MAX_ARCS_A_RANK = 2**30
 BYTES_A_VERTEX = 95
 BYTES_AN_ARC = 30
+_BYTES_A_CELL, _BYTES_A_LINK_OF_A_LATTICE = 90, 7
 IDLE_RANK_BYTES = 175 * 2**20
 _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?|inf|infinity)", re.I | re.ASCII)
 
@@ -27,6 +28,11 @@ def estimated_bytes(num_vertices: int, num_arcs: int, ranks: int) -> int:
     """From the size alone: on all ranks together, for `auto` with 32-bit capacities and a thin cut between
     the ranks."""
     return BYTES_AN_ARC * num_arcs + BYTES_A_VERTEX * num_vertices + ranks * IDLE_RANK_BYTES
+
+
+def lattice_bytes(cells: int, offsets: int, ranks: int) -> int:
+    """Fitted to the peaks of the generated families, without what idle ranks take. Rims add a fifth."""
+    return int((_BYTES_A_CELL + _BYTES_A_LINK_OF_A_LATTICE * offsets) * cells * (1 + (ranks > 1) / 5))
 
 
 def _flat(values: Any, name: str) -> Array:
@@ -135,6 +141,28 @@ def check_capacities(capacity: Array, place: Callable[[int], str]) -> None:
         raise InputError(f"{place(arc)}: capacity {capacity[arc]} {fault}")
 
 
+def check_arcs(tail: Array, head: Array, capacity: Array, num_vertices: int, first_arc: int) -> None:
+    for name, ends in (("tail", tail), ("head", head)):
+        # Read as unsigned, negative ids are huge.
+        limit = min(num_vertices, np.iinfo(ends.dtype).max + 1)
+        if len(ends) and int(ends.view(f"u{ends.itemsize}").max()) >= limit:
+            arc = int(np.argmax((ends < 0) | (ends >= num_vertices)))
+            raise InputError(
+                f"arc {first_arc + arc}: {name} {ends[arc]} is out of range: "
+                f"vertices run from 0 to {num_vertices - 1}"
+            )
+    check_capacities(capacity, lambda arc: f"arc {first_arc + arc}")
+
+
+def most_bytes() -> int:
+    """That this node has, and that this process may map."""
+    installed, limit = (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
+        resource.getrlimit(resource.RLIMIT_AS)[0],
+    )
+    return min(installed, limit) if limit > 0 else installed
+
+
 def check_size(
     team: Team, num_vertices: int, num_arcs: int, place: str = "the graph", is_lattice: bool = False
 ) -> None:
@@ -156,8 +184,7 @@ def check_size(
     needed = (
         32 * num_vertices + num_arcs if is_lattice else BYTES_A_VERTEX * num_vertices + 12 * num_arcs
     ) // team.size
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if team.any(needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") or 0 < limit < needed):
+    if team.any(needed > most_bytes()):
         raise InputError(
             f"{place}: {num_vertices} vertices and {num_arcs} arcs need over {needed / 2**30:.0f} GiB "
             f"on each of {team.size} rank(s), which is more than a node has or allows"

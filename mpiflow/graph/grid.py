@@ -17,18 +17,32 @@ from mpiflow.parallel import team as teams
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team
 
-# Along how many axes at once a neighbour may differ.
-_NEIGHBOURHOODS = {(2, 4): 1, (2, 8): 2, (3, 6): 1, (3, 18): 2, (3, 26): 3}
+_CELLS_A_BAND = (
+    1 << 16
+)  # part of the format: it decides the order of the arcs in the results of scans and mines
+
+
+def even_bands(shape: Shape) -> Array:
+    """Boundaries along the first axis that do not depend on the ranks."""
+    return np.r_[0 : shape[0] : max(_CELLS_A_BAND // max(math.prod(shape[1:]), 1), 1), shape[0]]
+
+
+def slabs_of(team: Team, bands: Array) -> Array:
+    """The boundaries that give each rank whole bands. Not collective."""
+    return bands[team.even_offsets(len(bands) - 1)]
 
 
 def offsets_of_neighbours(neighbours: Any, axes: int) -> list[Offset]:
     """Of a standard neighbourhood, one of each opposite pair: the axes in order, then the diagonals."""
     if neighbours is None or isinstance(neighbours, int | np.integer):
-        if not (most := _NEIGHBOURHOODS.get((axes, 2 * axes if neighbours is None else int(neighbours)))):
-            sizes = " or ".join(str(size) for count, size in _NEIGHBOURHOODS if count == axes)
-            raise InputError(f"neighbours must be {sizes} in {axes}D, or a list of offsets, not {neighbours}")
         around = [one for one in itertools.product((1, 0, -1), repeat=axes) if one > (0,) * axes]
-        return sorted((one for one in around if np.count_nonzero(one) <= most), key=np.count_nonzero)
+        around.sort(key=np.count_nonzero)
+        # A neighbourhood has the cells that differ along at most so many axes.
+        sizes = [2 * sum(np.count_nonzero(one) <= most for one in around) for most in range(1, axes + 1)]
+        if neighbours is not None and neighbours not in sizes:
+            named = " or ".join(map(str, sizes))
+            raise InputError(f"neighbours must be {named} in {axes}D, or a list of offsets, not {neighbours}")
+        return around[: axes if neighbours is None else neighbours // 2]
     given = np.array(neighbours, object)
     if (
         given.ndim != 2
@@ -65,14 +79,23 @@ class _Piece(NamedTuple):
 class Grid(Stream):
     """Collective to make. The vertices are the cells in C order, then the source and the sink.
 
-    A rank's arcs come in *groups*: one for each of the `weights`, then those from the source, then those to
-    the sink. Within a group they follow the cells.
+    The arcs come in *bands* of layers, by default the slabs. A band's arcs come in *groups*: one for each of
+    the `weights`, then those from the source, then those to the sink. Within a group they follow the cells.
+    With `decimals`, the weights are whole numbers of that decimal place.
     """
 
-    def __init__(self, team: Team, terminal_weights: Any, neighbour_weights: Any, neighbours: Any) -> None:
+    def __init__(
+        self,
+        team: Team,
+        terminal_weights: Any,
+        neighbour_weights: Any,
+        neighbours: Any,
+        bands: Array | None = None,
+        decimals: int = 0,
+    ) -> None:
         with team.agreement():
-            if len(shape := shape_of(terminal_weights)) not in (2, 3):
-                raise InputError(f"terminal_weights must have 2 or 3 dimensions, not the shape {shape}")
+            if not 1 <= len(shape := shape_of(terminal_weights)) <= 4:
+                raise InputError(f"terminal_weights must have 1 to 4 dimensions, not the shape {shape}")
             self.bias = compact(terminal_weights, "terminal_weights")
             if self.bias.dtype.kind == "f" and np.isnan(self.bias).any():
                 raise InputError("terminal_weights must not be NaN")
@@ -84,15 +107,18 @@ class Grid(Stream):
         self.shape: Shape = (int(self.slabs[-1]), *shape[1:])  # of the whole grid
         self.cells, self._layer = math.prod(self.shape), math.prod(shape[1:])
         self._corner = (int(self.slabs[team.rank]), *[0] * len(shape[1:]))
+        self.bands, self.decimals = self.slabs if bands is None else bands, decimals
+        self._own_bands = np.unique((self.bands - self._corner[0]).clip(0, shape[0])).tolist()
         self._find_present(np.ma.getmask(terminal_weights))
         self.counts = np.array(
             [self._count(group) for group in range(len(self.weights) + 2)]
         )  # by group and layer
         layers = max(teams.CHUNK_LENGTH // max(self._layer, 1), 1)
         self._pieces = [
-            _Piece(group, start, min(start + layers, shape[0]))
+            _Piece(group, start, min(start + layers, end))
+            for first, end in itertools.pairwise(self._own_bands)
             for group in range(len(self.counts))
-            for start in range(0, shape[0], layers)
+            for start in range(first, end, layers)
         ]
         self._starts = offsets_of(
             [self.counts[group, start:stop].sum() for group, start, stop in self._pieces]
@@ -103,7 +129,9 @@ class Grid(Stream):
         has_lowest = self.bias.dtype == np.int32 and self.bias.min(initial=0) == -(
             2**31
         )  # its negative needs 33 bits
-        self.capacity_type = np.result_type(np.int64 if has_lowest else np.int32, *kinds)
+        self.capacity_type = np.result_type(
+            float if decimals else np.int64 if has_lowest else np.int32, *kinds
+        )
 
     def _find_present(self, outside: Any) -> None:
         """Where cells are masked, `present` tells the others, in the slab and as far beside it as links
@@ -138,14 +166,17 @@ class Grid(Stream):
         counts, inner = np.zeros(len(self.bias), np.int64), tuple(range(1, self.bias.ndim))
         if group >= len(self.weights):
             chosen = self.bias > 0 if group == len(self.weights) else self.bias < 0
-            return np.array([np.count_nonzero(layer) for layer in chosen], np.int64)
+            return np.array(list(map(np.count_nonzero, chosen)) if inner else chosen, np.int64)
         box, kept = self._links(group, 0, len(counts))
         counts[box[0]] = math.prod(self.bias[box].shape[1:]) if kept is None else kept.sum(axis=inner)
         return counts
 
+    def _as_capacities(self, weights: Array) -> Array:
+        return weights / 10.0**self.decimals if self.decimals else weights.astype(self.capacity_type)
+
     def _capacities_of(self, piece: _Piece) -> Array:
         if piece.group >= len(self.weights):
-            bias = self.bias[piece.start : piece.stop].astype(self.capacity_type)
+            bias = self._as_capacities(self.bias[piece.start : piece.stop])
             if piece.group == len(self.weights):
                 return bias[bias > 0]
             return -(
@@ -155,7 +186,7 @@ class Grid(Stream):
             )
         box, kept = self._links(*piece)
         weight = self.weights[piece.group].weight[box]
-        return (weight if kept is None else weight[kept]).astype(self.capacity_type).ravel()
+        return self._as_capacities(weight if kept is None else weight[kept]).ravel()
 
     def _arcs_of(self, piece: _Piece) -> Columns:
         first = (self._corner[0] + piece.start) * self._layer
@@ -191,31 +222,29 @@ class Grid(Stream):
         is_uniform = [stored_part(one.weight).size == 1 for one in self.weights] + [False, False]
         for group, one in enumerate(self.weights):
             if is_uniform[group] and (count := int(self.counts[group].sum())):
-                yield one.weight.flat[:1].astype(self.capacity_type), count
+                yield self._as_capacities(one.weight.flat[:1]), count
         yield from ((self._capacities_of(piece), 1) for piece in self._pieces if not is_uniform[piece.group])
 
     def spans_at(self, terminals: Array) -> list[slice]:
-        first = (
-            self.length - int(self.counts[-2:].sum())
-            if terminals.min(initial=self.cells) >= self.cells
-            else 0
-        )
-        return [
-            slice(first + chunk.start, first + chunk.stop) for chunk in teams.chunks_of(self.length - first)
-        ]
+        if terminals.min(initial=self.cells) < self.cells:
+            return teams.chunks_of(self.length)
+        spans = zip(self._pieces, itertools.pairwise(self._starts), strict=True)
+        return [slice(*span) for piece, span in spans if piece.group >= len(self.weights)]
 
     def may_be_faulty(self) -> bool:
         """Whether a weight is negative or NaN, even one that no link has."""
         return not all(stored_part(one.weight).min(initial=0) >= 0 for one in self.weights)
 
     def numbers_under(self, slabs: Array) -> Array:
-        """Collective. The number that each arc of this rank would have if the ranks had other `slabs`."""
+        """Collective. The number that each arc of this rank would have under other `slabs` or bands."""
         counts = np.concatenate(self.team.gather(self.counts), axis=1)
         starts, total = np.empty_like(counts), 0
         for start, stop in itertools.pairwise(slabs):
             offsets = total + offsets_of(counts[:, start:stop].ravel())
             starts[:, start:stop], total = offsets[:-1].reshape(len(counts), stop - start), offsets[-1]
-        own = starts[:, self._corner[0] : self._corner[0] + len(self.bias)].ravel()
-        return (own - offsets_of(self.counts.ravel())[:-1]).repeat(self.counts.ravel()) + np.arange(
-            self.length
+        own = starts[:, self._corner[0] : self._corner[0] + len(self.bias)]
+        bands = [slice(0), *itertools.starmap(slice, itertools.pairwise(self._own_bands))]
+        first, length = (
+            np.concatenate([one[:, band].ravel() for band in bands]) for one in (own, self.counts)
         )
+        return (first - offsets_of(length)[:-1]).repeat(length) + np.arange(self.length)

@@ -11,8 +11,9 @@ from uuid import UUID
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, narrowed, sorted_set
+from mpiflow.compiled.arrays import Array, as_int64, narrowed, sorted_set
 from mpiflow.errors import InputError
+from mpiflow.graph.checks import whole_numbers
 from mpiflow.parallel.route import Route, reslice
 from mpiflow.parallel.team import Team
 
@@ -200,3 +201,13 @@ def _typed(graph: Numbered, texts: Sequence[str]) -> Array:
         with suppress(ValueError, OverflowError):
             numbers[k] = int(text)
     return numbers
+
+
+def vertex_set(vertices: Any, name: str) -> Array:
+    if type(vertices) is int and abs(vertices) < 2**63:
+        return np.array([vertices])
+    return np.unique(
+        as_int64(
+            whole_numbers(vertices.ravel() if isinstance(vertices, np.ndarray) else listed(vertices), name)
+        )
+    )

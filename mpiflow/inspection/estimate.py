@@ -6,7 +6,7 @@ import numpy as np
 
 from mpiflow.compiled.numbering import mixed
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.checks import BYTES_A_VERTEX, IDLE_RANK_BYTES
+from mpiflow.graph.checks import BYTES_A_VERTEX, IDLE_RANK_BYTES, lattice_bytes
 from mpiflow.parallel.team import chunks_of
 from mpiflow.partition.boxes import lattice_of
 from mpiflow.partition.choice import resolve
@@ -14,7 +14,6 @@ from mpiflow.partition.survey import Survey
 
 # Fitted to the peaks of the generated families, whose capacities fit 32 bits.
 _BYTES_AN_ARC, _BYTES_A_LINK, _BYTES_A_GHOST = 13, 32, 150
-_BYTES_A_CELL, _BYTES_A_LINK_OF_A_LATTICE = 90, 7
 _BYTES_A_HELD_ARC = 12  # of a lattice that is not streamed
 _BYTES_A_MOVED_ARC = 10  # on several ranks
 _BYTES_A_PARTITIONED_ARC = 30
@@ -25,12 +24,7 @@ _WIDER = 1.5  # for capacities that are real, or need more than 32 bits
 def estimate(graph: Graph, ranks: int, is_wide: bool) -> int:
     """Collective. In bytes, on all ranks together."""
     if lattice := lattice_of(graph):
-        cells = math.prod(lattice.shape)
-        own = (
-            (_BYTES_A_CELL + _BYTES_A_LINK_OF_A_LATTICE * len(lattice.offsets))
-            * cells
-            * (1 + (ranks > 1) / 5)
-        )
+        own: float = lattice_bytes(math.prod(lattice.shape), len(lattice.offsets), ranks)
         own += _BYTES_A_HELD_ARC * graph.num_arcs * (not graph._stream)
     else:
         links = graph.num_arcs / (2 if _comes_in_pairs(graph) else 1)

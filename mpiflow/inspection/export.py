@@ -5,8 +5,9 @@ from typing import Any
 
 from mpiflow.errors import InputError
 from mpiflow.formats import dimacs, edge_list
-from mpiflow.formats.files import read_again, streaming
+from mpiflow.formats.files import streaming
 from mpiflow.graph.arcs import Graph
+from mpiflow.models.origins import read_again
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team
 from mpiflow.run.result_file import read_result

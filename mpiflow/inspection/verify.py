@@ -40,7 +40,7 @@ def verify(graph: Graph, path: FilePath) -> str:
             name: np.asarray(file.attrs[name]).item()
             for name in ("status", "value", "lower_bound", "upper_bound")
         }
-        is_acyclic = bool(file.attrs.get("acyclic", False))
+        is_acyclic, is_largest = (bool(file.attrs.get(name, False)) for name in ("acyclic", "largest"))
         side, flow = (
             file["source_side"][vertices] != 0,
             _read_narrow(file["flow"], arcs) if "flow" in file else None,
@@ -58,7 +58,7 @@ def verify(graph: Graph, path: FilePath) -> str:
         return f"the cut proves that the maximum flow is at most {upper}; there is no flow to check"
     if claims["status"] != "optimal":
         return f"the maximum flow is between {lower} and {upper} (status: {claims['status']})"
-    check.smallest_side(flow)
+    check.extreme_side(flow, is_largest)
     kind = "feasible and acyclic," if is_acyclic else "feasible"
     return f"the flow is {kind} and its value, {value}, equals the capacity of the cut, so both are optimal"
 
@@ -86,7 +86,9 @@ class _Check:
         self.graph, self.team, self.side, self.claims = graph, graph.team, side, claims
         self.first_vertex = int(graph.vertex_offsets[self.team.rank])
         self.slack = 0.0 if isinstance(claims["value"], int) else _TOLERANCE
-        self._spare_sources: list[int] = []  # places of those that have not given all of their amount
+        self._spare: list[
+            list[int]
+        ] = []  # places of the sources and the sinks that leave some of their amount
         self.require(
             claims["lower_bound"] <= claims["value"] <= claims["upper_bound"],
             "its value is not between its bounds",
@@ -182,8 +184,9 @@ class _Check:
         self.require_of_vertices(
             is_within, "the terminal {} gives or takes more than its amount, or less than 0"
         )
-        self._spare_sources = [
-            place for place, used, most in supplies if used < most or most and (self.slack or most >= 2**53)
+        self._spare = [
+            [place for place, used, most in group if used < most or most and (self.slack or most >= 2**53)]
+            for group in (supplies, demands)
         ]
         sent += sum(self.team.gather(sum(used for _, used, _ in supplies)))
         self.require(
@@ -227,13 +230,15 @@ class _Check:
             "its cut_arcs are not the arcs that leave its source side",
         )
 
-    def smallest_side(self, flow: Array) -> None:
-        """The sources must reach all of their side in the residual graph."""
-        graph = self.graph
+    def extreme_side(self, flow: Array, is_largest: bool) -> None:
+        """The sources must reach all of the smallest side in the residual graph. With all arcs turned round,
+        the sinks must reach all that the largest leaves out."""
+        graph, side = self.graph, self.side ^ is_largest
 
         def residual_arcs(chunk: slice) -> tuple[Array, Array]:
             tail, head, capacity = graph._arcs(chunk)
-            inside = graph.at_vertices(self.side, tail)
+            tail, head = (head, tail) if is_largest else (tail, head)
+            inside = graph.at_vertices(side, tail)
             # A real flow that looks full may have had room below its last digit.
             has_room = flow[chunk] < capacity if not self.slack else capacity > 0
             if not self.slack:
@@ -241,12 +246,14 @@ class _Check:
             forward, backward = inside & has_room, inside & (flow[chunk] > 0)
             return np.r_[tail[forward], head[backward]], np.r_[head[forward], tail[backward]]
 
-        needed = np.ones(len(self.side), np.int32) - self.among(graph._unlimited[0])
-        needed[self._spare_sources] = 0
+        needed = np.ones(len(side), np.int32) - self.among(graph._unlimited[is_largest])
+        needed[self._spare[is_largest]] = 0
         reached = visited(graph, map(residual_arcs, self.team.rounds(len(flow))), needed)
-        self.require_of_vertices(
-            reached | ~self.side, "vertex {} is on the source side, but the smallest one leaves it out"
+        faults = (
+            "vertex {} is on the source side, but the smallest one leaves it out",
+            "vertex {} is not on the source side, but the largest one has it",
         )
+        self.require_of_vertices(reached | ~side, faults[is_largest])
 
     def no_cycle(self, flow: Array) -> None:
         """Without cycles, every vertex comes after all that send it flow."""

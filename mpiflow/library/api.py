@@ -31,10 +31,11 @@ def solve(
     max_steps: int | None = None,
     time_limit: float | None = None,
     acyclic: bool = False,
+    largest: bool = False,
     progress: Callable[[Progress], None] | None = None,
     stop: Callable[[], bool] | None = None,
 ) -> Result:
-    """Collective. The maximum flow, and the minimum cut with the smallest source side.
+    """Collective. The maximum flow, and the minimum cut with the smallest source side, or the `largest`.
 
     The run ends early, with certified bounds, at a relative `gap`, after `max_steps`, after `time_limit`
     seconds, or when `stop()` is true on any rank. `output` and `checkpoint` name HDF5 files to write.
@@ -53,6 +54,7 @@ def solve(
         max_steps,
         time_limit,
         acyclic,
+        largest,
     )
     with claiming(graph.team, checkpoint):
         checkpoints = Checkpoints(graph.team, options, graph.origin.get("path"))

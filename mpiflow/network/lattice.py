@@ -50,8 +50,10 @@ class LatticeNetwork(Network):
         is_plain = (
             grid and len(grid.weights) == 2 * len(grid.offsets) and len(np.concatenate(graph._unlimited)) == 2
         )
-        if grid and is_plain and not changeable and not with_degree:
-            planes = planes_of_grid(grid, boxes, self.halo, scale)
+        # Weights with decimals serve as they are, if they are in the scale's units.
+        fits = grid and (not grid.decimals or scale == Scale(10, grid.decimals))
+        if grid and is_plain and fits and not changeable and not with_degree:
+            planes = planes_of_grid(grid, boxes, self.halo, Scale() if grid.decimals else scale)
         else:
             planes = planes_of_arcs(self._locator, boxes, scale, changeable, with_degree)
         self.code, self.terminal, self.direct = planes.codes.code, planes.terminal, planes.direct

@@ -20,7 +20,7 @@ from mpiflow.graph.grid import Grid
 from mpiflow.parallel.route import look_up, reslice
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
-from mpiflow.run.result_file import versions
+from mpiflow.run.result_file import version_for, versions
 from mpiflow.storage import FilePath, GraphPath
 from mpiflow.storage.claim import claiming
 from mpiflow.storage.hdf5 import NewerFormatError, reading, sliced, write_file
@@ -66,7 +66,7 @@ class Checkpoints:
     """The checkpoint file of one run. Making one checks that the run can write its files."""
 
     def __init__(self, team: Team, options: Options, graph_file: GraphPath | None = None) -> None:
-        self._team, self._path = team, options.checkpoint
+        self._team, self._options, self._path = team, options, options.checkpoint
         self._writes = bool(options.checkpoint or options.output)
         self.fingerprint = ""  # of the graph as it was read
         self.keep_current = True  # as the previous one, at the next write
@@ -111,13 +111,14 @@ class Checkpoints:
             "ranks": team.size,
             "graph_fingerprint": self.fingerprint,
             "graph_origin": graph.origin,
-            "slabs": graph._stream.slabs.tolist() if isinstance(graph._stream, Grid) else None,
+            "slabs": graph._stream.bands.tolist() if isinstance(graph._stream, Grid) else None,
             "versions": versions(),
             "checksums": {name: _checksum_of(team, values) for name, values in snapshot.arrays.items()},
         }
         text = json.dumps(facts).encode()
         attributes = {name: facts[name] for name in ("phase", "steps", "finished", "graph_fingerprint")}
         attributes["facts_checksum"] = hashlib.sha256(text).hexdigest()
+        attributes["format_version"] = version_for(graph, self._options)
         previous = previous_path(self._path) if self.keep_current else None
         small = {"facts": np.frombuffer(text, np.uint8)}
         with claiming(team, self._path):

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from mpiflow.compiled.arrays import release_memory, smallest_type
 from mpiflow.errors import InputError
-from mpiflow.formats.files import read_again
 from mpiflow.graph.arcs import Graph
+from mpiflow.models.origins import read_again
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.partition import PARTITIONERS
 from mpiflow.run.checkpoint import Checkpoints, Snapshot, align, read_checkpoint
@@ -90,6 +90,9 @@ def run(job: Job, use_up_graph: bool = False) -> Result:
         with watch.timing("write"):
             cut_arcs = solver.network.cut_arcs(solver.bounds.cut.side)
             write_result(options.output, graph, checkpoints.fingerprint, options, result, cut_arcs)
+    if finished and graph._model:
+        with watch.timing("write"):
+            graph._model.deliver(result.source_side if result.grid_side is None else result.grid_side)
     # Only now, so that a crash while writing the result leaves a run that can be resumed.
     if finished and checkpoints.exist():
         save(finished=True)

@@ -32,6 +32,7 @@ class Options:
     max_steps: int | None = None
     time_limit: float | None = None
     acyclic: bool = False
+    largest: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -62,6 +63,8 @@ class Options:
         for name in ("partition", "output", "checkpoint"):
             if stored[name] is not None and not (name == "partition" and stored[name] in PARTITIONERS):
                 stored[name] = os.path.abspath(stored[name])
+        if not self.largest:
+            del stored["largest"]  # format version 1 does not know it
         if noise := self.noise:
             stored["noise"] = {**vars(noise), "kind": "custom" if callable(noise.kind) else noise.kind}
         return stored

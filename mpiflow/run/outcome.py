@@ -7,6 +7,7 @@ import numpy as np
 from mpiflow.compiled.arrays import as_int64
 from mpiflow.exact import units
 from mpiflow.exact.recovery import terminal_flows
+from mpiflow.graph.grid import Grid
 from mpiflow.parallel.route import reslice
 from mpiflow.run.result import Result
 from mpiflow.run.solver import Solver
@@ -42,6 +43,12 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
             slabs = graph.team.offsets(math.prod(graph.grid_shape))
             grid_side = reslice(graph.team, side, graph.vertex_offsets, slabs)[: math.prod(graph.grid_shape)]
             grid_side = grid_side.reshape(graph.grid_shape)
+            if (
+                solver.options.largest
+                and isinstance(grid := graph._stream, Grid)
+                and grid.present is not None
+            ):
+                grid_side = grid_side & grid.own_present
         shares = solver.ownership.to_shares(excess)
         excess = shares.copy() if np.may_share_memory(shares, excess) else shares
     last = solver.note(solver.bounds.lower, solver.bounds.cut)

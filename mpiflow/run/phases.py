@@ -22,7 +22,7 @@ def fresh(name: str, network: Network, options: Options) -> Phase:
     if name == "recovery":
         return Recovery(network, options.acyclic)
     if name == "finishing":
-        return Finisher(network, options.gap, None, options.may_shrink)
+        return Finisher(network, options.gap, None, options.may_shrink, options.largest)
     if options.method == "randomized":
         return Randomized(cast(ListedNetwork, network), options.seed, options.noise)
     if options.method == "auto" and isinstance(network, LatticeNetwork):
@@ -41,7 +41,7 @@ def after(phase: Phase, bounds: Bounds, options: Options) -> Phase:
     if not phase.from_nothing:
         known = network, phase.excess()[0], bounds.lower, bounds.cut
         side, bounds.cut = guess.choose(*known) if phase.side is None else guess.improve(*known, phase.side)
-    finisher = Finisher(network, options.gap, side, options.may_shrink)
+    finisher = Finisher(network, options.gap, side, options.may_shrink, options.largest)
     finisher.from_nothing = phase.from_nothing
     if phase.is_iteration:
         Phase.restore(finisher, phase.state())  # the flow alone

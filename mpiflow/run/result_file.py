@@ -1,6 +1,7 @@
 """The result file."""
 
 import json
+import math
 import platform
 import sys
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ import numpy as np
 import mpiflow
 from mpiflow.compiled.arrays import Array
 from mpiflow.graph.arcs import Graph
+from mpiflow.graph.grid import Grid
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.result import Progress, Result
@@ -31,6 +33,11 @@ def versions() -> dict[str, str]:
     libraries = {name: sys.modules.get(name) for name in ("numpy", "numba", "h5py", "mpi4py")}
     loaded = {name: module.__version__ for name, module in libraries.items() if module}
     return {"mpiflow": mpiflow.__version__, "python": platform.python_version(), **loaded}
+
+
+def version_for(graph: Graph, options: Options) -> int:
+    """Readers of version 1 would take any source side for the smallest, and an image for a file of arcs."""
+    return 2 if options.largest or "model" in graph.origin else 1
 
 
 def write_result(
@@ -73,6 +80,11 @@ def write_result(
         "input": json.dumps(graph._reading),
         "graph_origin": json.dumps(graph.origin),
     }
+    attributes |= {"format_version": version_for(graph, options), "largest": options.largest}
+    if isinstance(grid := graph._stream, Grid):
+        attributes["grid_shape"] = grid.shape
+        if options.largest and grid.present is not None:  # that side has the masked cells too
+            datasets["mask"] = sliced(team, result.mask.ravel())
     write_file(team, path, "result", attributes, datasets, small)
 
 
@@ -84,7 +96,7 @@ def scalars(file: Any) -> dict[str, Any]:
 
 
 def read_result(path: FilePath, *, comm: Any = None) -> Result:
-    """Collective. Each rank gets an even share of the arcs and of the vertices."""
+    """Collective. Each rank gets an even share of the arcs, of the vertices, and of a grid's layers."""
     team = Team.of(comm)
     with reading(team, path, "result") as file:
         arrays: dict[str, Any] = {
@@ -95,4 +107,9 @@ def read_result(path: FilePath, *, comm: Any = None) -> Result:
             file["history"][name][:].astype(str if name == "phase" else object) for name in Progress._fields
         ]
         history = [Progress(*entry) for entry in zip(*(column.tolist() for column in columns), strict=True)]
+        if "grid_shape" in file.attrs:
+            layers, *others = file.attrs["grid_shape"].tolist()
+            slab, layer = team.share(layers), math.prod(others)
+            cells = file.get("mask", file["source_side"])[slab.start * layer : slab.stop * layer]
+            arrays["grid_side"] = cells.reshape(slab.stop - slab.start, *others)
         return Result(**scalars(file), **arrays, history=history)

@@ -65,6 +65,7 @@ def _restore(solver: Solver, snapshot: Snapshot) -> None:
     solver.history.entries = [Progress(*entry) for entry in facts["history"]]
     earlier = facts["options"]
     same_goal = facts["status"] == "optimal" or earlier["gap"] == solver.options.gap
+    same_goal &= earlier.get("largest", False) == solver.options.largest
     if facts["status"] != "stopped" and same_goal:
         solver.begin(phases.fresh("recovery", network, solver.options))
         solver.status = facts["status"]

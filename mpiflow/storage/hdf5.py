@@ -16,7 +16,8 @@ from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath, GraphPath
 from mpiflow.storage.publish import Pieces, publish
 
-FORMAT_VERSIONS = {"graph": 1, "partition": 1, "result": 1, "checkpoint": 1}
+# The newest that can be read. A file is written in the oldest version that holds it.
+FORMAT_VERSIONS = {"graph": 2, "partition": 1, "result": 2, "checkpoint": 2}
 _ENTRIES_A_PIECE = 1 << 18  # narrow values are widened a piece at a time
 
 
@@ -28,6 +29,7 @@ class Dataset(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     pieces: Iterable[tuple[int, Array]]  # this rank's (flat position, entries)
+    attributes: Mapping[str, Any] | None = None
 
 
 def sliced(team: Team, values: Array) -> Dataset:
@@ -41,8 +43,8 @@ def sliced(team: Team, values: Array) -> Dataset:
     )
 
 
-class _Skeleton(io.RawIOBase):
-    """Collects what HDF5 writes, so that the library never meets a full disk, which it handles badly."""
+class Skeleton(io.RawIOBase):
+    """Collects what a library writes, so that it never meets a full disk, which HDF5 handles badly."""
 
     def __init__(self) -> None:
         self.pieces: list[tuple[int, bytes]] = []
@@ -82,11 +84,11 @@ def write_file(
     previous: FilePath | None = None,
 ) -> None:
     """Collective. Rank 0 lays the file out, with its `attributes` and `small` datasets; all fill it."""
-    skeleton, positions = _Skeleton(), {}
+    skeleton, positions = Skeleton(), {}
     if team.rank == 0:
         # From format 1.8 on, HDF5 checksums its own metadata and takes attributes of any size.
         with h5py.File(skeleton, "w", libver=("v108", "v108")) as file:
-            file.attrs.update({"kind": kind, "format_version": FORMAT_VERSIONS[kind], **attributes})
+            file.attrs.update({"kind": kind, "format_version": 1, **attributes})
             file.update(small or {})
             for name, dataset in datasets.items():
                 layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -94,6 +96,7 @@ def write_file(
                 created = file.create_dataset(
                     name, dataset.shape, dataset.dtype, dcpl=layout, fill_time="never"
                 )
+                created.attrs.update(dataset.attributes or {})
                 positions[name] = created.id.get_offset()
         ends = [position + len(data) for position, data in skeleton.pieces]
         for name, dataset in datasets.items():

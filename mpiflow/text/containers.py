@@ -41,13 +41,13 @@ _FOREIGN = {
 }
 
 
-def optional(module: str, path: FilePath, what: str) -> Any:
-    """A library of the extra `formats`."""
+def optional(module: str, path: FilePath, what: str, extra: str = "formats") -> Any:
+    """A library that only an extra installs."""
     try:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f"{path}: {what} needs the extra `formats`: pip install 'mpiflow[formats]'"
+            f"{path}: {what} needs the extra `{extra}`: pip install 'mpiflow[{extra}]'"
         ) from None
 
 

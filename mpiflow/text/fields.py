@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -92,6 +92,12 @@ class Block:
         """Whether a field there starts as a comment does."""
         start = self._column(self._start, rows, column)
         return bool(np.any(np.isin(self._text[start], list(b"#%")) & (self._text[start - 1] != ord('"'))))
+
+    def has_match(self, pattern: re.Pattern[bytes]) -> bool:
+        return bool(pattern.search(self._bytes))
+
+    def whole_lines(self, rows: Array) -> list[bytes]:
+        return list(map(self._bytes.split(b"\n").__getitem__, rows.tolist()))
 
     def contains(self, word: bytes) -> bool:
         return word in self._bytes
@@ -243,6 +249,28 @@ class Block:
         self.has_long_integers |= has_long_integers(whole)
         values = whole.astype(np.float64)
         values[odd] = real
+        return values
+
+    def numbers(self, rows: Array, column: int, what: str) -> Array:
+        """Finite floats of either sign."""
+        indices: Array = self.first.take(rows) + column
+        words, mark = self._table(indices, what), self._notation.mark.encode()
+        letters = words.view(np.uint8)
+        with suppress(ValueError):  # the exact reading below finds the field and says what is wrong with it
+            if len(words) and not np.isin(letters, list(b"_.,".replace(mark, b""))).any():
+                values = (
+                    np.where(letters == mark[0], np.uint8(ord(".")), letters).view(words.dtype).astype(float)
+                )
+                if np.isfinite(values).all():
+                    return values
+        values = np.empty(len(words))
+        for k, word in enumerate(words.tolist()):
+            try:
+                values[k] = parse(word, self._notation)
+            except ValueError as problem:
+                raise self._fault(indices[k], what, str(problem)) from None
+            if not math.isfinite(values[k]):
+                raise self._fault(indices[k], what, "is not a finite number")
         return values
 
     def capacities_or_none(self, rows: Array, column: int) -> Array:

@@ -62,6 +62,8 @@ class _Cuts:
 
 class TrackingRun:
     def __init__(self, job: Job, updates: str | None, steps_per_epoch: int | None, keep_cuts: bool) -> None:
+        if job.options.largest:
+            raise InputError("tracking follows the smallest source side: drop --largest")
         saved = job.snapshot.facts.get("series", {}) if job.snapshot else {}
         if not (updates := updates or saved.get("updates")):
             raise InputError("this checkpoint does not say where the updates are: name them with --updates")

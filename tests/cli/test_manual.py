@@ -2,19 +2,15 @@
 
 import importlib
 import re
-import runpy
 import shlex
 import shutil
 import sys
 import textwrap
 
-import maxflow
-import numpy as np
 import pytest
 from shell import MPIFLOW, ROOT, mpiflow, run
 
 from mpiflow.cli import VERBS
-from mpiflow.parallel.launch import launcher
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -57,34 +53,9 @@ def test_the_examples_in_the_help():
             run([*MPIFLOW, *shlex.split(example)])
 
 
-def test_segmenting_an_image(here):
-    command, variables = launcher(2)
-    output = run([*command, sys.executable, "segment_image.py"], **variables).stdout
-    assert float(output.partition("%")[0]) > 99
-    assert (here / "segmented.png").exists()
-
-
 def test_link_failures():
     output = run([sys.executable, "link_failures.py", "network.max"]).stdout
     assert output == "losing the arc from 4 to 6 costs 18 of 23\n"
-
-
-def test_the_mine_pit(capsys):
-    example = runpy.run_path("mine_pit.py")
-    pit, worth = example["pit"], example["worth"]
-    block = np.arange(worth.size).reshape(worth.shape)
-    above = np.pad(block, ((0, 0), (1, 1), (1, 1)), "edge")[:-1]
-    tail = np.tile(block[1:].ravel(), 9)
-    head = np.concatenate([above[:, y : y + 40, x : x + 40].ravel() for y in range(3) for x in range(3)])
-    assert not np.any(pit.flat[tail] & ~pit.flat[head])
-    ore, waste, source, sink = block[worth > 0], block[worth < 0], worth.size, worth.size + 1
-    arcs = np.r_[tail, 0 * ore + source, waste], np.r_[head, ore, 0 * waste + sink]
-    capacity = np.r_[0 * tail + worth.clip(0).sum(), worth[worth > 0], -worth[worth < 0]]
-    solver = maxflow.Graph[int]()
-    solver.add_nodes(sink + 1)
-    solver.add_edges(*arcs, capacity, 0 * capacity)
-    solver.add_tedge(source, 10**9, 0), solver.add_tedge(sink, 0, 10**9)
-    assert f"profit of {worth.clip(0).sum() - solver.maxflow()}\n" in capsys.readouterr().out
 
 
 def test_the_road_table():

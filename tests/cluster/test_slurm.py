@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 from shell import MPIFLOW, ROOT, answer, descendants, mpiflow, run, wait_until
 
@@ -72,6 +73,26 @@ def test_submit_through_signal_checkpoint_requeue_and_resume(here):
     assert steps[0] > stopped["steps"] > 0
     assert answer("info", "r.h5")["status"] != "stopped"
     mpiflow("verify", "g.h5", "r.h5")
+
+
+def test_a_scan_and_a_pit_are_requeued_and_end_in_their_files(here):
+    rng = np.random.default_rng(0)
+    np.save("scan.npy", rng.integers(0, 256, (150, 150), np.uint8))
+    np.savetxt("worth.dat", rng.integers(-9, 9, 20 * 20 * 8), "%d")
+    runs = {
+        "mask.npy": ["segment", "scan.npy", "--threshold", 128, "--smoothness", 40],
+        "pit.csv": ["pit", "worth.dat", "--shape", "20,20,8"],
+    }
+    # The paper's method outlasts the way of the signal that SLURM sends ahead of the limit.
+    options = ["--method", "accelerated", "--nodes", 2, "--time", "10m"]
+    for name, words in runs.items():
+        job = mpiflow("submit", *words, "-o", name, *options).stdout.split()[-1]
+        interrupt_and_requeue(job, here, "--batch")
+        assert not (here / name).exists()
+        skip_requeue_delay(job)
+        mpiflow(*words, "-o", f"unbroken-{name}")
+        finish(job, here)
+        assert (here / name).read_bytes() == (here / f"unbroken-{name}").read_bytes()
 
 
 def test_a_cancelled_job_saves_and_stays_cancelled(slow, here):

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -14,9 +15,25 @@ from mpiflow.storage.hdf5 import FORMAT_VERSIONS
 STORED = Path(__file__).parents[1] / "stored"
 
 
-@pytest.fixture(params=range(1, max(FORMAT_VERSIONS.values()) + 1))
-def stored(request):
-    return STORED / f"version-{request.param}"
+@pytest.fixture
+def stored():
+    return STORED / "version-1"
+
+
+def test_every_version_has_its_files():
+    for kind, newest in FORMAT_VERSIONS.items():
+        for version in range(1, newest + 1):
+            with h5py.File(STORED / f"version-{version}/{kind}.h5") as file:
+                assert (file.attrs["kind"], file.attrs["format_version"]) == (kind, version)
+
+
+def test_a_grid_and_its_largest_side():
+    stored = STORED / "version-2"
+    graph = mpiflow.read_graph(stored / "graph.h5", comm=WORLD)
+    assert "both are optimal" in verify(graph, stored / "result.h5")
+    resumed = mpiflow.resume(stored / "checkpoint.h5", graph, checkpoint=None)
+    for result in (resumed, mpiflow.read_result(stored / "result.h5", comm=WORLD)):
+        assert (result.value, WORLD.allreduce(result.mask.sum())) == (4, 5)
 
 
 def test_graph_and_results(stored):

@@ -1,0 +1,102 @@
+"""Block models in Parquet, in one file or many. All collective."""
+
+import bisect
+import io
+from typing import Any
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array, joined
+from mpiflow.errors import InputError
+from mpiflow.formats import parquet
+from mpiflow.formats.writing import write_text
+from mpiflow.graph.cells import RowError, numbers_in, values_of
+from mpiflow.models.block_text import as_cell, delimiter_for
+from mpiflow.models.blocks import Rows, Settings, pit_name, roles_of
+from mpiflow.parallel.route import collect
+from mpiflow.parallel.team import CHUNK_LENGTH, Team
+from mpiflow.storage.publish import publish_in_order
+from mpiflow.text.containers import optional
+from mpiflow.text.shards import Shard
+
+
+def _numbers(column: Any, name: str) -> Array:
+    try:
+        values = numbers_in(values_of(column, name), name, optional=False).astype(float)
+    except (TypeError, ValueError) as error:
+        raise (
+            error if isinstance(error, InputError) else RowError(0, f"column {name!r} must hold numbers")
+        ) from None
+    if not (is_finite := np.isfinite(values)).all():
+        raise RowError(np.argmin(is_finite), f"column {name!r} is NaN or infinite")
+    return values
+
+
+def _write_parquet(team: Team, path: str, shards: list[Shard], name: str, mined: Array) -> None:
+    """One file has one writer, so rank 0 copies the rows."""
+    mined, written, done, writer = collect(team, mined), io.BytesIO(), 0, None
+    with team.agreement():
+        for shard in shards if team.rank == 0 else ():
+            with parquet.opened(shard.path) as file:
+                arrow, library = (optional(one, path, "Parquet") for one in ("pyarrow", "pyarrow.parquet"))
+                writer = writer or library.ParquetWriter(
+                    written, file.schema_arrow.append(arrow.field(name, arrow.int8()))
+                )
+                for batch in file.iter_batches(CHUNK_LENGTH, use_threads=False):
+                    flags = arrow.array(mined[done : (done := done + batch.num_rows)].astype(np.int8))
+                    writer.write(
+                        batch.append_column(name, flags).select(writer.schema.names).cast(writer.schema)
+                    )
+        if writer:
+            writer.close()
+    publish_in_order(team, path, [written.getvalue()])
+
+
+def _lines(table: Any, names: list[str], mined: Array, delimiter: bytes) -> bytes:
+    def cell(value: Any) -> bytes:
+        text = b"" if value is None else str(value).encode()
+        return text if isinstance(value, int | float) else as_cell(text.replace(b'"', b'""'), delimiter)
+
+    columns = [table[name].to_pylist() for name in names] + [mined.astype(int).tolist()]
+    return b"".join(delimiter.join(map(cell, row)) + b"\n" for row in zip(*columns, strict=True))
+
+
+def read(team: Team, shards: list[Shard], settings: Settings) -> Rows:
+    with team.agreement():
+        found: Any = parquet.first_rows(shards) if team.rank == 0 else None
+    first, names, _, _ = team.broadcast(found)
+    try:
+        roles = roles_of(names, len(names), settings, not (settings.shape or settings.precedence))
+    except InputError as error:
+        raise InputError(f"{first}: {error}") from None
+    used = [names[k] for k in roles.used]
+    pieces: list[list[Array]] = [[] for _ in used]
+    starts, places = [0], []
+    with team.agreement():
+        for table, path, row in parquet.own_batches(team, shards, first, names, used):
+            try:
+                for column, name in zip(pieces, used, strict=True):
+                    column.append(_numbers(table[name], name))
+            except RowError as error:
+                raise error.placed(f"{path}: ", row) from None
+            starts.append(starts[-1] + table.num_rows)
+            places.append((path, row))
+
+    def place_of(row: int) -> str:
+        k = bisect.bisect_right(starts, row) - 1
+        return f"{places[k][0]}: row {places[k][1] + row - starts[k]}"
+
+    def write(path: str, mined: Array) -> None:
+        if path.lower().endswith(".parquet"):
+            return _write_parquet(team, path, shards, pit_name(names), mined)
+        delimiter = delimiter_for(path, None)
+        header = delimiter.join(as_cell(name.encode(), delimiter) for name in [*names, pit_name(names)])
+        with team.agreement():
+            batches = zip(parquet.own_batches(team, shards, first, names, names), starts, strict=False)
+            lines = [
+                _lines(one.table, names, mined[start : start + one.table.num_rows], delimiter)
+                for one, start in batches
+            ]
+        write_text(team, path, header.decode() + "\n", iter(lines))
+
+    return Rows(team, first, "parquet", [joined(one, float) for one in pieces], roles, names, place_of, write)

@@ -1,0 +1,141 @@
+"""The rows of a block model, whatever file they come from, and which of its columns count."""
+
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.errors import InputError
+from mpiflow.graph.columns import column_key
+from mpiflow.parallel.team import Team
+
+SETTLE = "--columns X,Y,Z,VALUE"
+_WORDS = {"x": ("easting", "east"), "y": ("northing", "north"), "z": ("elevation", "elev", "rl")}
+_CENTRES = (
+    "{}",
+    "{}c",
+    "{}cent(re|er|roid)?",
+    "(cent(re|er|roid)|mid|coord|world){}",
+    "{}(coord(inate)?|m|mid|world|loc)",
+)
+_INDICES = "i{0}|{0}i|{0}(index|idx)|(index|idx){0}"
+_SIZES = "{0}(inc|size|dim|len(gth)?)|(d|size|dim){0}"
+_VALUES = "(block|net|economic|econ)?(value|val|profit|worth)(usd)?|ebv|bev|npv"
+
+
+class Settings(NamedTuple):
+    """The flags of `pit`."""
+
+    target: str
+    slope: str | None = None
+    benches: int | None = None
+    block_size: Sequence[float] | None = None
+    shape: Sequence[int] | None = None
+    precedence: str | None = None
+    columns: Sequence[str] | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class Roles(NamedTuple):
+    """Positions of columns."""
+
+    value: int
+    axes: Sequence[int] = ()  # x, y and z
+    sizes: Sequence[int] = ()
+    are_indices: bool = False
+
+    @property
+    def used(self) -> list[int]:
+        return [self.value, *self.axes, *self.sizes]
+
+    def described(self, names: Sequence[str] | None) -> dict[str, str | int]:
+        taken = [*zip("xyz", self.axes, strict=False), ("value", self.value)]
+        return {role: names[k] if names else k + 1 for role, k in taken}
+
+
+@dataclass
+class Rows:
+    """A rank's rows. The methods are collective."""
+
+    team: Team
+    path: str
+    format: str
+    columns: list[Array]  # those that `roles` has as `used`
+    roles: Roles
+    names: list[str] | None
+    place_of: Callable[[int], str]  # for messages
+    write: Callable[[str, Array], None]  # all rows to a file, with a column that says which are mined
+    ids: Array | None = None  # MineLib's numbers of the blocks
+    shape: Sequence[int] = field(default_factory=tuple)  # x first, if the file tells
+
+    def require(self, holds: Array, fault: Callable[[int], str]) -> None:
+        with self.team.agreement():
+            if not holds.all():
+                raise InputError(f"{self.place_of(row := int(np.argmin(holds)))}: {fault(row)}")
+
+
+def pit_name(names: Sequence[str]) -> str:
+    """For the new column, beside any from earlier runs."""
+    return next(name for k in itertools.count(1) if (name := "pit" + f"_{k}" * (k > 1)) not in names)
+
+
+def _one_for_each_axis(keys: list[str], patterns: Sequence[str]) -> list[int]:
+    found = [[k for k, key in enumerate(keys) if re.fullmatch(pattern, key)] for pattern in patterns]
+    return [one[0] for one in found] if all(len(one) == 1 for one in found) else []
+
+
+def axes_among(names: Sequence[str]) -> tuple[list[int], bool]:
+    """The columns of x, y and z, if the names tell, and whether they are indices. Centres go first."""
+    keys = list(map(column_key, names))
+    any_centre = ["|".join([*(one.format(axis) for one in _CENTRES), *_WORDS[axis]]) for axis in "xyz"]
+    for patterns in (*([one.format(axis) for axis in "xyz"] for one in _CENTRES), any_centre):
+        if found := _one_for_each_axis(keys, patterns):
+            return found, False
+    return _one_for_each_axis(keys, list(map(_INDICES.format, "xyz"))) or _one_for_each_axis(
+        keys, "ijk"
+    ), True
+
+
+def _position(name: str, names: Sequence[str] | None, width: int) -> int:
+    for same in (str, column_key):
+        if len(found := [k for k, one in enumerate(names or ()) if same(one) == same(name.strip())]) == 1:
+            return found[0]
+    if name.strip().isdecimal() and 1 <= int(name) <= width:
+        return int(name) - 1
+    among = f"{', '.join(map(repr, names[:20]))}, or " if names else ""
+    raise InputError(f"--columns names {name!r}, which is not just one of {among}the positions 1 to {width}")
+
+
+def roles_of(names: Sequence[str] | None, width: int, settings: Settings, needs_axes: bool) -> Roles:
+    keys = list(map(column_key, names or ()))
+    sizes = _one_for_each_axis(keys, list(map(_SIZES.format, "xyz")))
+    axes, are_indices = axes_among(names or ())
+    if settings.columns:
+        *given, value = chosen = [_position(name, names, width) for name in settings.columns]
+        if len(chosen) not in (1, 4) or len(set(chosen)) < len(chosen):
+            raise InputError(f"name four different columns, as in {SETTLE}, or the value alone")
+        if given:
+            named = axes_among([names[k] for k in given]) if names else ([], False)
+            axes, are_indices = given, bool(named[0]) and named[1]
+    elif not names and width == 4:
+        axes, value, are_indices = [0, 1, 2], 3, False
+    else:
+        others = [k for k in range(width) if k not in (*axes, *sizes)]
+        values = [k for k in others if keys and re.fullmatch(_VALUES, keys[k])]
+        values = values or [k for k in others if keys and re.search("value|profit", keys[k])]
+        if len(values := values or others) != 1:
+            kind = f"the columns {', '.join(map(repr, names[:20]))}" if names else f"{width} unnamed columns"
+            raise InputError(f"cannot tell the centres and the value among {kind}: name them with {SETTLE}")
+        value = values[0]
+    if needs_axes and not axes:
+        raise InputError(
+            f"no columns tell where the blocks are: name them with {SETTLE}, or pass --shape NX,NY,NZ "
+            "for bare values"
+        )
+    return Roles(value, axes, sizes if axes else (), are_indices)

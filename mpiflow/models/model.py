@@ -1,0 +1,53 @@
+"""What scans and mines share."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.errors import InputError
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import MAX_VERTICES_A_RANK, most_bytes
+from mpiflow.storage import GraphPath
+
+_LEAST_BYTES_A_CELL = 48  # and one for each offset
+
+
+class Model:
+    """Rides on a graph, and writes a finished run's cut as a mask or a pit."""
+
+    def __init__(self) -> None:
+        self.facts: dict[str, Any] = {}  # that `--json` adds
+        self.summary = ""
+
+    def deliver(self, side: Array) -> None:
+        """Collective. `side` is a grid's mask, or else the source side on this rank's share."""
+        raise NotImplementedError
+
+    def attach(
+        self, graph: Graph, verb: str, path: GraphPath, settings: Any, reading: dict[str, Any]
+    ) -> Graph:
+        """`settings` is the named tuple that makes this graph again."""
+        place = (
+            os.path.abspath(path) if isinstance(path, str | os.PathLike) else list(map(os.path.abspath, path))
+        )
+        graph._model, graph.origin = self, {"path": place, "model": verb, "settings": settings._asdict()}
+        graph._reading = {**reading, "vertices": graph.num_vertices, "arcs": graph.num_arcs}
+        return graph
+
+
+def by(numbers: Sequence[float]) -> str:
+    return " x ".join(f"{one:.10g}" for one in numbers)
+
+
+def check_cells(place: str, shape: Sequence[int], ranks: int, offsets: int = 0) -> None:
+    """Refuse a grid that cannot be held, before anything is allocated for it. Not collective."""
+    cells = math.prod(map(int, shape))
+    needed = cells * (_LEAST_BYTES_A_CELL + offsets) // ranks
+    if needed > most_bytes() or cells > MAX_VERTICES_A_RANK * ranks:
+        raise InputError(
+            f"{place}: {by(shape)} cells need over {needed / 2**30:.1f} GiB on each of {ranks} rank(s), "
+            "which is "
+            "more than a node has or allows, or they pass the limit of 2^30 a rank"
+        )

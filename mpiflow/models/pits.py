@@ -1,0 +1,234 @@
+"""From a block model to the graph whose smallest source side is its best pit. All collective."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.errors import InputError
+from mpiflow.formats import parquet
+from mpiflow.formats.files import binary_format
+from mpiflow.graph.arcs import Graph
+from mpiflow.graph.grid import Grid, even_bands, slabs_of
+from mpiflow.graph.grid_weights import Offset
+from mpiflow.models import block_grid, block_parquet, block_text, minelib
+from mpiflow.models.block_grid import Frame
+from mpiflow.models.blocks import Rows, Settings, axes_among
+from mpiflow.models.model import Model, by, check_cells
+from mpiflow.models.slopes import cone_offsets, parse_slopes
+from mpiflow.parallel.route import Route, owners, reslice
+from mpiflow.parallel.team import Team
+from mpiflow.storage import GraphPath
+from mpiflow.storage.publish import check_writable
+from mpiflow.text.file import TextFile
+from mpiflow.text.shards import find_shards, text_of
+
+_SLOPE, _BENCHES = "45", 8
+# What a row of the table and a listed precedence take, counted in offsets of a lattice.
+_OFFSETS_FOR_A_ROW, _OFFSETS_FOR_AN_ARC = 12, 12
+_NOT_TEXT = (".xlsx", ".xls", ".ods", ".h5", ".hdf5", ".npy", ".npz", ".zst", ".zip", ".json")
+
+
+class Mine(Model):
+    """Rows and their cells. Rank r holds the cells from `offsets[r]` on."""
+
+    def __init__(self, rows: Rows, cell: Array, offsets: Array, target: str) -> None:
+        super().__init__()
+        team, self._rows, self._target = rows.team, rows, target
+        self.facts = {"profit": None, "blocks": None}
+        self._route = Route(team, owners(offsets, cell))
+        self._place = self._route.send(cell) - offsets[team.rank]
+        self._cells = int(offsets[team.rank + 1] - offsets[team.rank])
+        arrival, first = np.arange(len(self._place)), np.empty(self._cells, np.int64)
+        first[self._place[::-1]] = arrival[::-1]
+        rows.require(
+            self._route.reply(first[self._place] == arrival),
+            lambda row: "this block is given twice, or is a sub-block of an earlier one",
+        )
+        del rows.columns[1:]
+
+    def worth(self) -> Array:
+        """Of this rank's cells, where air has 0. Whole values are integers."""
+        values = self._rows.columns[0]
+        is_whole = not self._rows.team.any(np.any(values % 1) or np.any(np.abs(values) >= 2**53))
+        worth = np.zeros(self._cells, np.int64 if is_whole else float)
+        worth[self._place] = self._route.send(values)
+        return worth
+
+    def deliver(self, side: Array) -> None:
+        team, mined = self._rows.team, self._route.reply(side.ravel()[self._place])
+        self._rows.write(self._target, mined)
+        values = self._rows.columns[0][mined]
+        if team.any(np.any(values % 1)):
+            profit = float(
+                f"{math.fsum(team.gather(math.fsum(values))):.14g}"
+            )  # without the floats' own noise
+        else:
+            profit = sum(team.gather(sum(map(int, values.tolist()))))
+        self.facts = {"profit": profit, "blocks": team.sum(len(values))}
+        self.summary = f"profit {profit}, from mining {self.facts['blocks']} of {team.sum(len(mined))} "
+        f"blocks; wrote {self._target}"
+
+
+def looks_like_blocks(path: str) -> bool:
+    """From the start of a file. Not collective."""
+    if binary := binary_format(path):
+        return binary == "parquet" and bool(axes_among(parquet.first_rows(find_shards(Team(), path))[1])[0])
+    return block_text.looks_like_blocks(TextFile(Team(), path))
+
+
+def read_rows(team: Team, path: GraphPath, settings: Settings) -> Rows:
+    if settings.precedence and any(
+        one is not None for one in (settings.slope, settings.benches, settings.block_size, settings.shape)
+    ):
+        raise InputError("--precedence replaces the cone: drop --slope, --benches, --block-size and --shape")
+    parse_slopes(_SLOPE if settings.slope is None else settings.slope)
+    shards = find_shards(team, path)
+    with team.agreement():
+        binary = binary_format(shards[0].path) if team.rank == 0 else None
+    if (binary := team.broadcast(binary)) not in (None, "parquet"):
+        raise InputError(f"{shards[0].path}: a block model is text or Parquet, and this is {binary}")
+    rows = (
+        block_parquet.read(team, shards, settings)
+        if binary
+        else block_text.read(text_of(team, shards, settings.encoding), settings)
+    )
+    if not team.sum(len(rows.columns[0])):
+        raise InputError(f"{rows.path}: the file lists no blocks")
+    return rows
+
+
+def _numbers_of(rows: Rows) -> Array:
+    """MineLib's ids, or else the rows' positions from 0."""
+    first = rows.team.offsets(count := len(rows.columns[0]))[rows.team.rank]
+    return first + np.arange(count) if rows.ids is None else rows.ids.astype(np.int64)
+
+
+def frame_of(rows: Rows, settings: Settings) -> tuple[Frame, Array]:
+    """The grid, and the cell of each row."""
+    if rows.roles.axes:
+        frame, cell = block_grid.place(rows, settings.block_size)
+        if settings.shape and any(np.greater(frame.shape, settings.shape)):
+            raise InputError(
+                f"{rows.path}: its centres span {by(frame.shape)} blocks, more than --shape says"
+            )
+        return frame, cell
+    if not (shape := settings.shape or rows.shape):
+        raise InputError(
+            f"{rows.path}: it does not say where its blocks are: pass --precedence with the .prec file"
+        )
+    if (count := rows.team.sum(len(rows.columns[0]))) != math.prod(shape):
+        raise InputError(
+            f"{rows.path}: it has {count} values, but {by(shape)} blocks need {math.prod(shape)}"
+        )
+    return Frame(list(shape), list(settings.block_size or [1.0] * 3), None), _numbers_of(rows)
+
+
+def _cone_of(frame: Frame, settings: Settings) -> list[Offset]:
+    slopes = parse_slopes(settings.slope or _SLOPE)
+    return cone_offsets(slopes, settings.benches or _BENCHES, frame.size[::-1], frame.shape[::-1])
+
+
+def mine_on_grid(rows: Rows, frame: Frame, cell: Array, target: str) -> Mine:
+    team = rows.team
+    return Mine(
+        rows, cell, slabs_of(team, even_bands(tuple(frame.shape[::-1]))) * math.prod(frame.shape[:2]), target
+    )
+
+
+def _under_cone(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict[str, Any]]:
+    team, (frame, cell) = rows.team, frame_of(rows, settings)
+    with team.agreement():
+        check_cells(rows.path, frame.shape, team.size)
+        check_cells(rows.path, frame.shape, team.size, len(offsets := _cone_of(frame, settings)))
+    mine, shape = mine_on_grid(rows, frame, cell, settings.target), tuple(frame.shape[::-1])
+    worth = mine.worth().reshape(-1, *shape[1:])
+    upwards = tuple(np.broadcast_to(one, worth.shape) for one in (np.inf, 0))
+    graph = Graph._of_grid(Grid(team, worth, [upwards] * len(offsets), offsets, even_bands(shape)))
+    slope, benches = settings.slope or _SLOPE, settings.benches or _BENCHES
+    found = f"on a grid of {by(frame.shape)}, each {by(frame.size)}"
+    found += (
+        f", the first centre at {', '.join(f'{one:.12g}' for one in frame.origin)}" if frame.origin else ""
+    )
+    found += f"; slope {slope} over {benches} benches ({len(offsets)} offsets)"
+    facts = {
+        "shape": frame.shape,
+        "block_size": frame.size,
+        "origin": frame.origin,
+        "slope": slope,
+        "benches": benches,
+    }
+    return mine, graph, {"found": found, **facts}
+
+
+def _under_precedence(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict[str, Any]]:
+    team, count = rows.team, rows.team.sum(len(rows.columns[0]))
+    later, earlier = minelib.read_precedences(team, str(settings.precedence), count, settings.encoding)
+    mine = Mine(
+        rows, _numbers_of(rows), shares := np.minimum(team.even_offsets(count + 2), count), settings.target
+    )
+    worth = mine.worth()
+    block, is_ore = shares[team.rank] + np.flatnonzero(worth), worth[worth != 0] > 0
+    at_terminals = (
+        np.where(is_ore, count, block),
+        np.where(is_ore, block, count + 1),
+        np.abs(worth[worth != 0]),
+    )
+    unlimited = np.full(len(later), np.inf if worth.dtype.kind == "f" else 2**63 - 1)
+    # The terminal arcs of all ranks come first, so that the order does not depend on the ranks.
+    first, second = team.offsets(len(block)), team.offsets(len(later))
+    even = team.even_offsets(int(first[-1] + second[-1]))
+    tail, head, capacity = (
+        np.r_[
+            reslice(team, one, first, even.clip(0, first[-1])),
+            reslice(team, other.astype(one.dtype), second, (even - first[-1]).clip(0)),
+        ]
+        for one, other in zip(at_terminals, (later, earlier, unlimited), strict=True)
+    )
+    graph = Graph.from_arcs(
+        tail, head, capacity, source=count, sink=count + 1, num_vertices=count + 2, comm=team
+    )
+    return mine, graph, {"found": f"with {second[-1]} precedences"}
+
+
+def _check_target(rows: Rows, settings: Settings, others: list[GraphPath | None]) -> None:
+    target = settings.target
+    if target.lower().endswith(_NOT_TEXT + (".parquet",) * (rows.format != "parquet")):
+        raise InputError(
+            f"{target}: a pit is written as text, such as .csv, .tsv or .csv.gz, or from Parquet as .parquet"
+        )
+    check_writable(rows.team, target, [settings.precedence, *others])
+
+
+def size_of(
+    path: GraphPath, settings: Settings, ranks: int, others: list[GraphPath | None]
+) -> tuple[int, int]:
+    """The cells and the offsets, or what takes as much memory. Reads the rows, since no header tells."""
+    rows = read_rows(Team(), path, settings)
+    _check_target(rows, settings, [path, *others])
+    if settings.precedence:
+        count = len(rows.columns[0])
+        arcs = len(minelib.read_precedences(Team(), settings.precedence, count, settings.encoding)[0])
+        return count, _OFFSETS_FOR_A_ROW + _OFFSETS_FOR_AN_ARC * arcs // count
+    frame, _ = frame_of(rows, settings)
+    check_cells(rows.path, frame.shape, ranks)
+    return math.prod(frame.shape), _OFFSETS_FOR_A_ROW + len(_cone_of(frame, settings))
+
+
+def build(
+    team: Team, path: GraphPath, settings: Settings, others: list[GraphPath | None] | None = None
+) -> Graph:
+    """With `others`, which are the run's other files, checks that the pit can be written."""
+    rows = read_rows(team, path, settings)
+    if others is not None:
+        _check_target(rows, settings, [path, *others])
+    mine, graph, facts = (_under_precedence if settings.precedence else _under_cone)(rows, settings)
+    taken = rows.roles.described(rows.names)
+    columns = ", ".join(
+        f"{role} = {f'column {one}' if isinstance(one, int) else repr(one)}" for role, one in taken.items()
+    )
+    found = f"{team.sum(len(rows.columns[0]))} blocks {facts['found']}; {columns}"
+    return mine.attach(
+        graph, "pit", path, settings, {"format": rows.format, **taken, **facts, "found": found}
+    )

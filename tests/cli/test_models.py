@@ -1,0 +1,37 @@
+"""`segment` and `pit` as users run them."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+from shell import ROOT, answer, mpiflow
+
+
+@pytest.fixture(autouse=True)
+def examples(here):
+    shutil.copytree(ROOT / "examples", here, dirs_exist_ok=True)
+
+
+def test_a_stopped_pit_is_written_by_resume(here):
+    stopped = answer("pit", "blocks.csv", "-o", "pit.csv", "--max-steps", 1, "-n", 2, status=75)
+    assert stopped["profit"] is None and not (here / "pit.csv").exists()
+    found = answer("resume", "pit.checkpoint.h5")
+    *_, worth, mined = np.loadtxt("pit.csv", delimiter=",", skiprows=1).T
+    assert (found["profit"], found["blocks"]) == (worth @ mined, mined.sum()) and found["profit"] > 0
+    assert found["input"]["block_size"] == [10, 10, 10] and found["input"]["origin"] == [1005, 2005, 305]
+
+
+def test_solve_points_to_the_right_verb():
+    for name, verb in (("ring.png", "segment"), ("blocks.csv", "pit")):
+        assert f"`mpiflow {verb}`" in mpiflow("solve", name, status=2).stderr
+
+
+def test_submit_sizes_the_memory_and_refuses_early(here):
+    np.lib.format.open_memmap("scan.npy", "w+", np.uint8, (512,) * 3).flush()
+    script = mpiflow("submit", "segment", "scan.npy", "-o", "m.nii.gz", "--threshold", -9, "--dry-run").stdout
+    assert 14_000 < int(re.search(r"--mem=(\d+)M", script)[1]) < 28_000
+    assert "mpiflow segment" in script and "--threshold=-9.0" in script and '}".nii.gz' in script
+    refusal = mpiflow("submit", "pit", "blocks.csv", "-o", "p.csv", "--slope", 95, status=2)
+    assert "at most 90" in refusal.stderr
+    assert "submit pit" in mpiflow("submit", "network.max", "--slope", 45, status=2).stderr
