@@ -3,14 +3,14 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 # Not mpiexec.gforker, which exits 0 when a rank crashes.
 MPIEXEC ?= $(BIN)/mpiexec -localhost 127.0.0.1
-RANKS ?= 2 3
+RANKS ?= 3
 MANY_RANKS ?= 5 8
 CORES ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 
 # The bundled MPICH stays on shared memory.
 export UCX_TLS ?= self,sm
 
-.PHONY: demo test test-mpi test-bounds lint experiments bench figures check-install
+.PHONY: demo test test-mpi test-slurm test-bounds lint experiments bench figures check-install
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -35,6 +35,8 @@ test: $(VENV)/with-mpich $(VENV)/with-test
 	$(MAKE) test-mpi
 
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
+	$(SLEEP_IF)=$$((2 > $(CORES))) $(MPIEXEC) -n 2 $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider \
+	    -m mpi tests/exact tests/network
 	for ranks in $(RANKS); do \
 	    $(SLEEP_IF)=$$((ranks > $(CORES))) \
 	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider -m mpi || exit; \
@@ -43,6 +45,9 @@ test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	    $(SLEEP_IF)=1 $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider \
 	        tests/exact tests/network -k 'every_partitioner or random_graphs and auto or random_grids' || exit; \
 	done
+
+test-slurm: $(VENV)/with-mpich $(VENV)/with-test
+	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal tests/cluster/test_slurm.py
 
 # Kernels are compiled anew with numba's checks of every index.
 test-bounds: $(VENV)/with-mpich $(VENV)/with-test

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.errors import InputError, warn
+from mpiflow.errors import InputError
 from mpiflow.models.blocks import Rows
 from mpiflow.models.model import by
 from mpiflow.parallel.route import Route
@@ -17,7 +17,10 @@ _SAME = 1e-12  # relative; coordinates this close differ only in how they were c
 _TOLERANCE = 0.02  # of a block, for centres that were rounded when they were written
 # From this many cells on, a grid is refused if its rows fill too few of its cells or of its planes.
 _LARGE, _CELLS_A_ROW, _PLANES_A_USED_ONE = 1 << 22, 1000, 4
-_FEW_TOUCH, _MANY_ROWS = 0.25, 100
+_MANY_PARENTS, _MOST_PARTS = (
+    20,
+    16,
+)  # fewer may stand so by chance, and no block is split into more along an axis
 _ADVICE = "mpiflow needs blocks of one size, without sub-blocks, on a grid along the axes"
 
 
@@ -115,14 +118,19 @@ def _check_touching(rows: Rows, axes: list[_Axis], k: int) -> None:
     keys = np.sort(
         Route(team, line % team.size).send(line * (axes[k].length + 1) + axes[k].position.astype(np.int64))
     )
-    touching, count = team.reduce([np.count_nonzero(np.diff(keys) == 1), len(keys)]).tolist()
-    doubt = (
-        f"blocks touch along {'xyz'[k]} at a size of {axes[k].step:.10g}: {_ADVICE}; --block-size confirms"
+    is_apart = np.diff(keys, prepend=-2, append=-1) != 1
+    lonely = keys[is_apart[:-1] & is_apart[1:]] % (axes[k].length + 1)
+    planes = np.unique(np.concatenate(team.gather(np.unique(lonely))))
+    alone, count = team.reduce([len(lonely), len(keys)]).tolist()
+    # Parents among their sub-blocks stand alone, and at a regular distance.
+    are_parents = (
+        alone >= _MANY_PARENTS and len(planes) > 1 and 1 < np.gcd.reduce(np.diff(planes)) <= _MOST_PARTS
     )
-    if not touching:
-        raise InputError(f"{rows.path}: no two {doubt}")
-    if count > _MANY_ROWS and touching < _FEW_TOUCH * count:
-        warn(team, f"{rows.path}: few {doubt}")
+    if alone == count or are_parents and (len(planes) > 2 or 2 * alone > count):
+        raise InputError(
+            f"{rows.path}: at a size of {axes[k].step:.10g} along {'xyz'[k]}, {alone} blocks touch no other: "
+            f"{_ADVICE}; --block-size confirms the size"
+        )
 
 
 def place(rows: Rows, block_size: Sequence[float] | None) -> tuple[Frame, Array]:

@@ -67,8 +67,8 @@ class Mine(Model):
         else:
             profit = sum(team.gather(sum(map(int, values.tolist()))))
         self.facts = {"profit": profit, "blocks": team.sum(len(values))}
-        self.summary = f"profit {profit}, from mining {self.facts['blocks']} of {team.sum(len(mined))} "
-        f"blocks; wrote {self._target}"
+        counts = f"{self.facts['blocks']} of {team.sum(len(mined))}"
+        self.summary = f"profit {profit}, from mining {counts} blocks; wrote {self._target}"
 
 
 def looks_like_blocks(path: str) -> bool:

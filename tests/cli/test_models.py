@@ -19,6 +19,8 @@ def test_a_stopped_pit_is_written_by_resume(here):
     found = answer("resume", "pit.checkpoint.h5")
     *_, worth, mined = np.loadtxt("pit.csv", delimiter=",", skiprows=1).T
     assert (found["profit"], found["blocks"]) == (worth @ mined, mined.sum()) and found["profit"] > 0
+    said = mpiflow("pit", "blocks.csv", "-o", "again.csv").stderr
+    assert f"profit {found['profit']}, from mining {found['blocks']} of {len(mined)} blocks; wrote" in said
     assert found["input"]["block_size"] == [10, 10, 10] and found["input"]["origin"] == [1005, 2005, 305]
 
 

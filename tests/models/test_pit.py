@@ -166,7 +166,10 @@ def test_bad_input_is_named_and_leaves_the_earlier_pit(folder):
     )
     table = "x,y,z,value\n" + lines("{},{},{},{}", cube)
     halves = [(40 + 2.5 + 5 * x, 2.5 + 5 * y, 2.5 + 5 * z, 1) for x, y, z in np.ndindex(2, 8, 8)]
+    thirds = [(3 * x + 1.5, 3 * y + 1.5, 3 * z + 1.5, 1) for x, y, z in np.ndindex(12, 12, 3)]
+    thirds += [(9 * x + 4.5, 9 * y + 4.5, 9 * z + 13.5, 1) for x, y, z in np.ndindex(4, 4, 2)]
     cases = [
+        ("32 blocks touch no other", lines("{},{},{},{}", thirds), {}),
         (":66: the value 'NaN'", table + "45,5,5,NaN\n", {}),
         (":66: x = 48 is off the grid", table + "48,5,5,1\n", {}),
         (":66: this block is given twice", table + "5,15,5,1\n", {}),
