@@ -80,10 +80,10 @@ class Problem:
 
 
 @pytest.mark.parametrize("with_amounts", [False, True])
-@pytest.mark.parametrize("gap", [0, 1e-6, 0.05, 0.5, 0.99, 1])
+@pytest.mark.parametrize("gap", [0, 1e-6, 0.05, 0.5, 0.99, 1] if WORLD.size == 1 else [0, 0.5, 1])
 def test_every_gap(gap, with_amounts, folder):
     statuses = set()
-    for seed in range(24 // WORLD.size):
+    for seed in range(24):
         problem, path = Problem(seed + int(100 * gap), with_amounts), folder / "result.h5"
         method = ("auto", "auto", "auto", "accelerated", "auto")[seed % 5]
         for steps in (None, 1)[: 1 + (seed % 4 == 0)]:
@@ -97,7 +97,7 @@ def test_every_gap(gap, with_amounts, folder):
 @pytest.mark.parametrize("gap", [0, 0.5])
 def test_tracking(gap, folder):
     solved = 0
-    for seed in range(24 // WORLD.size):
+    for seed in range(24):
         problem = Problem(seed, with_amounts=seed >= 12)
         problem.capacity = [min(int(min(one, 2**62)), 2**60 + 1) % 2**61 for one in problem.capacity]
         try:
