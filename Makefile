@@ -10,7 +10,7 @@ CORES ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 # The bundled MPICH stays on shared memory.
 export UCX_TLS ?= self,sm
 
-.PHONY: demo test test-mpi test-slurm test-bounds lint experiments bench figures check-install
+.PHONY: demo test test-mpi test-ranks test-slurm test-bounds lint experiments bench figures check-install
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -30,19 +30,21 @@ demo: $(VENV)/with-mpich
 # Ranks that outnumber the cores must sleep while they wait.
 SLEEP_IF := MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=10 MPIR_CVAR_CH4_PROGRESS_THROTTLE
 
+MPI_PYTEST = $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider -m mpi
+
 test: $(VENV)/with-mpich $(VENV)/with-test
 	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --with-mpi --numprocesses 2 --dist worksteal tests
 	$(MAKE) test-mpi
 
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
-	$(SLEEP_IF)=$$((2 > $(CORES))) $(MPIEXEC) -n 2 $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider \
-	    -m mpi tests/exact tests/network
 	for ranks in $(RANKS); do \
-	    $(SLEEP_IF)=$$((ranks > $(CORES))) \
-	    $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider -m mpi || exit; \
+	    $(SLEEP_IF)=$$((ranks > $(CORES))) $(MPIEXEC) -n $$ranks $(MPI_PYTEST) || exit; \
 	done
+
+test-ranks: $(VENV)/with-mpich $(VENV)/with-test
+	$(SLEEP_IF)=$$((2 > $(CORES))) $(MPIEXEC) -n 2 $(MPI_PYTEST) tests/exact tests/network
 	for ranks in $(MANY_RANKS); do \
-	    $(SLEEP_IF)=1 $(MPIEXEC) -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider \
+	    $(SLEEP_IF)=1 $(MPIEXEC) -n $$ranks $(MPI_PYTEST) \
 	        tests/exact tests/network -k 'every_partitioner or random_graphs and auto or random_grids' || exit; \
 	done
 
@@ -51,8 +53,7 @@ test-slurm: $(VENV)/with-mpich $(VENV)/with-test
 
 # Kernels are compiled anew with numba's checks of every index.
 test-bounds: $(VENV)/with-mpich $(VENV)/with-test
-	NUMBA_BOUNDSCHECK=1 $(MPIEXEC) -n 2 $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider \
-	    tests/exact/test_invariants.py
+	NUMBA_BOUNDSCHECK=1 $(MPIEXEC) -n 2 $(MPI_PYTEST) tests/exact/test_invariants.py
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

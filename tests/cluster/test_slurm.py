@@ -182,7 +182,7 @@ def test_a_plain_job_on_two_nodes_keeps_its_environment_under_export_none(here):
     before = bytes_through("node2")
     log = finish(run(["sbatch", "--parsable"], input=script).stdout.strip(), here)
     assert log.count("yes\n") == 2
-    assert "on 2 rank(s)" in log
+    assert "on 1 of 2 rank(s)" in log
     assert bytes_through("node2") > before + 10**5
     mpiflow("verify", "g.h5", "r.h5")
 
