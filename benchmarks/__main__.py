@@ -8,15 +8,15 @@ import tempfile
 
 from benchmarks.common import KEPT_GRAPHS
 
-_LARGE = "volume photo social surface seeded pit mesh --arcs 2e7"
+_LARGE = "volume photo social surface seeded pit --arcs 2e7"
 FIGURES = {
     "peers": "peers --repeats 1",
     "lattices": "lattices",
-    "strong": f"many_ranks {_LARGE} --flow --phases --repeats 2 --plot docs/images/scaling.png",
+    "strong": f"many_ranks {_LARGE} --phases --repeats 2 --plot docs/images/scaling.png",
     "small": "many_ranks --repeats 1",
     "weak": "many_ranks volume --weak --arcs 1e6 --ranks 4 64 --repeats 1",
     "clock": "clock_check",
-    "memory": f"memory matching {_LARGE}",
+    "memory": "memory matching social volume pit --arcs 2e7",
     "tracking": "tracking",
     "library": "library",
     "peer-tests": "peer_tests",
