@@ -103,8 +103,8 @@ def looks_like_blocks(text: TextFile) -> bool:
     layout = _layout(text, Settings(""))
     if layout.names:
         return layout.format == "gslib" or bool(axes_among(_texts(layout.names))[0])
-    last = split_lines(text.sample_lines[-2:], layout.delimiter).rows.values()
-    return layout.width not in (2, 3) and all(is_number(one) for row in last for one in row)
+    rows = split_lines(text.sample_lines, layout.delimiter).rows.values()
+    return layout.width not in (2, 3) and all(len(row) == layout.width and is_number(row[-1]) for row in rows)
 
 
 def _texts(fields: list[bytes]) -> list[str]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import h5py
 
-from mpiflow.errors import MpiflowError
 from mpiflow.formats import files
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.team import Team
@@ -47,7 +46,7 @@ def other_verb(path: GraphPath) -> str | None:
 
     if not isinstance(path, str | os.PathLike):
         return None
-    with suppress(MpiflowError, OSError):
+    with suppress(Exception):  # the file has failed once already, and that message is the one to keep
         if _is_image(os.fspath(path)):
             return "if it is an image, `mpiflow segment` takes it"
         if pits.looks_like_blocks(os.fspath(path)):

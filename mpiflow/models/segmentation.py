@@ -70,6 +70,7 @@ def size_of(
     """The cells and the offsets, from the header. Checks what can be checked without the pixels."""
     settings.check()
     shape = read_image(str(path), settings.choice, lambda shape: slice(0, 0)).shape
+    check_cells(str(path), shape, ranks)
     masks.check_target(Team(), settings.target, len(shape), [path, settings.seeds, *others])
     return math.prod(shape), len(offsets_of_neighbours(settings.neighbours, len(shape)))
 

@@ -24,9 +24,11 @@ def test_a_stopped_pit_is_written_by_resume(here):
     assert found["input"]["block_size"] == [10, 10, 10] and found["input"]["origin"] == [1005, 2005, 305]
 
 
-def test_solve_points_to_the_right_verb():
+def test_solve_points_to_the_right_verb(here):
     for name, verb in (("ring.png", "segment"), ("blocks.csv", "pit")):
         assert f"`mpiflow {verb}`" in mpiflow("solve", name, status=2).stderr
+    (here / "g.graph").write_text("5 10\n" + "".join(" ".join(set("12345") - {k}) + "\n" for k in "12345"))
+    assert "mpiflow pit" not in mpiflow("solve", "g.graph", status=2).stderr
 
 
 def test_submit_sizes_the_memory_and_refuses_early(here):
