@@ -77,11 +77,11 @@ def test_submit_through_signal_checkpoint_requeue_and_resume(here):
 
 def test_a_scan_and_a_pit_are_requeued_and_end_in_their_files(here):
     rng = np.random.default_rng(0)
-    np.save("scan.npy", rng.integers(0, 256, (150, 150), np.uint8))
-    np.savetxt("worth.dat", rng.integers(-9, 9, 20 * 20 * 8), "%d")
+    np.save("scan.npy", rng.integers(0, 256, (1200, 1200), np.uint8))
+    np.savetxt("worth.dat", rng.integers(-9, 9, 100 * 100 * 20), "%d")
     runs = {
         "mask.npy": ["segment", "scan.npy", "--threshold", 128, "--smoothness", 40],
-        "pit.csv": ["pit", "worth.dat", "--shape", "20,20,8"],
+        "pit.csv": ["pit", "worth.dat", "--shape", "100,100,20"],
     }
     # The paper's method outlasts the way of the signal that SLURM sends ahead of the limit.
     options = ["--method", "accelerated", "--nodes", 2, "--time", "10m"]
