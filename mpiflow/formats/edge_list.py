@@ -1,7 +1,6 @@
 """Edge lists: SNAP, CSV and TSV, with any ids, with or without a header and capacities."""
 
 import functools
-import os
 import re
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ from mpiflow.errors import InputError
 from mpiflow.formats import attribute_list, dense
 from mpiflow.formats.common import Arcs, Hints, note_terminals
 from mpiflow.formats.layout import Layout, find_layout, preamble_of_shard
-from mpiflow.formats.writing import COMPRESSORS, as_cells, lines, terminal_comments, write_text
+from mpiflow.formats.writing import as_cells, delimiter_for, lines, terminal_comments, write_text
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.qualifiers import two_way_rows
@@ -208,14 +207,12 @@ def _starts_with_marked_names(text: TextFile) -> bool:
 def _write_table(
     path: FilePath, graph: Graph, preamble: str, arcs: Array | slice, columns: dict[str, Array]
 ) -> None:
-    stem, suffix = os.path.splitext(os.fspath(path).lower())
-    suffix = os.path.splitext(stem)[1] if suffix in COMPRESSORS else suffix
-    delimiter = "," if suffix == ".csv" else "\t"
+    delimiter = delimiter_for(path)
     columns = {
         name: as_cells(graph.ids_of(getattr(graph, name)[arcs])) for name in ("tail", "head")
     } | columns
-    header = preamble + delimiter.join(columns) + "\n"
-    write_text(graph.team, path, header, lines(list(columns.values()), delimiter.encode()))
+    header = preamble + delimiter.decode().join(columns) + "\n"
+    write_text(graph.team, path, header, lines(list(columns.values()), delimiter))
 
 
 def write(path: FilePath, graph: Graph) -> None:

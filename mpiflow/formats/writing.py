@@ -25,6 +25,15 @@ COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
 }
 
 
+def delimiter_for(path: FilePath, given: str | None = None) -> bytes:
+    """The one that the suffix implies. A table keeps the delimiter that it was `given` where that fits."""
+    stem, suffix = os.path.splitext(os.fspath(path).lower())
+    suffix = os.path.splitext(stem)[1] if suffix in COMPRESSORS else suffix
+    if suffix == ".csv":
+        return b";" if given == ";" else b","
+    return given.encode() if given and suffix != ".tsv" else b"\t"
+
+
 def terminal_comments(graph: Graph, mark: str, first_id: int | None = None) -> str:
     """Collective. For formats that have no place for terminals; `note_terminals` reads them back."""
     comments = ""

@@ -17,9 +17,8 @@ from mpiflow.parallel import team as teams
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team
 
-_CELLS_A_BAND = (
-    1 << 16
-)  # part of the format: it decides the order of the arcs in the results of scans and mines
+# Part of the format: it decides the order of the arcs in the results of scans and mines.
+_CELLS_A_BAND = 1 << 16
 
 
 def even_bands(shape: Shape) -> Array:

@@ -86,9 +86,8 @@ class _Check:
         self.graph, self.team, self.side, self.claims = graph, graph.team, side, claims
         self.first_vertex = int(graph.vertex_offsets[self.team.rank])
         self.slack = 0.0 if isinstance(claims["value"], int) else _TOLERANCE
-        self._spare: list[
-            list[int]
-        ] = []  # places of the sources and the sinks that leave some of their amount
+        # The places of the sources, and of the sinks, that leave some of their amount.
+        self._spare: list[list[int]] = []
         self.require(
             claims["lower_bound"] <= claims["value"] <= claims["upper_bound"],
             "its value is not between its bounds",

@@ -9,9 +9,9 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError
 from mpiflow.formats import parquet
-from mpiflow.formats.writing import write_text
+from mpiflow.formats.writing import delimiter_for, write_text
 from mpiflow.graph.cells import RowError, numbers_in, values_of
-from mpiflow.models.block_text import as_cell, delimiter_for
+from mpiflow.models.block_text import as_cell
 from mpiflow.models.blocks import Rows, Settings, pit_name, roles_of
 from mpiflow.parallel.route import collect
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
@@ -89,7 +89,7 @@ def read(team: Team, shards: list[Shard], settings: Settings) -> Rows:
     def write(path: str, mined: Array) -> None:
         if path.lower().endswith(".parquet"):
             return _write_parquet(team, path, shards, pit_name(names), mined)
-        delimiter = delimiter_for(path, None)
+        delimiter = delimiter_for(path)
         header = delimiter.join(as_cell(name.encode(), delimiter) for name in [*names, pit_name(names)])
         with team.agreement():
             batches = zip(parquet.own_batches(team, shards, first, names, names), starts, strict=False)

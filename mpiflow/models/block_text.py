@@ -1,6 +1,5 @@
 """Block models as text: tables, GSLIB, bare values and MineLib's values. All collective."""
 
-import os
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -9,16 +8,15 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError, warn
-from mpiflow.formats.writing import COMPRESSORS, write_text
+from mpiflow.formats.writing import delimiter_for, write_text
 from mpiflow.models import minelib
 from mpiflow.models.blocks import Roles, Rows, Settings, axes_among, pit_name, roles_of
-from mpiflow.text.delimiters import Table, split_lines, split_sample
+from mpiflow.text.delimiters import DELIMITERS, Table, split_lines, split_sample
 from mpiflow.text.fields import Block, Syntax, joining_quoted_lines, scan, shown
 from mpiflow.text.file import TextFile
 from mpiflow.text.numbers import is_number, notation_of, possible_thousands
 from mpiflow.text.shards import ShardedText
 
-_DELIMITERS = (";", "\t", ",", "|", None)
 _TITLE_LINES = 20
 _TRIGGERS = (b"=", b"+", b"-", b"@")  # with which a spreadsheet takes a cell for a formula
 # A block without any of this can be split and joined plainly.
@@ -40,7 +38,7 @@ def _split(text: TextFile, settings: Settings) -> Table:
     if settings.delimiter:
         return split_sample(text.sample_lines, settings.delimiter)
     lines = text.sample_lines[:1000]
-    tables = [split_lines(lines, one) for one in _DELIMITERS]
+    tables = [split_lines(lines, one) for one in DELIMITERS]
     counts = [
         sum(map(is_number, (one for row in list(table.rows.values())[-8:] for one in row)))
         for table in tables
@@ -148,16 +146,6 @@ def as_cell(field: bytes, delimiter: bytes) -> bytes:
     if re.search(rb'^[#%%]|["\r\n%b]' % re.escape(delimiter), field):
         return b'"' + field.replace(b'""', b'"').replace(b'"', b'""') + b'"'
     return field
-
-
-def delimiter_for(path: str, given: str | None) -> bytes:
-    stem, suffix = os.path.splitext(path.lower())
-    suffix = os.path.splitext(stem)[1] if suffix in COMPRESSORS else suffix
-    return (
-        (";" if given == ";" else ",").encode()
-        if suffix == ".csv"
-        else (given if given and suffix != ".tsv" else "\t").encode()
-    )
 
 
 def _lines(block: Block, rows: Array, layout: _Layout, delimiter: bytes, mined: Array) -> bytes:

@@ -61,9 +61,8 @@ class Mine(Model):
         self._rows.write(self._target, mined)
         values = self._rows.columns[0][mined]
         if team.any(np.any(values % 1)):
-            profit = float(
-                f"{math.fsum(team.gather(math.fsum(values))):.14g}"
-            )  # without the floats' own noise
+            # Fourteen digits leave out the floats' own noise.
+            profit = float(f"{math.fsum(team.gather(math.fsum(values))):.14g}")
         else:
             profit = sum(team.gather(sum(map(int, values.tolist()))))
         self.facts = {"profit": profit, "blocks": team.sum(len(values))}

@@ -10,7 +10,7 @@ from mpiflow.text.file import MAX_LINE_BYTES
 from mpiflow.text.numbers import is_number
 from mpiflow.text.quoting import join_quoted
 
-_DELIMITERS = (";", "\t", ",", "|", None)
+DELIMITERS = (";", "\t", ",", "|", None)
 SAMPLE_LINES = 400
 
 
@@ -62,9 +62,7 @@ def split_sample(lines: list[bytes], delimiter: str | None, marked_names: bool =
             )
         return split_lines(lines, None if delimiter == " " else delimiter, marked_names)
     text = b"".join(lines)
-    tables = [
-        split_lines([text], one, marked_names) for one in _DELIMITERS if not one or one.encode() in text
-    ]
+    tables = [split_lines([text], one, marked_names) for one in DELIMITERS if not one or one.encode() in text]
     *delimited, blank = tables
     best = max(delimited, key=_merit, default=blank)
     is_doubtful = best.width == 2 and not any(
