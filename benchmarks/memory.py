@@ -35,7 +35,13 @@ def main() -> None:
     parser = graph_arguments(__doc__)
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 4])
     args = parser.parse_args()
-    print_header("Graph", *(f"On {ranks} (with verify; estimate / peak)" for ranks in args.ranks))
+    print_header(
+        "Graph",
+        *(
+            f"On {ranks} (with verify; estimate / peak, in all and on the fullest rank)"
+            for ranks in args.ranks
+        ),
+    )
     with tempfile.TemporaryDirectory() as folder:
         tiny, result = Path(folder, "tiny.h5"), Path(folder, "result.h5")
         files.write_graph(tiny, generate(Team(), "segmentation3d", 70_000), "hdf5")
@@ -46,7 +52,8 @@ def main() -> None:
                 peaks = on_ranks(ranks, __spec__.name, "--worker", tiny, path, result)
                 idle, solve, verify = np.sum(peaks, axis=0)
                 by_arc = f"{(solve - idle) / facts['arcs']:.0f} ({(verify - idle) / facts['arcs']:.0f}"
-                cells.append(f"{by_arc}; {facts['estimated_memory_bytes'] / solve:.2f})")
+                fullest = facts["estimated_memory_a_rank_bytes"] / np.max(peaks, axis=0)[1]
+                cells.append(f"{by_arc}; {facts['estimated_memory_bytes'] / solve:.2f}, {fullest:.2f})")
             print_row([name, *cells])
 
 

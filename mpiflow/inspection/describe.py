@@ -26,7 +26,7 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
             graph = read_graph(path, **reading_options, need_terminals=False, comm=team)
         found = _of_graph(graph)
         memory = estimate(graph, ranks, graph._is_real or (found["largest_capacity"] or 0) >= 2**30)
-        return {"kind": kind, **found, **_sizes(graph.num_vertices, graph.num_arcs, ranks, memory)}
+        return {"kind": kind, **found, **_sizes(graph.num_vertices, graph.num_arcs, *memory)}
     with reading(team, path, kind) as file:
         facts = {"kind": kind, "format_version": int(file.attrs["format_version"])}
         if kind == "partition":
@@ -46,7 +46,8 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
     facts |= {"method": stored["options"]["method"], "graph": stored["graph_origin"].get("path")}
     facts |= {"epoch": stored["series"]["epoch"]} if "series" in stored else {}
     num_vertices, num_arcs = (team.sum(len(snapshot.arrays[name])) for name in ("source_side", "flow"))
-    return facts | _sizes(num_vertices, num_arcs, ranks, estimated_bytes(num_vertices, num_arcs, ranks))
+    in_all = estimated_bytes(num_vertices, num_arcs, ranks)
+    return facts | _sizes(num_vertices, num_arcs, in_all, in_all // ranks)
 
 
 def _of_graph(graph: Graph) -> dict[str, Any]:
@@ -65,10 +66,10 @@ def _of_graph(graph: Graph) -> dict[str, Any]:
     return facts
 
 
-def _sizes(num_vertices: int, num_arcs: int, ranks: int, memory: int) -> dict[str, int]:
+def _sizes(num_vertices: int, num_arcs: int, in_all: int, on_a_rank: int) -> dict[str, int]:
     return {
         "vertices": num_vertices,
         "arcs": num_arcs,
-        "estimated_memory_bytes": memory,
-        "estimated_memory_a_rank_bytes": memory // ranks,
+        "estimated_memory_bytes": in_all,
+        "estimated_memory_a_rank_bytes": on_a_rank,
     }

@@ -32,7 +32,7 @@ def classify(
     source: int,
     sink: int,
     first: int,
-    row_size: Array,
+    count_owned: int,
     slot: Array,
     column: Array,
     foreign: Array,
@@ -43,7 +43,7 @@ def classify(
     An end that another rank owns is listed in `foreign`, and for now taken for the first ghost.
     Returns how many there are.
     """
-    num_owned = np.uint64(len(row_size))
+    num_owned = np.uint64(count_owned)
     count: Int = 0
     for k in range(len(tail)):
         i, j = tail[k], head[k]
@@ -61,11 +61,15 @@ def classify(
             count += other >= num_owned
             slot[k] = row
             column[k] = 2 * np.int64(min(other, num_owned)) + (from_first > to_first)
+    return count
+
+
+@kernel
+def count_rows(slot: Array, row_size: Array) -> None:
     for k in range(len(slot)):
         prefetch(row_size, slot[np.uint64(min(k + 2 * _AHEAD, len(slot) - 1))])
         if slot[k] >= 0:
             row_size[np.uint32(slot[k])] += 1
-    return count
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -28,27 +29,10 @@ class ListedNetwork(ListedGraph, Network):
 
     def __init__(self, graph: Graph, ownership: Ownership, scale: Scale) -> None:
         self.graph, self.ownership, self.scale, self.team = graph, ownership, scale, graph.team
+        self.num_owned = int(np.diff(ownership.offsets)[self.team.rank])
+        is_gathered = self.team.size > 1 and ownership.crew == 1 and not ownership.is_scattered
         # `route` takes input arcs to their hosts, where `slot` says what became of each.
-        kind = np.int32 if self.team.size > 1 and self.fits_32_bits() else np.int64
-        if self.team.size == 1:
-            self.route, columns = Route(self.team, graph.tail), None
-        elif ownership.crew == 1:
-            self.route, columns = ownership.gather_arcs(graph, scale.units, kind)
-        else:
-            self.route, columns = ownership.send_arcs(graph, scale.units, kind)
-        self.slot = np.empty(self.route.arrival_offsets[-1], np.int32)
-        chunks = chunks_of(len(self.slot))
-        halo, ends, degree = self._merge_links(
-            lambda: (
-                ((columns[0][chunk], columns[1][chunk]) for chunk in chunks)
-                if columns
-                else map(graph.terminal_ends, chunks)
-            )
-        )
-        self._add_capacities(
-            lambda chunk: columns[2][chunk] if columns else scale.units(graph.capacity[chunk])
-        )
-        columns = None
+        halo, ends, degree = self._link_gathered() if is_gathered else self._link_at_hosts()
         super().__init__(halo, ends, np.empty_like(self.capacity), degree, self.capacity)
         release_memory(len(self.slot))
         self.excess = np.empty(self.num_local, np.int64)
@@ -70,36 +54,83 @@ class ListedNetwork(ListedGraph, Network):
         widest = self.scale.units(self.graph.capacity.max(initial=0, keepdims=True))[0]
         return max(self.team.max(widest), self.graph.num_vertices) < 2**31
 
-    def _merge_links(
+    def _link_gathered(self) -> tuple[Halo, Array, Array]:
+        """Each rank classifies its own arcs for rank 0, which wins back the time that they travel."""
+        graph, ownership = self.graph, self.ownership
+        self.route = route = Route(self.team, np.zeros(graph._own_arcs, np.uint16))
+        self.slot, column = np.empty(graph._own_arcs, np.int32), np.empty(graph._own_arcs, np.uint32)
+        units = np.empty(graph._own_arcs, np.int32 if self.fits_32_bits() else np.int64)
+        owned = ownership.terminals[0], ownership.terminals[1], 0, graph.num_vertices
+        for chunk in chunks_of(len(units)):
+            tail, head = graph.terminal_ends(chunk)
+            linking.classify(tail, head, *owned, self.slot[chunk], column[chunk], np.empty_like(tail))
+            units[chunk] = self.scale.units(graph.capacity[chunk])
+        self.slot, rows, units = route.send(self.slot), [route.send(column)], route.send(units)
+        del column
+        linked = self._merge_rows(rows, None, [])
+        self._add_capacities(lambda chunk: as_int64(units[chunk]))
+        return linked
+
+    def _link_at_hosts(self) -> tuple[Halo, Array, Array]:
+        graph, scale = self.graph, self.scale
+        if self.team.size == 1:
+            self.route, columns = Route(self.team, graph.tail), None
+        else:
+            kind = np.int32 if self.fits_32_bits() else np.int64
+            self.route, columns = self.ownership.send_arcs(graph, scale.units, kind)
+        self.slot = np.empty(self.route.arrival_offsets[-1], np.int32)
+        chunks = chunks_of(len(self.slot))
+        linked = self._merge_rows(
+            *self._classify(
+                lambda: (
+                    ((columns[0][chunk], columns[1][chunk]) for chunk in chunks)
+                    if columns
+                    else map(graph.terminal_ends, chunks)
+                )
+            )
+        )
+        self._add_capacities(
+            lambda chunk: columns[2][chunk] if columns else scale.units(graph.capacity[chunk])
+        )
+        return linked
+
+    def _classify(
         self, list_arcs: Callable[[], Iterator[tuple[Array, Array]]]
-    ) -> tuple[Halo, Array, Array]:
+    ) -> tuple[list[Array], Ghosts | None, list[Any]]:
         """`list_arcs()` yields the places of the tails and heads, a chunk at a time."""
         graph, ownership, team, slot = self.graph, self.ownership, self.team, self.slot
-        first, end = ownership.offsets[team.rank : team.rank + 2].tolist()
+        first, arcs = int(ownership.offsets[team.rank]), list_arcs()
         source, sink = ownership.terminals
-        self.num_owned, arcs = end - first, list_arcs()
         if ownership.is_scattered and graph is ownership.graph and ownership.local_number is None:
             ownership.local_number = breadth_first_numbers(list_arcs, first, self.num_owned, [source, sink])
         if (number := ownership.local_number) is not None:
             source, sink = renumbered(np.array([source, sink]), first, number).tolist()
             arcs = ((renumbered(tail, first, number), renumbered(head, first, number)) for tail, head in arcs)
-        row_size, column = np.zeros(self.num_owned, np.uint32), np.empty(len(slot), np.uint32)
+        column = np.empty(len(slot), np.uint32)
         ghosts, tickets = Ghosts(graph.num_vertices, len(slot)) if ownership.crew > 1 else None, []
         with team.agreement():
             for chunk, (tail, head) in zip(chunks_of(len(slot)), arcs, strict=True):
                 team.heed_stop()
                 foreign = np.empty(len(tail), tail.dtype)
                 count = linking.classify(
-                    tail, head, source, sink, first, row_size, slot[chunk], column[chunk], foreign
+                    tail, head, source, sink, first, self.num_owned, slot[chunk], column[chunk], foreign
                 )
                 if count and ghosts:
                     tickets.append((chunk, ghosts.note(foreign[:count])))
+        return [column], ghosts, tickets
+
+    def _merge_rows(
+        self, handed_over: list[Array], ghosts: Ghosts | None, tickets: list[Any]
+    ) -> tuple[Halo, Array, Array]:
+        """The columns come in a list, so that they can be freed before the links are made."""
+        ownership, team, slot, column = self.ownership, self.team, self.slot, handed_over.pop()
         ghost_ids = ghosts.seal() if ghosts else np.empty(0, np.int64)
         self.num_local = self.num_owned + len(ghost_ids)
         if team.any(len(slot) > MAX_ARCS_A_RANK or self.num_local > MAX_VERTICES_A_RANK):
             raise InputError("the partition gives a rank more than 2^30 arcs or vertices: use more ranks")
-        halo = Halo(team, ownership.offsets, ghost_ids, number)
+        halo = Halo(team, ownership.offsets, ghost_ids, ownership.local_number)
 
+        linking.count_rows(slot, row_size := np.zeros(self.num_owned, np.uint32))
         cursor = row_size.cumsum(dtype=np.uint32) - row_size
         entries = np.empty(int(row_size.sum()), np.uint32)
         while ghosts and tickets:

@@ -43,7 +43,7 @@ class Halo:
         local_number: Array | None = None,
         rim: tuple[Array, int] | None = None,
     ) -> None:
-        """Without `vertex_offsets`, no rank has ghosts."""
+        """Without `vertex_offsets`, or if they give rank 0 all vertices, no rank has ghosts."""
         self.team = team
         first, end = (0, 0) if vertex_offsets is None else vertex_offsets[team.rank : team.rank + 2].tolist()
         self.num_owned = rim[1] if rim else end - first
@@ -53,7 +53,7 @@ class Halo:
         self.portal_offsets, self.portal_vertex = np.zeros(1, np.int64), np.empty(0, np.uint32)
         self.at_ghost = np.empty(0, np.bool_)  # whether each portal's vertex is a ghost
         self.is_thick = False  # whether over a quarter as many ghosts as vertices
-        if team.size > 1 and vertex_offsets is not None:
+        if vertex_offsets is not None and vertex_offsets[1] < vertex_offsets[-1]:
             self._connect(vertex_offsets, ghost_ids, local_number)
 
     def _connect(self, vertex_offsets: Array, ghost_ids: Array, local_number: Array | None) -> None:

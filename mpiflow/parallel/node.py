@@ -27,6 +27,13 @@ def spare_bytes(team: Team) -> float:
     return team.broadcast(_spare_bytes(team, hosts.count(hosts[0])) if team.rank == 0 else 0)
 
 
+def shares_one_pool(team: Team) -> bool:
+    """Collective. Whether the ranks are on one node, with no limit that holds for each of them alone."""
+    limits = {resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)}
+    has_own = limits != {resource.RLIM_INFINITY} or "SLURM_MEM_PER_CPU" in os.environ
+    return team.agree(socket.gethostname()) and not team.any(has_own)
+
+
 def _number_after(path: Path | str, name: str) -> int:
     return next(
         int(line.split()[1]) for line in Path(path).read_text().splitlines() if line.split()[0] == name

@@ -123,22 +123,6 @@ class Ownership:
             )
         return route, list(route.send_grouped(rows).T)
 
-    def gather_arcs(
-        self, graph: Graph, units_of: Callable[[Array], Array], dtype: Any
-    ) -> tuple[Route, list[Array]]:
-        """Like `send_arcs`, where rank 0 holds all."""
-        route, own = Route(graph.team, np.zeros(graph._own_arcs, np.uint16)), np.empty(graph._own_arcs, dtype)
-        columns = []
-        for k in range(3):
-            for chunk in chunks_of(len(own)):
-                own[chunk] = (
-                    units_of(graph.capacity[chunk])
-                    if k == 2
-                    else graph._merged_ends((graph.tail, graph.head)[k][chunk])
-                )
-            columns.append(route.send(own))
-        return route, columns
-
     @functools.cached_property
     def _rule(self) -> "_Rule":
         source, sink = self._terminal_vertices.tolist() if self.runs else self.terminals

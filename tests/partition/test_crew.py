@@ -54,6 +54,7 @@ def test_the_papers_methods_and_named_partitions_stay_spread(monkeypatch):
 def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, monkeypatch):
     for name, value in (
         ("_ARCS_A_REGION", 1),
+        ("_CELLS_A_BOX", 1),
         ("_MANY_RANKS", 2),
         ("_THIN_ROW", 0.007 * WORLD.size),
     ):
@@ -71,7 +72,8 @@ def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, 
 def test_a_small_graph_leaves_some_ranks_idle(family, monkeypatch):
     graph = generate(Team(WORLD), family, 20_000)
     monkeypatch.setattr(crew, "_ARCS_A_REGION", graph.num_arcs // 2)
-    monkeypatch.setattr(crew, "_is_large", lambda graph: True)
+    monkeypatch.setattr(crew, "_CELLS_A_BOX", 1)
+    monkeypatch.setattr(crew, "_is_large", lambda *_: True)
     result = mpiflow.solve(graph)
     assert_optimal(whole_case(graph), result)
     assert result.finisher_ranks == min(WORLD.size, 2)
@@ -98,6 +100,14 @@ def test_a_graph_that_slurm_gives_no_room_for_stays_spread(limit, monkeypatch):
         monkeypatch.setenv(limit, str(megabytes))
         assert_optimal(case, result := mpiflow.solve(graph))
         assert result.finisher_ranks == expected
+
+
+@pytest.mark.parametrize(("limit", "is_pooled"), [("SLURM_MEM_PER_CPU", False), ("SLURM_MEM_PER_NODE", True)])
+def test_short_of_shared_memory_a_sparse_random_graph_takes_the_smaller_layout(limit, is_pooled, monkeypatch):
+    monkeypatch.setattr(crew, "_ARCS_A_REGION", 1)
+    monkeypatch.setenv(limit, "10")
+    graph = generate(Team(WORLD), "bipartite", 40_000)
+    assert crew.ownership_for(graph).crew == (1 if is_pooled else WORLD.size)
 
 
 @pytest.mark.parametrize("version", [1, 2])
