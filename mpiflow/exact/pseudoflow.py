@@ -12,7 +12,16 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel, prefetch
 from mpiflow.exact.labels import TOP, UNREACHED, Region, is_open, load, post, recount, set_label, touch
-from mpiflow.network.links import entries_of, half_of, neighbour, prefetch_entries, prefetch_room, room, send
+from mpiflow.network.links import (
+    entries_of,
+    half_of,
+    has_lists,
+    neighbour,
+    prefetch_entries,
+    prefetch_room,
+    room,
+    send,
+)
 from mpiflow.network.scale import UNIT_LIMIT
 
 # Vertices are stored plus one in a node, so that an all-zero node is a tree of its own.
@@ -265,7 +274,7 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
             prefetch_entries(region.links, following, _at(forest.node[following].queued))
             prefetch(region.excess, following)
             prefetch(forest.node, _at(forest.node[following].queued))
-            if len(region.parcel) and forest.node[following].queued:
+            if has_lists(region.links) and len(region.parcel) and forest.node[following].queued:
                 _look_further(region, forest.node, following)
         if level and not region.census[level - 1]:
             if not len(region.parcel):

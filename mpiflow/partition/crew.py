@@ -18,7 +18,6 @@ _CELLS_A_BOX = 1 << 16  # under a wide stencil, the rim of a smaller box costs a
 # so many ranks win that back, and only on so many arcs.
 _MANY_RANKS, _LARGE = 8, 12_000_000
 _THIN_ROW = 0.03  # of the links cut: in a row that cuts more, each region is little more than its seams
-_POINTS = 32  # terminal arcs: with no more, all flow starts and ends in a few regions
 _DENSE = 12  # arcs a vertex: with fewer, nearly every link of a random graph has a ghost to itself
 # The most that a gathered graph takes, with wide capacities and no arcs in opposite pairs.
 _BYTES_AN_ARC, _BYTES_A_LINK_OF_A_LATTICE, _BYTES_A_VERTEX = 64, 24, 120
@@ -30,8 +29,7 @@ def _is_large(graph: Graph, ranks: int) -> bool:
 
 def _far_flow_spreads(graph: Graph, cut_in_a_row: float) -> bool:
     """For a large graph in which few vertices touch a terminal, so that flow crosses region after region."""
-    eighths = terminal_arcs_by_eighth(graph)
-    return cut_in_a_row <= _THIN_ROW if lie_at_the_ends(eighths) else bool(eighths.sum() > _POINTS)
+    return cut_in_a_row <= _THIN_ROW or not lie_at_the_ends(terminal_arcs_by_eighth(graph))
 
 
 def _most_ranks(ranks: int, affordable: int) -> int:

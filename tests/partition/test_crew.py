@@ -47,7 +47,7 @@ def test_the_papers_methods_and_named_partitions_stay_spread(monkeypatch):
         ("segmentation3d", True, True),
         ("mesh", False, True),
         ("roads", False, True),
-        ("two-points", False, False),
+        ("two-points", False, True),
     ]
     + [("levels", False, False), ("bipartite", False, True)],
 )
