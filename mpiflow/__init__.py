@@ -13,9 +13,8 @@ if TYPE_CHECKING:
     from mpiflow.formats.files import read_graph
     from mpiflow.graph.arcs import Graph
     from mpiflow.library.adapters import maximum_flow, networkx_flow
-    from mpiflow.library.api import resume, solve
+    from mpiflow.library.api import levels, read_result, resume, solve
     from mpiflow.run.result import Progress, Result
-    from mpiflow.run.result_file import read_result
     from mpiflow.tracking.tracker import Tracker
 
 __version__ = "0.1.0"
@@ -29,6 +28,7 @@ __all__ = [
     "Result",
     "Tracker",
     "UnboundedFlowError",
+    "levels",
     "maximum_flow",
     "networkx_flow",
     "read_graph",
@@ -43,10 +43,11 @@ _HOMES = {
     "Progress": "run.result",
     "Result": "run.result",
     "Tracker": "tracking.tracker",
+    "levels": "library.api",
     "maximum_flow": "library.adapters",
     "networkx_flow": "library.adapters",
     "read_graph": "formats.files",
-    "read_result": "run.result_file",
+    "read_result": "library.api",
     "resume": "library.api",
     "solve": "library.api",
 }

@@ -10,7 +10,7 @@ import mpiflow
 PACKAGE = ROOT / "mpiflow"
 # Each may import only those after it.
 LAYERS = """
-    __main__ cli cluster inspection library tracking run exact balancing network partition models
+    __main__ cli cluster inspection library tracking parametric run exact balancing network partition models
     formats text storage graph parallel compiled errors
 """.split()
 

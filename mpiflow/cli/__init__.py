@@ -18,6 +18,7 @@ from mpiflow.parallel import launch, runtime, signals, steps
 
 VERBS = (
     "solve",
+    "levels",
     "segment",
     "pit",
     "resume",
@@ -32,7 +33,7 @@ VERBS = (
     "scale",
     "doctor",
 )
-_STOPPABLE = ("solve", "segment", "pit", "resume", "track")
+_STOPPABLE = ("solve", "levels", "segment", "pit", "resume", "track")
 _WITHOUT_RANKS = ("submit", "plot")
 
 

@@ -4,7 +4,7 @@ import argparse
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +124,22 @@ def add_reading(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     ]
 
 
+def add_stopping(add: Callable[..., argparse.Action]) -> list[argparse.Action]:
+    """With the partition, these are the options of any run."""
+    return [
+        add("--partition", metavar="HOW", help=f"{', '.join(PARTITIONERS)} or a file (default: auto)"),
+        add("--max-steps", type=count, metavar="K", help="stop after K steps of the whole run"),
+        add("--time-limit", type=duration, metavar="T", help="stop after this long: 0.5s, 10m, 1:30:00"),
+        add("--checkpoint", metavar="FILE", help="default: a new file beside the result, written on a stop"),
+        add("--checkpoint-every", type=duration, metavar="T", help="also write it on this timer"),
+    ]
+
+
+def add_weights(parser: argparse.ArgumentParser) -> list[argparse.Action]:
+    forms = "for levels: ID,WEIGHT a line, or a weight for every vertex, as text or .npy (default: all 1)"
+    return [parser.add_argument("--weights", type=os.path.abspath, metavar="FILE", help=forms)]
+
+
 def add_solving(parser: argparse.ArgumentParser, of_model: bool = False) -> list[argparse.Action]:
     """A scan or a mine has an output of its own, and needs a flow only for a result."""
     add = parser.add_argument_group("solving").add_argument
@@ -144,11 +160,7 @@ def add_solving(parser: argparse.ArgumentParser, of_model: bool = False) -> list
             default=None,
             help="of all minimum cuts, the one with the largest source side",
         ),
-        add("--partition", metavar="HOW", help=f"{', '.join(PARTITIONERS)} or a file (default: auto)"),
-        add("--max-steps", type=count, metavar="K", help="stop after K steps of the whole run"),
-        add("--time-limit", type=duration, metavar="T", help="stop after this long: 0.5s, 10m, 1:30:00"),
-        add("--checkpoint", metavar="FILE", help="default: a new file beside the result, written on a stop"),
-        add("--checkpoint-every", type=duration, metavar="T", help="also write it on this timer"),
+        *add_stopping(add),
     ]
     if of_model:
         return shared
@@ -162,19 +174,23 @@ def add_solving(parser: argparse.ArgumentParser, of_model: bool = False) -> list
     ]
 
 
-def add_running(parser: argparse.ArgumentParser, *, starts: bool, of_model: bool = False) -> None:
-    add_ranks(parser)
+def add_showing(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def add_restarting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--resume", action="store_true", help="go on from --checkpoint if it is unfinished")
+    add("--overwrite", action="store_true", help="replace an unfinished run's checkpoint")
+
+
+def add_running(parser: argparse.ArgumentParser, *, starts: bool, of_model: bool = False) -> None:
+    add_ranks(parser)
+    add_showing(parser)
     add_solving(parser, of_model)
     if starts:
-        existing = parser.add_mutually_exclusive_group()
-        existing.add_argument(
-            "--resume", action="store_true", help="go on from --checkpoint if it is unfinished"
-        )
-        existing.add_argument(
-            "--overwrite", action="store_true", help="replace an unfinished run's checkpoint"
-        )
+        add_restarting(parser)
     if starts and not of_model:
         add_reading(parser)
 

@@ -2,6 +2,7 @@
 
 The suffix of OUTPUT picks the format (.max .graph .mtx .csv .tsv .npz .h5), and .gz, .bz2 or .xz
 compresses text. From a result, .sol is a DIMACS solution, and .csv or .tsv the flow or the cut.
+From levels, they are a table of the vertices, or of the breakpoints.
 
 examples:
   mpiflow convert network.max network.csv.gz
@@ -15,13 +16,16 @@ from mpiflow.errors import InputError
 from mpiflow.formats import WRITTEN_FORMATS
 
 _OF_RESULTS = ("solution", "flow", "cut")
+_OF_LEVELS = ("levels", "breakpoints")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     arguments.add_graph(parser, "input", "INPUT")
     parser.add_argument("output", metavar="OUTPUT")
     parser.add_argument(
-        "--to", choices=WRITTEN_FORMATS + _OF_RESULTS, help="what to write, where the suffix does not say"
+        "--to",
+        choices=WRITTEN_FORMATS + _OF_RESULTS + _OF_LEVELS,
+        help="what to write, where the suffix does not say",
     )
     parser.add_argument("--graph", metavar="FILE", help="where a result's graph is now, if it has moved")
     arguments.add_ranks(parser)
@@ -37,7 +41,13 @@ def run(args: argparse.Namespace) -> None:
 
     team, reading = Team.of(None), arguments.reading_options(args)
     check_writable(team, args.output, [args.input, args.graph])
-    if kind_of_file(team, args.input) == "result":
+    if (kind := kind_of_file(team, args.input)) == "levels":
+        if args.to not in _OF_LEVELS and (args.to or files.format_for(args.output) != "edgelist"):
+            raise InputError(
+                f"{args.input} holds levels, which convert to a .csv or .tsv of: {', '.join(_OF_LEVELS)}"
+            )
+        export.export_levels(team, args.input, args.to or "levels", args.output)
+    elif kind == "result":
         what = args.to or ("flow" if files.format_for(args.output) == "edgelist" else "solution")
         if what not in _OF_RESULTS:
             raise InputError(f"{args.input} is a result, which converts to: {', '.join(_OF_RESULTS)}")

@@ -45,6 +45,8 @@ def size(num_bytes: float) -> str:
 
 
 def _line(progress: "Progress") -> str:
+    if progress.phase == "levels":
+        return f"levels     step {progress.steps}  {progress.lower_bound} of {progress.upper_bound} vertices settled"
     return (
         f"{progress.phase:<9}  step {progress.steps}  "
         f"{progress.lower_bound} <= flow <= {progress.upper_bound}  gap {progress.gap:.1e}"
@@ -88,14 +90,14 @@ def outcome(result: "Result") -> str:
     return f"maximum flow between {result.lower_bound} and {result.upper_bound} ({status})"
 
 
-def summarise(result: "Result") -> None:
+def summarise(result: "Result", headline: str | None = None) -> None:
     phases = ", ".join(
         f"{name} {seconds:.2f}"
         for name, seconds in result.seconds.items()
         if name != "total" and seconds >= 0.005
     )
     memory = size(result.peak_rank_bytes)
-    say(outcome(result))
+    say(headline or outcome(result))
     ranks = (
         f"{result.finisher_ranks} of " * (result.finisher_ranks < result.ranks) + f"{result.ranks} rank(s)"
     )

@@ -3,13 +3,15 @@
 import argparse
 import math
 import os
+import re
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 from mpiflow.cli import arguments
 
 _PATHS = ("target", "seeds", "precedence")
-_LISTS: dict[str, Callable[[str], Any]] = {"block_size": float, "shape": int, "columns": str}
+_LISTS: dict[str, Callable[[str], Any]] = {"block_size": float, "shape": int, "columns": str, "factors": str}
 
 
 def _three(number: Callable[[str], float]) -> Callable[[str], str]:
@@ -22,6 +24,18 @@ def _three(number: Callable[[str], float]) -> Callable[[str], str]:
         return ",".join(map(repr, values))
 
     return numbers
+
+
+def _factors(text: str) -> str:
+    """Checks the text, and sorts it."""
+    words = [word.strip() for word in text.split(",")]
+    if not all(
+        re.fullmatch(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d\d?)?", word, re.ASCII) and float(word) for word in words
+    ):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of positive numbers, as in 0.5,0.75,1")
+    if len(set(map(Fraction, words))) < len(words):
+        raise argparse.ArgumentTypeError(f"{text!r} has a factor twice (the decimal mark is a point)")
+    return ",".join(sorted(words, key=Fraction))
 
 
 def add_segmenting(parser: argparse.ArgumentParser) -> list[argparse.Action]:
@@ -77,6 +91,18 @@ def add_mining(parser: argparse.ArgumentParser) -> list[argparse.Action]:
             help="of bare values: x runs fastest, then y, then z from the lowest bench",
         ),
         add("--precedence", metavar="FILE", help="MineLib's .prec, in place of a slope"),
+        add(
+            "--nested",
+            action="store_true",
+            default=None,
+            help="add the factor on the positive values beyond which each block is mined",
+        ),
+        add(
+            "--factors",
+            type=_factors,
+            metavar="F,F,...",
+            help="also number the pits at these factors, and write a table and a plot of them",
+        ),
     ]
 
 

@@ -1,7 +1,8 @@
 """Find the most profitable open pit of a block model.
 
 Reads a table of centres and values (CSV, Parquet, GSLIB), bare values, or MineLib's files. Writes the same
-rows with one more column, which is 1 for the blocks to mine.
+rows with one more column, which is 1 for the blocks to mine. With --factors, it is the number of
+the first of the nested pits that has the block.
 
 example:
   mpiflow pit blocks.csv -o pit.csv --slope 45

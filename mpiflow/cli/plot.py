@@ -1,4 +1,4 @@
-"""Draw a result's bounds and phases, a mask over its scan, or a pit.
+"""Draw a result's bounds and phases, the cuts of levels, a mask over its scan, or a pit.
 
 example:
   mpiflow plot result.h5 -o result.png
@@ -11,7 +11,7 @@ from mpiflow.cli import display
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", metavar="RESULT.h5", help="or the output of segment or pit")
+    parser.add_argument("result", metavar="RESULT.h5", help="or the output of levels, segment or pit")
     parser.add_argument("-o", "--output", metavar="PICTURE", help=".png, .svg or .pdf (default: RESULT.png)")
     parser.add_argument("--image", metavar="SCAN", help="to draw a mask over")
 

@@ -9,19 +9,24 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from mpiflow.cli import arguments, display, model_flags
-from mpiflow.errors import InputError, StoppedEarlyError
+from mpiflow.errors import InputError, StoppedEarlyError, warn
 from mpiflow.formats.files import read_graph, reading_line, streaming
+from mpiflow.formats.weights import read_weights
 from mpiflow.graph.arcs import Graph
 from mpiflow.models import origins
 from mpiflow.models.model import Model
+from mpiflow.models.nesting import by_pit_stem
 from mpiflow.parallel import signals
 from mpiflow.parallel.team import Team
+from mpiflow.parametric.job import run_levels
+from mpiflow.parametric.result import Levels
 from mpiflow.run.checkpoint import Checkpoints, previous_path
 from mpiflow.run.job import Job, reopen, run
 from mpiflow.run.options import Options
 from mpiflow.run.result import Result
 from mpiflow.run.watch import Watch, peak_bytes
 from mpiflow.storage.claim import ClaimedError, claiming
+from mpiflow.storage.publish import check_writable
 
 STOPPED = 75
 
@@ -72,6 +77,11 @@ def new_job(args: argparse.Namespace, watch: Watch, claims: ExitStack) -> Job:
         given["checkpoint"] = _claim_new_checkpoint(args, team, claims)
     options = Options(**given)
     checkpoints = Checkpoints(team, options, args.graph)
+    if getattr(args, "weights", None):
+        for written in filter(None, (options.output, options.checkpoint)):
+            check_writable(team, written, [args.weights])
+    if getattr(args, "nested", None) or getattr(args, "factors", None):
+        options.check_for_levels()
     resumes = args.resume and checkpoints.are_unfinished()
     if not resumes and not args.overwrite:
         checkpoints.refuse_unfinished()
@@ -108,6 +118,44 @@ def execute(args: argparse.Namespace, make_job: MakeJob) -> int:
     return STOPPED
 
 
+def _run(args: argparse.Namespace, job: Job) -> Result:
+    graph, weights = job.graph, job.graph._model and job.graph._model.weights
+    of_levels = args.verb == "levels" or weights is not None
+    if job.snapshot and job.snapshot.is_of_levels != of_levels:
+        if args.verb != "resume":
+            found = "the levels" if job.snapshot.is_of_levels else "a single cut"
+            raise InputError(f"{job.options.checkpoint} is the checkpoint of a run for {found}")
+        of_levels = job.snapshot.is_of_levels
+    if not of_levels:
+        return run(job, use_up_graph=True)
+    if getattr(args, "weights", None):
+        with job.watch.timing("read"):
+            weights = read_weights(args.weights, graph)
+    return run_levels(job, 1 if weights is None and args.verb == "levels" else weights)
+
+
+def _outcome_of_levels(team: Team, found: Levels) -> str:
+    if found.status == "stopped":
+        return f"{found.history[-1].lower_bound} of {found.history[-1].upper_bound} vertices have their level"
+    count = team.sum(len(found.breakpoints["level"].compress(found.breakpoints["denominator"])))
+    rounding = (
+        f"; capacities rounded to multiples of {1 / found.scale:.3g}, weights of {1 / found.weight_scale:.3g}"
+    )
+    return f"{count} finite level(s) (optimal)" + rounding * (not found.exact)
+
+
+def _draw_pits(team: Team, target: str) -> None:
+    """The pits are written already, so a picture that cannot be drawn fails nothing."""
+    from mpiflow.inspection.model_pictures import plot_any
+
+    stem = by_pit_stem(target)
+    try:
+        if team.rank == 0:
+            plot_any(f"{stem}.csv", None, f"{stem}.png")
+    except InputError as error:
+        warn(team, f"{error}; `mpiflow plot` can draw {stem}.csv later")
+
+
 def _execute(args: argparse.Namespace, team: Team, make_job: Callable[[Watch], Job]) -> int:
     team.early_stop = signals.stop_requested
     with display.progress_display(args.quiet or args.verb == "track") as progress, streaming():
@@ -115,13 +163,17 @@ def _execute(args: argparse.Namespace, team: Team, make_job: Callable[[Watch], J
         if job.graph._reading and not args.quiet:
             display.say(f"read as {reading_line(job.graph._reading)}")
         tracking = args.verb == "track" or bool(job.snapshot and "tracking" in job.snapshot.facts)
-        result = None if tracking else run(job, use_up_graph=True)
+        result = None if tracking else _run(args, job)
     if result:
         model = job.graph._model or Model()
         if not args.quiet or not args.json:
-            display.summarise(result)
+            display.summarise(
+                result, _outcome_of_levels(team, result) if isinstance(result, Levels) else None
+            )
             if model.summary:
                 display.say(model.summary)
+        if "pits" in model.facts:
+            _draw_pits(team, job.graph.origin["settings"]["target"])
         if args.json:
             display.show_facts({**result.summary(), **model.facts, "input": job.graph._reading}, as_json=True)
     if result.status != "stopped" if result else _track(args, job):

@@ -1,7 +1,7 @@
 """Submit a SLURM job that checkpoints before its time limit, requeues itself and resumes.
 
-Submitting the same command again continues an unfinished run. With `segment` or `pit` before the
-file, the job runs that verb: -o is then its mask or pit, and --result the usual result.
+Submitting the same command again continues an unfinished run. With `levels`, `segment` or `pit` before
+the file, the job runs that verb. For the last two, -o is the mask or the pit, and --result the usual result.
 
 examples:
   mpiflow submit pit blocks.csv -o pit.csv --slope 45 --nodes 2 --dry-run
@@ -23,6 +23,7 @@ from mpiflow.errors import InputError, MpiflowError
 from mpiflow.run.options import Options
 
 _SECONDS_BETWEEN_CHECKPOINTS = 900.0
+_OF_MODELS = ("segment", "pit")
 
 
 def _job_time(text: str) -> float:
@@ -139,36 +140,45 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.set_defaults(
         passed_on=arguments.add_solving(parser) + arguments.add_reading(parser),
-        of_models={"segment": model_flags.add_segmenting(parser), "pit": model_flags.add_mining(parser)},
+        of_verbs={
+            "levels": arguments.add_weights(parser),
+            "segment": model_flags.add_segmenting(parser),
+            "pit": model_flags.add_mining(parser),
+        },
     )
 
 
 def _verb_of(args: argparse.Namespace) -> str:
     """Takes it off the names. A file of the same name stays a shard."""
     first, *others = arguments.names_of(args.graph)
-    verb = first if others and first in args.of_models and not os.path.isfile(first) else "solve"
+    verb = first if others and first in args.of_verbs and not os.path.isfile(first) else "solve"
     if verb != "solve":
         args.graph = others if others[1:] else others[0]
-        if not args.output:
-            raise InputError(f"`submit {verb}` needs -o, for its {'mask' if verb == 'segment' else 'pit'}")
-    elif args.result:
+    if verb in _OF_MODELS and not args.output:
+        raise InputError(f"`submit {verb}` needs -o, for its {'mask' if verb == 'segment' else 'pit'}")
+    if verb not in _OF_MODELS and args.result:
         raise InputError(
             "--result belongs to `submit segment` and `submit pit`: name a graph's result with -o"
         )
-    for other, actions in args.of_models.items():
+    for other, actions in args.of_verbs.items():
         if other != verb and (words := arguments.repeated(args, actions)):
             raise InputError(f"{words[0].partition('=')[0]} belongs to `mpiflow submit {other} FILE`")
     return verb
 
 
-def _size_of_model(verb: str, command: list[str], ranks: int) -> tuple[int, int, int]:
-    """Refuses now what the job would refuse."""
-    from mpiflow.models.origins import module_of
-
-    importlib.import_module(f"{__package__}.{verb}").configure(parser := argparse.ArgumentParser())
+def _as_parsed(command: list[str]) -> argparse.Namespace:
+    """Refuses now the flags that the job would refuse."""
+    importlib.import_module(f"{__package__}.{command[0]}").configure(parser := argparse.ArgumentParser())
     own, foreign = parser.parse_known_args(command[1:])
     if foreign:
-        raise InputError(f"`{verb}` does not take {foreign[0].partition('=')[0]}")
+        raise InputError(f"`{command[0]}` does not take {foreign[0].partition('=')[0]}")
+    return own
+
+
+def _size_of_model(verb: str, own: argparse.Namespace, ranks: int) -> tuple[int, int, int]:
+    """Refuses now the files that the job would refuse."""
+    from mpiflow.models.origins import module_of
+
     settings = model_flags.settings_of(verb, own)
     cells, offsets = module_of(verb).size_of(own.graph, settings, ranks, [own.output, own.checkpoint])
     return cells, 0, offsets
@@ -176,12 +186,16 @@ def _size_of_model(verb: str, command: list[str], ranks: int) -> tuple[int, int,
 
 def run(args: argparse.Namespace) -> None:
     from mpiflow.formats.sizes import peek_size
+    from mpiflow.graph.checks import LEVELS_TO_A_CUT
     from mpiflow.parallel.team import Team
     from mpiflow.run.checkpoint import Checkpoints
     from mpiflow.text.shards import find_shards, is_there
 
     verb = _verb_of(args)
-    args.output = os.path.abspath(args.output or f"{Path(arguments.stem_of(args.graph)).stem}.result.h5")
+    args.output = os.path.abspath(
+        args.output
+        or f"{Path(arguments.stem_of(args.graph)).stem}.{'levels' if verb == 'levels' else 'result'}.h5"
+    )
     args.checkpoint = os.path.abspath(args.checkpoint or f"{os.path.splitext(args.output)[0]}.checkpoint.h5")
     args.checkpoint_every = (
         _SECONDS_BETWEEN_CHECKPOINTS if args.checkpoint_every is None else args.checkpoint_every
@@ -192,7 +206,7 @@ def run(args: argparse.Namespace) -> None:
         verb,
         *graph,
         "--resume",
-        *arguments.repeated(args, args.passed_on + args.of_models.get(verb, [])),
+        *arguments.repeated(args, args.passed_on + args.of_verbs.get(verb, [])),
     ]
     command += [f"--result={os.path.abspath(args.result)}"] if args.result else []
     # A run that has reached --max-steps would only stop again.
@@ -204,11 +218,20 @@ def run(args: argparse.Namespace) -> None:
 
     write(job)  # refuses what a script cannot hold, before any file is looked at
     has_many_files = job.option("array") and any("%a" in word for word in command)
-    if verb != "solve":
-        is_known = not has_many_files and (not args.dry_run or is_there(args.graph))
-        size = _size_of_model(verb, command, args.nodes * args.ntasks_per_node) if is_known else None
-        return hand_in(args, job, size, write)
-    if not args.dry_run and not has_many_files:
-        find_shards(Team(), args.graph)
-        Checkpoints(Team(), options, args.graph)
-    hand_in(args, job, peek_size(args.graph), write)
+    own = _as_parsed(command)
+    size: tuple[int, ...] | None = None
+    of_levels = verb == "levels" or args.nested or args.factors
+    if of_levels:
+        options.check_for_levels()
+    if verb not in _OF_MODELS:
+        if not args.dry_run and not has_many_files:
+            find_shards(Team(), args.graph)
+            Checkpoints(Team(), options, args.graph)
+            if args.weights:
+                find_shards(Team(), args.weights)
+        size = peek_size(args.graph)
+    elif not has_many_files and (not args.dry_run or is_there(args.graph)):
+        size = _size_of_model(verb, own, args.nodes * args.ntasks_per_node)
+    if size and of_levels:
+        size = (LEVELS_TO_A_CUT * size[0], LEVELS_TO_A_CUT * size[1], *size[2:])
+    hand_in(args, job, size, write)

@@ -1,7 +1,8 @@
 """Check a result against its graph, with no code of the solvers.
 
-Checks capacities, conservation, and the flow's value against the cut's capacity. The graph is read as
-the run read it, unless flags say otherwise. Exit status: 0 the result holds, 1 it does not.
+Checks capacities, conservation, and the flow's value against the cut's capacity; or that all levels
+are right. The graph is read as the run read it, unless flags say otherwise.
+Exit status: 0 the result holds, 1 it does not.
 
 example:
   mpiflow verify network.max result.h5
@@ -22,10 +23,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from mpiflow.inspection.export import graph_of_result
     from mpiflow.inspection.verify import VerificationError, verify
+    from mpiflow.inspection.verify_levels import verify_levels
+    from mpiflow.storage.hdf5 import kind_of_file
     from mpiflow.text.shards import name_of
 
     graph = graph_of_result(args.result, args.graph, arguments.reading_options(args))
+    check = verify_levels if kind_of_file(graph.team, args.result) == "levels" else verify
     try:
-        display.say(f"verified: {verify(graph, args.result)}")
+        display.say(f"verified: {check(graph, args.result)}")
     except VerificationError as fault:
         raise VerificationError(f"{args.result} does not hold for {name_of(args.graph)}: {fault}") from None

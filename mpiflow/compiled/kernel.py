@@ -171,12 +171,13 @@ def inlined(function: Function) -> Function:
 
 def by_type(**versions: Callable[..., Any]) -> Callable[[Function], Function]:
     """Make a helper of a stub. Its first argument is a named tuple, whose class picks one of the
-    `versions`."""
+    `versions`. A class without one of its own takes that of the class which it is `like`."""
 
     def decorate(stub: Function) -> Function:
         @functools.wraps(stub)
         def choose(*arguments: Any) -> Any:
-            return versions[arguments[0].instance_class.__name__]
+            kind = arguments[0].instance_class
+            return versions.get(kind.__name__) or versions[kind.like]
 
         overload(stub, jit_options=cast(Any, {"_nrt": False, "forceinline": True}), strict=False)(choose)
         return stub

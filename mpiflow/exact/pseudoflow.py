@@ -55,7 +55,7 @@ def _at(stored: Int) -> Int:
 
 
 @inlined
-def _enqueue(region: Region, forest: Forest, root: Int) -> None:
+def enqueue(region: Region, forest: Forest, root: Int) -> None:
     label = region.label[root]
     if label == UNREACHED:
         return
@@ -116,7 +116,7 @@ def _carry(region: Region, forest: Forest, vertex: Int, amount: Int) -> tuple[in
             region.excess[vertex] = region.sign * (amount - most)
             amount = most
             _detach(node, vertex)
-            _enqueue(region, forest, vertex)
+            enqueue(region, forest, vertex)
         send(region.links, vertex, half, region.flip, amount)
         touch(region, parent)
         vertex = parent
@@ -129,7 +129,7 @@ def _deposit(region: Region, forest: Forest, root: Int, amount: Int) -> None:
     before = load(region, root)
     region.excess[root] += region.sign * amount
     if before <= 0 < before + amount:
-        _enqueue(region, forest, root)
+        enqueue(region, forest, root)
 
 
 @inlined
@@ -189,7 +189,7 @@ def _process(region: Region, forest: Forest, root: Int) -> int:
             set_label(region, vertex, level + 1)
             node[vertex].scanned = 0
             if vertex == root:
-                _enqueue(region, forest, root)
+                enqueue(region, forest, root)
                 return work
             vertex = _at(node[vertex].parent)
             child = node[vertex].unvisited
@@ -253,14 +253,13 @@ def _look_further(region: Region, node: Nodes, following: Int) -> None:
         prefetch(node, neighbour(region.links, following, k))
 
 
-@kernel
-def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> int:
-    """Take in labels and load from the other ranks, then process roots. Returns the work done.
+@inlined
+def process_roots(region: Region, forest: Forest, budget: int) -> int:
+    """Returns the work done.
 
     A root above a gap in the labels has no way down on this rank. Alone, the rank abandons it; with
     neighbours, the root waits for the next labelling, which may find it a way through them.
     """
-    _take_in(region, forest, messages)
     work = 0
     while region.tally[TOP] >= 0 and work < budget:
         level = region.tally[TOP]
@@ -282,6 +281,13 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
         elif level + 2 < len(region.census) and (not len(forest.ceiling) or level <= forest.ceiling[root]):
             work += _process(region, forest, root)
     return work
+
+
+@kernel
+def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> int:
+    """Take in labels and load from the other ranks, then process roots. Returns the work done."""
+    _take_in(region, forest, messages)
+    return process_roots(region, forest, budget)
 
 
 @kernel
@@ -329,7 +335,7 @@ def replant(region: Region, forest: Forest, changed: Array, everywhere: bool, is
             child = sibling
         if (load(region, vertex) > 0) & (region.label[vertex] != UNREACHED):
             touch(region, vertex)
-            _enqueue(region, forest, vertex)
+            enqueue(region, forest, vertex)
 
 
 @kernel

@@ -20,6 +20,7 @@ from mpiflow.partition.ownership import Ownership
 # Capacities from here up probably stand in for infinity. A wrong guess costs time, never accuracy.
 _HUGE = 2**53
 _RELATIVE_ERROR = Fraction(1, 10**10)
+UNBOUNDED = "the flow is unbounded: arcs of infinite capacity lead from source to sink"
 
 
 def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
@@ -42,7 +43,7 @@ def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
         if not starts_and_ends or not _has_path(graph, ownership, threshold):
             break
     else:
-        raise UnboundedFlowError("the flow is unbounded: arcs of infinite capacity lead from source to sink")
+        raise UnboundedFlowError(UNBOUNDED)
     own, widest = Fraction(), 0
     for piece, count in graph._capacities():
         ordinary = piece if largest < threshold else piece[piece < threshold]

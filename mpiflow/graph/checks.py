@@ -21,6 +21,7 @@ BYTES_A_VERTEX = 95
 BYTES_AN_ARC = 30
 _BYTES_A_CELL, _BYTES_A_LINK_OF_A_LATTICE = 90, 7
 IDLE_RANK_BYTES = 175 * 2**20
+LEVELS_TO_A_CUT = 3  # the most memory that all levels take, over that of one cut
 _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?|inf|infinity)", re.I | re.ASCII)
 
 

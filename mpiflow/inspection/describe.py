@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiflow.formats.files import read_graph, streaming
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.checks import estimated_bytes
+from mpiflow.graph.checks import LEVELS_TO_A_CUT, estimated_bytes
 from mpiflow.graph.ids import id_text
 from mpiflow.inspection.estimate import estimate
 from mpiflow.parallel.team import Team
@@ -32,21 +32,26 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
         if kind == "partition":
             names = ("method", "parts", "links", "cut_links", "imbalance")
             return facts | {name: np.asarray(file.attrs[name]).item() for name in names}
-        if kind == "result":
+        if kind in ("result", "levels"):
             facts |= {name: value for name, value in result_file.scalars(file).items() if name != "seconds"}
             facts |= {"graph": json.loads(file.attrs["graph_origin"]).get("path"), "has_flow": "flow" in file}
             facts |= (
                 {"input": reading_of} if (reading_of := json.loads(file.attrs.get("input", "{}"))) else {}
             )
-            facts |= {"vertices": len(file["vertex_id"]), "cut_arcs": len(file["cut_arcs"])}
+            facts["vertices"] = len(file["vertex_id"])
+            if kind == "levels":
+                scales = {name: file.attrs[name].item() for name in ("scale", "weight_scale", "exact")}
+                return facts | scales | {"breakpoints": len(file["breakpoints/level"])}
+            facts["cut_arcs"] = len(file["cut_arcs"])
             return facts | ({"epochs": len(file["series/epoch"])} if "series" in file else {})
     snapshot, _ = read_checkpoint(team, path)
     stored = snapshot.facts
     facts |= {name: stored[name] for name in ("finished", "phase", "steps", "ranks", "seconds")}
     facts |= {"method": stored["options"]["method"], "graph": stored["graph_origin"].get("path")}
     facts |= {"epoch": stored["series"]["epoch"]} if "series" in stored else {}
-    num_vertices, num_arcs = (team.sum(len(snapshot.arrays[name])) for name in ("source_side", "flow"))
-    in_all = estimated_bytes(num_vertices, num_arcs, ranks)
+    by_vertex, times = ("weight", LEVELS_TO_A_CUT) if snapshot.is_of_levels else ("source_side", 1)
+    num_vertices, num_arcs = (team.sum(len(snapshot.arrays[name])) for name in (by_vertex, "flow"))
+    in_all = estimated_bytes(times * num_vertices, times * num_arcs, ranks)
     return facts | _sizes(num_vertices, num_arcs, in_all, in_all // ranks)
 
 

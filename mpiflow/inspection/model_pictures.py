@@ -2,18 +2,20 @@
 
 import json
 import os
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.inspection.plotting import new_figure, plot_result, save_figure
+from mpiflow.inspection.plotting import draw_by_pit, draw_levels, new_figure, plot_result, save_figure
 from mpiflow.models import pits
 from mpiflow.models.block_grid import Frame
 from mpiflow.models.blocks import Settings
 from mpiflow.models.images import Choice, Image, read_image
 from mpiflow.models.model import by
+from mpiflow.models.nesting import BY_PIT
 from mpiflow.models.stores import format_of
 from mpiflow.parallel.team import Team
 from mpiflow.run.result_file import read_result
@@ -102,21 +104,29 @@ def _of_pit_table(path: str) -> Any:
             f"{error}; `plot` takes a result, a mask, or a pit whose rows have centres"
         ) from None
     frame, cell = pits.frame_of(rows, settings)
-    mined = pits.mine_on_grid(rows, frame, cell, "").worth().reshape(frame.shape[::-1]) > 0
+    mined = pits.mine_on_grid(rows, frame, cell, settings).worth().reshape(frame.shape[::-1]) > 0
     return _draw_pit(f"{_title(path)}: {np.count_nonzero(mined):,} blocks", mined, frame)
+
+
+def _is_by_pit(path: str) -> bool:
+    with suppress(OSError), open(path, "rb") as file:
+        return file.readline(256).strip() == ",".join(BY_PIT).encode()
+    return False
 
 
 def plot_any(path: str, image: str | None, picture: str) -> None:
     name = format_of(path)
     if name == "hdf5":
         with reading(Team(), path, None) as file:
-            name = name if file.attrs.get("kind") == "mask" else "result"
-    if name == "result":
+            name = {"mask": name, "levels": "levels"}.get(str(file.attrs.get("kind")), "result")
+    if name == "levels":
+        figure = draw_levels(_title(path), path)
+    elif name == "result":
         if not (figure := _of_result(path, image)):
             return plot_result(path, picture)
     elif name:
         mask, scan = _whole(path, Choice()), _whole(image, Choice()) if image else None
         figure = _draw_mask(_title(image or path), mask.pixels != 0, scan, (scan or mask).spacing)
     else:
-        figure = _of_pit_table(path)
+        figure = draw_by_pit(_title(path), path) if _is_by_pit(path) else _of_pit_table(path)
     save_figure(figure, picture)

@@ -73,3 +73,38 @@ def plot_result(path: FilePath, picture: FilePath) -> None:
     phases.barh(list(seconds)[::-1], list(seconds.values())[::-1])
     phases.set(xlabel="seconds", title="Time by phase")
     save_figure(figure, picture)
+
+
+def draw_levels(title: str, path: FilePath) -> Any:
+    """Between two breakpoints, the source side is the set of the higher one."""
+    with reading(Team(), path, "levels") as file:
+        level, *columns = (file["breakpoints"][name][:] for name in ("level", "cut", "size"))
+    finite = level[np.isfinite(level)]
+    high, low = (finite[0], finite[-1]) if len(finite) else (0, 0)
+    margin = (high - low) / 20 or 1
+    edges = np.append(np.minimum(level, high + margin), low - margin)
+    figure, panels = new_figure(2, f"{title}: {len(finite):,} finite level(s)")
+    names = (("capacity", "Cut"), ("vertices", "Source side"))
+    for panel, column, (unit, name) in zip(panels, columns, names, strict=True):
+        panel.step(edges[: 2 * len(column)], np.append(column, column[-1:]), where="post")
+        panel.set(xlabel="λ", ylabel=unit, title=name)
+    return figure
+
+
+def draw_by_pit(title: str, path: FilePath) -> Any:
+    try:
+        table = np.genfromtxt(path, delimiter=",", names=True, ndmin=1)
+    except ValueError as error:
+        raise InputError(f"{path}: not a pit-by-pit table: {error}") from None
+    figure, (blocks, worth) = new_figure(2, title)
+    blocks.bar(table["pit"], table["ore"], label="ore")
+    blocks.bar(table["pit"], table["waste"], bottom=table["ore"], label="waste", color="0.7")
+    blocks.plot(table["pit"], table["blocks"], "k.-", label="all blocks", linewidth=0.8, markersize=3)
+    blocks.set(xlabel="pit", ylabel="blocks", title="Size")
+    blocks.xaxis.get_major_locator().set_params(integer=True)
+    worth.plot(table["factor"], table["value"], ".-", label="as given")
+    worth.plot(table["factor"], table["value_at_factor"], "--", label="at the factor")
+    worth.set(xlabel="factor", ylabel="value", title="Value")
+    blocks.legend()
+    worth.legend()
+    return figure

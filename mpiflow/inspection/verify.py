@@ -23,19 +23,24 @@ class VerificationError(MpiflowError):
     """The result does not hold for the graph."""
 
 
+def require_same_graph(graph: Graph, fingerprint: str, file: Any, lengths: dict[str, int]) -> None:
+    """Not collective. `lengths` are those of some datasets of the open file."""
+    if file.attrs["graph_fingerprint"] != fingerprint:
+        raise VerificationError("it is the result of another graph, or of other terminals")
+    for name, length in (lengths | {"vertex_id": graph.num_vertices}).items():
+        if name in file and file[name].shape != (length,):
+            raise VerificationError(f"its {name} has the shape {file[name].shape}, not {length} entries")
+    if not np.array_equal(file["vertex_id"][graph.team.share(graph.num_vertices)], graph.vertex_id):
+        raise VerificationError("its vertex ids are not the graph's")
+
+
 def verify(graph: Graph, path: FilePath) -> str:
     """Returns what the result proves; raises VerificationError with its first fault."""
     team, fingerprint = graph.team, graph.fingerprint()
     arcs, vertices = slice(graph.first_arc, graph.first_arc + graph._own_arcs), team.share(graph.num_vertices)
     with reading(team, path, "result") as file:
-        if file.attrs["graph_fingerprint"] != fingerprint:
-            raise VerificationError("it is the result of another graph, or of other terminals")
-        lengths = {"flow": graph.num_arcs, "source_side": graph.num_vertices, "vertex_id": graph.num_vertices}
-        for name, length in lengths.items():
-            if name in file and file[name].shape != (length,):
-                raise VerificationError(f"its {name} has the shape {file[name].shape}, not {length} entries")
-        if not np.array_equal(file["vertex_id"][vertices], graph.vertex_id):
-            raise VerificationError("its vertex ids are not the graph's")
+        lengths = {"flow": graph.num_arcs, "source_side": graph.num_vertices}
+        require_same_graph(graph, fingerprint, file, lengths)
         claims = {
             name: np.asarray(file.attrs[name]).item()
             for name in ("status", "value", "lower_bound", "upper_bound")
@@ -81,17 +86,12 @@ def _exact_sum(values: Array) -> Fraction:
     return Fraction((int((wide >> 32).sum()) << 32) + int((wide & 0xFFFFFFFF).sum()))
 
 
-class _Check:
-    def __init__(self, graph: Graph, side: Array, claims: dict[str, Any]) -> None:
-        self.graph, self.team, self.side, self.claims = graph, graph.team, side, claims
+class Checker:
+    """Raises the first fault on all ranks."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.team = graph, graph.team
         self.first_vertex = int(graph.vertex_offsets[self.team.rank])
-        self.slack = 0.0 if isinstance(claims["value"], int) else _TOLERANCE
-        # The places of the sources, and of the sinks, that leave some of their amount.
-        self._spare: list[list[int]] = []
-        self.require(
-            claims["lower_bound"] <= claims["value"] <= claims["upper_bound"],
-            "its value is not between its bounds",
-        )
 
     def require(self, holds: Any, fault: str) -> None:
         with self.team.agreement():
@@ -102,11 +102,24 @@ class _Check:
         vertex = "" if holds.all() else id_text(self.graph.vertex_id[np.argmin(holds)])
         self.require(holds.all(), fault.format(vertex))
 
+    def among(self, group: Array) -> Array:
+        return np.isin(self.first_vertex + np.arange(len(self.graph.vertex_id)), group)
+
+
+class _Check(Checker):
+    def __init__(self, graph: Graph, side: Array, claims: dict[str, Any]) -> None:
+        super().__init__(graph)
+        self.side, self.claims = side, claims
+        self.slack = 0.0 if isinstance(claims["value"], int) else _TOLERANCE
+        # The places of the sources, and of the sinks, that leave some of their amount.
+        self._spare: list[list[int]] = []
+        self.require(
+            claims["lower_bound"] <= claims["value"] <= claims["upper_bound"],
+            "its value is not between its bounds",
+        )
+
     def total(self, values: Array) -> Fraction:
         return sum(self.team.gather(_exact_sum(values)), Fraction())
-
-    def among(self, group: Array) -> Array:
-        return np.isin(self.first_vertex + np.arange(len(self.side)), group)
 
     def amounts(self, kind: int) -> tuple[Array, list[Fraction]]:
         """This rank's sources (0) or sinks (1) that have an amount, as places in its share, and the

@@ -1,4 +1,4 @@
-"""`solve` and `resume`: the library's way into a run."""
+"""`solve`, `levels` and `resume`: the library's way into a run."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,9 @@ from mpiflow.balancing.noise import Noise
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.team import Team
+from mpiflow.parametric.job import run_levels
+from mpiflow.parametric.result import Levels, read_levels
+from mpiflow.run import result_file
 from mpiflow.run.checkpoint import Checkpoints
 from mpiflow.run.job import Job, reopen, run
 from mpiflow.run.options import Options
@@ -14,6 +17,7 @@ from mpiflow.run.result import Progress, Result
 from mpiflow.run.watch import Watch
 from mpiflow.storage import FilePath
 from mpiflow.storage.claim import claiming
+from mpiflow.storage.hdf5 import kind_of_file
 
 
 def solve(
@@ -57,9 +61,44 @@ def solve(
         largest,
     )
     with claiming(graph.team, checkpoint):
-        checkpoints = Checkpoints(graph.team, options, graph.origin.get("path"))
-        checkpoints.refuse_unfinished()
-        return run(Job(graph, options, Watch(graph.team, progress, stop), checkpoints))
+        return run(_new_job(graph, options, Watch(graph.team, progress, stop)))
+
+
+def levels(
+    graph: Graph,
+    weights: Any = None,
+    *,
+    partition: FilePath = "auto",
+    output: FilePath | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float | None = None,
+    max_steps: int | None = None,
+    time_limit: float | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    stop: Callable[[], bool] | None = None,
+) -> Levels:
+    """Collective. Each vertex's level, as an exact fraction: the λ from which on it is no longer on the smallest
+    source side, when every supply is lowered by λ times the vertex's weight.
+
+    `weights` is a number (by default 1), an array over all vertices, or each rank's slice of that or slab of a
+    grid. The other arguments are those of `solve`.
+    """
+    options = Options(
+        partition=partition,
+        output=output,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        max_steps=max_steps,
+        time_limit=time_limit,
+    )
+    with claiming(graph.team, checkpoint):
+        return run_levels(_new_job(graph, options, Watch(graph.team, progress, stop)), weights)
+
+
+def _new_job(graph: Graph, options: Options, watch: Watch) -> Job:
+    checkpoints = Checkpoints(graph.team, options, graph.origin.get("path"))
+    checkpoints.refuse_unfinished()
+    return Job(graph, options, watch, checkpoints)
 
 
 def resume(
@@ -81,4 +120,12 @@ def resume(
         job = reopen(watch, path, graph, options)
         if job.snapshot and "tracking" in job.snapshot.facts:
             raise InputError(f"{path} is the checkpoint of a tracking run: use Tracker.resume")
-        return run(job)
+        return run_levels(job) if job.snapshot and job.snapshot.is_of_levels else run(job)
+
+
+def read_result(path: FilePath, *, comm: Any = None) -> Result:
+    """Collective. What `solve` or `levels` wrote. Each rank gets an even share of the arcs, of the vertices, and
+    of a grid's layers."""
+    team = Team.of(comm)
+    is_of_levels = kind_of_file(team, path) == "levels"
+    return read_levels(team, path) if is_of_levels else result_file.read_result(path, comm=team)

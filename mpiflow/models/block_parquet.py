@@ -12,7 +12,7 @@ from mpiflow.formats import parquet
 from mpiflow.formats.writing import delimiter_for, write_text
 from mpiflow.graph.cells import RowError, numbers_in, values_of
 from mpiflow.models.block_text import as_cell
-from mpiflow.models.blocks import Rows, Settings, pit_name, roles_of
+from mpiflow.models.blocks import Rows, Settings, new_names, roles_of
 from mpiflow.parallel.route import collect
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage.publish import publish_in_order
@@ -32,32 +32,34 @@ def _numbers(column: Any, name: str) -> Array:
     return values
 
 
-def _write_parquet(team: Team, path: str, shards: list[Shard], name: str, mined: Array) -> None:
+def _write_parquet(team: Team, path: str, shards: list[Shard], added: dict[str, Array]) -> None:
     """One file has one writer, so rank 0 copies the rows."""
-    mined, written, done, writer = collect(team, mined), io.BytesIO(), 0, None
+    added = {name: collect(team, column) for name, column in added.items()}
+    written, done, writer = io.BytesIO(), 0, None
     with team.agreement():
         for shard in shards if team.rank == 0 else ():
             with parquet.opened(shard.path) as file:
-                arrow, library = (optional(one, path, "Parquet") for one in ("pyarrow", "pyarrow.parquet"))
-                writer = writer or library.ParquetWriter(
-                    written, file.schema_arrow.append(arrow.field(name, arrow.int8()))
-                )
+                library, schema = optional("pyarrow.parquet", path, "Parquet"), file.schema_arrow
+                new = optional("pyarrow", path, "Parquet").record_batch(added)
+                for field in new.schema:
+                    schema = schema.append(field)
+                writer = writer or library.ParquetWriter(written, schema)
                 for batch in file.iter_batches(CHUNK_LENGTH, use_threads=False):
-                    flags = arrow.array(mined[done : (done := done + batch.num_rows)].astype(np.int8))
-                    writer.write(
-                        batch.append_column(name, flags).select(writer.schema.names).cast(writer.schema)
-                    )
+                    for name in added:
+                        batch = batch.append_column(name, new[name].slice(done, batch.num_rows))
+                    done += batch.num_rows
+                    writer.write(batch.select(writer.schema.names).cast(writer.schema))
         if writer:
             writer.close()
     publish_in_order(team, path, [written.getvalue()])
 
 
-def _lines(table: Any, names: list[str], mined: Array, delimiter: bytes) -> bytes:
+def _lines(table: Any, names: list[str], added: list[Array], delimiter: bytes) -> bytes:
     def cell(value: Any) -> bytes:
         text = b"" if value is None else str(value).encode()
         return text if isinstance(value, int | float) else as_cell(text.replace(b'"', b'""'), delimiter)
 
-    columns = [table[name].to_pylist() for name in names] + [mined.astype(int).tolist()]
+    columns = [table[name].to_pylist() for name in names] + [column.tolist() for column in added]
     return b"".join(delimiter.join(map(cell, row)) + b"\n" for row in zip(*columns, strict=True))
 
 
@@ -86,15 +88,21 @@ def read(team: Team, shards: list[Shard], settings: Settings) -> Rows:
         k = bisect.bisect_right(starts, row) - 1
         return f"{places[k][0]}: row {places[k][1] + row - starts[k]}"
 
-    def write(path: str, mined: Array) -> None:
+    def write(path: str, added: dict[str, Array]) -> None:
+        added = dict(zip(new_names(added, names), added.values(), strict=True))
         if path.lower().endswith(".parquet"):
-            return _write_parquet(team, path, shards, pit_name(names), mined)
+            return _write_parquet(team, path, shards, added)
         delimiter = delimiter_for(path)
-        header = delimiter.join(as_cell(name.encode(), delimiter) for name in [*names, pit_name(names)])
+        header = delimiter.join(as_cell(name.encode(), delimiter) for name in [*names, *added])
         with team.agreement():
             batches = zip(parquet.own_batches(team, shards, first, names, names), starts, strict=False)
             lines = [
-                _lines(one.table, names, mined[start : start + one.table.num_rows], delimiter)
+                _lines(
+                    one.table,
+                    names,
+                    [column[start:][: one.table.num_rows] for column in added.values()],
+                    delimiter,
+                )
                 for one, start in batches
             ]
         write_text(team, path, header.decode() + "\n", iter(lines))

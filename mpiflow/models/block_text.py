@@ -9,8 +9,9 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError, warn
 from mpiflow.formats.writing import delimiter_for, write_text
+from mpiflow.formats.writing import lines as text_lines
 from mpiflow.models import minelib
-from mpiflow.models.blocks import Roles, Rows, Settings, axes_among, pit_name, roles_of
+from mpiflow.models.blocks import Roles, Rows, Settings, axes_among, new_names, roles_of
 from mpiflow.text.delimiters import DELIMITERS, Table, split_lines, split_sample
 from mpiflow.text.fields import Block, Syntax, joining_quoted_lines, scan, shown
 from mpiflow.text.file import TextFile
@@ -37,8 +38,7 @@ def _split(text: TextFile, settings: Settings) -> Table:
     """By the delimiter that gives the most numbers. Bare values with decimal commas are not split."""
     if settings.delimiter:
         return split_sample(text.sample_lines, settings.delimiter)
-    lines = text.sample_lines[:1000]
-    tables = [split_lines(lines, one) for one in DELIMITERS]
+    tables = [split_lines(text.sample_lines[:1000], one) for one in DELIMITERS]
     counts = [
         sum(map(is_number, (one for row in list(table.rows.values())[-8:] for one in row)))
         for table in tables
@@ -148,23 +148,30 @@ def as_cell(field: bytes, delimiter: bytes) -> bytes:
     return field
 
 
-def _lines(block: Block, rows: Array, layout: _Layout, delimiter: bytes, mined: Array) -> bytes:
+def _lines(block: Block, rows: Array, layout: _Layout, delimiter: bytes, ends: list[bytes]) -> bytes:
     own = layout.delimiter.encode() if layout.delimiter else None
     if block.has_match(_NEEDS_CARE) or own != delimiter and block.contains(delimiter):
         cells: Any = ([as_cell(one, delimiter) for one in block.fields(row)] for row in rows.tolist())
     else:
         cells = (line.rstrip(b"\r\x1a").split(own)[: layout.width] for line in block.whole_lines(rows))
-    ends = (b"0\n", b"1\n")
     return b"".join(
-        delimiter.join(row) + delimiter * (layout.width + 1 - len(row)) + ends[flag]
-        for row, flag in zip(cells, mined.tolist(), strict=True)
+        delimiter.join(row) + delimiter * (layout.width + 1 - len(row)) + end
+        for row, end in zip(cells, ends, strict=True)
     )
 
 
-def _header(layout: _Layout, roles: Roles) -> list[bytes]:
+def _ends(columns: list[Array], delimiter: bytes, mark: str) -> list[bytes]:
+    """The new cells of each row, with the file's own decimal mark where that parts no cell."""
+    text = b"".join(text_lines(columns, delimiter))
+    return (text if mark.encode() == delimiter else text.replace(b".", mark.encode())).splitlines(
+        keepends=True
+    )
+
+
+def _header(layout: _Layout, roles: Roles, added: dict[str, Array]) -> list[bytes]:
     named = {k: role.encode() for role, k in (*zip("xyz", roles.axes, strict=False), ("value", roles.value))}
     names = layout.names or [named.get(k, b"column_%d" % (k + 1)) for k in range(layout.width)]
-    return [*names, *[b""] * (layout.width - len(names)), pit_name(_texts(names)).encode()]
+    return [*names, *[b""] * (layout.width - len(names)), *map(str.encode, new_names(added, _texts(names)))]
 
 
 def _syntax(text: TextFile, layout: _Layout, roles: Roles, decimal: str | None) -> Syntax:
@@ -186,16 +193,16 @@ def _read_columns(
     used = roles.used + [0] * (layout.format == "upit")
     titles = ["the value", *["the coordinate"] * len(roles.axes), *["the size"] * len(roles.sizes), "the id"]
     pieces: list[list[Array]] = [[] for _ in used]
-    lines, count = [], 0
+    numbers, count = [], 0
     with scan(text, syntax) as blocks:
         for block in blocks:
             _check_rows(block, rows := _rows_of(block, layout, roles), layout, roles, syntax)
             for column, k, title in zip(pieces, used, titles, strict=False):
                 column.append(block.numbers(rows, k, title))
-            lines.append(block.first_line + rows)
+            numbers.append(block.first_line + rows)
             count += block.num_lines
     before = layout.first_line + int(text.team.offsets(count)[text.team.rank])
-    return [joined(column, float) for column in pieces], joined(lines), before
+    return [joined(column, float) for column in pieces], joined(numbers), before
 
 
 def read(text: TextFile, settings: Settings) -> Rows:
@@ -210,20 +217,25 @@ def read(text: TextFile, settings: Settings) -> Rows:
     syntax = _syntax(text, layout, roles, settings.decimal)
     if isinstance(text, ShardedText):
         text.preamble_of = lambda shard: 0  # its header is skipped as a repeated one, and any other is no row
-    columns, lines, before = _read_columns(text, layout, roles, syntax)
+    columns, own_lines, before = _read_columns(text, layout, roles, syntax)
     for doubt in text.doubts:
         warn(text.team, doubt)
 
-    def write(path: str, mined: Array) -> None:
-        delimiter, done = delimiter_for(path, layout.delimiter), 0
-        pieces = [delimiter.join(as_cell(name, delimiter) for name in _header(layout, roles)) + b"\n"] * (
-            text.team.rank == 0
-        )
+    def write(path: str, added: dict[str, Array]) -> None:
+        # A single column has no delimiter of its own, and needs semicolons only beside decimal commas.
+        is_plain = layout.width == 1 and b"," not in text.sample
+        mark = "." if is_plain else syntax.notation.mark
+        delimiter, done = delimiter_for(path, None if is_plain else layout.delimiter), 0
+        pieces = [
+            delimiter.join(as_cell(name, delimiter) for name in _header(layout, roles, added)) + b"\n"
+        ] * (text.team.rank == 0)
         with scan(text, syntax) as blocks:
             for block in blocks:
-                if (done := done + len(own := _rows_of(block, layout, roles))) <= len(mined):
-                    pieces.append(_lines(block, own, layout, delimiter, mined[done - len(own) : done]))
-        if text.team.any(done != len(mined)):
+                if (done := done + len(own := _rows_of(block, layout, roles))) <= len(own_lines):
+                    cells = [column[done - len(own) : done] for column in added.values()]
+                    ends = _ends(cells, delimiter, mark)
+                    pieces.append(_lines(block, own, layout, delimiter, ends))
+        if text.team.any(done != len(own_lines)):
             raise InputError(f"{text.path}: the file has changed while its pit was being planned")
         write_text(text.team, path, "", iter(pieces))
 
@@ -236,7 +248,7 @@ def read(text: TextFile, settings: Settings) -> Rows:
         columns,
         roles,
         names,
-        lambda row: text.place_of_own(int(lines[row]), before),
+        lambda row: text.place_of_own(int(own_lines[row]), before),
         write,
         ids,
         layout.shape,

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -40,6 +40,8 @@ class Settings(NamedTuple):
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    nested: bool | None = None
+    factors: Sequence[str] | None = None  # as decimals, which rise
 
 
 class Roles(NamedTuple):
@@ -70,7 +72,7 @@ class Rows:
     roles: Roles
     names: list[str] | None
     place_of: Callable[[int], str]  # for messages
-    write: Callable[[str, Array], None]  # all rows to a file, with a column that says which are mined
+    write: Callable[[str, dict[str, Array]], None]  # all rows to a file, with more columns
     ids: Array | None = None  # MineLib's numbers of the blocks
     shape: Sequence[int] = field(default_factory=tuple)  # x first, if the file tells
 
@@ -80,9 +82,10 @@ class Rows:
                 raise InputError(f"{self.place_of(row := int(np.argmin(holds)))}: {fault(row)}")
 
 
-def pit_name(names: Sequence[str]) -> str:
-    """For the new column, beside any from earlier runs."""
-    return next(name for k in itertools.count(1) if (name := "pit" + f"_{k}" * (k > 1)) not in names)
+def new_names(wanted: Collection[str], names: Sequence[str]) -> list[str]:
+    """For the new columns, beside any from earlier runs."""
+    choices = ([name + f"_{k}" * (k > 1) for name in wanted] for k in itertools.count(1))
+    return next(choice for choice in choices if set(choice).isdisjoint(names))
 
 
 def _one_for_each_axis(keys: list[str], patterns: Sequence[str]) -> list[int]:

@@ -20,9 +20,16 @@ class Model:
     def __init__(self) -> None:
         self.facts: dict[str, Any] = {}  # that `--json` adds
         self.summary = ""
+        self.weights: Array | None = (
+            None  # of the vertices, if the model asks for their levels and not for a cut
+        )
 
     def deliver(self, side: Array) -> None:
         """Collective. `side` is a grid's mask, or else the source side on this rank's share."""
+        raise NotImplementedError
+
+    def deliver_levels(self, numerator: Array, denominator: Array) -> None:
+        """Collective. In place of `deliver` for a model with weights, and laid out alike."""
         raise NotImplementedError
 
     def attach(

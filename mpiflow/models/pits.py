@@ -1,6 +1,8 @@
 """From a block model to the graph whose smallest source side is its best pit. All collective."""
 
 import math
+from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,11 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats import parquet
 from mpiflow.formats.files import binary_format
+from mpiflow.formats.writing import write_text
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import Grid, even_bands, slabs_of
 from mpiflow.graph.grid_weights import Offset
-from mpiflow.models import block_grid, block_parquet, block_text, minelib
+from mpiflow.models import block_grid, block_parquet, block_text, minelib, nesting
 from mpiflow.models.block_grid import Frame
 from mpiflow.models.blocks import Rows, Settings, axes_among
 from mpiflow.models.model import Model, by, check_cells
@@ -33,9 +36,9 @@ _NOT_TEXT = (".xlsx", ".xls", ".ods", ".h5", ".hdf5", ".npy", ".npz", ".zst", ".
 class Mine(Model):
     """Rows and their cells. Rank r holds the cells from `offsets[r]` on."""
 
-    def __init__(self, rows: Rows, cell: Array, offsets: Array, target: str) -> None:
+    def __init__(self, rows: Rows, cell: Array, offsets: Array, settings: Settings) -> None:
         super().__init__()
-        team, self._rows, self._target = rows.team, rows, target
+        team, self._rows, self._settings = rows.team, rows, settings
         self.facts = {"profit": None, "blocks": None}
         self._route = Route(team, owners(offsets, cell))
         self._place = self._route.send(cell) - offsets[team.rank]
@@ -56,18 +59,46 @@ class Mine(Model):
         worth[self._place] = self._route.send(values)
         return worth
 
-    def deliver(self, side: Array) -> None:
-        team, mined = self._rows.team, self._route.reply(side.ravel()[self._place])
-        self._rows.write(self._target, mined)
-        values = self._rows.columns[0][mined]
-        if team.any(np.any(values % 1)):
-            # Fourteen digits leave out the floats' own noise.
-            profit = float(f"{math.fsum(team.gather(math.fsum(values))):.14g}")
-        else:
-            profit = sum(team.gather(sum(map(int, values.tolist()))))
-        self.facts = {"profit": profit, "blocks": team.sum(len(values))}
+    def supplies(self, shape: Sequence[int]) -> Array:
+        """The `worth`, in a shape. For nested pits the costs become weights, which λ then multiplies."""
+        worth = self.worth().reshape(shape)
+        if not self._settings.nested and not self._settings.factors:
+            return worth
+        self.weights = np.maximum(-worth, 0)
+        return np.maximum(worth, 0)
+
+    def _of_rows(self, cells: Array) -> Array:
+        return self._route.reply(cells.ravel()[self._place])
+
+    def _write(self, mined: Array, added: dict[str, Array]) -> None:
+        team, target = self._rows.team, self._settings.target
+        self._rows.write(target, {"pit": mined.astype(np.int8)} | added)
+        self.facts = {
+            "profit": nesting.total_of(team, self._rows.columns[0][mined]),
+            "blocks": team.sum(mined.sum()),
+        }
         counts = f"{self.facts['blocks']} of {team.sum(len(mined))}"
-        self.summary = f"profit {profit}, from mining {counts} blocks; wrote {self._target}"
+        self.summary = f"profit {self.facts['profit']}, from mining {counts} blocks; wrote {target}"
+
+    def deliver(self, side: Array) -> None:
+        self._write(self._of_rows(side), {})
+
+    def deliver_levels(self, numerator: Array, denominator: Array) -> None:
+        team, level = self._rows.team, (self._of_rows(numerator), self._of_rows(denominator))
+        added, factors = (
+            {"factor": nesting.least_factors(*level)},
+            list(map(Fraction, self._settings.factors or ())),
+        )
+        if factors:
+            added["pit"] = nesting.pit_numbers(*level, factors)
+        self._write(np.greater(*level), added)
+        if factors:
+            table = self.facts["pits"] = nesting.by_pit(team, added["pit"], self._rows.columns[0], factors)
+            text = "".join(
+                ",".join(map(str, row)) + "\n" for row in [nesting.BY_PIT, *(one.values() for one in table)]
+            )
+            write_text(team, path := nesting.by_pit_stem(self._settings.target) + ".csv", text, iter(()))
+            self.summary += f" and {path}"
 
 
 def looks_like_blocks(path: str) -> bool:
@@ -129,10 +160,13 @@ def _cone_of(frame: Frame, settings: Settings) -> list[Offset]:
     return cone_offsets(slopes, settings.benches or _BENCHES, frame.size[::-1], frame.shape[::-1])
 
 
-def mine_on_grid(rows: Rows, frame: Frame, cell: Array, target: str) -> Mine:
+def mine_on_grid(rows: Rows, frame: Frame, cell: Array, settings: Settings) -> Mine:
     team = rows.team
     return Mine(
-        rows, cell, slabs_of(team, even_bands(tuple(frame.shape[::-1]))) * math.prod(frame.shape[:2]), target
+        rows,
+        cell,
+        slabs_of(team, even_bands(tuple(frame.shape[::-1]))) * math.prod(frame.shape[:2]),
+        settings,
     )
 
 
@@ -141,8 +175,8 @@ def _under_cone(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict[str, 
     with team.agreement():
         check_cells(rows.path, frame.shape, team.size)
         check_cells(rows.path, frame.shape, team.size, len(offsets := _cone_of(frame, settings)))
-    mine, shape = mine_on_grid(rows, frame, cell, settings.target), tuple(frame.shape[::-1])
-    worth = mine.worth().reshape(-1, *shape[1:])
+    mine, shape = mine_on_grid(rows, frame, cell, settings), tuple(frame.shape[::-1])
+    worth = mine.supplies((-1, *shape[1:]))
     upwards = tuple(np.broadcast_to(one, worth.shape) for one in (np.inf, 0))
     graph = Graph._of_grid(Grid(team, worth, [upwards] * len(offsets), offsets, even_bands(shape)))
     slope, benches = settings.slope or _SLOPE, settings.benches or _BENCHES
@@ -164,10 +198,10 @@ def _under_cone(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict[str, 
 def _under_precedence(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict[str, Any]]:
     team, count = rows.team, rows.team.sum(len(rows.columns[0]))
     later, earlier = minelib.read_precedences(team, str(settings.precedence), count, settings.encoding)
-    mine = Mine(
-        rows, _numbers_of(rows), shares := np.minimum(team.even_offsets(count + 2), count), settings.target
-    )
-    worth = mine.worth()
+    mine = Mine(rows, _numbers_of(rows), shares := np.minimum(team.even_offsets(count + 2), count), settings)
+    worth = mine.supplies((-1,))
+    if mine.weights is not None and team.rank == team.size - 1:
+        mine.weights = np.append(mine.weights, [0, 0])  # of the source and the sink
     block, is_ore = shares[team.rank] + np.flatnonzero(worth), worth[worth != 0] > 0
     at_terminals = (
         np.where(is_ore, count, block),
@@ -197,7 +231,9 @@ def _check_target(rows: Rows, settings: Settings, others: list[GraphPath | None]
         raise InputError(
             f"{target}: a pit is written as text, such as .csv, .tsv or .csv.gz, or from Parquet as .parquet"
         )
-    check_writable(rows.team, target, [settings.precedence, *others])
+    beside = [nesting.by_pit_stem(target) + suffix for suffix in (".csv", ".png") if settings.factors]
+    for path in (target, *beside):
+        check_writable(rows.team, path, [settings.precedence, *others])
 
 
 def size_of(

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel, prefetch
+from mpiflow.network.scale import UNIT_LIMIT
 
 IDLE = -1  # into a source, out of a sink, or a loop: carries nothing
 DIRECT = -2  # from a source to a sink: always full
@@ -148,7 +149,7 @@ def resolve_slots(slot: Array, entries: Array) -> None:
 def add_capacities(
     slot: Array, units: Array, limit: int, capacity: Array, terminal: Array
 ) -> tuple[int, int]:
-    """Add up the capacities in each slot, with links stopping at `limit`.
+    """Add up the capacities in each slot, with links stopping at `limit`, and the others at UNIT_LIMIT.
 
     Returns the largest capacity of a half, and the sum over the direct arcs.
     """
@@ -161,9 +162,10 @@ def add_capacities(
             capacity[half] = merged
             largest = max(largest, merged)
         elif slot[k] == DIRECT:
-            direct += units[k]
+            direct = min(direct + units[k], UNIT_LIMIT)
         elif slot[k] != IDLE:
-            terminal[np.uint64(terminal_index(slot[k]))] += units[k]
+            place = np.uint64(terminal_index(slot[k]))
+            terminal[place] = min(terminal[place] + units[k], UNIT_LIMIT)
     return largest, direct
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import by_type, inlined, prefetch
 from mpiflow.compiled.vectors import first_byte_set, word_at
+from mpiflow.network.scale import UNIT_LIMIT
 
 LONGEST_RUN = 1 << 12  # vertices of a lattice, whose excesses stay in the cache from one offset to the next
 
@@ -59,7 +60,32 @@ class Strided(NamedTuple):
     portals: Array  # as neighbours
 
 
-Links: TypeAlias = Any  # either
+class Stretched(NamedTuple):
+    """A lattice on which a link's capacities count as many times as the `stretch` of its ends says."""
+
+    way: Any
+    flow: Array
+    code: Array
+    code_shift: int
+    start: int
+    stop: int
+    first_portal: Array
+    portals: Array
+    stretch: Array
+
+    like = "Strided"  # type: ignore[misc]
+
+
+Links: TypeAlias = Any  # any of these
+
+LONGEST_STRETCH = 2**61  # no stretched capacity is larger, so that no room overflows
+
+
+@inlined
+def stretched(capacity: Int, stretch: Int) -> Int:
+    """An infinite capacity, which is held as UNIT_LIMIT, outlasts even a stretch of 0."""
+    is_long = (capacity >= UNIT_LIMIT) | (np.float64(capacity) * np.float64(stretch) >= LONGEST_STRETCH)
+    return LONGEST_STRETCH if is_long else capacity * stretch
 
 
 def _listed_entries(links: Listed, vertex: Int) -> tuple[Int, Int]:
@@ -106,14 +132,14 @@ def half_of(links: Links, entry: Int) -> Int: ...
 
 
 @inlined
-def _flow_up(links: Strided, vertex: Int, half: Int) -> Int:
+def _flow_up(links: Strided | Stretched, vertex: Int, half: Int) -> Int:
     """The place of a link's flow."""
     way = links.way[np.uint64(half)]
     return np.uint64(way.flow + way.to_lower + np.int64(vertex))
 
 
 @inlined
-def _code(links: Strided, vertex: Int, half: Int, flip: Int) -> Int:
+def _code(links: Strided | Stretched, vertex: Int, half: Int, flip: Int) -> Int:
     way = links.way[np.uint64(half ^ flip)]
     place = way.code + links.way[np.uint64(half)].to_lower + np.int64(vertex)
     return np.int64(word_at(links.code, place << links.code_shift)) >> way.shift & way.mask
@@ -146,7 +172,14 @@ def _strided_room(links: Strided, vertex: Int, half: Int, flip: Int) -> Int:
     return (usable * _code(links, vertex, half, flip) if usable else 0) + (up if (half ^ flip) & 1 else -up)
 
 
-@by_type(Listed=_listed_room, Strided=_strided_room)
+def _stretched_room(links: Stretched, vertex: Int, half: Int, flip: Int) -> Int:
+    if half >= len(links.way):
+        return 1
+    up = np.int64(links.flow[_flow_up(links, vertex, half)])
+    return capacity_of(links, vertex, half, flip) + (up if (half ^ flip) & 1 else -up)
+
+
+@by_type(Listed=_listed_room, Strided=_strided_room, Stretched=_stretched_room)
 def room(links: Links, vertex: Int, half: Int, flip: Int) -> Int:
     """The residual capacity."""
 
@@ -159,7 +192,14 @@ def _strided_capacity(links: Strided, vertex: Int, half: Int, flip: Int) -> Int:
     return links.way[np.uint64(half ^ flip)].width * _code(links, vertex, half, flip)
 
 
-@by_type(Listed=_listed_capacity, Strided=_strided_capacity)
+def _stretched_capacity(links: Stretched, vertex: Int, half: Int, flip: Int) -> Int:
+    width = links.way[np.uint64(half ^ flip)].width
+    return (
+        stretched(width * _code(links, vertex, half, flip), links.stretch[np.uint64(vertex)]) if width else 0
+    )
+
+
+@by_type(Listed=_listed_capacity, Strided=_strided_capacity, Stretched=_stretched_capacity)
 def capacity_of(links: Links, vertex: Int, half: Int, flip: Int) -> Int:
     """Not for a portal."""
 

@@ -154,7 +154,7 @@ class ListedNetwork(ListedGraph, Network):
                 top, direct = linking.add_capacities(
                     self.slot[chunk], units_of(chunk), limit, self.capacity, self.terminal
                 )
-                largest, self.direct = max(largest, top), self.direct + direct
+                largest, self.direct = max(largest, top), min(self.direct + direct, UNIT_LIMIT)
                 if largest == NARROW_LIMIT == limit:
                     break
             self.largest_link = self.team.max(largest)
@@ -180,16 +180,19 @@ class ListedNetwork(ListedGraph, Network):
 
     def to_arcs(self, link_flow: Array, fraction_bits: int = 0, terminal_flow: Array | None = None) -> Array:
         """Parallel arcs fill in input order, whatever the partition."""
-        graph, scale = self.graph, self.scale
         if terminal_flow is None:
             terminal_flow = self.terminal << fraction_bits
-        narrow = not fraction_bits and self.fits_32_bits()
-        amounts = np.empty(len(graph.capacity), np.int32 if narrow else np.int64)
-        for chunk in chunks_of(len(amounts)):
-            amounts[chunk] = scale.units(graph.capacity[chunk]) << fraction_bits
-        amounts = self.route.send(amounts)
+        amounts = self._rooms_at_hosts(fraction_bits)
         _fill_in_order(self.slot, amounts, link_flow.copy(), terminal_flow)
         return self.route.reply(amounts)
+
+    def _rooms_at_hosts(self, fraction_bits: int) -> Array:
+        """The capacity of each arc that has a slot here, in fixed-point units."""
+        graph, narrow = self.graph, not fraction_bits and self.fits_32_bits()
+        rooms = np.empty(len(graph.capacity), np.int32 if narrow else np.int64)
+        for chunk in chunks_of(len(rooms)):
+            rooms[chunk] = self.scale.units(graph.capacity[chunk]) << fraction_bits
+        return self.route.send(rooms)
 
     def to_links(self, arc_flow: Array) -> Array:
         link_flow = self.no_flow()

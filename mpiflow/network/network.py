@@ -46,7 +46,7 @@ class Network(ResidualGraph):
                 self.terminal = self.terminal.astype(np.int64, copy=False)
                 self.terminal[kind::2] += self.ownership.from_shares(units)
         self.total_supply, self.total_demand = self.team.reduce(
-            [self.from_source.sum() + self.direct, self.to_sink.sum() + self.direct]
+            [ends.sum(initial=self.direct) for ends in (self.from_source, self.to_sink)]
         ).tolist()
 
     @property

@@ -14,7 +14,7 @@ from mpiflow.graph.grid import Grid, shifted
 from mpiflow.graph.grid_weights import stored_part
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index
 from mpiflow.network.locating import Locator, NotALatticeError
-from mpiflow.network.scale import Scale
+from mpiflow.network.scale import UNIT_LIMIT, Scale
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.partition.boxes import Boxes
@@ -91,7 +91,7 @@ def _fill(slot: Array, units: Array, most: int, size: int, raw: Array, terminal:
                 return _PARALLEL if raw[place] else _TOO_LARGE, 0
             raw[place] = units[k] + 1
         elif slot[k] == DIRECT:
-            direct += units[k]
+            direct = min(direct + units[k], UNIT_LIMIT)
         elif slot[k] != IDLE:
             if terminal[np.uint64(terminal_index(slot[k]))]:
                 return _PARALLEL, 0
@@ -124,7 +124,7 @@ def _raw_planes(locator: Locator, boxes: Boxes, scale: Scale) -> tuple[Array, Ar
             units = route.send(scale.units(found.capacity))
             if verdict == _FITS:
                 verdict, more = _fill(slot, units, np.iinfo(kind).max, links, raw, terminal)
-                direct += more
+                direct = min(direct + more, UNIT_LIMIT)
         if (verdict := graph.team.max(verdict)) == _PARALLEL:
             raise NotALatticeError
         if verdict == _FITS:

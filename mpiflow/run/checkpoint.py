@@ -36,6 +36,10 @@ class Snapshot:
     facts: dict[str, Any]  # what JSON can hold
     arrays: dict[str, Array]  # this rank's slices
 
+    @property
+    def is_of_levels(self) -> bool:
+        return bool(self.facts.get("phase") == "levels")
+
 
 def previous_path(path: FilePath) -> str:
     return f"{os.fspath(path)}.previous"
@@ -118,7 +122,7 @@ class Checkpoints:
         text = json.dumps(facts).encode()
         attributes = {name: facts[name] for name in ("phase", "steps", "finished", "graph_fingerprint")}
         attributes["facts_checksum"] = hashlib.sha256(text).hexdigest()
-        attributes["format_version"] = version_for(graph, self._options)
+        attributes["format_version"] = 3 if snapshot.is_of_levels else version_for(graph, self._options)
         previous = previous_path(self._path) if self.keep_current else None
         small = {"facts": np.frombuffer(text, np.uint8)}
         with claiming(team, self._path):

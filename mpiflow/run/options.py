@@ -57,6 +57,13 @@ class Options:
         """Whether the run may work on fewer ranks than it has."""
         return self.method == self.partition == "auto"
 
+    def check_for_levels(self) -> None:
+        for name in ("method", "gap", "largest", "acyclic"):
+            if getattr(self, name) != getattr(Options, name):
+                raise InputError(
+                    f"{name} belongs to a single cut, and has no meaning for levels or nested pits"
+                )
+
     def stored(self) -> dict[str, Any]:
         """As JSON can hold them, with paths that stay right from another folder."""
         stored = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -4,14 +4,23 @@ import math
 
 import numpy as np
 
-from mpiflow.compiled.arrays import as_int64
+from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.exact import units
 from mpiflow.exact.recovery import terminal_flows
+from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import Grid
 from mpiflow.parallel.route import reslice
 from mpiflow.run.result import Result
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import peak_bytes
+
+
+def on_slab(graph: Graph, share: Array) -> Array:
+    """Collective. From values on this rank's share of a grid's vertices to the shape of its slab."""
+    assert graph.grid_shape
+    cells = math.prod(graph.grid_shape)
+    moved = reslice(graph.team, share, graph.vertex_offsets, graph.team.offsets(cells))
+    return moved[:cells].reshape(graph.grid_shape)
 
 
 def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = False) -> Result:
@@ -40,9 +49,7 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
             )
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
-            slabs = graph.team.offsets(math.prod(graph.grid_shape))
-            grid_side = reslice(graph.team, side, graph.vertex_offsets, slabs)[: math.prod(graph.grid_shape)]
-            grid_side = grid_side.reshape(graph.grid_shape)
+            grid_side = on_slab(graph, side)
             if (
                 solver.options.largest
                 and isinstance(grid := graph._stream, Grid)

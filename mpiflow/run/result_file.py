@@ -40,6 +40,20 @@ def version_for(graph: Graph, options: Options) -> int:
     return 2 if options.largest or "model" in graph.origin else 1
 
 
+def provenance(graph: Graph, fingerprint: str, options: Options, result: Result) -> dict[str, Any]:
+    """The attributes that tell what a run found, from what, and how."""
+    return {
+        **{name: getattr(result, name) for name in _SCALARS},
+        "finisher_ranks": result.finisher_ranks,
+        "seconds": json.dumps(result.seconds),
+        "options": json.dumps(options.stored()),
+        "versions": json.dumps(versions()),
+        "graph_fingerprint": fingerprint,
+        "input": json.dumps(graph._reading),
+        "graph_origin": json.dumps(graph.origin),
+    } | ({"grid_shape": graph._stream.shape} if isinstance(graph._stream, Grid) else {})
+
+
 def write_result(
     path: FilePath,
     graph: Graph,
@@ -69,22 +83,13 @@ def write_result(
             datasets["series/source_side"] = tracked.cuts
     for name, column in zip(Progress._fields, zip(*result.history, strict=True), strict=True):
         small[f"history/{name}"] = np.array(column, "S" if name == "phase" else None)
-    attributes = {
-        **{name: getattr(result, name) for name in _SCALARS},
-        "finisher_ranks": result.finisher_ranks,
+    attributes = provenance(graph, fingerprint, options, result) | {
         "acyclic": bool(options.acyclic and result.status != "stopped"),
-        "seconds": json.dumps(result.seconds),
-        "options": json.dumps(options.stored()),
-        "versions": json.dumps(versions()),
-        "graph_fingerprint": fingerprint,
-        "input": json.dumps(graph._reading),
-        "graph_origin": json.dumps(graph.origin),
+        "format_version": version_for(graph, options),
+        "largest": options.largest,
     }
-    attributes |= {"format_version": version_for(graph, options), "largest": options.largest}
-    if isinstance(grid := graph._stream, Grid):
-        attributes["grid_shape"] = grid.shape
-        if options.largest and grid.present is not None:  # that side has the masked cells too
-            datasets["mask"] = sliced(team, result.mask.ravel())
+    if options.largest and isinstance(grid := graph._stream, Grid) and grid.present is not None:
+        datasets["mask"] = sliced(team, result.mask.ravel())  # that side has the masked cells too
     write_file(team, path, "result", attributes, datasets, small)
 
 
@@ -93,6 +98,14 @@ def scalars(file: Any) -> dict[str, Any]:
     found = {name: np.asarray(file.attrs[name]).item() for name in _SCALARS}
     found["finisher_ranks"] = int(file.attrs.get("finisher_ranks", found["ranks"]))
     return {**found, "seconds": json.loads(file.attrs["seconds"])}
+
+
+def grid_cells(team: Team, file: Any, dataset: Any) -> Array:
+    """This rank's even share of the layers of a dataset over the vertices, in an open file of a grid."""
+    layers, *others = file.attrs["grid_shape"].tolist()
+    slab, layer = team.share(layers), math.prod(others)
+    cells = dataset[slab.start * layer : slab.stop * layer]
+    return np.reshape(cells, (slab.stop - slab.start, *others))
 
 
 def read_result(path: FilePath, *, comm: Any = None) -> Result:
@@ -108,8 +121,5 @@ def read_result(path: FilePath, *, comm: Any = None) -> Result:
         ]
         history = [Progress(*entry) for entry in zip(*(column.tolist() for column in columns), strict=True)]
         if "grid_shape" in file.attrs:
-            layers, *others = file.attrs["grid_shape"].tolist()
-            slab, layer = team.share(layers), math.prod(others)
-            cells = file.get("mask", file["source_side"])[slab.start * layer : slab.stop * layer]
-            arrays["grid_side"] = cells.reshape(slab.stop - slab.start, *others)
+            arrays["grid_side"] = grid_cells(team, file, file.get("mask", file["source_side"]))
         return Result(**scalars(file), **arrays, history=history)

@@ -66,14 +66,14 @@ class Solver:
             scale = scale or units.first_scale(self.graph, self.ownership)
             for name in ("phase", "network", "bounds"):
                 vars(self).pop(name, None)  # free the old one first
-            self.network: Network = (
-                LatticeNetwork(
-                    self.graph, self.ownership, scale, self._changeable, self.options.method != "auto"
-                )
-                if isinstance(self.ownership, Boxes)
-                else ListedNetwork(self.graph, self.ownership, scale)
-            )
+            self.network = self._new_network(scale)
             self.begin(phases.fresh("balancing", self.network, self.options))
+
+    def _new_network(self, scale: Scale) -> Network:
+        if isinstance(self.ownership, Boxes):
+            with_degree = self.options.method != "auto"
+            return LatticeNetwork(self.graph, self.ownership, scale, self._changeable, with_degree)
+        return ListedNetwork(self.graph, self.ownership, scale)
 
     def begin(self, phase: Phase) -> None:
         """Enter `phase` knowing nothing of the bounds."""

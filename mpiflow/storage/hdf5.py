@@ -17,7 +17,7 @@ from mpiflow.storage import FilePath, GraphPath
 from mpiflow.storage.publish import Pieces, publish
 
 # The newest that can be read. A file is written in the oldest version that holds it.
-FORMAT_VERSIONS = {"graph": 2, "partition": 1, "result": 2, "checkpoint": 2}
+FORMAT_VERSIONS = {"graph": 2, "partition": 1, "result": 2, "checkpoint": 3, "levels": 1}
 _ENTRIES_A_PIECE = 1 << 18  # narrow values are widened a piece at a time
 
 

@@ -1,0 +1,124 @@
+"""The pseudoflow engine on one patch after another, so that each has the gap rule and the cache to itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.exact.labels import NUM_TOUCHED, TOP, UNREACHED, Region, is_open, load, touch
+from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES
+from mpiflow.exact.pseudoflow import NODE, Forest, enqueue, process_roots
+from mpiflow.network.links import entries_of, neighbour
+from mpiflow.network.network import Network
+from mpiflow.network.phase import Steps
+from mpiflow.parametric.pieces import Pieces
+
+
+class _Patches(NamedTuple):
+    members: Array
+    start: Array
+    is_shared: Array
+    takes_part: Array  # for each local vertex
+    queue: Array
+    measures: bool  # whether labels start as distances, and not just as 0 for targets and 1 for the others
+
+
+@inlined
+def _measure(region: Region, patches: _Patches, targets: int) -> None:
+    """Breadth first, from the targets at the front of the queue."""
+    label, queue, start, end = region.label, patches.queue, 0, targets
+    while start < end:
+        vertex = queue[start]
+        start += 1
+        first, last = entries_of(region.links, vertex)
+        for k in range(first, last):
+            other = neighbour(region.links, vertex, k)
+            if other < len(region.excess) and label[other] == UNREACHED and patches.takes_part[other]:
+                if is_open(region, vertex, k, 1):
+                    label[other], queue[end] = label[vertex] + 1, other
+                    end += 1
+
+
+@inlined
+def _begin(region: Region, forest: Forest, patches: _Patches, members: Array) -> None:
+    label, targets, loads = region.label, 0, 0
+    for vertex in members:
+        is_target = patches.takes_part[vertex] & (load(region, vertex) < 0)
+        patches.queue[np.uint64(targets)] = vertex
+        targets += is_target
+        loads += patches.takes_part[vertex] & (load(region, vertex) > 0)
+        is_near = patches.takes_part[vertex] and not patches.measures
+        label[vertex] = 0 if is_target else 1 if is_near else UNREACHED
+    if patches.measures and loads:
+        _measure(region, patches, targets)
+    for vertex in members:
+        if label[vertex] != UNREACHED:
+            region.census[label[vertex]] += 1
+            if targets and load(region, vertex) > 0:
+                touch(region, vertex)
+                enqueue(region, forest, vertex)
+
+
+@inlined
+def _end(region: Region, forest: Forest, members: Array) -> None:
+    """Leave no count and no tree behind."""
+    for vertex in members:
+        if region.label[vertex] != UNREACHED:
+            region.census[region.label[vertex]] = 0
+    for vertex in region.touched[: region.tally[NUM_TOUCHED]]:
+        node, region.mark[vertex] = forest.node[vertex], 0
+        node.parent = node.child = node.scanned = 0
+    region.tally[NUM_TOUCHED] = 0
+
+
+@kernel
+def _drain(region: Region, forest: Forest, patches: _Patches, place: int, budget: int) -> tuple[int, int]:
+    """From the patch at `place` on, which is under way if roots wait. Returns where it got, and the work."""
+    work = 0
+    while place < len(patches.is_shared) and work < budget:
+        members = patches.members[patches.start[place] : patches.start[place + 1]]
+        if len(members) > 1 and not patches.is_shared[place]:
+            if region.tally[TOP] < 0:
+                _begin(region, forest, patches, members)
+            work += len(members) + process_roots(region, forest, budget - work)
+            if region.tally[TOP] >= 0:
+                break
+            _end(region, forest, members)
+        place += 1
+    return place, work
+
+
+class Drain:
+    """For the patches that are whole pieces. Not collective."""
+
+    def __init__(self, network: Network) -> None:
+        size, nothing = network.num_local + len(network.halo.portal_vertex), np.empty(0, np.uint32)
+        self._traffic, self.queue = network.team.traffic, np.empty(network.num_local + 1, np.uint32)
+        # Under the gap rule no label exceeds the size of its patch, and only the pages in use cost memory.
+        most_labels = network.num_local + 4
+        self._region = Region(
+            links=network.adjacency,
+            excess=network.excess,
+            sign=1,
+            flip=0,
+            label=np.full(size, UNREACHED, np.uint32),
+            census=np.zeros(most_labels, np.int32),
+            mark=np.zeros(size, np.uint8),
+            touched=np.empty(network.num_local, np.uint32),
+            outgoing=nothing,
+            parcel=np.empty(0, np.int64),
+            portal_vertex=nothing,
+            tally=np.array([0, 0, -1, 0, 0]),
+        )
+        nodes, buckets = np.zeros(network.num_local, NODE), np.zeros((most_labels, 2), np.uint32)
+        self._forest = Forest(nodes, buckets, np.empty(0, np.int64), nothing)
+
+    def run(self, pieces: Pieces, sign: int, takes_part: Array, measures: bool) -> Steps:
+        """Move all the load, `sign * excess`, that can reach a target among the vertices that take part."""
+        region, place = self._region._replace(sign=sign, flip=int(sign < 0)), 0
+        patches = _Patches(pieces.members, pieces.start, pieces.is_shared, takes_part, self.queue, measures)
+        while place < pieces.count:
+            place, work = _drain(region, self._forest, patches, place, WORK_BETWEEN_PAUSES)
+            self._traffic.work += work
+            yield

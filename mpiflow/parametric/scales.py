@@ -1,0 +1,164 @@
+"""The whole units in which capacities and weights are counted for the levels. All collective."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.errors import InputError
+from mpiflow.graph.arcs import Graph
+from mpiflow.network.scale import UNIT_LIMIT, Scale, own_total, terminal_capacities
+from mpiflow.parallel.team import Team
+
+INFINITE = UNIT_LIMIT
+# A piece's supplies times its stretch stay below this. Then no excess overflows, and no flow nears a capacity
+# that stretching has cut short.
+MOST_LOAD = 2**59
+_MOST_DECIMALS = 18
+# A level's fraction needs the bits of its vertices' total supply, and those of their total weight. Most levels
+# have few vertices, so finer roundings are tried first. The last fits even if all vertices have one level.
+_BITS_TO_SHARE, _MOST_BITS = (74, 66, 57), 52
+_LEAST_UNITS = 64  # a rounding is too coarse if it leaves most numbers fewer
+_STAND_IN = 2**53  # a link this wide, and wider than all supplies together, is no guide to the scale
+
+
+class TooLargeError(InputError):
+    """The levels cannot be found in 64 bits under the present scales."""
+
+    def __str__(self) -> str:
+        return (
+            "the levels cannot be held exactly in 64 bits: the total weight of one level's vertices, times their "
+            "total supply, must stay below 2^59. Give the numbers in other units, and infinity as inf or 2^63 - 1"
+        )
+
+
+def is_infinite(capacity: Array) -> Array:
+    """The largest integer stands for infinity, also where it has become a float."""
+    return np.asarray((capacity == 2**63 - 1) | (capacity == np.inf))
+
+
+@dataclass(frozen=True)
+class MarkingScale(Scale):
+    """Tells infinite capacities from all others. One that the ceiling has cut short may only be left unfilled."""
+
+    ceiling: int = 2 * MOST_LOAD
+
+    def units(self, capacity: Array) -> Array:
+        units = super().units(capacity)
+        return (
+            np.where(is_infinite(capacity), INFINITE, units) if units.max(initial=0) >= self._least else units
+        )
+
+    @property
+    def _least(self) -> int:
+        """The fewest units that an infinite capacity can have come to."""
+        return min(self.ceiling, int((2**63 - 1) / self.unit) // 2)
+
+
+class Scales(NamedTuple):
+    capacity: MarkingScale
+    weight: Scale
+
+    def weight_units(self, weight: Array) -> Array:
+        """No weight is rounded to 0, which would change what kind of level a vertex can have."""
+        return np.maximum(self.weight.units(weight), weight > 0)
+
+    def stored(self) -> list[Any]:
+        return [[scale.base, scale.exponent, scale.exact] for scale in self]
+
+    @classmethod
+    def restored(cls, stored: list[Any]) -> "Scales":
+        (base, exponent, exact), (weight_base, weight_exponent, weight_exact) = stored
+        return cls(
+            MarkingScale(base, exponent, exact=exact), Scale(weight_base, weight_exponent, exact=weight_exact)
+        )
+
+
+class _Numbers:
+    """The capacities, or the weights. Of those, the `telling` ones must survive a rounding."""
+
+    def __init__(
+        self, team: Team, pieces: Callable[[], Iterable[Array]], own: Fraction, is_real: bool, telling: Array
+    ) -> None:
+        self._team, self._pieces, self._telling = team, pieces, telling
+        self.total = sum(team.gather(own), Fraction()) or Fraction(1)
+        self.magnitude = math.log2(self.total.numerator) - math.log2(self.total.denominator)
+        self.exact = self._exact_scale() if is_real else Scale()
+        self.exact_bits = self.magnitude + self.exact.exponent * math.log2(10) if self.exact else math.inf
+
+    def _is_exact(self, scale: Scale) -> bool:
+        return not self._team.any(any(map(scale.loses_digits, self._pieces())))
+
+    def _exact_scale(self) -> Scale | None:
+        for decimals in range(_MOST_DECIMALS + 1):
+            if self.total * 10**decimals >= MOST_LOAD:
+                break
+            if self._is_exact(MarkingScale(10, decimals)):
+                return Scale(10, decimals)
+        return None
+
+    def scale_within(self, bits: float, most_exponent: float) -> Scale | None:
+        """One under which the total has so many bits. None if it would be too coarse."""
+        if self.exact_bits <= bits:
+            return self.exact
+        exponent = math.floor(min(min(bits, _MOST_BITS) - self.magnitude, most_exponent))
+        units = Scale(2, exponent).units(self._telling)
+        coarse, count = self._team.reduce([np.count_nonzero(units < _LEAST_UNITS), len(units)])
+        return (
+            None
+            if 2 * coarse > count
+            else Scale(2, exponent, exact=self._is_exact(MarkingScale(2, exponent)))
+        )
+
+
+def _capacities_of(graph: Graph) -> _Numbers:
+    terminal = np.concatenate(terminal_capacities(graph))
+    terminal = terminal[(terminal > 0) & ~is_infinite(terminal)]
+    widest = float(min(max(sum(graph.team.gather(own_total(terminal))), _STAND_IN), np.finfo(float).max))
+    # A link that is closed full adds its capacity to the supplies at both ends.
+    own = 2 * sum(
+        (
+            count * own_total(piece[(piece <= widest) & ~is_infinite(piece)])
+            for piece, count in graph._capacities()
+        ),
+        Fraction(),
+    )
+    return _Numbers(
+        graph.team,
+        lambda: (piece for piece, _ in graph._capacities()),
+        own - own_total(terminal),
+        graph._is_real,
+        terminal,
+    )
+
+
+def scales_to_try(graph: Graph, weight: Array) -> list[Scales]:
+    """The exact ones if there are any, and for real numbers then ever coarser roundings."""
+    team, has_real_weights = graph.team, weight.dtype.kind == "f"
+    if not graph._is_real and not has_real_weights:
+        return [Scales(MarkingScale(), Scale())]
+    capacities = _capacities_of(graph)
+    weights = _Numbers(team, lambda: [weight], own_total(weight), has_real_weights, weight[weight > 0])
+    pairs = [(capacities.exact, weights.exact)]
+    for bits in _BITS_TO_SHARE:
+        # Whichever is exact in less than half of the bits leaves the rest to the other.
+        for_weights = min(weights.exact_bits, max(bits / 2, bits - capacities.exact_bits))
+        # In the input's own units, each kind's scale multiplies the other kind's total.
+        pairs.append(
+            (
+                capacities.scale_within(bits - for_weights + 1e-9, 62 - weights.magnitude),
+                weights.scale_within(for_weights, 62 - capacities.magnitude),
+            )
+        )
+    found = [
+        Scales(MarkingScale(one.base, one.exponent, exact=one.exact), other)
+        for one, other in pairs
+        if one and other
+    ]
+    if not found:
+        raise TooLargeError
+    return list(dict.fromkeys(found))
