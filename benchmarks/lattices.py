@@ -74,6 +74,10 @@ def mineflow_pit(worth: Array, slope: int):
     )
 
 
+def mineflow_offsets(slope: int) -> list[tuple[int, ...]]:
+    return [tuple(map(int, one[::-1])) for one in mineflow_pit(np.zeros((4, 4, 4), int), slope).offsets()]
+
+
 def solver_of(name: str, is_ours: bool) -> Callable[[Array], int]:
     """From the values to the flow of a scan or the profit of a mine."""
 
@@ -84,9 +88,7 @@ def solver_of(name: str, is_ours: bool) -> Callable[[Array], int]:
         return lambda values: solved(values, _SMOOTHNESS).value if is_ours else by_pymaxflow(values)[0]
     if not is_ours:
         return lambda values: mineflow_pit(values, _SLOPES[name]).solve()[1]
-    offsets = [
-        tuple(map(int, one[::-1])) for one in mineflow_pit(np.zeros((4, 4, 4), int), _SLOPES[name]).offsets()
-    ]
+    offsets = mineflow_offsets(_SLOPES[name])
     return lambda values: values[solved(values, [(np.inf, 0)] * len(offsets), neighbours=offsets).mask].sum()
 
 

@@ -40,13 +40,14 @@ def _moves_of(network: LatticeNetwork) -> Array:
     return moves[np.array([np.lexsort([draw, *upwards.T[-2::-1]]) for draw in draws])]
 
 
-class _Relaxation:
+class Relaxation:
     """The network's flow in 32-bit floats, which take the place of its integers until `settle`.
 
     Only tiles with a link into an undecided tile are swept, so what no excess comes near is never written.
+    Where all of the excess matters, and not just its sign, the tiles are undecided `everywhere`.
     """
 
-    def __init__(self, network: LatticeNetwork, has_flow: bool) -> None:
+    def __init__(self, network: LatticeNetwork, has_flow: bool, everywhere: bool = False) -> None:
         self._network, halo, links = network, network.halo, network.links
         self._moves, steps = _moves_of(network), network.way["step"][::2]
         self._reach = np.unique(np.r_[0, steps // TILE, -(-steps // TILE)])  # of the links, in tiles
@@ -57,18 +58,19 @@ class _Relaxation:
         self._is_used, self._is_active, self._is_undecided, self._may_differ, self._has_portal = flags
         self._has_portal[halo.portal_vertex // TILE] = self._may_differ[:] = True
         is_narrow = network.flow.itemsize == 4
-        self._flow = (
+        self.flow = (
             network.flow.view(np.float32) if is_narrow else sparse_zeros(len(network.flow), np.float32)
         )
         if has_flow:
-            tiles.unround_flows(links, self._flow, self._is_used)
+            tiles.unround_flows(links, self.flow, self._is_used)
         self.excess = halo.totals(network.excess.astype(np.float32))
         if halo.neighbours:
             self._share = 1 / halo.copies[halo.portal_vertex].astype(np.float32)
             self.excess[halo.portal_vertex] *= self._share
         self.excess -= _BIAS
         # Across two-way links, deficits spread into empty vertices as usefully as excess does.
-        self._least_margin, self._margin = 0.5 * network.is_two_way, np.zeros(len(self._is_used), np.float32)
+        self._least_margin = math.inf if everywhere else 0.5 * network.is_two_way
+        self._margin = np.zeros(len(self._is_used), np.float32)
         self._review(0.0)
         self._is_undecided |= self._margin > 0
 
@@ -77,14 +79,23 @@ class _Relaxation:
             self.excess, self._may_differ, patience, self._least_margin, self._margin, self._is_undecided
         )
 
-    def sweep(self, turn: int, relaxation: Array) -> None:
+    def advance(self, done: int) -> tuple[int, bool]:
+        """Collective. A step's sweeps, after so many. Returns their new number, and whether that is all."""
+        affordable = _MOVES_A_VERTEX // self._moves.shape[1] // _SWEEPS_A_STEP * _SWEEPS_A_STEP
+        total = min(max(affordable, _SWEEPS_A_STEP), _MOST_SWEEPS)
+        for sweeps in done + np.arange(_SWEEPS_A_STEP).reshape(-1, _SWEEPS_A_PASS):
+            pace = np.minimum(sweeps + 1, (total - 1 - sweeps).clip(0) * 8 / _CALMING_SWEEPS)
+            self._sweep(int(sweeps[0]), np.minimum(2 - 1 / (1 + pace), _MOST_RELAXATION))
+        return done + _SWEEPS_A_STEP, done + _SWEEPS_A_STEP >= total
+
+    def _sweep(self, turn: int, relaxation: Array) -> None:
         """Collective. One pass, with a sweep for each entry of `relaxation`."""
         network, halo, active = self._network, self._network.halo, self._is_active
         active[:] = False
         tiles.mark_beside(self._is_undecided, self._reach, active)
         active[: self._inside.start] = active[self._inside.stop :] = False
-        tiles.start_using(active, self._moves[0], self._flow, self._is_used)
-        arrays = network.code, self._flow, self.excess, active
+        tiles.start_using(active, self._moves[0], self.flow, self._is_used)
+        arrays = network.code, self.flow, self.excess, active
         count = _SWEEPS_AN_EXCHANGE if halo.neighbours else len(relaxation)
         for k, factors in enumerate((relaxation / 2).astype(np.float32).reshape(-1, count)):
             tiles.sweep(self._moves, turn + k * count, *arrays, self._lag, factors)
@@ -102,7 +113,7 @@ class _Relaxation:
         """Collective."""
         network = self._network
         network._clear_excess()
-        tiles.round_flows(network.links, network.code, self._flow, self._is_used, network.excess)
+        tiles.round_flows(network.links, network.code, self.flow, self._is_used, network.excess)
         network.halo.add_to_owners(network.excess)
 
 
@@ -113,7 +124,7 @@ class PlaneSweeps(Phase):
     def __init__(self, network: LatticeNetwork, gap: float) -> None:
         super().__init__(network)
         self._watch_gap, self._sweeps = gap > 0, 0
-        self._real: _Relaxation | None = None
+        self._real: Relaxation | None = None
 
     def _settle(self) -> None:
         if self._real:
@@ -125,14 +136,9 @@ class PlaneSweeps(Phase):
         if not self._sweeps and starts_from_few_vertices(network):
             self.done = self.from_nothing = True
             return
-        affordable = _MOVES_A_VERTEX // len(network.ownership.steps) // _SWEEPS_A_STEP * _SWEEPS_A_STEP
-        total = min(max(affordable, _SWEEPS_A_STEP), _MOST_SWEEPS)
-        self._real = real = self._real or _Relaxation(network, self._sweeps > 0)
-        for sweeps in self._sweeps + np.arange(_SWEEPS_A_STEP).reshape(-1, _SWEEPS_A_PASS):
-            pace = np.minimum(sweeps + 1, (total - 1 - sweeps).clip(0) * 8 / _CALMING_SWEEPS)
-            real.sweep(int(sweeps[0]), np.minimum(2 - 1 / (1 + pace), _MOST_RELAXATION))
-        self._sweeps += _SWEEPS_A_STEP
-        if self._sweeps >= total:
+        self._real = real = self._real or Relaxation(network, self._sweeps > 0)
+        self._sweeps, is_last = real.advance(self._sweeps)
+        if is_last:
             self.side, self.done = real.excess > 0, True
             self._settle()
             # Without any gain the flow is of no use, and its excesses might overflow a sum.

@@ -46,7 +46,8 @@ def size(num_bytes: float) -> str:
 
 def _line(progress: "Progress") -> str:
     if progress.phase == "levels":
-        return f"levels     step {progress.steps}  {progress.lower_bound} of {progress.upper_bound} vertices settled"
+        settled = f"{progress.lower_bound} of {progress.upper_bound} vertices settled"
+        return f"{progress.phase:<9}  step {progress.steps}  {settled}"
     return (
         f"{progress.phase:<9}  step {progress.steps}  "
         f"{progress.lower_bound} <= flow <= {progress.upper_bound}  gap {progress.gap:.1e}"

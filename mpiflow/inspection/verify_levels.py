@@ -1,8 +1,8 @@
 """Checking a file of levels against its graph, with no code of the solvers. All collective.
 
-The proof is one pseudoflow: an arc down to a lower level is full, an arc up is empty, and the stored flows within a
-level leave each vertex an excess of its level times its weight. For any λ, no excess is then left that could
-leave the vertices above λ, so they are a minimum cut's source side.
+The proof is one pseudoflow: an arc down to a lower level is full, an arc up is empty, and the stored flows
+within a level leave each vertex an excess of its level times its weight. For any λ, no excess is then left
+that could leave the vertices above λ, so they are a minimum cut's source side.
 """
 
 import json
@@ -34,7 +34,7 @@ class _Unit(NamedTuple):
     def size(self) -> Fraction:
         return Fraction(self.base) ** -self.exponent
 
-    def count(self, values: Array) -> Array:
+    def units_in(self, values: Array) -> Array:
         """Decimals count as they print, and other numbers are rounded down."""
         if values.dtype.kind == "i" and self.exponent <= 0:
             return np.minimum(as_int64(values) >> min(-self.exponent, 63), _HUGE)
@@ -51,7 +51,7 @@ class _Unit(NamedTuple):
 
     def keeps(self, values: Array) -> bool:
         """Whether the values are as exact as was claimed. Those of 2^60 units or more cannot fill."""
-        units = self.count(values)
+        units = self.units_in(values)
         return not self.is_exact or bool(np.all((self.amounts(units) == values) | (units >= _HUGE // 4)))
 
 
@@ -81,12 +81,13 @@ def verify_levels(graph: Graph, path: FilePath) -> str:
     proved = f"all levels are right, {np.count_nonzero(table['denominator'])} finite one(s), for its weights"
     if all(unit.is_exact for unit in units):
         return proved
-    return f"{proved}, with capacities in units of {float(units[0].size):.3g}, and weights of {float(units[1].size):.3g}"
+    of_capacity, of_weight = (f"{float(unit.size):.3g}" for unit in units)
+    return f"{proved}, with capacities in units of {of_capacity}, and weights of {of_weight}"
 
 
 class _LevelCheck(Checker):
-    """A vertex's *tier* is 0 if infinite arcs tie it to a source, and `last` if they tie it to a sink. The others
-    follow the rows of the table from 1, and then the level -1/0."""
+    """A vertex's *tier* is 0 if infinite arcs tie it to a source, and `last` if they tie it to a sink. The
+    others follow the rows of the table from 1, and then the level -1/0."""
 
     def __init__(
         self, graph: Graph, found: dict[str, Array], table: dict[str, Array], unit: _Unit, weight_unit: _Unit
@@ -96,7 +97,7 @@ class _LevelCheck(Checker):
         weight, self.last = found["weight"], len(table["level"]) + 2
         self.require_of_vertices(np.isfinite(weight) & (weight >= 0), "vertex {} has no proper weight")
         self.require(weight_unit.keeps(weight), "it claims to be exact, but its scale rounds the weights")
-        self.weight = np.maximum(weight_unit.count(weight), weight > 0)
+        self.weight = np.maximum(weight_unit.units_in(weight), weight > 0)
         self.tier = self._rows() + 1
         for kind, sign in enumerate((1, -1)):
             is_tied = self._tied(kind)
@@ -179,7 +180,7 @@ class _LevelCheck(Checker):
 
     def add_up(self, flow: Array) -> None:
         for chunk, ends, (higher, lower), capacity in self._arcs():
-            units, carried = self.unit.count(capacity), flow[chunk]
+            units, carried = self.unit.units_in(capacity), flow[chunk]
             is_full, is_used = (
                 higher < lower,
                 (higher == lower) & (higher > 0) & (lower < self.last) & (carried != 0),
@@ -199,7 +200,7 @@ class _LevelCheck(Checker):
             self._cross(higher[is_full], lower[is_full], units[is_full])
         for kind, sign in enumerate((1, -1)):
             place, amount = self._amounts(kind)
-            units, tier = self.unit.count(amount), self.tier[place]
+            units, tier = self.unit.units_in(amount), self.tier[place]
             self.require(self.unit.keeps(amount), "it claims to be exact, but its scale rounds the amounts")
             for total in self.supply:
                 total[place] += sign * units
@@ -235,7 +236,7 @@ class _LevelCheck(Checker):
         def residual_arcs() -> Iterator[tuple[Array, Array]]:
             for chunk, (tail, head), (one, other), capacity in self._arcs():
                 scale = self.graph.at_vertices(self.found["flow_scale"], tail).clip(1)
-                forward = (one == other) & (flow[chunk] // scale < self.unit.count(capacity))
+                forward = (one == other) & (flow[chunk] // scale < self.unit.units_in(capacity))
                 backward = (one == other) & (flow[chunk] > 0)
                 yield np.r_[tail[forward], head[backward]], np.r_[head[forward], tail[backward]]
 

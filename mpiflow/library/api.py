@@ -77,11 +77,11 @@ def levels(
     progress: Callable[[Progress], None] | None = None,
     stop: Callable[[], bool] | None = None,
 ) -> Levels:
-    """Collective. Each vertex's level, as an exact fraction: the λ from which on it is no longer on the smallest
-    source side, when every supply is lowered by λ times the vertex's weight.
+    """Collective. Each vertex's level, as an exact fraction: the λ from which on it is no longer on the
+    smallest source side, when every supply is lowered by λ times the vertex's weight.
 
-    `weights` is a number (by default 1), an array over all vertices, or each rank's slice of that or slab of a
-    grid. The other arguments are those of `solve`.
+    `weights` is a number (by default 1), an array over all vertices, or each rank's slice of that or slab of
+    a grid. The other arguments are those of `solve`.
     """
     options = Options(
         partition=partition,
@@ -124,8 +124,8 @@ def resume(
 
 
 def read_result(path: FilePath, *, comm: Any = None) -> Result:
-    """Collective. What `solve` or `levels` wrote. Each rank gets an even share of the arcs, of the vertices, and
-    of a grid's layers."""
+    """Collective. What `solve` or `levels` wrote. Each rank gets an even share of the arcs, of the vertices,
+    and of a grid's layers."""
     team = Team.of(comm)
     is_of_levels = kind_of_file(team, path) == "levels"
     return read_levels(team, path) if is_of_levels else result_file.read_result(path, comm=team)

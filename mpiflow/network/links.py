@@ -73,8 +73,8 @@ class Stretched(NamedTuple):
     portals: Array
     stretch: Array
 
-    like = "Strided"  # type: ignore[misc]
 
+Stretched.like = "Strided"  # type: ignore[attr-defined]
 
 Links: TypeAlias = Any  # any of these
 

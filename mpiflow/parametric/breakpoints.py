@@ -12,12 +12,16 @@ _SAMPLE = 64  # levels from each rank, among which the ranks divide the table
 _EXACT_IN_A_FLOAT = 2**53
 
 
+def lowest_terms(above: Array, below: Array) -> tuple[Array, Array]:
+    common = np.gcd(above, below)
+    return above // common, below // common
+
+
 def times(above: Array, below: Array, factor: Fraction) -> tuple[Array, Array] | None:
     """Fractions times a factor, in lowest terms. None unless all fit 64 bits."""
     if max(factor.as_integer_ratio()) >= 2**63:
         return None
-    common = np.gcd(above, below)
-    above, below = above // common, below // common
+    above, below = lowest_terms(above, below)
     if factor == 1:
         return above, below
     up, down = np.gcd(below, factor.numerator), np.gcd(above, factor.denominator)

@@ -14,6 +14,10 @@ from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
 from mpiflow.parametric.pieces import Pieces
 
+# In passes over a patch, between two labellings. Most patches end sooner; without any, chains take quadratic
+# time.
+_PATIENCE = 12
+
 
 class _Patches(NamedTuple):
     members: Array
@@ -21,7 +25,7 @@ class _Patches(NamedTuple):
     is_shared: Array
     takes_part: Array  # for each local vertex
     queue: Array
-    measures: bool  # whether labels start as distances, and not just as 0 for targets and 1 for the others
+    allowance: Array  # its one entry: the work left until the patch under way is labelled afresh
 
 
 @inlined
@@ -41,16 +45,19 @@ def _measure(region: Region, patches: _Patches, targets: int) -> None:
 
 
 @inlined
-def _begin(region: Region, forest: Forest, patches: _Patches, members: Array) -> None:
-    label, targets, loads = region.label, 0, 0
+def _begin(region: Region, forest: Forest, patches: _Patches, members: Array, is_again: bool) -> None:
+    """At first, targets get the label 0 and all others 1, which is quick and lets trees grow broad. If that
+    was not enough, labels are distances."""
+    label, targets, size = region.label, 0, 0
     for vertex in members:
         is_target = patches.takes_part[vertex] & (load(region, vertex) < 0)
         patches.queue[np.uint64(targets)] = vertex
         targets += is_target
-        loads += patches.takes_part[vertex] & (load(region, vertex) > 0)
-        is_near = patches.takes_part[vertex] and not patches.measures
-        label[vertex] = 0 if is_target else 1 if is_near else UNREACHED
-    if patches.measures and loads:
+        label[vertex] = 0 if is_target else 1 if patches.takes_part[vertex] and not is_again else UNREACHED
+        first, last = entries_of(region.links, vertex)
+        size += 4 + last - first
+    patches.allowance[0] = _PATIENCE * size
+    if is_again:
         _measure(region, patches, targets)
     for vertex in members:
         if label[vertex] != UNREACHED:
@@ -62,7 +69,8 @@ def _begin(region: Region, forest: Forest, patches: _Patches, members: Array) ->
 
 @inlined
 def _end(region: Region, forest: Forest, members: Array) -> None:
-    """Leave no count and no tree behind."""
+    """Leave no count, no waiting root and no tree behind."""
+    forest.bucket[: region.tally[TOP] + 1, 0], region.tally[TOP] = 0, -1
     for vertex in members:
         if region.label[vertex] != UNREACHED:
             region.census[region.label[vertex]] = 0
@@ -75,15 +83,20 @@ def _end(region: Region, forest: Forest, members: Array) -> None:
 @kernel
 def _drain(region: Region, forest: Forest, patches: _Patches, place: int, budget: int) -> tuple[int, int]:
     """From the patch at `place` on, which is under way if roots wait. Returns where it got, and the work."""
-    work = 0
+    work, allowance = 0, patches.allowance
     while place < len(patches.is_shared) and work < budget:
         members = patches.members[patches.start[place] : patches.start[place + 1]]
         if len(members) > 1 and not patches.is_shared[place]:
+            is_under_way = region.tally[TOP] >= 0
+            if is_under_way and allowance[0] <= 0:
+                _end(region, forest, members)
             if region.tally[TOP] < 0:
-                _begin(region, forest, patches, members)
-            work += len(members) + process_roots(region, forest, budget - work)
+                _begin(region, forest, patches, members, is_under_way)
+                work += len(members)
+            done = process_roots(region, forest, max(min(budget - work, allowance[0]), 1))
+            work, allowance[0] = work + done, allowance[0] - done
             if region.tally[TOP] >= 0:
-                break
+                continue
             _end(region, forest, members)
         place += 1
     return place, work
@@ -114,10 +127,12 @@ class Drain:
         nodes, buckets = np.zeros(network.num_local, NODE), np.zeros((most_labels, 2), np.uint32)
         self._forest = Forest(nodes, buckets, np.empty(0, np.int64), nothing)
 
-    def run(self, pieces: Pieces, sign: int, takes_part: Array, measures: bool) -> Steps:
+    def run(self, pieces: Pieces, sign: int, takes_part: Array) -> Steps:
         """Move all the load, `sign * excess`, that can reach a target among the vertices that take part."""
         region, place = self._region._replace(sign=sign, flip=int(sign < 0)), 0
-        patches = _Patches(pieces.members, pieces.start, pieces.is_shared, takes_part, self.queue, measures)
+        patches = _Patches(
+            pieces.members, pieces.start, pieces.is_shared, takes_part, self.queue, np.zeros(1, np.int64)
+        )
         while place < pieces.count:
             place, work = _drain(region, self._forest, patches, place, WORK_BETWEEN_PAUSES)
             self._traffic.work += work

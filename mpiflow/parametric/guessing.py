@@ -1,10 +1,14 @@
-"""Kernels that guess each piece's cut by balancing, so that little load is left to move."""
+"""Guessing each piece's cut from a balanced flow, so that little load is left to move."""
 
 import numpy as np
 
+from mpiflow.balancing.plane_sweeps import Relaxation
+from mpiflow.balancing.sweeps import sweep
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel
+from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.links import (
+    LONGEST_STRETCH,
     Links,
     count_runs,
     ends_of,
@@ -16,24 +20,78 @@ from mpiflow.network.links import (
     run_at,
     send,
 )
+from mpiflow.network.listed import ListedNetwork
+from mpiflow.network.network import Network
+from mpiflow.network.phase import Steps
+from mpiflow.parametric.pieces import Pieces
+
+_SWEEPS, _CALM_SWEEPS = 24, 3  # of listed links
+
+
+def balance(network: Network, stretch: Array, is_open: Array) -> Steps:
+    """Collective. From no flow, bring the excesses close to the paper's y, less its mean."""
+    halo, excess = network.halo, network.excess
+    if isinstance(network, ListedNetwork):
+        shares = halo.shares(network.degree)
+        for left in range(_SWEEPS, 0, -1):
+            halo.deal(excess, shares)
+            sweep(network.ends, network.residual, excess, left <= _CALM_SWEEPS)
+            halo.add_to_owners(excess)
+            yield
+    elif isinstance(network, LatticeNetwork):
+        before = excess.copy()
+        excess //= np.maximum(stretch, 1)  # the sweeps in floats know only the links' own capacities
+        real, done, is_last = Relaxation(network, has_flow=False, everywhere=True), 0, False
+        excess[:] = before
+        del before
+        while not is_last:
+            done, is_last = real.advance(done)
+            yield
+        _take_flows(network.links, real.flow, stretch, is_open, excess)
+        halo.add_to_owners(excess)
+
+
+def guess_sides(network: Network, pieces: Pieces, queue: Array) -> Array:
+    """Collective. The vertices with an excess, in the pieces where less can still leave those than there is
+    load. The links that leave are then filled, so that the bulk of the load is stuck and never has to
+    move."""
+    excess, side = network.excess, network.with_ghosts(network.excess[: network.num_owned] > 0)
+    extend(network.adjacency, side, LONGEST_STRETCH // 2, queue)
+    network.halo.update_ghosts(side)
+    surplus = np.zeros(pieces.count)
+    _weigh(network.links, side, excess, pieces.members, pieces.patch, surplus)
+    side &= pieces.at_vertices(pieces.totals(surplus) < 0)
+    _fill(network.links, side, excess)
+    network.halo.add_to_owners(excess)
+    return side
 
 
 @kernel
-def sweep(links: Links, excess: Array, calm: bool) -> None:
-    """Move each link once, by 15/16 of the difference in excess, or if `calm` by half."""
+def _take_flows(links: Links, real: Array, stretch: Array, is_open: Array, excess: Array) -> None:
     for run in range(count_runs(links)):
         start, stop, key = run_at(links, run)
         for link in range(start, stop):
             tail, head, half = ends_of(links, key, link)
-            at_tail, at_head = excess[tail], excess[head]
-            difference = at_tail - at_head
-            if difference:
-                wanted = (
-                    (difference + (difference < 0)) >> 1 if calm else difference - ((difference + 8) >> 4)
-                )
+            if real[np.uint64(link)] and is_open[tail]:
+                wanted = np.int64(np.rint(np.float64(real[np.uint64(link)]) * stretch[tail]))
                 amount = max(min(wanted, room(links, tail, half, 0)), -room(links, tail, half, 1))
                 send(links, tail, half, 0, amount)
-                excess[tail], excess[head] = at_tail - amount, at_head + amount
+                excess[tail] -= amount
+                excess[head] += amount
+
+
+@kernel
+def _weigh(links: Links, side: Array, excess: Array, members: Array, patch: Array, surplus: Array) -> None:
+    """For each patch: the room that leaves the side, less all the load."""
+    for vertex in members:
+        surplus[patch[vertex]] -= abs(excess[vertex])
+    for run in range(count_runs(links)):
+        link, stop, key = run_at(links, run)
+        link = next_uneven(links, key, link, stop, side)
+        while link < stop:
+            tail, head, half = ends_of(links, key, link)
+            surplus[patch[head if side[head] else tail]] += room(links, tail, half, np.int64(side[head]))
+            link = next_uneven(links, key, link + 1, stop, side)
 
 
 @kernel
@@ -66,8 +124,7 @@ def extend(links: Links, side: Array, least_room: int, queue: Array) -> None:
 
 
 @kernel
-def fill(links: Links, side: Array, most_room: int, excess: Array) -> None:
-    """Fill the links that leave a side, except those with more room than that."""
+def _fill(links: Links, side: Array, excess: Array) -> None:
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
         link = next_uneven(links, key, link, stop, side)
@@ -75,7 +132,7 @@ def fill(links: Links, side: Array, most_room: int, excess: Array) -> None:
             tail, head, half = ends_of(links, key, link)
             flip = np.int64(side[head])
             amount = room(links, tail, half, flip)
-            if 0 < amount <= most_room:
+            if amount:
                 send(links, tail, half, flip, amount)
                 excess[tail] -= amount * (1 - 2 * flip)
                 excess[head] += amount * (1 - 2 * flip)

@@ -53,6 +53,15 @@ def _list_members(patch: Array, start: Array, members: Array) -> None:
             members[start[patch[vertex]]] = vertex
 
 
+@kernel
+def _count_inside(members: Array, start: Array, side: Array, counts: Array) -> None:
+    for place in range(len(counts)):
+        count = 0
+        for vertex in members[start[place] : start[place + 1]]:
+            count += side[vertex]
+        counts[place] = count
+
+
 class Pieces:
     """A *patch* is a connected set of one rank's local vertices, and a *piece* the patches that portals join.
 
@@ -66,6 +75,7 @@ class Pieces:
         self.start = np.zeros(self.count + 1, np.int64)
         self.members = np.empty(np.count_nonzero(is_open), np.uint32)
         _list_members(self.patch, self.start, self.members)
+        self.first = self.members[self.start[:-1]]
         offsets = team.offsets(self.count)
         # The ranks number their patches in turn, and a piece takes the lowest number that it has.
         self.piece = np.arange(*offsets[team.rank : team.rank + 2])
@@ -90,6 +100,11 @@ class Pieces:
             np.add.at(sums, self._arrivals, self._route.send(by_patch[self.is_shared]))
             by_patch[self.is_shared] = self._route.reply(sums[self._arrivals])
         return by_patch
+
+    def count_inside(self, side: Array) -> Array:
+        """For each patch."""
+        _count_inside(self.members, self.start, side, counts := np.empty(self.count, np.int64))
+        return counts
 
     def at_vertices(self, by_patch: Array, elsewhere: object = 0) -> Array:
         """A new array over the local vertices."""

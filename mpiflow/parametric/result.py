@@ -22,8 +22,8 @@ _BY_VERTEX = ("vertex_id", "numerator", "denominator", "level")
 
 @dataclass(eq=False, kw_only=True)
 class Levels(Result):
-    """Each rank has the levels of its share of the vertices, and some rows of the `breakpoints`. What it has of a
-    `Result` is the minimum cut, at λ = 0."""
+    """Each rank has the levels of its share of the vertices, and some rows of the `breakpoints`. What it has
+    of a `Result` is the minimum cut, at λ = 0."""
 
     numerator: Array = field(repr=False)
     denominator: Array = field(repr=False)
@@ -63,7 +63,8 @@ def write_levels(
 
 
 def read_levels(team: Team, path: FilePath) -> Levels:
-    """Collective. Each rank gets an even share of the vertices, of the breakpoints, and of a grid's layers."""
+    """Collective. Each rank gets an even share of the vertices, of the breakpoints, and of a grid's
+    layers."""
     with reading(team, path, "levels") as file:
         share, table = team.share(len(file["level"])), file["breakpoints"]
         arrays = {name: file[name][share] for name in _BY_VERTEX}

@@ -1,6 +1,7 @@
 """The phase that finds the levels: each round cuts every piece at the mean of its levels."""
 
 import math
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from mpiflow.exact.units import UNBOUNDED
 from mpiflow.network.network import Network
 from mpiflow.network.phase import SteppedPhase, Steps
 from mpiflow.parametric import guessing, stretching
+from mpiflow.parametric.breakpoints import lowest_terms
 from mpiflow.parametric.draining import Drain
 from mpiflow.parametric.pieces import Pieces
 from mpiflow.parametric.scales import INFINITE, MOST_LOAD, TooLargeError
@@ -23,13 +25,8 @@ from mpiflow.parametric.scales import INFINITE, MOST_LOAD, TooLargeError
 OPEN, SETTLED, NEVER_LEAVES, ALWAYS_LEAVES = range(4)
 # The first four find the infinite levels, in a round each. Checkpoints store a stage by its position.
 STAGES = ("tied to sources", "tied to sinks", "weightless above", "weightless below", "means")
-_COUNTERS = ("stage", "rounds", "idle_rounds", "keeps_flow", "is_under_way")
+_COUNTERS = ("stage", "rounds", "idle_rounds", "is_under_way")
 _LEAST_STRETCH = 1 << 12  # so that sweeps in whole units can balance finely
-import os
-
-_SWEEPS = int(os.environ.get("SW", 8))
-_MODE = os.environ.get("MODE", "push")
-_MEAS = bool(int(os.environ.get("MEAS", 0)))
 
 
 class Vertices(NamedTuple):
@@ -57,19 +54,16 @@ def _add_up(
 
 
 @kernel
-def _choose_means(supply: Array, weight: Array, most: Array, up: int, stretch: Array, shift: Array) -> None:
-    """Each mean as shift / stretch. One that needs more than the `most` stretch is rounded down, or `up`, which
-    still splits a piece whose levels lie far enough apart. Leaves 1 in `weight` where it is exact."""
-    for place in range(len(supply)):
-        common = math.gcd(supply[place], weight[place])
-        above, below = supply[place] // common, weight[place] // common
-        if below <= most[place]:
-            finer = max(np.int64(min(most[place], _LEAST_STRETCH)) // below, 1)
-            shift[place], stretch[place] = above * finer, below * finer
+def _choose_means(above: Array, below: Array, most: Array, up: int, stretch: Array, shift: Array) -> None:
+    """Each mean, given in lowest terms, as shift / stretch. One that needs more than the `most` stretch is
+    rounded down, or `up`, which still splits a piece whose levels lie far enough apart."""
+    for place in range(len(above)):
+        if below[place] <= most[place]:
+            finer = max(np.int64(min(most[place], _LEAST_STRETCH)) // below[place], 1)
+            shift[place], stretch[place] = above[place] * finer, below[place] * finer
         else:
             stretch[place] = np.int64(most[place])
-            shift[place] = np.int64(math.floor(above / below * stretch[place])) + up
-        weight[place] = below <= most[place]
+            shift[place] = np.int64(math.floor(above[place] / below[place] * stretch[place])) + up
 
 
 @kernel
@@ -84,15 +78,8 @@ def _take_means(
             )
 
 
-@kernel
-def _count_inside(members: Array, start: Array, side: Array, counts: Array) -> None:
-    for place in range(len(counts)):
-        for vertex in members[start[place] : start[place + 1]]:
-            counts[place] += side[vertex]
-
-
 class Rounds(SteppedPhase):
-    """Besides the flow, the whole state is `vertices`, the `pieces`, `stage` and the two counts of rounds."""
+    """Besides the flow, the whole state is `vertices`, the `pieces` and the _COUNTERS."""
 
     name = "levels"
 
@@ -109,15 +96,15 @@ class Rounds(SteppedPhase):
             supply, grown(weight, size), np.ones(size, np.int64), np.zeros_like(supply), fate
         )
         self._is_inner = grown(is_inner, size)
+        extremes = [weight.max(initial=0), -weight.min(where=is_inner, initial=MOST_LOAD)]
+        self._has_equal_weights = not network.team.reduce(extremes, "MAX").sum()
         twin, self._own = stretching.stretchable(network, self.vertices.stretch)
         super().__init__(twin)
         self._drain = Drain(twin)
         self.pieces = self._find_pieces()
-        self.stage, self.rounds, self.idle_rounds = 0, 0, 0
-        self.keeps_flow = False  # whether the flow on the open links is from a round at their last means
-        self.is_under_way = (
-            False  # whether the flow already belongs to this round, and is better than a guess
-        )
+        self.stage = self.rounds = 0  # only those at the means count
+        self.idle_rounds = 0  # in a row, that neither split nor settled any piece
+        self.is_under_way = False  # whether the stretches and the flow already belong to this round
 
     def _find_pieces(self) -> Pieces:
         return Pieces(self._own, self.network.halo, self.vertices.fate == OPEN)
@@ -144,7 +131,7 @@ class Rounds(SteppedPhase):
     def _stretch(self, stretch: Array, shift: Array, keeps_flow: bool) -> None:
         """Give each patch a stretch and a shift."""
         pieces, vertices, excess = self.pieces, self.vertices, self.network.excess
-        before = vertices.stretch[pieces.members[pieces.start[:-1]]]
+        before = vertices.stretch[pieces.first]
         ratio = np.where(stretch == before, 1.0, stretch / np.maximum(before, 1)) * keeps_flow
         excess[:] = 0
         stretching.restretch(self._own, self.network.links, pieces.patch, stretch, ratio, excess)
@@ -164,14 +151,15 @@ class Rounds(SteppedPhase):
             return
         # Without any stretch, only the infinite links have room.
         stretch = np.full(self.pieces.count, int(not of_ties))
-        self._stretch(stretch, np.zeros_like(stretch), self.is_under_way)
+        self._stretch(stretch, np.zeros_like(stretch), keeps_flow=self.is_under_way)
+        self.is_under_way = True
         if of_ties:
             network.excess += sought if is_above else is_open - sought * (network.graph.num_vertices + 1)
         else:
             total = sum(network.team.gather(np.abs(vertices.supply).sum(where=is_open, dtype=float)))
             self._require(total < MOST_LOAD)
             network.excess += (is_open & has_weight) * (-2 * MOST_LOAD if is_above else 2 * MOST_LOAD)
-        side = yield from self._cut((vertices.fate == OPEN) & (stage == "weightless below"), measures=True)
+        side = yield from self._cut((vertices.fate == OPEN) & (stage == "weightless below"))
         if stage == "tied to sources" and network.team.any(np.any(side & self._is_tied[1])):
             raise UnboundedFlowError(UNBOUNDED)
         self._split(side)
@@ -180,66 +168,55 @@ class Rounds(SteppedPhase):
         )
         self.pieces = self._find_pieces()
 
-    def _cut_at_means(self) -> Steps:
-        network, pieces, vertices = self.network, self.pieces, self.vertices
-        supply, weight, stretch, shift, inside = np.zeros((5, pieces.count), np.int64)
+    def _shift_to_means(self) -> Array:
+        """Returns for each patch whether its shift gives the exact mean. A round under way keeps its own."""
+        pieces, vertices = self.pieces, self.vertices
+        supply, weight = np.empty((2, pieces.count), np.int64)
         _add_up(pieces.members, pieces.start, vertices, supply, weight, size := np.empty(pieces.count))
         supply, weight, size = map(pieces.totals, (supply, weight, size))
-        if self.keeps_flow:  # the load that was stuck at the last mean must fit too
-            first = pieces.members[pieces.start[:-1]]
-            size += np.abs(supply - vertices.shift[first] / vertices.stretch[first] * weight)
-        self._require(np.all(size <= MOST_LOAD))
-        _choose_means(supply, weight, MOST_LOAD / np.maximum(size, 1), self.rounds % 2, stretch, shift)
-        self._stretch(stretch, shift, self.keeps_flow)
-        self.keeps_flow = True
-        import time
+        stretch, shift, mean = (
+            vertices.stretch[pieces.first],
+            vertices.shift[pieces.first],
+            lowest_terms(supply, weight),
+        )
+        if not self.is_under_way:
+            if self.rounds:  # the load that was stuck at the last mean must fit too
+                size += np.abs(supply - shift / stretch * weight)
+            self._require(np.all(size <= MOST_LOAD))
+            _choose_means(*mean, MOST_LOAD / np.maximum(size, 1), self.rounds % 2, stretch, shift)
+        self._stretch(stretch, shift, keeps_flow=self.is_under_way or self.rounds > 0)
+        return np.asarray(np.all(np.equal(mean, lowest_terms(shift, stretch)), axis=0))
 
-        t0 = time.perf_counter()
-        w0 = network.team.traffic.work
-        if _MODE == "guess":
-            guess = yield from self._guess()
-        else:
-            guess = (vertices.fate == OPEN) & (_MODE == "pull")
-        t1 = time.perf_counter()
-        side = yield from self._cut(guess, measures=_MEAS)
-        if os.environ.get("TR"):
-            print(
-                self.rounds,
-                len(pieces.members),
-                pieces.count,
-                np.diff(pieces.start).max(),
-                f"guess {t1 - t0:.3f} cut {time.perf_counter() - t1:.3f}",
-                network.team.traffic.work - w0,
-                np.count_nonzero(guess != side),
-            )
-        _count_inside(pieces.members, pieces.start, side, inside)
-        is_one_level = (pieces.totals(inside) == 0) & (weight == 1)
+    def _cut_at_means(self) -> Steps:
+        network, pieces, vertices = self.network, self.pieces, self.vertices
+        is_exact, guess = self._shift_to_means(), np.zeros(network.num_local, np.bool_)
+        # Unequal weights would tilt a balanced flow at each new mean.
+        guesses, self.is_under_way = self._has_equal_weights and not self.is_under_way, True
+        if guesses and not self.rounds:
+            yield from guessing.balance(network, vertices.stretch, vertices.fate == OPEN)
+        if guesses:
+            guess = guessing.guess_sides(network, pieces, self._drain.queue)
+        side = yield from self._cut(guess)
+        is_one_level = (pieces.totals(pieces.count_inside(side)) == 0) & is_exact
         vertices.fate[pieces.at_vertices(is_one_level)] = SETTLED
         has_gained = self._split(side) | network.team.any(is_one_level.any())
         self.rounds, self.idle_rounds = self.rounds + 1, 0 if has_gained else self.idle_rounds + 1
         self._require(self.idle_rounds < 2)  # the means were rounded down, and up
         self.pieces = self._find_pieces()
 
-    def _guess(self) -> Steps:
-        network, excess = self.network, self.network.excess
-        for turn in range(_SWEEPS):
-            guessing.sweep(network.links, excess, turn >= _SWEEPS - 2)
-            network.halo.add_to_owners(excess)
-        guess = network.with_ghosts(excess[: network.num_owned] > 0)
-        guessing.fill(network.links, guess, MOST_LOAD // network.graph.num_arcs, excess)
-        network.halo.add_to_owners(excess)
-        yield
-        return guess
+    def _cut(self, guess: Array) -> Generator[None, None, Array]:
+        """The smallest source side of each piece. No link with room may leave the `guess` of it.
 
-    def _cut(self, guess: Array, measures: bool) -> Steps:
-        network, excess = self.network, self.network.excess
-        self.is_under_way = True
-        yield from in_step(network.team, self._drain.run(self.pieces, 1, ~guess, measures))
+        Excess outside the guess moves first. Then only deficits in what excess can reach may still move.
+        """
+        network, excess, pieces, drain = self.network, self.network.excess, self.pieces, self._drain
+        yield from in_step(network.team, drain.run(pieces, 1, ~guess))
         side = guess | (excess > 0)
-        guessing.extend(network.adjacency, side, 1, self._drain.queue)
-        yield from in_step(network.team, self._drain.run(self.pieces, -1, side, measures))
-        side = excess > 0
-        guessing.extend(network.adjacency, side, 1, self._drain.queue)
+        guessing.extend(network.adjacency, side, 1, drain.queue)
+        if network.team.any(guess.any()):
+            yield from in_step(network.team, drain.run(pieces, -1, side))
+            side &= (excess > 0) | pieces.at_vertices(pieces.count_inside(guess) == 0)
+            guessing.extend(network.adjacency, side, 1, drain.queue)
         if self.pieces.any_is_shared:
             yield from self._cut_shared(guess, side)
         if network.team.any(np.any(side & (excess < 0))):
@@ -276,8 +253,11 @@ class Rounds(SteppedPhase):
         self.pieces = self._find_pieces()
 
     def _split(self, side: Array) -> bool:
+        """Returns whether any piece fell apart."""
         network = self.network
-        closed, fits = stretching.split(self._own, network.links, side, self.vertices.supply)
-        self._require(fits)
+        own = stretching.split(self._own, network.links, side, self.vertices.supply)
+        closed, moved = network.team.reduce(own)
+        if moved >= 2 * MOST_LOAD:
+            raise TooLargeError
         network.halo.add_to_owners(self.vertices.supply)
-        return network.team.any(closed)
+        return bool(closed)

@@ -19,8 +19,9 @@ INFINITE = UNIT_LIMIT
 # that stretching has cut short.
 MOST_LOAD = 2**59
 _MOST_DECIMALS = 18
-# A level's fraction needs the bits of its vertices' total supply, and those of their total weight. Most levels
-# have few vertices, so finer roundings are tried first. The last fits even if all vertices have one level.
+# A level's fraction needs the bits of its vertices' total supply, and those of their total weight. Most
+# levels have few vertices, so finer roundings are tried first. The last fits even if all vertices have one
+# level.
 _BITS_TO_SHARE, _MOST_BITS = (74, 66, 57), 52
 _LEAST_UNITS = 64  # a rounding is too coarse if it leaves most numbers fewer
 _STAND_IN = 2**53  # a link this wide, and wider than all supplies together, is no guide to the scale
@@ -31,8 +32,9 @@ class TooLargeError(InputError):
 
     def __str__(self) -> str:
         return (
-            "the levels cannot be held exactly in 64 bits: the total weight of one level's vertices, times their "
-            "total supply, must stay below 2^59. Give the numbers in other units, and infinity as inf or 2^63 - 1"
+            "the levels cannot be held exactly in 64 bits: the total weight of one level's vertices, times "
+            "their total supply, must stay below 2^59. Give the numbers in other units, and infinity as inf "
+            "or 2^63 - 1"
         )
 
 
@@ -43,7 +45,8 @@ def is_infinite(capacity: Array) -> Array:
 
 @dataclass(frozen=True)
 class MarkingScale(Scale):
-    """Tells infinite capacities from all others. One that the ceiling has cut short may only be left unfilled."""
+    """Tells infinite capacities from all others. One that the ceiling has cut short may only be left
+    unfilled."""
 
     ceiling: int = 2 * MOST_LOAD
 

@@ -55,8 +55,8 @@ class LevelSolver(Solver):
                 raise TooLargeError
             self.total_supply = int(totals[0])  # on the finite arcs out of the sources
             is_inner = ~(is_terminal(graph, 0) | is_terminal(graph, 1))
-            owned = map(self.ownership.from_shares, (weight, is_inner))
-            self.phase, self.status = Rounds(network, *owned, may_gather=self.options.may_shrink), "stopped"
+            weight, is_inner = map(self.ownership.from_shares, (weight, is_inner))
+            self.phase, self.status = Rounds(network, weight, is_inner, self.options.may_shrink), "stopped"
             self.network = self.phase.network
             del network
             release_memory(graph._own_arcs)

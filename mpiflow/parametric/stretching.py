@@ -28,7 +28,6 @@ from mpiflow.network.network import Network
 from mpiflow.parallel.team import chunks_of
 
 NO_PATCH = 2**32 - 1
-MOST_SUPPLY = 2**60  # of one vertex, with the links that were closed beside it
 
 
 class _StretchedLattice(LatticeNetwork):
@@ -124,8 +123,8 @@ def is_link(own: Links, tail: Int, half: Int) -> bool:
 
 @kernel
 def restretch(own: Links, links: Links, patch: Array, stretch: Array, ratio: Array, excess: Array) -> None:
-    """Give the links of each patch its new `stretch`, multiply their flows by its `ratio`, and add those to the
-    excesses. A full link stays full. The vertices' own stretches must still be the old ones."""
+    """Give the links of each patch its new `stretch`, multiply their flows by its `ratio`, and add those to
+    the excesses. A full link stays full. The vertices' own stretches must still be the old ones."""
     for run in range(count_runs(links)):
         start, stop, key = run_at(links, run)
         for link in range(start, stop):
@@ -145,10 +144,10 @@ def restretch(own: Links, links: Links, patch: Array, stretch: Array, ratio: Arr
 
 
 @kernel
-def split(own: Links, links: Links, side: Array, supply: Array) -> tuple[int, bool]:
+def split(own: Links, links: Links, side: Array, supply: Array) -> tuple[float, float]:
     """Close the links between a side and the rest. Those that leave it are full, and from now on their flow
-    counts as supply. Returns how many there were, and whether all that fitted."""
-    count, fits = 0, True
+    counts as supply. Returns how many there were, and their flow, which is infinite if one was cut short."""
+    count, moved = 0.0, 0.0
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
         link = next_uneven(links, key, link, stop, side)
@@ -156,15 +155,14 @@ def split(own: Links, links: Links, side: Array, supply: Array) -> tuple[int, bo
             tail, head, half = ends_of(links, key, link)
             if is_link(own, tail, half):
                 flip = np.int64(side[head])
-                fits &= capacity_of(links, tail, half, flip) < LONGEST_STRETCH
                 amount = capacity_of(own, tail, half, flip) * (1 - 2 * flip)
                 supply[tail] -= amount
                 supply[head] += amount
-                fits &= max(abs(supply[tail]), abs(supply[head])) < MOST_SUPPLY
+                moved += abs(amount) if capacity_of(links, tail, half, flip) < LONGEST_STRETCH else np.inf
                 _close(own, links, tail, half)
                 count += 1
             link = next_uneven(links, key, link + 1, stop, side)
-    return count, fits
+    return count, moved
 
 
 @kernel

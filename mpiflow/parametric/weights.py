@@ -13,7 +13,8 @@ from mpiflow.parallel.route import reslice
 
 
 def weights_on_share(graph: Graph, weights: Any) -> Array:
-    """Collective. From a number, an array over all vertices, or each rank's slice of that or slab of a grid."""
+    """Collective. From a number, an array over all vertices, or each rank's slice of that or slab of a
+    grid."""
     team, count = graph.team, graph.num_vertices
     with team.agreement():
         try:
