@@ -5,7 +5,7 @@ import sys
 import time
 
 import numpy as np
-from pycut_pursuit.cp_prox_tv import cp_prox_tv
+from pycut_pursuit.cp_d1_ql1b import cp_d1_ql1b
 
 _TIGHT = {"cp_dif_tol": 1e-8, "cp_it_max": 100, "pfdr_dif_tol": 1e-10}
 
@@ -20,8 +20,9 @@ def main(image_file: str, penalty: str, output: str) -> None:
         head[order].astype(np.uint32),
     )
     start = time.perf_counter()
-    piece, level = cp_prox_tv(
-        image.ravel(), *edges, edge_weights=float(penalty), verbose=0, max_num_threads=1, **_TIGHT
+    # The package's own function for denoising crashes in version 0.1.4. This one has the same model.
+    piece, level = cp_d1_ql1b(
+        image.ravel(), np.ones(1), *edges, edge_weights=float(penalty), verbose=0, max_num_threads=1, **_TIGHT
     )
     print(time.perf_counter() - start)
     np.save(output, np.ravel(level)[piece])

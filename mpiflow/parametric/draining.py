@@ -14,9 +14,9 @@ from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
 from mpiflow.parametric.pieces import Pieces
 
-# In passes over a patch, between two labellings. Most patches end sooner; without any, chains take quadratic
-# time.
-_PATIENCE = 12
+# In passes over a patch, before it is labelled afresh. Most end within the first, and a labelling would only
+# delay them. Without any, chains take quadratic time.
+_FIRST_PATIENCE, _PATIENCE = 32, 6
 
 
 class _Patches(NamedTuple):
@@ -56,7 +56,7 @@ def _begin(region: Region, forest: Forest, patches: _Patches, members: Array, is
         label[vertex] = 0 if is_target else 1 if patches.takes_part[vertex] and not is_again else UNREACHED
         first, last = entries_of(region.links, vertex)
         size += 4 + last - first
-    patches.allowance[0] = _PATIENCE * size
+    patches.allowance[0] = (_PATIENCE if is_again else _FIRST_PATIENCE) * size
     if is_again:
         _measure(region, patches, targets)
     for vertex in members:

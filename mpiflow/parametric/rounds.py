@@ -27,6 +27,7 @@ OPEN, SETTLED, NEVER_LEAVES, ALWAYS_LEAVES = range(4)
 STAGES = ("tied to sources", "tied to sinks", "weightless above", "weightless below", "means")
 _COUNTERS = ("stage", "rounds", "idle_rounds", "is_under_way")
 _LEAST_STRETCH = 1 << 12  # so that sweeps in whole units can balance finely
+_FEW_GUESSED = 64  # one vertex in so many: from then on, the flow is no longer balanced enough to try
 
 
 class Vertices(NamedTuple):
@@ -97,7 +98,8 @@ class Rounds(SteppedPhase):
         )
         self._is_inner = grown(is_inner, size)
         extremes = [weight.max(initial=0), -weight.min(where=is_inner, initial=MOST_LOAD)]
-        self._has_equal_weights = not network.team.reduce(extremes, "MAX").sum()
+        # Unequal weights would tilt a balanced flow at each new mean.
+        self._guessing_pays = not network.team.reduce(extremes, "MAX").sum()
         twin, self._own = stretching.stretchable(network, self.vertices.stretch)
         super().__init__(twin)
         self._drain = Drain(twin)
@@ -190,12 +192,13 @@ class Rounds(SteppedPhase):
     def _cut_at_means(self) -> Steps:
         network, pieces, vertices = self.network, self.pieces, self.vertices
         is_exact, guess = self._shift_to_means(), np.zeros(network.num_local, np.bool_)
-        # Unequal weights would tilt a balanced flow at each new mean.
-        guesses, self.is_under_way = self._has_equal_weights and not self.is_under_way, True
+        guesses, self.is_under_way = self._guessing_pays and not self.is_under_way, True
         if guesses and not self.rounds:
             yield from guessing.balance(network, vertices.stretch, vertices.fate == OPEN)
         if guesses:
             guess = guessing.guess_sides(network, pieces, self._drain.queue)
+            guessed, count = network.team.reduce([np.count_nonzero(guess), len(pieces.members)])
+            self._guessing_pays = bool(_FEW_GUESSED * guessed >= count)
         side = yield from self._cut(guess)
         is_one_level = (pieces.totals(pieces.count_inside(side)) == 0) & is_exact
         vertices.fate[pieces.at_vertices(is_one_level)] = SETTLED
