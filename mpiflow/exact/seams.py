@@ -124,7 +124,7 @@ class Seams:
         self._whole, self._whole_excess = whole, excess
         self._vertices = np.flatnonzero(halo.owned(solver != NOBODY))
         self._vertex_route = Route(team, solver[self._vertices])
-        self.excess = self._vertex_route.send(excess[self._vertices])
+        self.excess = self.fetch(excess)
         number = np.empty(halo.num_local, np.uint32)
         number[self._vertices] = self._vertex_route.reply(np.arange(len(self.excess), dtype=np.uint32))
         halo.update_ghosts(number)
@@ -147,7 +147,15 @@ class Seams:
         """Collective. The flow found so far."""
         residual = _by_link(self._link_route.reply, self.graph.residual[:-2])
         _set_rooms(self._whole.links, self._tails, self._halves, residual)
-        self._whole_excess[self._vertices] = self._vertex_route.reply(self.excess)
+        self.give_back(self.excess, self._whole_excess)
+
+    def fetch(self, whole: Array) -> Array:
+        """Collective. From values on the local vertices to values on the gathered ones."""
+        return self._vertex_route.send(whole[self._vertices])
+
+    def give_back(self, gathered: Array, whole: Array) -> None:
+        """Collective. The way back, which leaves the other vertices and the ghosts as they are."""
+        whole[self._vertices] = self._vertex_route.reply(gathered)
 
 
 def _by_link(deliver: Callable[[Array], Array], by_half: Array) -> Array:

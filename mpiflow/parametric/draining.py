@@ -10,8 +10,9 @@ from mpiflow.exact.labels import NUM_TOUCHED, TOP, UNREACHED, Region, is_open, l
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES
 from mpiflow.exact.pseudoflow import NODE, Forest, enqueue, process_roots
 from mpiflow.network.links import entries_of, neighbour
-from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
+from mpiflow.network.residual import ResidualGraph
+from mpiflow.parametric.guessing import extend
 from mpiflow.parametric.pieces import Pieces
 
 # In passes over a patch, before it is labelled afresh. Most end within the first, and a labelling would only
@@ -105,29 +106,40 @@ def _drain(region: Region, forest: Forest, patches: _Patches, place: int, budget
 class Drain:
     """For the patches that are whole pieces. Not collective."""
 
-    def __init__(self, network: Network) -> None:
-        size, nothing = network.num_local + len(network.halo.portal_vertex), np.empty(0, np.uint32)
-        self._traffic, self.queue = network.team.traffic, np.empty(network.num_local + 1, np.uint32)
+    def __init__(self, graph: ResidualGraph, excess: Array) -> None:
+        size, nothing = len(excess) + len(graph.halo.portal_vertex), np.empty(0, np.uint32)
+        self._traffic, self.queue = graph.team.traffic, np.empty(len(excess) + 1, np.uint32)
         # Under the gap rule no label exceeds the size of its patch, and only the pages in use cost memory.
-        most_labels = network.num_local + 4
+        most_labels = len(excess) + 4
         self._region = Region(
-            links=network.adjacency,
-            excess=network.excess,
+            links=graph.adjacency,
+            excess=excess,
             sign=1,
             flip=0,
             label=np.full(size, UNREACHED, np.uint32),
             census=np.zeros(most_labels, np.int32),
             mark=np.zeros(size, np.uint8),
-            touched=np.empty(network.num_local, np.uint32),
+            touched=np.empty(len(excess), np.uint32),
             outgoing=nothing,
             parcel=np.empty(0, np.int64),
             portal_vertex=nothing,
             tally=np.array([0, 0, -1, 0, 0]),
         )
-        nodes, buckets = np.zeros(network.num_local, NODE), np.zeros((most_labels, 2), np.uint32)
+        nodes, buckets = np.zeros(len(excess), NODE), np.zeros((most_labels, 2), np.uint32)
         self._forest = Forest(nodes, buckets, np.empty(0, np.int64), nothing)
 
-    def run(self, pieces: Pieces, sign: int, takes_part: Array) -> Steps:
+    def cut(self, pieces: Pieces, guess: Array, side: Array) -> Steps:
+        """Fill in the smallest source `side`. Excess outside the `guess` moves first, and then only the
+        deficits that excess can still reach."""
+        links, excess = self._region.links, self._region.excess
+        yield from self._move(pieces, 1, ~guess)
+        extend(links, np.logical_or(guess, excess > 0, out=side), 1, self.queue)
+        if guess.any():
+            yield from self._move(pieces, -1, side)
+            side &= (excess > 0) | pieces.at_vertices(pieces.count_inside(guess) == 0)
+            extend(links, side, 1, self.queue)
+
+    def _move(self, pieces: Pieces, sign: int, takes_part: Array) -> Steps:
         """Move all the load, `sign * excess`, that can reach a target among the vertices that take part."""
         region, place = self._region._replace(sign=sign, flip=int(sign < 0)), 0
         patches = _Patches(

@@ -1,23 +1,19 @@
 """The phase that finds the levels: each round cuts every piece at the mean of its levels."""
 
 import math
-from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, grown
 from mpiflow.compiled.kernel import kernel
-from mpiflow.errors import MpiflowError, UnboundedFlowError
-from mpiflow.exact.finisher import Finisher
-from mpiflow.exact.labels import UNREACHED
-from mpiflow.exact.pacing import in_step
+from mpiflow.errors import UnboundedFlowError
 from mpiflow.exact.units import UNBOUNDED
 from mpiflow.network.network import Network
 from mpiflow.network.phase import SteppedPhase, Steps
 from mpiflow.parametric import guessing, stretching
 from mpiflow.parametric.breakpoints import lowest_terms
-from mpiflow.parametric.draining import Drain
+from mpiflow.parametric.cutting import Cutter
 from mpiflow.parametric.pieces import Pieces
 from mpiflow.parametric.scales import INFINITE, MOST_LOAD, TooLargeError
 
@@ -86,7 +82,7 @@ class Rounds(SteppedPhase):
 
     def __init__(self, network: Network, weight: Array, is_inner: Array, may_gather: bool) -> None:
         """`weight` and `is_inner` are on the owned vertices. Uses up the `network`."""
-        size, self._may_gather = network.num_local, may_gather
+        size = network.num_local
         self._is_tied = [grown(ends >= INFINITE, size) for ends in (network.from_source, network.to_sink)]
         given, taken = (
             np.where(ends >= INFINITE, 0, ends) for ends in (network.from_source, network.to_sink)
@@ -102,7 +98,7 @@ class Rounds(SteppedPhase):
         self._guessing_pays = not network.team.reduce(extremes, "MAX").sum()
         twin, self._own = stretching.stretchable(network, self.vertices.stretch)
         super().__init__(twin)
-        self._drain = Drain(twin)
+        self._cutter = Cutter(twin, may_gather)
         self.pieces = self._find_pieces()
         self.stage = self.rounds = 0  # only those at the means count
         self.idle_rounds = 0  # in a row, that neither split nor settled any piece
@@ -161,7 +157,9 @@ class Rounds(SteppedPhase):
             total = sum(network.team.gather(np.abs(vertices.supply).sum(where=is_open, dtype=float)))
             self._require(total < MOST_LOAD)
             network.excess += (is_open & has_weight) * (-2 * MOST_LOAD if is_above else 2 * MOST_LOAD)
-        side = yield from self._cut((vertices.fate == OPEN) & (stage == "weightless below"))
+        side = yield from self._cutter.cut(
+            self.pieces, (vertices.fate == OPEN) & (stage == "weightless below")
+        )
         if stage == "tied to sources" and network.team.any(np.any(side & self._is_tied[1])):
             raise UnboundedFlowError(UNBOUNDED)
         self._split(side)
@@ -196,10 +194,10 @@ class Rounds(SteppedPhase):
         if guesses and not self.rounds:
             yield from guessing.balance(network, vertices.stretch, vertices.fate == OPEN)
         if guesses:
-            guess = guessing.guess_sides(network, pieces, self._drain.queue)
+            guess = guessing.guess_sides(network, pieces, self._cutter.drain.queue)
             guessed, count = network.team.reduce([np.count_nonzero(guess), len(pieces.members)])
             self._guessing_pays = bool(_FEW_GUESSED * guessed >= count)
-        side = yield from self._cut(guess)
+        side = yield from self._cutter.cut(self.pieces, guess)
         is_one_level = (pieces.totals(pieces.count_inside(side)) == 0) & is_exact
         vertices.fate[pieces.at_vertices(is_one_level)] = SETTLED
         has_gained = self._split(side) | network.team.any(is_one_level.any())
@@ -207,38 +205,9 @@ class Rounds(SteppedPhase):
         self._require(self.idle_rounds < 2)  # the means were rounded down, and up
         self.pieces = self._find_pieces()
 
-    def _cut(self, guess: Array) -> Generator[None, None, Array]:
-        """The smallest source side of each piece. No link with room may leave the `guess` of it.
-
-        Excess outside the guess moves first. Then only deficits in what excess can reach may still move.
-        """
-        network, excess, pieces, drain = self.network, self.network.excess, self.pieces, self._drain
-        yield from in_step(network.team, drain.run(pieces, 1, ~guess))
-        side = guess | (excess > 0)
-        guessing.extend(network.adjacency, side, 1, drain.queue)
-        if network.team.any(guess.any()):
-            yield from in_step(network.team, drain.run(pieces, -1, side))
-            side &= (excess > 0) | pieces.at_vertices(pieces.count_inside(guess) == 0)
-            guessing.extend(network.adjacency, side, 1, drain.queue)
-        if self.pieces.any_is_shared:
-            yield from self._cut_shared(guess, side)
-        if network.team.any(np.any(side & (excess < 0))):
-            raise MpiflowError("internal error: excess can still reach a deficit")
-        return side
-
-    def _cut_shared(self, guess: Array, side: Array) -> Steps:
-        """The pieces that lie on several ranks are one problem for the finisher, which sees no other load."""
-        network, is_shared = self.network, self.pieces.at_vertices(self.pieces.is_shared)
-        network.excess *= is_shared
-        finisher = Finisher(
-            network, guess=(guess & is_shared)[: network.num_owned], may_gather=self._may_gather
-        )
-        finisher.stage = "push"
-        yield from finisher.run()
-        np.copyto(side, finisher.pull.label != UNREACHED, where=is_shared)
-
     def saved(self) -> tuple[dict[str, Array], dict[str, int]]:
         """The state beside the flow: arrays over the local vertices, and counters."""
+        self._cutter.write_back()
         arrays = {name: values for name, values in self.vertices._asdict().items() if name != "weight"}
         arrays["piece"] = self.pieces.at_vertices(self.pieces.piece, -1)
         return arrays, {name: getattr(self, name) for name in _COUNTERS}

@@ -78,10 +78,13 @@ def crew_of_lists(graph: Graph, ranks: int) -> tuple[int, Survey]:
     return survey.parts if survey.parts > 1 and _spreads(survey, ranks) else 1, survey
 
 
-def ownership_for(graph: Graph) -> Ownership:
-    """For `auto` on several ranks."""
+def ownership_for(graph: Graph, cuts_often: bool = False) -> Ownership:
+    """For `auto` on several ranks. A run that `cuts_often` pays for a thick halo each time, and gains from
+    sharing the building and the balancing only once."""
     size = graph.team.size
     crew, survey = crew_of_lists(graph, size)
+    if cuts_often and crew > 1 and resolve(survey, "auto") == "stripe" and not _is_large(graph, size):
+        crew = 1
     if crew < size and not _fits(graph, _BYTES_AN_ARC * graph.num_arcs, crew):
         survey = survey if survey.parts == size else Survey(graph, size)
         if not (crew == 1 and is_smaller_gathered(survey) and node.shares_one_pool(graph.team)):

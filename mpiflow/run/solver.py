@@ -31,6 +31,8 @@ from mpiflow.run.watch import Watch
 class Solver:
     """Everything here is collective. The `status` is "stopped" until the cut is good enough."""
 
+    _cuts_often = False
+
     def __init__(
         self,
         graph: Graph,
@@ -57,7 +59,11 @@ class Solver:
         with watch.timing("partition"):
             check_size(graph.team, graph.num_vertices, graph.num_arcs)
             is_free = may_shrink and graph.team.size > 1
-            self.ownership = ownership_for(graph) if is_free else choose_ownership(graph, options.partition)
+            self.ownership = (
+                ownership_for(graph, self._cuts_often)
+                if is_free
+                else choose_ownership(graph, options.partition)
+            )
         self.build(scale)
 
     def build(self, scale: Scale | None = None) -> None:
