@@ -42,6 +42,8 @@ class Scale:
                 if self.ceiling == UNIT_LIMIT and self.exponent == 0
                 else np.minimum(units, self.ceiling)
             )
+        # A grid's narrow integers would otherwise be scaled in floats of 16 or 32 bits.
+        capacity = capacity.astype(np.float64, copy=False)
         with np.errstate(over="ignore"):
             if self.base == 10:
                 scaled = np.rint(capacity * 10.0**self.exponent)

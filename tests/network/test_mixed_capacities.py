@@ -156,3 +156,11 @@ def test_a_tracker_goes_on_after_its_limit():
     graph = Graph.from_arcs(tail, tail + 1, 9 - tail % 5, source=0, sink=60, comm=WORLD)
     tracker = mpiflow.Tracker(graph, "concurrent", max_steps=3)
     assert [tracker.solve().steps for _ in range(3)] == [3, 6, 9]
+
+
+@pytest.mark.parametrize("link", [1, 20, 3001, 70_001])
+def test_whole_neighbour_weights_beside_real_terminal_weights(link):
+    bias = np.random.default_rng(link).normal(0, 3 * link, (12, 9))
+    graph = mpiflow.Graph.from_grid(np.array_split(bias, WORLD.size)[WORLD.rank], link, comm=WORLD)
+    value = mpiflow.solve(graph).value
+    assert value == pytest.approx(mpiflow.solve(graph, partition="block").value, rel=1e-9) and value > link
