@@ -1,6 +1,7 @@
 """The whole units in which capacities and weights are counted for the levels. All collective."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -81,14 +82,23 @@ class Scales(NamedTuple):
         )
 
 
+def _sum(team: Team, own: Fraction) -> Fraction:
+    return sum(team.gather(own), Fraction())
+
+
 class _Numbers:
     """The capacities, or the weights. Of those, the `telling` ones must survive a rounding."""
 
     def __init__(
-        self, team: Team, pieces: Callable[[], Iterable[Array]], own: Fraction, is_real: bool, telling: Array
+        self,
+        team: Team,
+        pieces: Callable[[], Iterable[Array]],
+        total: Fraction,
+        is_real: bool,
+        telling: Array,
     ) -> None:
         self._team, self._pieces, self._telling = team, pieces, telling
-        self.total = sum(team.gather(own), Fraction()) or Fraction(1)
+        self.total = total or Fraction(1)
         self.magnitude = math.log2(self.total.numerator) - math.log2(self.total.denominator)
         self.exact = self._exact_scale() if is_real else Scale()
         self.exact_bits = self.magnitude + self.exact.exponent * math.log2(10) if self.exact else math.inf
@@ -119,23 +129,23 @@ class _Numbers:
 
 
 def _capacities_of(graph: Graph) -> _Numbers:
-    terminal = np.concatenate(terminal_capacities(graph))
-    terminal = terminal[(terminal > 0) & ~is_infinite(terminal)]
-    widest = float(min(max(sum(graph.team.gather(own_total(terminal))), _STAND_IN), np.finfo(float).max))
-    # A link that is closed full adds its capacity to the supplies at both ends.
-    own = 2 * sum(
-        (
-            count * own_total(piece[(piece <= widest) & ~is_infinite(piece)])
-            for piece, count in graph._capacities()
-        ),
-        Fraction(),
+    """Their total bounds any piece's supplies, to which a link that is closed full adds at both ends."""
+    team, terminal = graph.team, np.concatenate(terminal_capacities(graph))
+    has_ties, terminal = (
+        team.any(is_infinite(terminal).any()),
+        terminal[(terminal > 0) & ~is_infinite(terminal)],
     )
+    supplies = _sum(team, own_total(terminal))
+    widest = float(min(max(supplies, Fraction(_STAND_IN)), Fraction(sys.float_info.max)))
+    ordinary = (
+        count * own_total(piece[(piece <= widest) & ~is_infinite(piece)])
+        for piece, count in graph._capacities()
+    )
+    total = 2 * _sum(team, sum(ordinary, Fraction())) - supplies
+    if not has_ties:  # then no more than all supplies can enter a piece, or leave it
+        total = min(total, 3 * supplies) or total
     return _Numbers(
-        graph.team,
-        lambda: (piece for piece, _ in graph._capacities()),
-        own - own_total(terminal),
-        graph._is_real,
-        terminal,
+        team, lambda: (piece for piece, _ in graph._capacities()), total, graph._is_real, terminal
     )
 
 
@@ -145,7 +155,9 @@ def scales_to_try(graph: Graph, weight: Array) -> list[Scales]:
     if not graph._is_real and not has_real_weights:
         return [Scales(MarkingScale(), Scale())]
     capacities = _capacities_of(graph)
-    weights = _Numbers(team, lambda: [weight], own_total(weight), has_real_weights, weight[weight > 0])
+    weights = _Numbers(
+        team, lambda: [weight], _sum(team, own_total(weight)), has_real_weights, weight[weight > 0]
+    )
     pairs = [(capacities.exact, weights.exact)]
     for bits in _BITS_TO_SHARE:
         # Whichever is exact in less than half of the bits leaves the rest to the other.

@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 from mpiflow.compiled.arrays import Array
+from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
@@ -23,6 +24,8 @@ def solver_from(
     graph: Graph, options: Options, watch: Watch, snapshot: Snapshot | None, changeable: bool = False
 ) -> Solver:
     """Collective. Ready for its next step."""
+    if snapshot and snapshot.is_of_levels:
+        raise InputError("this is the checkpoint of a run for the levels: go on with `resume`")
     solver = Solver(graph, options, watch, Scale(**snapshot.facts["scale"]) if snapshot else None, changeable)
     if snapshot:
         with watch.timing("checkpoint"):

@@ -168,7 +168,7 @@ def test_isotonic_regression_agrees_with_scipy(kind, folder):
         data.astype(int) if kind == "whole" else data,
         weights if kind == "all real" else weights.astype(int),
     )
-    graph, all_weights = fitted(data, weights, chain, chain + 1, math.inf)
+    graph, all_weights = fitted(data, weights, chain, chain + 1, 1e13 if kind == "real data" else math.inf)
     found = mpiflow.levels(graph, all_weights, output=folder / "l.h5")
     expected = optimize.isotonic_regression(data, weights=weights).x
     assert whole(found.level)[:-2] == pytest.approx(expected, abs=2e-3 if kind == "all real" else 1e-9)

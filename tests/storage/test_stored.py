@@ -6,10 +6,11 @@ import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
-from ranks import WORLD
+from ranks import WORLD, whole
 
 import mpiflow
 from mpiflow.inspection.verify import verify
+from mpiflow.inspection.verify_levels import verify_levels
 from mpiflow.storage.hdf5 import FORMAT_VERSIONS
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -77,3 +78,13 @@ def test_the_files_of_a_grid(release):
     assert "both are optimal" in verify(stored_grid(MPI.COMM_SELF), STORED / f"grids/result-{release}.h5")
     for phase in ("concurrent", "finishing"):
         assert mpiflow.resume(STORED / f"grids/{phase}-{release}.h5", graph, checkpoint=None).value == 1098
+
+
+def test_levels_and_their_checkpoint(stored):
+    graph = mpiflow.read_graph(stored / "graph.h5", comm=WORLD)
+    assert "all levels are right" in verify_levels(graph, stored / "levels.h5")
+    resumed = mpiflow.resume(STORED / "version-3/checkpoint.h5", graph, checkpoint=None)
+    for found in (resumed, mpiflow.read_result(stored / "levels.h5", comm=WORLD)):
+        assert whole(found.numerator).tolist() == [1, 4, 4, -2, 4, -1] and whole(
+            found.denominator
+        ).tolist() == [0, 5, 5, 1, 5, 0]
