@@ -1,11 +1,15 @@
 """Files of vertex weights: rows of an id and a weight, bare weights, or a .npy array. All collective."""
 
+import itertools
+from typing import NamedTuple
+
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, joined
 from mpiflow.errors import InputError, warn
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array
+from mpiflow.graph.columns import column_key
 from mpiflow.graph.ids import id_text, vertices_of
 from mpiflow.parallel.route import Route, owners, reslice
 from mpiflow.text.containers import readable
@@ -15,6 +19,13 @@ from mpiflow.text.file import TextFile
 from mpiflow.text.numbers import is_number, notation_of, possible_thousands
 
 _FORMS = "ID,WEIGHT a line, or a weight for every vertex"
+_WEIGHTS, _IDS = ("weight", "weights", "w"), ("id", "vertex", "vertexid", "node", "nodeid")
+
+
+class _Layout(NamedTuple):
+    syntax: Syntax
+    columns: tuple[int, ...]  # that of the ids, if there is one, and that of the weights
+    width: int
 
 
 def read_weights(path: str, graph: Graph) -> Array:
@@ -22,11 +33,11 @@ def read_weights(path: str, graph: Graph) -> Array:
     if path.lower().endswith(".npy"):
         return _in_order(path, graph, _from_array(path, graph))
     text = TextFile(graph.team, path)
-    syntax, width = _layout(text)
+    layout = _layout(text)
     for doubt in text.doubts:
         warn(graph.team, doubt)
-    ids, weights, lines, before = _read_rows(text, syntax, width, graph.has_names)
-    if width == 1:
+    ids, weights, lines, before = _read_rows(text, layout, graph.has_names)
+    if len(layout.columns) == 1:
         return _in_order(path, graph, weights)
     vertices = _vertices(graph, ids)
     route = Route(graph.team, owners(graph.vertex_offsets, vertices.clip(0)))
@@ -74,19 +85,34 @@ def _in_order(path: str, graph: Graph, weights: Array) -> Array:
     return reslice(team, weights, offsets, graph.vertex_offsets)
 
 
-def _layout(text: TextFile) -> tuple[Syntax, int]:
+def _named_columns(header: list[bytes]) -> tuple[int, ...]:
+    """Those of the ids and the weights, if the names tell."""
+    keys = list(map(column_key, header))
+    weights, ids = ([k for k, key in enumerate(keys) if key in names] for names in (_WEIGHTS, _IDS))
+    ids = [1 - weights[0]] if len(keys) == 2 and weights else ids
+    weights = [1 - ids[0]] if len(keys) == 2 and ids else weights
+    return (*ids, *weights) if len(ids) == len(weights) == 1 else ()
+
+
+def _layout(text: TextFile) -> _Layout:
     table = split_sample(text.sample_lines, None)
-    if not table.rows:
+    if not (rows := list(table.rows.items())):
         raise InputError(f"{text.path}: the file lists no weights")
-    (line, first), *others = table.rows.items()
-    if table.width > 2:
-        raise text.error(line, f"expected {_FORMS}, but found {table.width} columns")
-    has_header = bool(others) and not any(map(is_number, first))
-    values = [row[-1] for _, row in others] + first[-1:] * (not has_header)
+    words = list(itertools.takewhile(lambda row: not any(map(is_number, row[1])), rows[:-1]))
+    # Below a title, only its names can tell a header from a row whose weight is missing.
+    line, header = next((row for row in words if _named_columns(row[1])), words[0] if words else (-1, []))
+    if not (columns := _named_columns(header)) and table.width > 2:
+        raise text.error(rows[0][0], f"expected {_FORMS}; of more columns, name two `id` and `weight`")
+    columns = columns or tuple(range(table.width))
+    values = [row[columns[-1]] for number, row in rows if number > line and len(row) > columns[-1]]
     notation = notation_of(values, table.delimiter, None)
     if (number := possible_thousands(values, notation)) and table.delimiter == ";":
         text.doubt(None, f"the point in {shown(number)} is read as a decimal mark")
-    return Syntax(table.delimiter, notation, (line + 1) * has_header), table.width
+    return _Layout(
+        Syntax(table.delimiter, notation, line + 1),
+        columns,
+        max(table.width, len(header) * (len(columns) > 1)),
+    )
 
 
 def _weights_in(block: Block, rows: Array, column: int) -> Array:
@@ -98,18 +124,19 @@ def _weights_in(block: Block, rows: Array, column: int) -> Array:
 
 
 @joining_quoted_lines
-def _read_rows(
-    text: TextFile, syntax: Syntax, width: int, has_names: bool
-) -> tuple[Array, Array, Array, int]:
+def _read_rows(text: TextFile, layout: _Layout, has_names: bool) -> tuple[Array, Array, Array, int]:
     """The ids, the weights, each row's line among this rank's, and the lines before those."""
     ids, weights, lines, count = [], [], [], 0
+    syntax, columns, width = layout
     with scan(text, syntax) as blocks:
         for block in blocks:
             block.refuse_false_comments()
-            block.require(rows := block.rows(), block.count[rows] == width, f"expected {width} field(s)")
-            if width == 2:
-                ids.append((block.names if has_names else block.integers)(rows, 0, "the id"))
-            weights.append(_weights_in(block, rows, width - 1))
+            rows, least = block.rows(), max(columns) + 1 if syntax.delimiter else width
+            fits = (least <= block.count[rows]) & (block.count[rows] <= width)
+            block.require(rows, fits, f"expected {width} field(s)")
+            if len(columns) == 2:
+                ids.append((block.names if has_names else block.integers)(rows, columns[0], "the id"))
+            weights.append(_weights_in(block, rows, columns[-1]))
             lines.append(block.first_line + rows)
             count += block.num_lines
     before = syntax.skipped_lines + int(text.team.offsets(count)[text.team.rank])

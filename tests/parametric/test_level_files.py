@@ -109,6 +109,7 @@ def named():
     [
         ("id,weight\nb c,2\na,0\n", [0, 2, 1, 1]),
         ('\ufeff"a";0,5\r\n"b c";2\r\n', [0.5, 2, 1, 1]),
+        ("Weights\nWeight,note,Vertex\n3,x,a\n", [3, 1, 1, 1]),
         ("# by vertex\n4\n5\n\n6\n7", [4, 5, 6, 7]),
     ],
 )
