@@ -47,6 +47,7 @@ test-ranks: $(VENV)/with-mpich $(VENV)/with-test
 	    $(SLEEP_IF)=1 $(MPIEXEC) -n $$ranks $(MPI_PYTEST) \
 	        tests/exact tests/network -k 'every_partitioner or random_graphs and auto or random_grids' || exit; \
 	done
+	$(SLEEP_IF)=1 $(MPIEXEC) -n 5 $(MPI_PYTEST) tests/parametric -k 'brute_force or any_ranks'
 
 test-slurm: $(VENV)/with-mpich $(VENV)/with-test
 	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal tests/cluster/test_slurm.py

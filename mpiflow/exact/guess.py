@@ -153,19 +153,29 @@ def _closed(network: Network, owned_side: Array) -> Array:
 
     Filling such a link would make far more load than balancing has left anywhere.
     """
-    halo, side = network.halo, network.with_ghosts(owned_side)
+    side = network.with_ghosts(owned_side)
     heaviest = network.team.max(max(network.excess.max(initial=1), -network.excess.min(initial=0)))
     if network.largest_link > (limit := min(_WIDE * heaviest, NARROW_LIMIT // 2)):
-        stack = np.empty(network.num_local, np.uint32)
-        count = _cross_wide_links(network.adjacency, side, limit, stack)
-        while True:
-            _follow_wide_links(network.adjacency, side, limit, stack, count)
-            own = side[halo.portal_vertex]
-            heard = sorted_set(halo.portal_vertex[halo.swap(own) > own])
-            if not network.team.any(count := len(heard)):
-                break
-            side[heard], stack[:count] = True, heard
+        extend(network, side, limit)
     return side
+
+
+def extend(network: Network, side: Array, limit: int) -> None:
+    """Add to a side of the local vertices all that it reaches by links with more room than `limit`."""
+    halo, stack = network.halo, np.empty(network.num_local, np.uint32)
+    extend_alone(network.adjacency, side, limit, stack)
+    while True:
+        own = side[halo.portal_vertex]
+        heard = sorted_set(halo.portal_vertex[halo.swap(own) > own])
+        if not network.team.any(count := len(heard)):
+            return
+        side[heard], stack[:count] = True, heard
+        _follow_wide_links(network.adjacency, side, limit, stack, count)
+
+
+def extend_alone(links: Links, side: Array, limit: int, stack: Array) -> None:
+    """Likewise, without crossing a portal. Not collective."""
+    _follow_wide_links(links, side, limit, stack, _cross_wide_links(links, side, limit, stack))
 
 
 @kernel

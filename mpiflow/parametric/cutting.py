@@ -34,14 +34,14 @@ class Cutter:
 
     def __init__(self, network: Network, may_gather: bool) -> None:
         self._network, self._may_gather = network, may_gather
-        self.drain = Drain(network, network.excess)
+        self._drain = Drain(network, network.excess)
         self._seams: Seams | None = None  # while gathered pieces are being drained
 
     def cut(self, pieces: Pieces, guess: Array) -> Side:
         """No link with room may leave the `guess` of the side."""
         network = self._network
         side = np.empty(network.num_local, np.bool_)
-        yield from in_step(network.team, self.drain.cut(pieces, guess, side))
+        yield from in_step(network.team, self._drain.cut(pieces, guess, side))
         is_large = pieces.is_shared
         if pieces.any_is_shared:
             solver = self._solvers(pieces)

@@ -6,13 +6,13 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.exact.guess import extend_alone
 from mpiflow.exact.labels import NUM_TOUCHED, TOP, UNREACHED, Region, is_open, load, touch
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES
 from mpiflow.exact.pseudoflow import NODE, Forest, enqueue, process_roots
 from mpiflow.network.links import entries_of, neighbour
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
-from mpiflow.parametric.guessing import extend
 from mpiflow.parametric.pieces import Pieces
 
 # In passes over a patch, before it is labelled afresh. Most end within the first, and a labelling would only
@@ -108,7 +108,7 @@ class Drain:
 
     def __init__(self, graph: ResidualGraph, excess: Array) -> None:
         size, nothing = len(excess) + len(graph.halo.portal_vertex), np.empty(0, np.uint32)
-        self._traffic, self.queue = graph.team.traffic, np.empty(len(excess) + 1, np.uint32)
+        self._traffic, self._queue = graph.team.traffic, np.empty(len(excess) + 1, np.uint32)
         # Under the gap rule no label exceeds the size of its patch, and only the pages in use cost memory.
         most_labels = len(excess) + 4
         self._region = Region(
@@ -133,17 +133,17 @@ class Drain:
         deficits that excess can still reach."""
         links, excess = self._region.links, self._region.excess
         yield from self._move(pieces, 1, ~guess)
-        extend(links, np.logical_or(guess, excess > 0, out=side), 1, self.queue)
+        extend_alone(links, np.logical_or(guess, excess > 0, out=side), 0, self._queue)
         if guess.any():
             yield from self._move(pieces, -1, side)
             side &= (excess > 0) | pieces.at_vertices(pieces.count_inside(guess) == 0)
-            extend(links, side, 1, self.queue)
+            extend_alone(links, side, 0, self._queue)
 
     def _move(self, pieces: Pieces, sign: int, takes_part: Array) -> Steps:
         """Move all the load, `sign * excess`, that can reach a target among the vertices that take part."""
         region, place = self._region._replace(sign=sign, flip=int(sign < 0)), 0
         patches = _Patches(
-            pieces.members, pieces.start, pieces.is_shared, takes_part, self.queue, np.zeros(1, np.int64)
+            pieces.members, pieces.start, pieces.is_shared, takes_part, self._queue, np.zeros(1, np.int64)
         )
         while place < pieces.count:
             place, work = _drain(region, self._forest, patches, place, WORK_BETWEEN_PAUSES)

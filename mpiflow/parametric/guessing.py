@@ -6,22 +6,20 @@ from mpiflow.balancing.plane_sweeps import Relaxation
 from mpiflow.balancing.sweeps import sweep
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel
+from mpiflow.exact import guess
 from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.links import (
     LONGEST_STRETCH,
     Links,
     count_runs,
     ends_of,
-    entries_of,
-    half_of,
-    neighbour,
     next_uneven,
     room,
     run_at,
     send,
 )
 from mpiflow.network.listed import ListedNetwork
-from mpiflow.network.network import Network
+from mpiflow.network.network import NARROW_LIMIT, Network
 from mpiflow.network.phase import Steps
 from mpiflow.parametric.pieces import Pieces
 
@@ -51,18 +49,17 @@ def balance(network: Network, stretch: Array, is_open: Array) -> Steps:
         halo.add_to_owners(excess)
 
 
-def guess_sides(network: Network, pieces: Pieces, queue: Array) -> Array:
+def guess_sides(network: Network, pieces: Pieces) -> Array:
     """Collective. The vertices with an excess, in the pieces where less can still leave those than there is
     load. The links that leave are then filled, so that the bulk of the load is stuck and never has to
     move."""
     excess, side = network.excess, network.with_ghosts(network.excess[: network.num_owned] > 0)
-    extend(network.adjacency, side, LONGEST_STRETCH // 2, queue)
-    network.halo.update_ghosts(side)
+    if network.largest_link >= NARROW_LIMIT:
+        guess.extend(network, side, LONGEST_STRETCH // 2)
     surplus = np.zeros(pieces.count)
     _weigh(network.links, side, excess, pieces.members, pieces.patch, surplus)
     side &= pieces.at_vertices(pieces.totals(surplus) < 0)
-    _fill(network.links, side, excess)
-    network.halo.add_to_owners(excess)
+    guess.saturate(network, side)
     return side
 
 
@@ -91,49 +88,4 @@ def _weigh(links: Links, side: Array, excess: Array, members: Array, patch: Arra
         while link < stop:
             tail, head, half = ends_of(links, key, link)
             surplus[patch[head if side[head] else tail]] += room(links, tail, half, np.int64(side[head]))
-            link = next_uneven(links, key, link + 1, stop, side)
-
-
-@kernel
-def extend(links: Links, side: Array, least_room: int, queue: Array) -> None:
-    """Add to a side all that it reaches over links with so much room, or more. Crosses no portal."""
-    end = 0
-    for run in range(count_runs(links)):
-        link, stop, key = run_at(links, run)
-        link = next_uneven(links, key, link, stop, side)
-        while link < stop:
-            tail, head, half = ends_of(links, key, link)
-            if room(links, tail, half, np.int64(side[head])) >= least_room:
-                queue[end] = outside = tail if side[head] else head
-                side[outside] = True
-                end += 1
-            link = next_uneven(links, key, link + 1, stop, side)
-    while end:
-        end -= 1
-        vertex = queue[end]
-        first, last = entries_of(links, vertex)
-        for k in range(first, last):
-            other = neighbour(links, vertex, k)
-            if (
-                other < len(side)
-                and not side[other]
-                and room(links, vertex, half_of(links, k), 0) >= least_room
-            ):
-                queue[end], side[other] = other, True
-                end += 1
-
-
-@kernel
-def _fill(links: Links, side: Array, excess: Array) -> None:
-    for run in range(count_runs(links)):
-        link, stop, key = run_at(links, run)
-        link = next_uneven(links, key, link, stop, side)
-        while link < stop:
-            tail, head, half = ends_of(links, key, link)
-            flip = np.int64(side[head])
-            amount = room(links, tail, half, flip)
-            if amount:
-                send(links, tail, half, flip, amount)
-                excess[tail] -= amount * (1 - 2 * flip)
-                excess[head] += amount * (1 - 2 * flip)
             link = next_uneven(links, key, link + 1, stop, side)

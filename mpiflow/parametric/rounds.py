@@ -194,7 +194,7 @@ class Rounds(SteppedPhase):
         if guesses and not self.rounds:
             yield from guessing.balance(network, vertices.stretch, vertices.fate == OPEN)
         if guesses:
-            guess = guessing.guess_sides(network, pieces, self._cutter.drain.queue)
+            guess = guessing.guess_sides(network, pieces)
             guessed, count = network.team.reduce([np.count_nonzero(guess), len(pieces.members)])
             self._guessing_pays = bool(_FEW_GUESSED * guessed >= count)
         side = yield from self._cutter.cut(self.pieces, guess)
