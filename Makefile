@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 # Not mpiexec.gforker, which exits 0 when a rank crashes.
 MPIEXEC ?= $(BIN)/mpiexec -localhost 127.0.0.1
 RANKS ?= 3
-MANY_RANKS ?= 5 8
+TESTS ?= tests
 CORES ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 
 # The bundled MPICH stays on shared memory.
@@ -32,22 +32,23 @@ SLEEP_IF := MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=10 MPIR_CVAR_CH4_P
 
 MPI_PYTEST = $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider -m mpi
 
+# On several ranks these take as long as all others together, so they wait for test-ranks.
+SLOW_ON_RANKS := tests/network tests/parametric tests/models tests/tracking
+
 test: $(VENV)/with-mpich $(VENV)/with-test
 	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --with-mpi --numprocesses 2 --dist worksteal tests
-	$(MAKE) test-mpi
+	$(MAKE) test-mpi TESTS='tests $(addprefix --ignore=,$(SLOW_ON_RANKS))'
 
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	for ranks in $(RANKS); do \
-	    $(SLEEP_IF)=$$((ranks > $(CORES))) $(MPIEXEC) -n $$ranks $(MPI_PYTEST) || exit; \
+	    $(SLEEP_IF)=$$((ranks > $(CORES))) $(MPIEXEC) -n $$ranks $(MPI_PYTEST) $(TESTS) || exit; \
 	done
 
 test-ranks: $(VENV)/with-mpich $(VENV)/with-test
-	$(SLEEP_IF)=$$((2 > $(CORES))) $(MPIEXEC) -n 2 $(MPI_PYTEST) tests/exact tests/network
-	for ranks in $(MANY_RANKS); do \
-	    $(SLEEP_IF)=1 $(MPIEXEC) -n $$ranks $(MPI_PYTEST) \
-	        tests/exact tests/network -k 'every_partitioner or random_graphs and auto or random_grids' || exit; \
-	done
-	$(SLEEP_IF)=1 $(MPIEXEC) -n 5 $(MPI_PYTEST) tests/parametric -k 'brute_force or any_ranks'
+	$(MAKE) test-mpi TESTS='$(SLOW_ON_RANKS)'
+	$(MAKE) test-mpi RANKS=5 TESTS="tests/exact tests/network tests/parametric \
+	    -k 'every_partitioner or random_graphs and auto or random_grids or graphs_agree_with_brute'"
+	$(MAKE) test-mpi RANKS=8 TESTS='tests/exact -k every_partitioner'
 
 test-slurm: $(VENV)/with-mpich $(VENV)/with-test
 	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal tests/cluster/test_slurm.py

@@ -121,20 +121,16 @@ class _Numbers:
         exponent = math.floor(min(min(bits, _MOST_BITS) - self.magnitude, most_exponent))
         units = Scale(2, exponent).units(self._telling)
         coarse, count = self._team.reduce([np.count_nonzero(units < _LEAST_UNITS), len(units)])
-        return (
-            None
-            if 2 * coarse > count
-            else Scale(2, exponent, exact=self._is_exact(MarkingScale(2, exponent)))
-        )
+        if 2 * coarse > count:
+            return None
+        return Scale(2, exponent, exact=self._is_exact(MarkingScale(2, exponent)))
 
 
 def _capacities_of(graph: Graph) -> _Numbers:
     """Their total bounds any piece's supplies, to which a link that is closed full adds at both ends."""
     team, terminal = graph.team, np.concatenate(terminal_capacities(graph))
-    has_ties, terminal = (
-        team.any(is_infinite(terminal).any()),
-        terminal[(terminal > 0) & ~is_infinite(terminal)],
-    )
+    has_ties = team.any(is_infinite(terminal).any())
+    terminal = terminal[(terminal > 0) & ~is_infinite(terminal)]
     supplies = _sum(team, own_total(terminal))
     widest = float(min(max(supplies, Fraction(_STAND_IN)), Fraction(sys.float_info.max)))
     ordinary = (
@@ -169,8 +165,9 @@ def scales_to_try(graph: Graph, weight: Array) -> list[Scales]:
                 weights.scale_within(for_weights, 62 - capacities.magnitude),
             )
         )
+    has_lost_digits = graph.rounded_integers and capacities.total >= 2**53  # when integers became floats
     found = [
-        Scales(MarkingScale(one.base, one.exponent, exact=one.exact), other)
+        Scales(MarkingScale(one.base, one.exponent, exact=one.exact and not has_lost_digits), other)
         for one, other in pairs
         if one and other
     ]

@@ -25,7 +25,7 @@ class LevelSolver(Solver):
     """Its progress has, in place of bounds, how many vertices are settled and how many there are."""
 
     phase: Rounds
-    _cuts_often = True
+    _of_levels = True
 
     def __init__(
         self, graph: Graph, options: Options, watch: Watch, weight: Array, scales: list[Scales]

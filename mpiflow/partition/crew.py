@@ -4,6 +4,7 @@ collective."""
 import math
 
 from mpiflow.graph.arcs import Graph
+from mpiflow.graph.checks import LEVELS_TO_A_CUT
 from mpiflow.graph.strides import Lattice
 from mpiflow.parallel import node
 from mpiflow.partition.boxes import Boxes, outline_of, terminal_arcs_of
@@ -37,8 +38,9 @@ def _most_ranks(ranks: int, affordable: int) -> int:
     return ranks if affordable >= ranks else 1 << max(affordable, 1).bit_length() - 1
 
 
-def _fits(graph: Graph, link_bytes: int, crew: int) -> bool:
-    return (link_bytes + _BYTES_A_VERTEX * graph.num_vertices) / crew <= node.spare_bytes(graph.team)
+def _fits(graph: Graph, link_bytes: int, crew: int, of_levels: bool) -> bool:
+    needed = (link_bytes + _BYTES_A_VERTEX * graph.num_vertices) * (LEVELS_TO_A_CUT if of_levels else 1)
+    return needed / crew <= node.spare_bytes(graph.team)
 
 
 def _is_far(graph: Graph) -> bool:
@@ -55,7 +57,7 @@ def crew_of_lattice(graph: Graph, lattice: Lattice, ranks: int, is_far: bool | N
     return _most_ranks(ranks, min(graph.num_arcs // _ARCS_A_REGION, graph.num_vertices // _CELLS_A_BOX))
 
 
-def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool) -> Boxes:
+def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool, of_levels: bool = False) -> Boxes:
     """Unless it `may_shrink`, the crew is all ranks."""
     size, whole = graph.team.size, (1,) * len(lattice.shape)
     if size == 1:
@@ -64,7 +66,7 @@ def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool) -> Boxes:
     crew = crew_of_lattice(graph, lattice, size, is_far) if may_shrink else size
     link_bytes = _BYTES_A_LINK_OF_A_LATTICE * len(lattice.offsets) * math.prod(lattice.shape)
     # Only rank 0's memory is known, and a box of a reduced crew is small.
-    if crew < size and not _fits(graph, link_bytes, crew):
+    if crew < size and not _fits(graph, link_bytes, crew, of_levels):
         crew = size
     # Slabs across the flow stand in a row, which lets all of them start at once.
     if crew > 1 and is_far and lie_at_the_ends(terminal_arcs_by_eighth(graph)):
@@ -78,14 +80,14 @@ def crew_of_lists(graph: Graph, ranks: int) -> tuple[int, Survey]:
     return survey.parts if survey.parts > 1 and _spreads(survey, ranks) else 1, survey
 
 
-def ownership_for(graph: Graph, cuts_often: bool = False) -> Ownership:
-    """For `auto` on several ranks. A run that `cuts_often` pays for a thick halo each time, and gains from
+def ownership_for(graph: Graph, of_levels: bool = False) -> Ownership:
+    """For `auto` on several ranks. The levels pay for a thick halo in every round, and gain from
     sharing the building and the balancing only once."""
     size = graph.team.size
     crew, survey = crew_of_lists(graph, size)
-    if cuts_often and crew > 1 and resolve(survey, "auto") == "stripe" and not _is_large(graph, size):
+    if of_levels and crew > 1 and resolve(survey, "auto") == "stripe" and not _is_large(graph, size):
         crew = 1
-    if crew < size and not _fits(graph, _BYTES_AN_ARC * graph.num_arcs, crew):
+    if crew < size and not _fits(graph, _BYTES_AN_ARC * graph.num_arcs, crew, of_levels):
         survey = survey if survey.parts == size else Survey(graph, size)
         if not (crew == 1 and is_smaller_gathered(survey) and node.shares_one_pool(graph.team)):
             crew = size

@@ -31,7 +31,7 @@ from mpiflow.run.watch import Watch
 class Solver:
     """Everything here is collective. The `status` is "stopped" until the cut is good enough."""
 
-    _cuts_often = False
+    _of_levels = False
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Solver:
         may_shrink = options.may_shrink and not changeable
         with watch.timing("partition"):
             lattice = None if needs_lists else lattice_of(graph)
-            boxes = boxes_for(graph, lattice, may_shrink) if lattice else None
+            boxes = boxes_for(graph, lattice, may_shrink, self._of_levels) if lattice else None
         if boxes:
             with suppress(NotALatticeError):
                 self.ownership: Ownership | Boxes = boxes
@@ -60,7 +60,7 @@ class Solver:
             check_size(graph.team, graph.num_vertices, graph.num_arcs)
             is_free = may_shrink and graph.team.size > 1
             self.ownership = (
-                ownership_for(graph, self._cuts_often)
+                ownership_for(graph, self._of_levels)
                 if is_free
                 else choose_ownership(graph, options.partition)
             )
