@@ -15,7 +15,6 @@ from mpiflow.exact.labels import TOP, UNREACHED, Region, is_open, load, post, re
 from mpiflow.network.links import (
     entries_of,
     half_of,
-    has_lists,
     neighbour,
     prefetch_entries,
     prefetch_room,
@@ -273,7 +272,7 @@ def process_roots(region: Region, forest: Forest, budget: int) -> int:
             prefetch_entries(region.links, following, _at(forest.node[following].queued))
             prefetch(region.excess, following)
             prefetch(forest.node, _at(forest.node[following].queued))
-            if has_lists(region.links) and len(region.parcel) and forest.node[following].queued:
+            if len(region.parcel) and forest.node[following].queued:
                 _look_further(region, forest.node, following)
         if level and not region.census[level - 1]:
             if not len(region.parcel):

@@ -263,11 +263,6 @@ def prefetch_entries(links: Links, soon: Int, later: Int) -> None:
 def prefetch_room(links: Links, half: Int) -> None: ...
 
 
-@by_type(Listed=lambda links: True, Strided=lambda links: False)
-def has_lists(links: Links) -> Any:
-    """Whether a vertex's neighbours must be loaded before anything of theirs can be."""
-
-
 # A pass over all links takes them in *runs*. Within a run they have consecutive numbers, by which an array of
 # flows is indexed.
 

@@ -19,6 +19,7 @@ _CELLS_A_BOX = 1 << 16  # under a wide stencil, the rim of a smaller box costs a
 # so many ranks win that back, and only on so many arcs.
 _MANY_RANKS, _LARGE = 8, 12_000_000
 _THIN_ROW = 0.03  # of the links cut: in a row that cuts more, each region is little more than its seams
+_POINTS = 32  # terminal arcs: with no more, all flow starts and ends in a few regions
 _DENSE = 12  # arcs a vertex: with fewer, nearly every link of a random graph has a ghost to itself
 # The most that a gathered graph takes, with wide capacities and no arcs in opposite pairs.
 _BYTES_AN_ARC, _BYTES_A_LINK_OF_A_LATTICE, _BYTES_A_VERTEX = 64, 24, 120
@@ -57,13 +58,24 @@ def crew_of_lattice(graph: Graph, lattice: Lattice, ranks: int, is_far: bool | N
     return _most_ranks(ranks, min(graph.num_arcs // _ARCS_A_REGION, graph.num_vertices // _CELLS_A_BOX))
 
 
-def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool, of_levels: bool = False) -> Boxes:
-    """Unless it `may_shrink`, the crew is all ranks."""
+def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool, of_levels: bool = False) -> Boxes | None:
+    """Unless it `may_shrink`, the crew is all ranks. None where lists would be quicker, and have room."""
     size, whole = graph.team.size, (1,) * len(lattice.shape)
     if size == 1:
         return Boxes(graph, lattice, whole)
     is_far = _is_far(graph)
     crew = crew_of_lattice(graph, lattice, size, is_far) if may_shrink else size
+    # Between points, only a few regions have work at a time. That stays in the cache, where looking a
+    # neighbour up is a tenth quicker than working it out.
+    if (
+        may_shrink
+        and crew > 1
+        and is_far
+        and not graph._grid
+        and terminal_arcs_by_eighth(graph).sum() <= _POINTS
+    ):
+        if _fits(graph, _BYTES_AN_ARC * graph.num_arcs, crew, of_levels):
+            return None
     link_bytes = _BYTES_A_LINK_OF_A_LATTICE * len(lattice.offsets) * math.prod(lattice.shape)
     # Only rank 0's memory is known, and a box of a reduced crew is small.
     if crew < size and not _fits(graph, link_bytes, crew, of_levels):

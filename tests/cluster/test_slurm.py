@@ -266,3 +266,12 @@ def test_commands_in_the_shell_of_a_step(small, here):
     done = in_step(2, f"{solve} && {solve}", 2)
     assert json.loads(done.stdout)["ranks"] == 2
     assert "srun --overlap" in done.stderr
+
+
+def test_submit_takes_levels(small, here):
+    job = mpiflow("submit", "levels", small.path, "-o", "l.h5", "--nodes", 2, "--time", "10m").stdout.split()[
+        -1
+    ]
+    assert "finite level(s) (optimal)" in finish(job, here)
+    assert answer("info", "l.h5")["value"] == small.value
+    mpiflow("verify", small.path, "l.h5")
