@@ -23,9 +23,7 @@ from benchmarks import lattices
 from benchmarks.common import Arrays, answer, graph_arguments, graph_files, on_ranks, print_header, print_row
 from benchmarks.simulation import simulated, simulated_team
 from mpiflow.compiled.arrays import release_memory
-from mpiflow.graph.generators import generate
 from mpiflow.models.nesting import pit_numbers
-from mpiflow.parallel import runtime
 from mpiflow.parallel.team import Team
 from mpiflow.run.watch import peak_bytes
 
@@ -39,16 +37,11 @@ def timed(action: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, found
 
 
-def load_kernels(team: Team, goal: str) -> None:
-    for family in ("segmentation2d", "segmentation3d", "dense-group", "pit"):
-        _GOALS[goal](generate(team, family, 140_000 * team.size**2))
-
-
 def worker(goal: str, path: str, clock: str = "real") -> None:
     """From arrays in memory: the value, the seconds, and the peak above those arrays."""
     team = simulated_team() if clock == "simulated" else Team.of(None)
-    load_kernels(Team(runtime.world().Split(team.rank // 2)) if team.size > 1 else team, goal)
     arcs = Arrays(path, team)
+    _GOALS[goal](arcs.graph())  # loads just the kernels that this graph needs on these ranks
     release_memory(1 << 30)
     Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from what is resident now
     before = peak_bytes() + team.max(0)
