@@ -105,6 +105,13 @@ class Checker:
     def among(self, group: Array) -> Array:
         return np.isin(self.first_vertex + np.arange(len(self.graph.vertex_id)), group)
 
+    def own_amounts(self, kind: int) -> tuple[Array, Array]:
+        """The places in this rank's share of the sources (0) or sinks (1) with an amount, and the amounts."""
+        limited = self.graph._amounts[kind]
+        place = limited.vertex - self.first_vertex
+        own = (place >= 0) & (place < len(self.graph.vertex_id))
+        return place[own], limited.amount[own]
+
 
 class _Check(Checker):
     def __init__(self, graph: Graph, side: Array, claims: dict[str, Any]) -> None:
@@ -122,12 +129,8 @@ class _Check(Checker):
         return sum(self.team.gather(_exact_sum(values)), Fraction())
 
     def amounts(self, kind: int) -> tuple[Array, list[Fraction]]:
-        """This rank's sources (0) or sinks (1) that have an amount, as places in its share, and the
-        amounts."""
-        limited = self.graph._amounts[kind]
-        place = limited.vertex - self.first_vertex
-        own = (place >= 0) & (place < len(self.side))
-        return place[own], list(map(Fraction, limited.amount[own].tolist()))
+        place, amount = self.own_amounts(kind)
+        return place, list(map(Fraction, amount.tolist()))
 
     def capacities(self, flow: Array) -> None:
         with self.team.agreement():

@@ -138,13 +138,6 @@ class _LevelCheck(Checker):
                 return row
             row += goes_on  # several fractions may round to one float
 
-    def _amounts(self, kind: int) -> tuple[Array, Array]:
-        """The places in this rank's share of the sources (0) or sinks (1) with an amount, and the amounts."""
-        limited = self.graph._amounts[kind]
-        place = limited.vertex - self.first_vertex
-        own = (place >= 0) & (place < len(self.weight))
-        return place[own], limited.amount[own]
-
     def _tied(self, kind: int) -> Array:
         def infinite_arcs(chunk: slice) -> tuple[Array, Array]:
             *ends, capacity = self.graph._arcs(chunk)
@@ -152,7 +145,7 @@ class _LevelCheck(Checker):
 
         needed, (place, amount) = (
             1 - self.among(self.graph._unlimited[kind]).astype(np.int32),
-            self._amounts(kind),
+            self.own_amounts(kind),
         )
         needed[place[_is_infinite(amount)]] = 0
         return visited(self.graph, map(infinite_arcs, self.team.rounds(self.graph._own_arcs)), needed)
@@ -199,7 +192,7 @@ class _LevelCheck(Checker):
             self._move(self.inflow, ends, is_used, carried)
             self._cross(higher[is_full], lower[is_full], units[is_full])
         for kind, sign in enumerate((1, -1)):
-            place, amount = self._amounts(kind)
+            place, amount = self.own_amounts(kind)
             units, tier = self.unit.units_in(amount), self.tier[place]
             self.require(self.unit.keeps(amount), "it claims to be exact, but its scale rounds the amounts")
             for total in self.supply:

@@ -1,5 +1,6 @@
 """A run for the levels, from its first check to its last file. All collective."""
 
+import functools
 import math
 from typing import Any
 
@@ -104,11 +105,7 @@ def run_levels(job: Job, weights: Any = None) -> Levels:
     solver = _solver_of(job, weights)
     graph.team.early_stop = None  # from here on, a stop has work to save
 
-    def save(finished: bool = False) -> None:
-        with watch.timing("checkpoint"):
-            checkpoints.write(graph, solver.snapshot(), finished)
-        watch.alarm.saved()
-
+    save = functools.partial(job.save, solver.snapshot)
     while True:
         finished = solver.find_all(save)
         if fractions := _fractions(solver):

@@ -124,7 +124,7 @@ def is_link(own: Links, tail: Int, half: Int) -> bool:
 @kernel
 def restretch(own: Links, links: Links, patch: Array, stretch: Array, ratio: Array, excess: Array) -> None:
     """Give the links of each patch its new `stretch`, multiply their flows by its `ratio`, and add those to
-    the excesses. A full link stays full. The vertices' own stretches must still be the old ones."""
+    the excesses."""
     for run in range(count_runs(links)):
         start, stop, key = run_at(links, run)
         for link in range(start, stop):

@@ -67,15 +67,10 @@ def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool, of_levels: bool 
     crew = crew_of_lattice(graph, lattice, size, is_far) if may_shrink else size
     # Between points, only a few regions have work at a time. That stays in the cache, where looking a
     # neighbour up is a tenth quicker than working it out.
-    if (
-        may_shrink
-        and crew > 1
-        and is_far
-        and not graph._grid
-        and terminal_arcs_by_eighth(graph).sum() <= _POINTS
-    ):
-        if _fits(graph, _BYTES_AN_ARC * graph.num_arcs, crew, of_levels):
-            return None
+    is_spread_far = may_shrink and crew > 1 and is_far and not graph._grid
+    joins_points = is_spread_far and terminal_arcs_by_eighth(graph).sum() <= _POINTS
+    if joins_points and _fits(graph, _BYTES_AN_ARC * graph.num_arcs, crew, of_levels):
+        return None
     link_bytes = _BYTES_A_LINK_OF_A_LATTICE * len(lattice.offsets) * math.prod(lattice.shape)
     # Only rank 0's memory is known, and a box of a reduced crew is small.
     if crew < size and not _fits(graph, link_bytes, crew, of_levels):

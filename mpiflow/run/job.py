@@ -1,6 +1,8 @@
 """A run from its first check to its last file."""
 
+import functools
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mpiflow.compiled.arrays import release_memory, smallest_type
@@ -28,6 +30,12 @@ class Job(NamedTuple):
     watch: Watch
     checkpoints: Checkpoints
     snapshot: Snapshot | None = None
+
+    def save(self, take_snapshot: Callable[[], Snapshot], finished: bool = False) -> None:
+        """Collective."""
+        with self.watch.timing("checkpoint"):
+            self.checkpoints.write(self.graph, take_snapshot(), finished)
+        self.watch.alarm.saved()
 
 
 def reopen(watch: Watch, path: FilePath, graph: Graph | GraphPath | None, changes: dict[str, Any]) -> Job:
@@ -76,11 +84,7 @@ def run(job: Job, use_up_graph: bool = False) -> Result:
             )
         release_memory(graph._own_arcs)
 
-    def save(finished: bool = False) -> None:
-        with watch.timing("checkpoint"):
-            checkpoints.write(graph, snapshot_of(solver), finished)
-        watch.alarm.saved()
-
+    save = functools.partial(job.save, lambda: snapshot_of(solver))
     finished = solver.run(recover=not options.cut_only, save=save)
     if not finished and options.checkpoint:
         save()
