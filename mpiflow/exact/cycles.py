@@ -37,10 +37,10 @@ def _cancel_in_parts(network: ListedNetwork, flows: ListedGraph) -> Generator[No
     is_complete = yield from _cancel_within(network, flows)
     if network.is_alone or not is_complete:
         return is_complete
-    if (solver := choose_seams(flows)) is not None:
+    if (solver := choose_seams(flows, team)) is not None:
         yield from _cancel_gathered(network, flows, solver)
     core = _between_cycles(flows)
-    if (links := team.sum(flows.degree[core].sum()) // 2) > most_links(flows):
+    if (links := team.sum(flows.degree[core].sum()) // 2) > most_links(flows, team):
         return False
     solver = np.where(core, np.int32(0), np.int32(NOBODY))
     return not links or (yield from _cancel_gathered(network, flows, solver))
@@ -49,7 +49,7 @@ def _cancel_in_parts(network: ListedNetwork, flows: ListedGraph) -> Generator[No
 def _cancel_gathered(
     network: ListedNetwork, flows: ListedGraph, solver: Array
 ) -> Generator[None, None, bool]:
-    part = Seams(flows, network.excess, solver)
+    part = Seams(flows, network.excess, solver, network.team)
     is_complete = yield from _cancel_within(network, part.graph)
     part.write_back()
     return is_complete

@@ -7,7 +7,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.exact import crossings, guess
 from mpiflow.exact.labels import UNREACHED
-from mpiflow.exact.pacing import in_step
+from mpiflow.exact.pacing import in_step, on_crew
 from mpiflow.exact.router import Router
 from mpiflow.exact.seams import NOBODY, Seams, choose_seams
 from mpiflow.network import certificate
@@ -16,6 +16,7 @@ from mpiflow.network.network import Network
 from mpiflow.network.phase import State, SteppedPhase, Steps
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.parallel import node
+from mpiflow.parallel.team import Team
 
 # Checkpoints store a stage by its position here, so a new one goes last.
 STAGES = ("saturate", "push", "regions", "seams", "scatter", "lighter", "pull")
@@ -47,9 +48,9 @@ def _flattens(graph: ResidualGraph, mover: Router) -> bool:
 def _solve_region(graph: ResidualGraph, excess: Array, sign: int) -> Steps:
     """On this rank alone. With `sign` 0, whichever load is lighter moves."""
     if sign:
-        yield from Router(graph, excess, sign, alone=True).route_alone()
+        yield from Router(graph, excess, sign, Team()).route_alone()
         return
-    mover = yield from _lighter_of(*(Router(graph, excess, sign, alone=True) for sign in (-1, 1)))
+    mover = yield from _lighter_of(*(Router(graph, excess, sign, Team()) for sign in (-1, 1)))
     yield from mover.drain(_flattens(graph, mover))
 
 
@@ -59,7 +60,7 @@ class Finisher(SteppedPhase):
     the largest.
 
     The last stage, "pull", is exact from any flow. The others only save it work. Besides the flow, the whole
-    state is `stage`, `guess`, `sign` and `from_nothing`.
+    state is `stage`, `guess`, `sign` and `from_nothing`. A stage involves only the network's crew.
     """
 
     name, successor = "finishing", "recovery"
@@ -73,7 +74,7 @@ class Finisher(SteppedPhase):
         largest: bool = False,
     ) -> None:
         super().__init__(network)
-        self.pull, self.push = (Router(network, network.excess, sign, network.is_alone) for sign in (-1, 1))
+        self.pull, self.push = (Router(network, network.excess, sign, network.crew) for sign in (-1, 1))
         network.working_ranks = None
         self.guess = guess  # of the source side, on the owned vertices
         self.stage = self._stages()[0]
@@ -96,10 +97,10 @@ class Finisher(SteppedPhase):
         return "regions", "seams", "lighter", "pull"
 
     def run(self) -> Steps:
-        stages, network = self._stages(), self.network
+        stages = self._stages()
         for stage in stages[stages.index(self.stage) :]:
-            self.stage, steps = stage, getattr(self, f"_{stage}")()
-            yield from in_step(network.team, steps) if network.is_alone else steps
+            self.stage = stage
+            yield from on_crew(self.network, getattr(self, f"_{stage}")())
 
     def _saturate(self) -> Steps:
         """Fill the links that leave the guess. Then the bulk of the load is stuck, and never has to move."""
@@ -113,7 +114,7 @@ class Finisher(SteppedPhase):
         self.push.barred = self.network.with_ghosts(self.guess)
         yield from self.push.update()
         yield from self.push.drain() if self.network.is_alone else self._route_spread(self.push)
-        self.push = Router(self.network, self.network.excess, 1, self.network.is_alone)  # frees its pages
+        self.push = Router(self.network, self.network.excess, 1, self.network.crew)  # frees its pages
 
     def _regions(self) -> Steps:
         """Each rank solves its own. Where they stand in a row, a guessed flow crosses each boundary."""
@@ -122,10 +123,10 @@ class Finisher(SteppedPhase):
             # If the terminals' load moves, what is left of a guess stays on the boundary, and cancels there.
             sign = crossings.terminal_sign(network)
             crossings.guess_crossings(network)
-            yield from in_step(network.team, _solve_region(network, network.excess, sign))
+            yield from in_step(network.crew, _solve_region(network, network.excess, sign))
             network.halo.add_to_owners(network.excess)
         elif not network.halo.is_thick:
-            yield from in_step(network.team, _solve_region(network, network.excess, 0))
+            yield from in_step(network.crew, _solve_region(network, network.excess, 0))
 
     def _is_in_a_row(self) -> bool:
         return self.from_nothing and crossings.stand_in_a_row(self.network)
@@ -134,7 +135,7 @@ class Finisher(SteppedPhase):
         """What regions in a row disagree on lies near their boundaries, so no labels are needed to find
         it."""
         network = self.network
-        if self._is_in_a_row() and (solver := choose_seams(network)) is not None:
+        if self._is_in_a_row() and (solver := choose_seams(network, network.crew)) is not None:
             yield from self._solve_gathered(solver, 0)
 
     def _scatter(self) -> Steps:
@@ -166,7 +167,7 @@ class Finisher(SteppedPhase):
             )
         else:
             is_fresh = self.from_nothing and not is_decided and not self._is_in_a_row()
-            yield from self._route_spread(mover, is_fresh and network.team.any(network.is_two_way))
+            yield from self._route_spread(mover, is_fresh and network.crew.any(network.is_two_way))
         if mover is self.push:
             self.pull.forget()
 
@@ -184,7 +185,7 @@ class Finisher(SteppedPhase):
     def _route_spread(self, mover: Router, flatten: bool = False) -> Steps:
         """Right after `update`: route on all ranks, until their rounds have cost as much as one rank would
         need for the vertices that still have a label. All paths to a target lie among those."""
-        network, team = self.network, self.network.team
+        network, team = self.network, self.network.crew
         yield from mover.finish_routing(flatten, self._outlasts_rest(mover) if self._may_gather else None)
         if mover.live_load:
             network.halo.add_to_owners(network.excess)
@@ -197,7 +198,7 @@ class Finisher(SteppedPhase):
             yield from mover.route()
 
     def _outlasts_rest(self, mover: Router) -> Callable[[], bool]:
-        team, start = self.network.team, self.network.team.traffic.exchanges
+        team, start = self.network.crew, self.network.crew.traffic.exchanges
         degree = 2 * self.network.num_links / max(self.network.num_local, 1)
 
         def test() -> bool:
@@ -208,8 +209,8 @@ class Finisher(SteppedPhase):
         return test
 
     def _solve_gathered(self, solver: Array, sign: int) -> Steps:
-        self._gathered = part = Seams(self.network, self.network.excess, solver)
-        yield from in_step(self.network.team, _solve_region(part.graph, part.excess, sign))
+        self._gathered = part = Seams(self.network, self.network.excess, solver, self.network.crew)
+        yield from in_step(self.network.crew, _solve_region(part.graph, part.excess, sign))
         self._write_back()
         self._gathered = None
 

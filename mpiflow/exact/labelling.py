@@ -21,12 +21,12 @@ _NO_VERTICES = np.empty(0, np.uint32)
 
 
 class Labelling:
-    """Distances to the vertices where `sign * excess` is negative. With `alone`, portals are shut and
-    nothing is collective."""
+    """Distances to the vertices where `sign * excess` is negative. Collective among the `team`, by default
+    the graph's. For a team of one, portals are shut."""
 
-    def __init__(self, graph: ResidualGraph, excess: Array, sign: int, alone: bool = False) -> None:
+    def __init__(self, graph: ResidualGraph, excess: Array, sign: int, team: Team | None = None) -> None:
         self.halo = graph.halo
-        self.team = Team() if alone else graph.team
+        self.team = team or graph.team
         self.traffic = graph.team.traffic
         num_local, num_portals = self.halo.num_local, len(self.halo.portal_vertex)
         self.region = Region(
@@ -39,7 +39,7 @@ class Labelling:
             mark=np.zeros(num_local + num_portals, np.uint8),
             touched=np.empty(num_local, np.uint32),
             outgoing=np.empty(num_portals, np.uint32),
-            parcel=np.zeros(0 if alone else num_portals, np.int64),
+            parcel=np.zeros(num_portals if self.team.size > 1 else 0, np.int64),
             portal_vertex=self.halo.portal_vertex,
             tally=np.array([0, 0, -1, 0, 0]),
         )

@@ -13,6 +13,7 @@ from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.network.scale import UNIT_LIMIT
+from mpiflow.parallel.team import Team
 
 _WORK_OF_A_MESSAGE = 8
 _WORK_OF_A_ROUND = 8 * WORK_OF_AN_EXCHANGE  # ranks wait for the busiest, so not much more
@@ -34,8 +35,8 @@ class Router(Labelling):
     no new path.
     """
 
-    def __init__(self, graph: ResidualGraph, excess: Array, sign: int, alone: bool = False) -> None:
-        super().__init__(graph, excess, sign, alone)
+    def __init__(self, graph: ResidualGraph, excess: Array, sign: int, team: Team | None = None) -> None:
+        super().__init__(graph, excess, sign, team)
         self.busy = False  # whether the last discharge left roots waiting
         self.work_left = 0  # of a discharge that is pausing
         self._node = np.empty(0, pseudoflow.NODE)

@@ -27,26 +27,27 @@ NOBODY = -1
 _SMALL_SEAM = 1 << 21
 
 
-def _share(graph: ResidualGraph) -> int:
-    return graph.team.sum(graph.num_links) // graph.team.size
+def _share(graph: ResidualGraph, team: Team) -> int:
+    return team.sum(graph.num_links) // team.size
 
 
-def most_links(graph: ResidualGraph) -> int:
+def most_links(graph: ResidualGraph, team: Team) -> int:
     """Collective. That one rank may be given."""
-    share = _share(graph)
+    share = _share(graph, team)
     return min(share, max(_SMALL_SEAM, share // 3))
 
 
-def choose_seams(graph: ResidualGraph) -> Array | None:
+def choose_seams(graph: ResidualGraph, team: Team) -> Array | None:
     """Collective. The rank that is to solve each local vertex, or NOBODY. None if no seams would fit."""
-    share, max_links = _share(graph), most_links(graph)
+    share, max_links = _share(graph, team), most_links(graph, team)
     # Two end regions leave only a thin band in disorder.
-    return widened(graph, min(9 * max_links // 10, share // 2 if graph.team.size == 2 else share), max_links)
+    wanted = min(9 * max_links // 10, share // 2 if team.size == 2 else share)
+    return widened(graph, team, wanted, max_links)
 
 
-def widened(graph: ResidualGraph, wanted: int, max_links: int) -> Array | None:
+def widened(graph: ResidualGraph, team: Team, wanted: int, max_links: int) -> Array | None:
     """Seams of about `wanted` links a rank. None if the boundaries alone would pass `max_links`."""
-    halo, team = graph.halo, graph.team
+    halo = graph.halo
     solver = np.full(halo.num_local, NOBODY, np.int32)
     solver[halo.portal_vertex] = np.minimum(halo.neighbours, team.rank).repeat(np.diff(halo.portal_offsets))
     seeds, queue = sorted_set(halo.portal_vertex), np.empty(halo.num_local, np.uint32)
@@ -119,8 +120,8 @@ def _count_ends(ends: Array, degree: Array) -> None:
 class Seams:
     """Each rank gets, as `graph` and `excess`, the subgraph on the vertices of which it is the `solver`."""
 
-    def __init__(self, whole: ResidualGraph, excess: Array, solver: Array) -> None:
-        team, halo = whole.team, whole.halo
+    def __init__(self, whole: ResidualGraph, excess: Array, solver: Array, team: Team) -> None:
+        halo = whole.halo
         self._whole, self._whole_excess = whole, excess
         self._vertices = np.flatnonzero(halo.owned(solver != NOBODY))
         self._vertex_route = Route(team, solver[self._vertices])
@@ -138,9 +139,7 @@ class Seams:
         residual = _by_link(self._link_route.send, residual[: 2 * count])
         degree = np.zeros(len(self.excess), np.uint32)
         _count_ends(ends, degree)
-        alone = Team()
-        alone.traffic = team.traffic
-        lone_halo = Halo(alone, np.array([0, len(degree)]), np.empty(0, np.int64))
+        lone_halo = Halo(team.first(1), np.array([0, len(degree)]), np.empty(0, np.int64))
         self.graph = ListedGraph(lone_halo, ends, np.append(residual, np.ones(2, residual.dtype)), degree)
 
     def write_back(self) -> None:

@@ -44,6 +44,7 @@ class LatticeNetwork(Network):
         self, graph: Graph, boxes: Boxes, scale: Scale, changeable: bool = False, with_degree: bool = False
     ) -> None:
         self.graph, self.ownership, self.scale, self.team = graph, boxes, scale, graph.team
+        self.crew = self.team.first(boxes.crew)
         self.halo, self.num_owned, self.num_local = boxes.make_halo(), boxes.num_local, boxes.num_local
         self.num_links = len(boxes.steps) * math.prod(one.stop - one.start for one in boxes.box)
         grid = graph._grid

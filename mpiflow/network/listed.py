@@ -29,6 +29,7 @@ class ListedNetwork(ListedGraph, Network):
 
     def __init__(self, graph: Graph, ownership: Ownership, scale: Scale) -> None:
         self.graph, self.ownership, self.scale, self.team = graph, ownership, scale, graph.team
+        self.crew = self.team.first(ownership.crew)
         self.num_owned = int(np.diff(ownership.offsets)[self.team.rank])
         is_gathered = self.team.size > 1 and ownership.crew == 1 and not ownership.is_scattered
         # `route` takes input arcs to their hosts, where `slot` says what became of each.

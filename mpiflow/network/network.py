@@ -8,6 +8,7 @@ from mpiflow.graph.arcs import Graph
 from mpiflow.network.links import Links, capacity_of, count_runs, ends_of, run_at
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.network.scale import Scale
+from mpiflow.parallel.team import Team
 from mpiflow.partition.boxes import Boxes
 from mpiflow.partition.ownership import Ownership
 
@@ -25,6 +26,7 @@ class Network(ResidualGraph):
     graph: Graph
     ownership: Ownership | Boxes
     scale: Scale
+    crew: Team  # the ranks that hold links; on any other rank, that one alone
     num_owned: int
     num_local: int
     degree: Array  # of each local vertex, in links on this rank
@@ -32,7 +34,7 @@ class Network(ResidualGraph):
     terminal: Array  # for each owned vertex, the capacity from the source and that to the sink
     direct: int  # the capacity of this rank's arcs from the source to the sink
     largest_link: int
-    working_ranks: int | None = None  # if the finisher has ended on fewer than the crew
+    working_ranks: int | None = None  # known to the crew, if the finisher has ended on fewer
     link_limit: int  # capacities must stay below this to be changed in place
 
     def _sum_terminals(self) -> None:

@@ -49,7 +49,7 @@ def _spare_bytes(team: Team, local_ranks: int) -> float:
         free = min(1024 * _number_after("/proc/meminfo", "MemAvailable:"), _free_in_cgroups())
     except (OSError, StopIteration):
         return 0
-    # Other communicators of the same job may be gathering their own graphs.
+    # The job's other ranks may be teams that gather their own graphs.
     teams = math.ceil(runtime.launched_size() / team.size)
     spare = [_SHARE_OF_FREE * free / teams, _slurm_bytes_a_rank(local_ranks * teams) - resident]
     for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):

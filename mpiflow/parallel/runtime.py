@@ -63,15 +63,19 @@ def world(patient: bool = True) -> Any:
 
 
 @functools.cache
-def _copy_key() -> int:
+def _copy_key(ranks: int | None) -> int:
     return load_mpi().Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
 
 
-def private_copy(comm: Any) -> Any:
-    """A duplicate that keeps our messages apart from the caller's, and is freed with the original."""
-    if comm.Get_attr(_copy_key()) is None:
-        comm.Set_attr(_copy_key(), comm.Dup())
-    return comm.Get_attr(_copy_key())
+def private_copy(comm: Any, ranks: int | None = None) -> Any:
+    """A duplicate that keeps our messages apart from the caller's, and is freed with the original.
+
+    With `ranks`, the first so many get one of their own, and the others another.
+    """
+    key = _copy_key(ranks)
+    if comm.Get_attr(key) is None:
+        comm.Set_attr(key, comm.Dup() if ranks is None else comm.Split(int(comm.Get_rank() >= ranks)))
+    return comm.Get_attr(key)
 
 
 def _running_world() -> Any:

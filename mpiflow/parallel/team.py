@@ -67,6 +67,15 @@ class Team:
         """The team for a user's `comm` argument, where None means all ranks of the job."""
         return comm if isinstance(comm, Team) else cls(runtime.world() if comm is None else comm)
 
+    def first(self, ranks: int) -> "Team":
+        """The first so many ranks, which keep their numbers and their `traffic`. Any other is left alone."""
+        if ranks == self.size:
+            return self
+        comm = runtime.private_copy(self._comm, ranks) if ranks > 1 else None
+        part = Team(comm if self.rank < ranks else None)
+        part.traffic = self.traffic
+        return part
+
     @property
     def _waiting(self) -> "_Waiting":
         return _Waiting(self.traffic)

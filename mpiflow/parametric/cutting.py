@@ -64,7 +64,7 @@ class Cutter:
             network.adjacency, pieces.members, pieces.patch, own := np.zeros(pieces.count, np.int64)
         )
         size, rank = pieces.totals(own.copy()), pieces.piece % network.ownership.crew
-        largest = most = 2 * most_links(network)
+        largest = most = 2 * most_links(network, team)
         while True:
             is_small = pieces.is_shared & (size <= (largest := largest // 2))
             loads = np.bincount(rank[is_small], own[is_small], team.size).astype(np.int64)
@@ -73,7 +73,7 @@ class Cutter:
 
     def _cut_gathered(self, solver: Array, guess: Array, side: Array) -> Steps:
         network = self._network
-        self._seams = seams = Seams(network, network.excess, solver)
+        self._seams = seams = Seams(network, network.excess, solver, network.team)
         graph, found = seams.graph, np.empty(len(seams.excess), np.bool_)
         pieces = Pieces(graph.links, graph.halo, np.ones(len(found), np.bool_))
         yield from in_step(network.team, Drain(graph, seams.excess).cut(pieces, seams.fetch(guess), found))

@@ -76,5 +76,5 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
         flow=flow,
         history=list(solver.history.entries),
         grid_side=grid_side,
-        finisher_ranks=network.working_ranks or solver.ownership.crew,
+        finisher_ranks=graph.team.broadcast(network.working_ranks) or solver.ownership.crew,
     )

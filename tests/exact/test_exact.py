@@ -111,16 +111,16 @@ def test_polishing_moves_the_vertices_that_lower_a_cut():
 def test_seams_hold_the_boundaries_and_come_back_unchanged(wanted):
     graph = spread(grid_case(0, 40, 12))
     network = ListedNetwork(graph, Ownership(graph, graph.vertex_offsets), Scale())
-    solver = seams.widened(network, wanted, 10**6)
+    solver = seams.widened(network, network.team, wanted, 10**6)
     if WORLD.size == 1:
         assert solver is None
         return
-    part = seams.Seams(network, network.excess, solver)
+    part = seams.Seams(network, network.excess, solver, network.team)
     assert np.all(solver[network.halo.portal_vertex] != seams.NOBODY)
     links = WORLD.allgather(len(part.graph.ends) // 2)
     assert links[-1] == 0 < min(links[:-1])
     assert wanted / 2 < min(links[:-1]) <= max(links) < wanted + 100
-    assert seams.widened(network, wanted, max(links) - 1) is None
+    assert seams.widened(network, network.team, wanted, max(links) - 1) is None
     before = network.residual.copy(), network.excess.copy()
     part.write_back()
     assert all(map(np.array_equal, before, (network.residual, network.excess)))

@@ -62,7 +62,7 @@ def test_invariants_hold_in_every_stage(checked, storages):
 def test_the_checker_sees_damage():
     graph = spread(grid_case(0, everywhere=True))
     network = ListedNetwork(graph, Ownership(graph, graph.vertex_offsets), Scale())
-    mover = Router(network, network.excess, 1, alone=True)
+    mover = Router(network, network.excess, 1, Team())
     for _ in mover.route_alone():
         pass
     invariants.check_flow(network)

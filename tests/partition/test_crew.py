@@ -15,6 +15,10 @@ from mpiflow.inspection.verify import verify
 from mpiflow.parallel import node
 from mpiflow.parallel.team import Team
 from mpiflow.partition import choice, crew
+from mpiflow.run.options import Options
+from mpiflow.run.outcome import result_of
+from mpiflow.run.solver import Solver
+from mpiflow.run.watch import Watch
 
 
 @pytest.fixture(autouse=True)
@@ -68,15 +72,44 @@ def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, 
         assert result.finisher_ranks == (WORLD.size if spreads else 1)
 
 
-@pytest.mark.parametrize("family", ["pit", "power-law"])
-def test_a_small_graph_leaves_some_ranks_idle(family, monkeypatch):
-    graph = generate(Team(WORLD), family, 20_000)
-    monkeypatch.setattr(crew, "_ARCS_A_REGION", graph.num_arcs // 2)
+@pytest.fixture
+def on_two_ranks(monkeypatch):
+    """Makes a graph of a family, for which the crew is two ranks."""
     monkeypatch.setattr(crew, "_CELLS_A_BOX", 1)
+    monkeypatch.setattr(crew, "_THIN_ROW", 1)
     monkeypatch.setattr(crew, "_is_large", lambda *_: True)
-    result = mpiflow.solve(graph)
+
+    def made(family):
+        graph = generate(Team(WORLD), family, 20_000)
+        monkeypatch.setattr(crew, "_ARCS_A_REGION", graph.num_arcs // 2)
+        return graph
+
+    return made
+
+
+@pytest.mark.parametrize("family", ["pit", "power-law", "mesh", "rmf-long"])
+def test_idle_ranks_sit_out_the_finishers_rounds(family, on_two_ranks, monkeypatch):
+    monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: False)
+    graph = on_two_ranks(family)
+    solver = Solver(graph, Options(), watch := Watch(graph.team))
+    result = result_of(solver, solver.run(recover=True), with_flow=True)
     assert_optimal(whole_case(graph), result)
     assert result.finisher_ranks == min(WORLD.size, 2)
+    reductions = WORLD.allgather(watch.costs["finishing"]["reductions"])
+    assert all(idle < reductions[0] for idle in reductions[2:])
+
+
+@pytest.mark.parametrize("family", ["bipartite", "evacuation"])
+def test_idle_ranks_follow_a_rest_that_moves_and_its_checkpoints(family, on_two_ranks, folder, monkeypatch):
+    monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: True)
+    for module in (pacing, router):
+        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 2000)
+    case = whole_case(graph := on_two_ranks(family))
+    assert_optimal(case, result := mpiflow.solve(graph))
+    assert result.finisher_ranks == 1
+    for steps in np.unique(np.linspace(1, result.steps - 1, 5).astype(int)):
+        assert mpiflow.solve(graph, max_steps=steps, checkpoint=folder / f"{steps}.h5").status == "stopped"
+        assert_optimal(case, mpiflow.resume(folder / f"{steps}.h5", graph))
 
 
 @pytest.mark.parametrize("family", ["mesh", "levels", "segmentation3d"])
