@@ -180,11 +180,8 @@ class LatticeNetwork(Network):
     @functools.cached_property
     def _hosts_and_slots(self) -> tuple[Array, Array]:
         """Of all arcs of this rank's slice, since an update may name any."""
-        kind = smallest_type(0, 2 * len(self.way) * int(self.ownership.frames.size.max()), [np.int32])
-        host, slot = (
-            np.empty(self.graph._own_arcs * (self.team.size > 1), np.uint16),
-            np.empty(self.graph._own_arcs, kind),
-        )
+        host = np.empty(self.graph._own_arcs * (self.team.size > 1), np.uint16)
+        slot = np.empty(self.graph._own_arcs, self._locator.slot_type)
         for found in self._locator.rounds():
             host[found.chunk], slot[found.chunk] = found.host[: len(host)], found.slot
         return host, slot

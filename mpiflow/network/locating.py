@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.arrays import Array, Int, smallest_type
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.graph.arcs import Graph
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index
@@ -123,6 +123,7 @@ class Round(NamedTuple):
 class Locator:
     def __init__(self, graph: Graph, boxes: Boxes) -> None:
         self._graph, (first, shape, offsets), frames = graph, boxes.lattice, boxes.frames
+        self.slot_type = smallest_type(0, 4 * len(offsets) * int(frames.size.max()), [np.int32])
         stride = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
         steps = (np.array(offsets) @ stride).tolist()
         candidates = np.zeros(((1 << _TABLE_BITS) + 2 * len(offsets) + 1, 2), np.int64)
@@ -162,7 +163,7 @@ class Locator:
         at = np.empty(len(self._guide.shape), np.int64)
         for chunk in team.rounds(graph._own_arcs, _CHUNKS_A_ROUND):
             tail, head, capacity = graph._arcs(chunk)
-            host, slot = np.empty(len(tail), np.uint16), np.empty(len(tail), np.int64)
+            host, slot = np.empty(len(tail), np.uint16), np.empty(len(tail), self.slot_type)
             if not (fits := fits and _locate(self._guide, *graph._merged(tail, head), at, host, slot)):
                 host[:], slot[:] = team.rank, IDLE
             yield Round(chunk, capacity, host, slot)

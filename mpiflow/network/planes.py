@@ -113,6 +113,11 @@ def _survey(raw: Array, opposite: Array) -> tuple[int, int, int]:
     return largest - 1, between, different
 
 
+def _for_travel(team: Team, units: Array) -> Array:
+    """A rank that receives the arcs of many others waits for every byte of them."""
+    return units.astype(np.int32) if team.size > 1 and team.max(units.max(initial=0)) < 2**31 else units
+
+
 def _raw_planes(locator: Locator, boxes: Boxes, scale: Scale) -> tuple[Array, Array, int]:
     """In the type that the first arcs suggest, and again in a wider one if that was too narrow."""
     graph, links = boxes.graph, len(boxes.steps) * boxes.num_local
@@ -121,7 +126,7 @@ def _raw_planes(locator: Locator, boxes: Boxes, scale: Scale) -> tuple[Array, Ar
         raw, terminal = np.zeros(2 * links, kind), np.zeros(2 * boxes.num_local, np.int64)
         verdict, direct = _FITS, 0
         for found, route, slot in locator.at_hosts():
-            units = route.send(scale.units(found.capacity))
+            units = route.send(_for_travel(graph.team, scale.units(found.capacity)))
             if verdict == _FITS:
                 verdict, more = _fill(slot, units, np.iinfo(kind).max, links, raw, terminal)
                 direct = min(direct + more, UNIT_LIMIT)
