@@ -14,7 +14,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, narrowed, sorted_set
 from mpiflow.errors import InputError
 from mpiflow.graph.checks import whole_numbers
-from mpiflow.parallel.route import Route, reslice
+from mpiflow.parallel.route import Route, reslice, splitters_of
 from mpiflow.parallel.team import Team
 
 _ODD_SPACES = "\u00a0\u2007\u2009\u202f"
@@ -113,8 +113,7 @@ def renumber(team: Team, pieces: list[Array]) -> Array:
         *[found for found in team.gather(own_type) if found is not None] or [np.dtype(np.int64)]
     )
     sample = np.concatenate([np.empty(0, dtype), *(piece[:: len(piece) // 64 + 1] for piece in pieces)])
-    sample = np.sort(np.concatenate(team.gather(np.sort(sample)[:: len(sample) // _SPLITTER_SAMPLE + 1])))
-    splitters = sample[np.arange(1, team.size) * len(sample) // team.size] if len(sample) else sample
+    splitters = splitters_of(team, np.sort(sample)[:: len(sample) // _SPLITTER_SAMPLE + 1])
     step = max(_PIECES_A_ROUND, team.max(len(pieces)) // _MAX_ROUNDS)
     starts = range(0, team.max(len(pieces)), step)
 

@@ -134,6 +134,12 @@ class Route:
         return self._regrouped(grouped, undo=True)
 
 
+def splitters_of(team: Team, sample: Array) -> Array:
+    """The values that deal all ranks' keys out evenly and in order, from each rank's `sample` of its own."""
+    sample = np.sort(np.concatenate(team.gather(sample)))
+    return sample[np.arange(1, team.size) * len(sample) // team.size] if len(sample) else sample
+
+
 def look_up(team: Team, offsets: Array, block: Array, indices: Array) -> Array:
     """`whole[indices]`, where this rank holds `block` of the array that `offsets` spreads."""
     if team.size == 1:

@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.parallel.route import Route
+from mpiflow.parallel.route import Route, splitters_of
 from mpiflow.parallel.team import Team
 
 _SAMPLE = 64  # levels from each rank, among which the ranks divide the table
@@ -67,8 +67,7 @@ def table_of(team: Team, numerator: Array, denominator: Array, supply: Array) ->
     rows = rows[(rows[:, 1] > 0) | (rows[:, 0] > 0)]  # no set has the vertices that always leave
     if team.size > 1:
         falling = -as_floats(rows[:, 0], rows[:, 1])
-        sample = np.sort(np.concatenate(team.gather(falling[:: len(rows) // _SAMPLE + 1])))
-        splitters = sample[np.arange(1, team.size) * len(sample) // team.size] if len(sample) else sample
+        splitters = splitters_of(team, falling[:: len(rows) // _SAMPLE + 1])
         rows = _merged(Route(team, splitters.searchsorted(falling)).send_grouped(np.ascontiguousarray(rows)))
     rows[:, 2:] = rows[:, 2:].cumsum(axis=0) + team.sum_of_lower_ranks(rows[:, 2:].sum(axis=0))
     return rows
