@@ -70,6 +70,11 @@ def _scratch() -> tempfile.TemporaryDirectory:
     return tempfile.TemporaryDirectory()
 
 
+def scratch_folder() -> str:
+    """It lasts as long as the process."""
+    return _scratch().name
+
+
 def graph_files(args: argparse.Namespace) -> Iterator[tuple[str, Path]]:
     for name in args.names:
         if args.graphs:
@@ -79,7 +84,7 @@ def graph_files(args: argparse.Namespace) -> Iterator[tuple[str, Path]]:
         options = [f"--arcs={int((args.arcs or arcs) * args.size)}", f"--seed={args.seed}"] + [
             "--shuffle"
         ] * args.shuffle
-        path = Path(os.environ.get(KEPT_GRAPHS) or _scratch().name, "".join([name, *options, ".h5"]))
+        path = Path(os.environ.get(KEPT_GRAPHS) or scratch_folder(), "".join([name, *options, ".h5"]))
         if not path.exists():
             command = [sys.executable, "-m", "mpiflow", "generate", family, str(path), *options, "-n", "2"]
             subprocess.run(command, check=True, stderr=subprocess.DEVNULL)

@@ -44,14 +44,14 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=2)
     parser.add_argument("--flow", action="store_true", help="the flow too, against the peers that give one")
     args = parser.parse_args()
-    print_header("Graph", "Fastest peer", "1 rank / peer", "2 ranks / peer", "2 ranks / 1")
+    print_header("Graph", "Fastest peer", "1 rank / peer", "2 ranks / peer")
     rows = {}
     for name, path in graph_files(args):
         time = quickest_seconds(path, args.repeats, "flow" if args.flow else "cut")
         one, two = time.pop("1"), time.pop("2")
         best = min(time, key=time.__getitem__)
         peer = min(time[best], _PATIENCE * one)
-        rows[name] = [one / peer, two / peer, two / one]
+        rows[name] = [one / peer, two / peer]
         print_row([name, best.split()[0] if peer == time[best] else "all stopped", *rows[name]])
     for title, group in (("classics", CLASSICS), ("applications", APPLICATIONS)):
         if found := [row for name, row in rows.items() if name in group]:

@@ -1,44 +1,45 @@
 """Running a worker under the cluster clock, whose model clock.c states. Needs the bundled MPICH and cc."""
 
+import functools
 import json
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from benchmarks.common import scratch_folder
 from mpiflow.parallel import runtime
 from mpiflow.parallel.launch import SLEEP_WHILE_WAITING
 from mpiflow.parallel.team import Team
 
 
+@functools.cache
+def _clock() -> Path:
+    prefix, clock = Path(sys.prefix), Path(scratch_folder(), "clock.so")
+    build = ["cc", "-O2", "-shared", "-fPIC", Path(__file__).with_name("clock.c"), "-o", clock]
+    build += [f"-I{prefix}/include", prefix / "lib/libmpi.so.12", f"-Wl,-rpath,{prefix}/lib", "-lm"]
+    subprocess.run(build, check=True)
+    return clock
+
+
+def simulating_launcher(ranks: int) -> tuple[list[str], dict[str, str]]:
+    """The command that starts a program with a simulated core for each rank, and its environment."""
+    command = [f"{sys.prefix}/bin/mpiexec", "-localhost", "127.0.0.1", "-n", str(ranks)]
+    environment = {**os.environ, **SLEEP_WHILE_WAITING, "UCX_TLS": "self,sm", "OPENBLAS_NUM_THREADS": "1"}
+    return [*command, "-env", "LD_PRELOAD", str(_clock())], environment
+
+
 def simulated(ranks: int, module: str, *arguments: Any) -> Iterator[Any]:
-    """Run a module with a simulated core for each rank, and yield the lines of JSON that it prints."""
-    prefix = Path(sys.prefix)
-    with tempfile.TemporaryDirectory() as folder:
-        clock = f"{folder}/clock.so"
-        build = ["cc", "-O2", "-shared", "-fPIC", Path(__file__).with_name("clock.c"), "-o", clock]
-        build += [f"-I{prefix}/include", prefix / "lib/libmpi.so.12", f"-Wl,-rpath,{prefix}/lib", "-lm"]
-        subprocess.run(build, check=True)
-        command = [
-            prefix / "bin/mpiexec",
-            "-localhost",
-            "127.0.0.1",
-            "-n",
-            ranks,
-            "-env",
-            "LD_PRELOAD",
-            clock,
-        ]
-        command += [sys.executable, "-m", "mpi4py", "-m", module, *arguments]
-        environment = {**os.environ, **SLEEP_WHILE_WAITING, "UCX_TLS": "self,sm", "OPENBLAS_NUM_THREADS": "1"}
-        with subprocess.Popen(list(map(str, command)), env=environment, stdout=subprocess.PIPE) as process:
-            yield from map(json.loads, process.stdout)
-        if process.returncode:
-            raise SystemExit(f"the simulation of {ranks} rank(s) failed")
+    """Run a module on simulated cores, and yield the lines of JSON that it prints."""
+    command, environment = simulating_launcher(ranks)
+    command += [sys.executable, "-m", "mpi4py", "-m", module, *map(str, arguments)]
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as process:
+        yield from map(json.loads, process.stdout)
+    if process.returncode:
+        raise SystemExit(f"the simulation of {ranks} rank(s) failed")
 
 
 def simulated_team() -> Team:

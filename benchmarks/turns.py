@@ -1,0 +1,97 @@
+"""Speed-ups over one rank, from arrays in memory to the cut: on two real ranks, and on simulated ones.
+
+The jobs stay up and take turns, since the host's speed drifts by more than most small graphs gain or lose.
+"""
+
+import gc
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import mpiflow
+from benchmarks.common import Arrays, answer, graph_arguments, graph_files, print_header, print_row
+from benchmarks.simulation import simulated_team, simulating_launcher
+from mpiflow.parallel.launch import launcher
+from mpiflow.parallel.team import Team
+
+_RUNS_A_TURN = 2  # the first pays for pages that a virtual machine has taken back in the meantime
+
+
+def timed_cut(arcs: Arrays) -> tuple[float, int | float]:
+    arcs.team.max(0)
+    start = time.perf_counter()
+    value = mpiflow.solve(arcs.graph(), cut_only=True).value
+    arcs.team.max(0)
+    return time.perf_counter() - start, value
+
+
+def worker(kind: str, folder: str) -> None:
+    """Each rank waits for paths on a pipe of its own, since waiting in MPI would hold a core."""
+    team = simulated_team() if kind == "simulated" else Team.of(None)
+    answer(team, "ready")
+    with Path(folder, str(team.rank)).open() as paths:
+        for path in paths:
+            arcs = Arrays(path.rstrip("\n"), team)
+            runs = [timed_cut(arcs) for _ in range(_RUNS_A_TURN)]
+            del arcs
+            gc.collect()
+            gc.freeze()  # which spares later collections the loaded kernels
+            team.max(0)
+            answer(team, min(runs))
+
+
+@contextmanager
+def job(kind: str, ranks: int) -> Iterator[Callable[[Path], list]]:
+    """Yields a function that has the job take a turn on a graph, and returns the seconds and the value."""
+    command, environment = (simulating_launcher if kind == "simulated" else launcher)(ranks)
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        names = [Path(folder, str(rank)) for rank in range(ranks)]
+        for name in names:
+            os.mkfifo(name)
+        command += [sys.executable, "-m", "mpi4py", "-m", "benchmarks.turns", "--worker", kind, folder]
+        process = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
+        stack.enter_context(process)
+
+        def next_answer() -> list:
+            return json.loads(process.stdout.readline() or sys.exit(f"{ranks} {kind} rank(s) failed"))
+
+        next_answer()
+        pipes = [stack.enter_context(name.open("w")) for name in names]
+
+        def take_turn(path: Path) -> list:
+            for pipe in pipes:
+                print(path, file=pipe, flush=True)
+            return next_answer()
+
+        yield take_turn
+
+
+def main() -> None:
+    parser = graph_arguments(__doc__)
+    parser.add_argument("--ranks", type=int, nargs="*", default=[4, 16, 64], help="to simulate")
+    parser.add_argument("--turns", type=int, default=4, help="the quickest run counts")
+    args = parser.parse_args()
+    paths, rows = dict(graph_files(args)), []
+    kinds = [("real", 1), ("real", 2), *(("simulated", ranks) for ranks in args.ranks)]
+    with ExitStack() as stack:
+        jobs = [stack.enter_context(job(*kind)) for kind in kinds]
+        print_header("Graph", *(f"Speed-up on {ranks}, {kind}" for kind, ranks in kinds[1:]))
+        for name, path in paths.items():
+            turns = [[take_turn(path) for take_turn in jobs] for _ in range(args.turns)]
+            if len({value for turn in turns for _, value in turn}) > 1:
+                raise SystemExit(f"{name}: the values differ between rank counts")
+            alone, *others = (min(runs)[0] for runs in zip(*turns, strict=True))
+            rows.append([alone / seconds for seconds in others])
+            print_row([name, *rows[-1]])
+    print_row(["least", *map(min, zip(*rows, strict=True))])
+
+
+if __name__ == "__main__":
+    worker(*sys.argv[2:]) if sys.argv[1:2] == ["--worker"] else main()
