@@ -183,7 +183,7 @@ class Finisher(SteppedPhase):
             yield from self.push.reach_afresh()
 
     def _route_spread(self, mover: Router, flatten: bool = False) -> Steps:
-        """Right after `update`: route on all ranks, until their rounds have cost as much as one rank would
+        """Right after `update`: route on the crew, until its rounds have cost as much as one rank would
         need for the vertices that still have a label. All paths to a target lie among those."""
         network, team = self.network, self.network.crew
         yield from mover.finish_routing(flatten, self._outlasts_rest(mover) if self._may_gather else None)

@@ -12,6 +12,7 @@ import mpiflow
 from mpiflow.exact import finisher, labelling, pacing, router
 from mpiflow.graph.generators import generate
 from mpiflow.inspection.verify import verify
+from mpiflow.inspection.verify_levels import verify_levels
 from mpiflow.parallel import node
 from mpiflow.parallel.team import Team
 from mpiflow.partition import choice, crew
@@ -110,6 +111,14 @@ def test_idle_ranks_follow_a_rest_that_moves_and_its_checkpoints(family, on_two_
     for steps in np.unique(np.linspace(1, result.steps - 1, 5).astype(int)):
         assert mpiflow.solve(graph, max_steps=steps, checkpoint=folder / f"{steps}.h5").status == "stopped"
         assert_optimal(case, mpiflow.resume(folder / f"{steps}.h5", graph))
+
+
+@pytest.mark.parametrize("family", ["segmentation3d", "power-law"])
+def test_idle_ranks_keep_up_with_acyclic_flows_and_levels(family, on_two_ranks, folder):
+    graph = on_two_ranks(family)
+    assert_optimal(whole_case(graph), mpiflow.solve(graph, acyclic=True))
+    mpiflow.levels(graph, output=folder / "levels.h5")
+    assert "all levels are right" in verify_levels(graph, folder / "levels.h5")
 
 
 @pytest.mark.parametrize("family", ["mesh", "levels", "segmentation3d"])
