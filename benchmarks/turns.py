@@ -9,26 +9,17 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import mpiflow
 from benchmarks.common import Arrays, answer, graph_arguments, graph_files, print_header, print_row
+from benchmarks.own_time import timed
 from benchmarks.simulation import simulated_team, simulating_launcher
 from mpiflow.parallel.launch import launcher
 from mpiflow.parallel.team import Team
 
 _RUNS_A_TURN = 2  # the first pays for pages that a virtual machine has taken back in the meantime
-
-
-def timed_cut(arcs: Arrays) -> tuple[float, int | float]:
-    arcs.team.max(0)
-    start = time.perf_counter()
-    value = mpiflow.solve(arcs.graph(), cut_only=True).value
-    arcs.team.max(0)
-    return time.perf_counter() - start, value
 
 
 def worker(kind: str, folder: str) -> None:
@@ -38,7 +29,7 @@ def worker(kind: str, folder: str) -> None:
     with Path(folder, str(team.rank)).open() as paths:
         for path in paths:
             arcs = Arrays(path.rstrip("\n"), team)
-            runs = [timed_cut(arcs) for _ in range(_RUNS_A_TURN)]
+            runs = [timed(arcs, cut_only=True) for _ in range(_RUNS_A_TURN)]
             del arcs
             gc.collect()
             gc.freeze()  # which spares later collections the loaded kernels
