@@ -32,8 +32,8 @@ SLEEP_IF := MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=10 MPIR_CVAR_CH4_P
 
 MPI_PYTEST = $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider -m mpi
 
-# On several ranks these take as long as all others together, so they wait for test-ranks.
-SLOW_ON_RANKS := tests/network tests/parametric tests/models tests/tracking
+# On several ranks these take longer than all others together, so they wait for test-ranks.
+SLOW_ON_RANKS := tests/jobs tests/network tests/parametric tests/models tests/tracking
 
 test: $(VENV)/with-mpich $(VENV)/with-test
 	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --with-mpi --numprocesses 2 --dist worksteal tests
@@ -48,7 +48,7 @@ test-ranks: $(VENV)/with-mpich $(VENV)/with-test
 	$(MAKE) test-mpi TESTS='$(SLOW_ON_RANKS)'
 	$(MAKE) test-mpi RANKS=5 TESTS="tests/exact tests/network tests/parametric \
 	    -k 'every_partitioner or random_graphs and auto or random_grids or graphs_agree_with_brute'"
-	$(MAKE) test-mpi RANKS=8 TESTS='tests/exact -k every_partitioner'
+	$(MAKE) test-mpi RANKS=8 TESTS="tests/exact tests/network -k 'every_partitioner or random_grids'"
 
 test-slurm: $(VENV)/with-mpich $(VENV)/with-test
 	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal tests/cluster/test_slurm.py

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from mpiflow.graph.arcs import Graph
     from mpiflow.library.adapters import maximum_flow, networkx_flow
     from mpiflow.library.api import levels, read_result, resume, solve
+    from mpiflow.library.tracker import Tracker
     from mpiflow.run.result import Progress, Result
-    from mpiflow.tracking.tracker import Tracker
 
 __version__ = "0.1.0"
 
@@ -42,7 +42,7 @@ _HOMES = {
     "Noise": "balancing.noise",
     "Progress": "run.result",
     "Result": "run.result",
-    "Tracker": "tracking.tracker",
+    "Tracker": "library.tracker",
     "levels": "library.api",
     "maximum_flow": "library.adapters",
     "networkx_flow": "library.adapters",

@@ -8,12 +8,15 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 import reference
+from projects import copy_inputs
 from ranks import WORLD, on_first_rank
 
 from mpiflow.graph import strides
 from mpiflow.parallel import node, team
+from mpiflow.partition.layout import Layout
 from mpiflow.run.solver import Solver
 from mpiflow.text import file as text
 
@@ -64,6 +67,17 @@ def storages(monkeypatch):
     return built
 
 
+@pytest.fixture
+def uneven_boxes(monkeypatch):
+    """Cuts every lattice at random, alike on all ranks. Many boxes are thin, and some are empty."""
+
+    def at_random(layout, layers, layer, samples, first, stop):
+        seed = [*layout.shape, layers, layer, len(samples), first, stop]
+        return int(np.random.default_rng(seed).integers(layers + 1))
+
+    monkeypatch.setattr(Layout, "_lower_layers", at_random)
+
+
 class GraphFile(NamedTuple):
     path: Path
     case: reference.Case
@@ -76,9 +90,27 @@ def _graph_file(path, case):
 
 
 @pytest.fixture
+def heard(caplog):
+    """Calling this returns the warnings since the last call, on every rank."""
+
+    def warnings():
+        text = WORLD.bcast(caplog.text)
+        caplog.clear()
+        return text
+
+    return warnings
+
+
+@pytest.fixture
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def project(here):
+    """The current folder, with a graph, its weights and updates, a scan, its seeds and a block model."""
+    return copy_inputs(here)
 
 
 @pytest.fixture

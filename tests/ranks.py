@@ -2,13 +2,18 @@
 
 import os
 import resource
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import reference
 from mpi4py import MPI
 
 import mpiflow
+from mpiflow.jobs import driver
+from mpiflow.jobs.kind import Request
+from mpiflow.jobs.registry import all_kinds
+from mpiflow.parallel.team import Team
+from mpiflow.run.watch import Watch
 
 WORLD = MPI.COMM_WORLD
 
@@ -62,3 +67,12 @@ def few_open_files(spare):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def run_job(verb, path, settings, **options):
+    """Run a job as its verb would, on all ranks. Return its graph and its result."""
+    kind, settings = all_kinds()[verb], {key: value for key, value in settings.items() if value is not None}
+    request = Request(kind, str(path), settings, options | kind.implied_options(options))
+    with ExitStack() as claims:
+        run = driver.start(request, Watch(Team(WORLD)), claims)
+        return run.job.graph, driver.complete(run)[1]

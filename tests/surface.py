@@ -6,6 +6,8 @@ import inspect
 import mpiflow
 from mpiflow import cli
 
+VERBS = cli._parser()._subparsers._group_actions[0].choices  # each verb's parser, by its name
+
 
 def _parameters(name, function):
     for position, parameter in enumerate(inspect.signature(function).parameters.values()):
@@ -37,7 +39,7 @@ def _of_library():
 
 
 def _of_command_line():
-    for verb, parser in cli._parser()._subparsers._group_actions[0].choices.items():
+    for verb, parser in VERBS.items():
         for action in parser._actions:
             for flag in action.option_strings or [action.metavar or action.dest]:
                 yield f"mpiflow {verb} {flag}" + " required" * action.required

@@ -10,8 +10,8 @@ import mpiflow
 PACKAGE = ROOT / "mpiflow"
 # Each may import only those after it.
 LAYERS = """
-    __main__ cli cluster inspection library tracking parametric run exact balancing network partition models
-    formats text storage graph parallel compiled errors
+    __main__ cli cluster library jobs inspection tracking parametric run exact balancing network partition
+    models formats text storage graph parallel compiled errors
 """.split()
 
 

@@ -129,7 +129,7 @@ class Concurrent(Iteration):
     def start_step(self) -> Array:
         """The array in which a step adds up the next excesses."""
         self.spare_excess[:] = self.full_excess
-        self.spare_excess[self.network.halo.ghosts] = 0
+        self.network.halo.clear_ghosts(self.spare_excess)
         return self.spare_excess
 
     def end_step(self) -> None:
@@ -168,8 +168,7 @@ class Accelerated(Concurrent):
         )
         self.flow, self.previous_flow = self.previous_flow, self.flow
         self.end_step()
-        # Summed in rank order, because a reduction of floats may differ from run to run.
-        self.age = self.age + 1 if sum(network.team.gather(alignment)) >= 0 else 0
+        self.age = self.age + 1 if network.team.sum_of_floats(alignment) >= 0 else 0
 
     def state(self) -> State:
         return State({"flow": self.flow, "previous_flow": self.previous_flow}, self.bits, {"age": self.age})

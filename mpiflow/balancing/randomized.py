@@ -7,12 +7,13 @@ import numpy as np
 from mpiflow.balancing.iteration import Iteration
 from mpiflow.balancing.noise import Noise
 from mpiflow.compiled.arrays import Array, offsets_of
-from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.compiled.kernel import inlined, kernel, prefetch
 from mpiflow.network.links import Listed
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.network import clipped
 
-_PICKS_A_BATCH = 1 << 16
+_PICKS_A_BATCH = 1 << 16  # this decides the order in which a stream of random numbers is used
+_AHEAD = 12  # picks between asking for memory and using it
 
 
 class Choices(NamedTuple):
@@ -31,6 +32,37 @@ def _measured_difference(tail_over_head: float, probe: float) -> float:
     return -2 * probe * tail_over_head
 
 
+@inlined
+def _look_ahead(
+    choices: Choices, links: Listed, draws: Array, flow: Array, view: Array, found: Array, pick: int
+) -> None:
+    """Take four later picks one step each towards their links, and start loading what the next step needs.
+
+    The picks do not depend on the flow, so their cache misses can overlap instead of forming a chain.
+    `found` has first a pick's vertex, then its choice, and in the end its link.
+    """
+    first = choices.first
+    if 0 <= pick + 4 * _AHEAD < len(draws):
+        at = np.uint64(pick + 4 * _AHEAD)
+        found[at] = np.uint32(draws[at, 0] * (len(first) - 1))
+        prefetch(first, found[at])
+    if 0 <= pick + 3 * _AHEAD < len(draws):
+        at = np.uint64(pick + 3 * _AHEAD)
+        start, stop = np.int64(first[found[at]]), np.int64(first[found[at] + np.uint32(1)])
+        found[at] = start + np.uint32(draws[at, 1] * (stop - start))
+        prefetch(choices.halves, found[at])
+    if 0 <= pick + 2 * _AHEAD < len(draws):
+        at = np.uint64(pick + 2 * _AHEAD)
+        found[at] = link = choices.halves[found[at]] >> 1
+        prefetch(links.ends, 2 * link)
+        prefetch(links.capacity, 2 * link)
+        prefetch(flow, link)
+    if 0 <= pick + _AHEAD < len(draws):
+        at = np.uint64(pick + _AHEAD)
+        prefetch(view, links.ends[np.uint64(2 * found[at])])
+        prefetch(view, links.ends[np.uint64(2 * found[at] + 1)])
+
+
 @kernel
 def _move_picked(
     choices: Choices,
@@ -42,28 +74,30 @@ def _move_picked(
     errors: Array,
     flow: Array,
     view: Array,
+    found: Array,
 ) -> None:
     """Make one move for each row of uniform `draws`: vertex, arc, and the sign of the probe.
 
     Each of a vertex's k copies moves it as if the others moved it alike: `view` changes by k times the
-    amount, and the step shrinks to match. Without copies or `errors`, this is the paper's Move.
+    amount, and the step shrinks to match. Without `copies` or `errors`, this is the paper's Move.
     """
-    first = choices.first
-    for pick in range(len(draws)):
-        group = np.uint32(draws[pick, 0] * (len(first) - 1))
-        half = choices.halves[first[group] + np.uint32(draws[pick, 1] * (first[group + 1] - first[group]))]
-        link = half >> 1
+    for pick in range(-4 * _AHEAD, len(draws)):
+        _look_ahead(choices, links, draws, flow, view, found, pick)
+        if pick < 0:
+            continue
+        link = found[pick]
         tail, head = links.ends[2 * link], links.ends[2 * link + 1]
-        sign = 1.0 if draws[pick, 2] < 0.5 else -1.0
+        of_tail, of_head = (np.int64(copies[tail]), np.int64(copies[head])) if len(copies) else (1, 1)
+        sign = 1.0 - 2 * (draws[pick, 2] >= 0.5)
         difference = _measured_difference(np.float64(view[tail] - view[head]), sign * probe)
         if len(errors):
             difference += errors[2 * pick] - errors[2 * pick + 1]
-        wanted = -sign * difference / (2 * probe * (copies[tail] + copies[head]))
+        wanted = -sign * difference / (2 * probe * (of_tail + of_head))
         moved = clipped(
             links, tail, 2 * link, bits, flow[link] + np.int64(max(min(wanted, 2.0**61), -(2.0**61)))
         )
-        view[tail] -= copies[tail] * (moved - flow[link])
-        view[head] += copies[head] * (moved - flow[link])
+        view[tail] -= of_tail * (moved - flow[link])
+        view[head] += of_head * (moved - flow[link])
         flow[link] = moved
 
 
@@ -79,7 +113,9 @@ class Randomized(Iteration):
         halves = np.flatnonzero(network.capacity[:-2]).astype(np.uint32)
         tails = network.ends[halves]
         sizes = np.bincount(tails)
-        self._choices = Choices(offsets_of(sizes[sizes > 0]), halves[np.argsort(tails, kind="stable")])
+        self._choices = Choices(
+            offsets_of(sizes[sizes > 0]).astype(np.uint32), halves[np.argsort(tails, kind="stable")]
+        )
 
     def move(self, step: int) -> None:
         network, halo, noise = self.network, self.network.halo, self._noise
@@ -89,19 +125,23 @@ class Randomized(Iteration):
         view = self.full_excess.copy()
         picks = network.num_inner_arcs if len(self._choices.halves) else 0
         quanta = float(2**self.bits / network.scale.unit) if noise else 1.0  # in one unit of capacity
+        all_draws, found = np.empty((_PICKS_A_BATCH, 3)), np.empty(_PICKS_A_BATCH, np.uint32)
         for start in range(0, picks, _PICKS_A_BATCH):
-            draws = generator.random((min(_PICKS_A_BATCH, picks - start), 3))
+            draws = generator.random(out=all_draws[: picks - start])
             errors = noise.draw(generator, 2 * len(draws)) * quanta**2 if noise else np.empty(0)
             probe = noise.probe * quanta if noise else 1.0
             _move_picked(
                 self._choices,
                 network.links,
                 self.bits,
-                halo.copies,
+                halo.copies if halo.neighbours else np.empty(0, np.int32),
                 draws,
                 probe,
                 errors,
                 self.flow,
                 view,
+                found,
             )
-        self.full_excess += halo.totals((view - self.full_excess) // halo.copies)
+        if halo.neighbours:
+            view = self.full_excess + halo.totals((view - self.full_excess) // halo.copies)
+        self.full_excess = view

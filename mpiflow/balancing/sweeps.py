@@ -4,6 +4,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel, prefetch
+from mpiflow.graph.strides import flow_travels_far
 from mpiflow.network import certificate
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.network import Network
@@ -11,7 +12,6 @@ from mpiflow.network.phase import Phase, State
 
 _AHEAD = 32
 _TRIAL_SWEEPS = 2
-_FEW = 24  # one vertex in so many
 _MIN_SWEEPS, _MAX_SWEEPS = 4, 64
 
 
@@ -31,8 +31,11 @@ def sweep(ends: Array, residual: Array, excess: Array, calm: bool) -> None:
 
 
 def starts_from_few_vertices(network: Network) -> bool:
-    """Collective. Then flow must travel far, and no trial of sweeps is needed to tell."""
-    return _FEW * network.team.sum(np.count_nonzero(network.excess)) < network.graph.num_vertices
+    """Return whether so few vertices have an excess or a deficit that flow must travel far. Collective."""
+    excess, vertices = network.excess, network.graph.num_vertices
+    # If the first eighth alone has too many such vertices, the others need not be counted.
+    parts = excess[: len(excess) // 8], excess
+    return all(flow_travels_far(network.team.sum(np.count_nonzero(part)), vertices) for part in parts)
 
 
 class Sweeps(Phase):

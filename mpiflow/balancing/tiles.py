@@ -6,7 +6,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel, prefetch
-from mpiflow.compiled.vectors import LANES, move_apart, move_in_pairs
+from mpiflow.compiled.vectors import LANES, move_apart, move_in_pairs, word_at
 from mpiflow.network.links import Strided
 from mpiflow.partition.boxes import TILE
 
@@ -52,6 +52,17 @@ def _move_tile(move: Any, code: Array, flow: Array, excess: Array, first: int, f
             excess[v + step] += amount
 
 
+@inlined
+def _may_have_any(flags: Array, first: int, stop: int) -> bool:
+    """Return False if a whole turn has no flag set. Its flags are read eight at a time."""
+    if stop - first < _TILES_A_TURN:
+        return True
+    found = np.uint64(0)
+    for k in range(0, _TILES_A_TURN, 8):
+        found |= word_at(flags, first + k)
+    return bool(found)
+
+
 @kernel
 def sweep(
     moves: Array,
@@ -69,13 +80,21 @@ def sweep(
     """
     for front in range(0, len(is_active) + lag * (len(factors) - 1), _TILES_A_TURN):
         for k in range(len(factors)):
-            for tile in range(max(front - k * lag, 0), min(front + _TILES_A_TURN - k * lag, len(is_active))):
+            first, stop = max(front - k * lag, 0), min(front + _TILES_A_TURN - k * lag, len(is_active))
+            for tile in range(first, stop if _may_have_any(is_active, first, stop) else first):
                 if is_active[np.uint64(tile)]:
                     order = np.uint64(turn + k + 7 * tile) % np.uint64(ORDERS)
                     for place in range(moves.shape[1]):
                         _move_tile(
                             moves[order, np.uint64(place)], code, flow, excess, tile * TILE, factors[k]
                         )
+
+
+@kernel
+def convert_excess(excess: Array, bias: np.float32, real: Array) -> None:
+    """Store each excess, less the `bias`, as a float."""
+    for vertex in range(len(real)):
+        real[vertex] = np.float32(excess[vertex]) - bias
 
 
 @kernel
@@ -156,10 +175,3 @@ def unround_flows(links: Strided, real: Array, is_used: Array) -> None:
                 is_used[tile] = True
                 for k in range(TILE):
                     reals[k] = flows[k]
-
-
-@kernel
-def even_out(excess: Array, vertices: Array, share: Array, differences: Array, factor: Any) -> None:
-    """Move the copies of each vertex towards each other, as if a link without limit joined them."""
-    for portal in range(len(vertices)):
-        excess[vertices[portal]] += factor * share[portal] * differences[portal]

@@ -1,63 +1,53 @@
-"""The command line. Each verb is a module with `configure` and `run`, which imports what it needs late."""
+"""The command line.
+
+Each kind of job is a verb, which `running` runs. Every other verb is a module in `verbs`, with the functions
+`configure` and `run`. All import their numerical libraries late, so that help comes at once.
+"""
 
 import argparse
 import atexit
 import gc
 import importlib
+import inspect
 import logging
 import os
+import pkgutil
 import sys
 import traceback
 from collections.abc import Sequence
-from typing import NoReturn
 
 import mpiflow
-from mpiflow.cli import first_use
+from mpiflow.cli import first_use, running, verbs
+from mpiflow.cli.arguments import Parser
 from mpiflow.errors import InputError, MpiflowError
+from mpiflow.jobs.registry import all_kinds
 from mpiflow.parallel import launch, runtime, signals, steps
-
-VERBS = (
-    "solve",
-    "levels",
-    "segment",
-    "pit",
-    "resume",
-    "track",
-    "verify",
-    "convert",
-    "generate",
-    "partition",
-    "info",
-    "plot",
-    "submit",
-    "scale",
-    "doctor",
-)
-_STOPPABLE = ("solve", "levels", "segment", "pit", "resume", "track")
-_WITHOUT_RANKS = ("submit", "plot")
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="mpiflow", description=str(mpiflow.__doc__).splitlines()[0], allow_abbrev=False)
+    parser = Parser(prog="mpiflow", description=str(mpiflow.__doc__).splitlines()[0], allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"mpiflow {mpiflow.__version__}")
-    verbs = parser.add_subparsers(dest="verb", metavar="VERB", required=True)
-    for verb in VERBS:
-        module = importlib.import_module(f"{__name__}.{verb}")
-        description, _, examples = str(module.__doc__).partition("\nexample")
-        subparser = verbs.add_parser(
-            verb,
+    subparsers = parser.add_subparsers(dest="verb", metavar="VERB", required=True)
+
+    def add_verb(name: str, documented: object) -> argparse.ArgumentParser:
+        description, separator, examples = str(inspect.getdoc(documented)).partition("\nexample")
+        subparser = subparsers.add_parser(
+            name,
             help=description.splitlines()[0],
             description=description,
-            epilog=f"example{examples}",
+            epilog=separator.lstrip() + examples,
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        module.configure(subparser)
+        # A verb that is stoppable saves its work on a signal. One that needs no ranks runs in one process.
+        subparser.set_defaults(is_stoppable=False, needs_ranks=True)
+        return subparser
+
+    for name, kind in all_kinds().items():
+        running.configure(kind, add_verb(name, kind))
+    for found in pkgutil.iter_modules(verbs.__path__):
+        module = importlib.import_module(f"{verbs.__name__}.{found.name}")
+        module.configure(subparser := add_verb(found.name, module))
         subparser.set_defaults(run=module.run)
     return parser
 
@@ -81,7 +71,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 def _run(arguments: Sequence[str]) -> int:
     args = _parse(arguments)
     ranks, under_shell = getattr(args, "launch_ranks", None), steps.is_under_shell()
-    if args.verb in _WITHOUT_RANKS or under_shell and args.verb == "info" and not ranks:
+    if not args.needs_ranks or under_shell and args.verb == "info" and not ranks:
         if runtime.rank():
             return 0  # the first task does it for all
         steps.leave()
@@ -93,15 +83,15 @@ def _run(arguments: Sequence[str]) -> int:
             + f". {steps.HOW_TO_START}" * under_shell
         )
     if ranks and ranks > 1 == runtime.launched_size():
-        return launch.run_ranks(ranks, arguments, stoppable=args.verb in _STOPPABLE)
+        return launch.run_ranks(ranks, arguments, stoppable=args.is_stoppable)
     if signals.FLAGS_VARIABLE in os.environ:
         signals.die_with_parent()
-    if args.verb in _STOPPABLE:
+    if args.is_stoppable:
         signals.listen()  # before the slow imports, during which a signal would kill the rank
         if runtime.rank() == 0:
             first_use.start_second_compiler()
     runtime.world(patient=not (under_shell or steps.replaced_a_shell()))
-    if args.verb not in _WITHOUT_RANKS:
+    if args.needs_ranks:
         first_use.announce_compiling()
     runtime.unlink_shared_memory()
     status = int(args.run(args) or 0)

@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from mpiflow.errors import printable
+from mpiflow.jobs.reports import memory_text
 from mpiflow.parallel import runtime
 
 if TYPE_CHECKING:
-    from mpiflow.run.result import Progress, Result
+    from mpiflow.run.result import Progress
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
@@ -36,12 +37,10 @@ def show_facts(facts: Mapping[str, Any], as_json: bool) -> None:
         return
     width = max(map(len, facts))
     for name, value in facts.items():
-        text = size(value) if name.endswith("bytes") else f"{value:.2%}" if name == "imbalance" else value
+        text = (
+            memory_text(value) if name.endswith("bytes") else f"{value:.2%}" if name == "imbalance" else value
+        )
         show(printable(f"{name.removesuffix('_bytes').replace('_', ' '):<{width}}  {text}"))
-
-
-def size(num_bytes: float) -> str:
-    return f"{num_bytes / 2**30:.1f} GiB" if num_bytes >= 2**30 else f"{num_bytes / 2**20:.0f} MiB"
 
 
 def _line(progress: "Progress") -> str:
@@ -82,25 +81,3 @@ def progress_display(quiet: bool) -> Iterator[Callable[["Progress"], None] | Non
                 say(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {_line(progress)}")
 
         yield log
-
-
-def outcome(result: "Result") -> str:
-    if result.status == "optimal":
-        return f"maximum flow {result.value} (optimal)"
-    status = result.status.replace("_", " ")
-    return f"maximum flow between {result.lower_bound} and {result.upper_bound} ({status})"
-
-
-def summarise(result: "Result", headline: str | None = None) -> None:
-    phases = ", ".join(
-        f"{name} {seconds:.2f}"
-        for name, seconds in result.seconds.items()
-        if name != "total" and seconds >= 0.005
-    )
-    memory = size(result.peak_rank_bytes)
-    say(headline or outcome(result))
-    ranks = (
-        f"{result.finisher_ranks} of " * (result.finisher_ranks < result.ranks) + f"{result.ranks} rank(s)"
-    )
-    say(f"  {result.method}, {result.steps} steps on {ranks}, at most {memory} a rank")
-    say(f"  {result.seconds['total']:.2f} s" + f": {phases}" * bool(phases))

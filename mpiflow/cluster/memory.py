@@ -3,10 +3,10 @@
 import math
 import os
 import re
-from typing import NamedTuple
 
 from mpiflow.cluster.script import Resources
 from mpiflow.graph.checks import IDLE_RANK_BYTES, estimated_bytes, lattice_bytes
+from mpiflow.jobs.kind import Size
 
 # Thick cuts between the ranks, wide capacities and a first compilation all exceed the estimate.
 _MARGIN = 2.5
@@ -16,7 +16,10 @@ _VARIABLES = {"mem": "SBATCH_MEM_PER_NODE", "mem-per-cpu": "SBATCH_MEM_PER_CPU"}
 
 
 def _given(resources: Resources, name: str) -> str | None:
-    return resources.option(name) or os.environ.get(_VARIABLES[name])
+    """Return the value of a memory option. The variables count only if the user's flags ask for no memory."""
+    if any(resources.option(one) for one in _VARIABLES):
+        return resources.option(name)
+    return os.environ.get(_VARIABLES[name])
 
 
 def is_chosen(resources: Resources) -> bool:
@@ -26,14 +29,6 @@ def is_chosen(resources: Resources) -> bool:
         or bool(resources.option("mem-per-gpu"))
         or any(_given(resources, name) for name in _VARIABLES)
     )
-
-
-class Size(NamedTuple):
-    """Of a graph, or of a lattice with a cell for each vertex."""
-
-    vertices: int
-    arcs: int = 0
-    offsets: int = 0
 
 
 def needed(resources: Resources, size: Size) -> int:

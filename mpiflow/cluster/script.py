@@ -8,11 +8,13 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel.launch import bundled_program
 from mpiflow.parallel.steps import without_launcher
 
+DEFAULT_LOG = "mpiflow-%j.log"
 _REQUEUEING = """\
 # SLURM sends USR1 ahead of the time limit. Passed on, it makes the run write a checkpoint and exit 75.
 # TERM (scancel, preemption) does the same, but then SLURM decides whether the job runs again.
@@ -54,7 +56,13 @@ explain() {
 }
 
 """
-_OWN_FILES = ("--output=", "--checkpoint=", "--result=")
+
+
+class Command(NamedTuple):
+    """The `arguments` of mpiflow, and those of its flags that name a file which it writes."""
+
+    arguments: Sequence[str]
+    writing_flags: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -100,7 +108,7 @@ def _clock(seconds: float) -> str:
 def _log_pattern(resources: Resources) -> str:
     """A percent sign stays text, but in an array %a and %A stand for the task's number and the array's id."""
     if not resources.log:
-        return "mpiflow-%j.log"
+        return DEFAULT_LOG
     return re.sub("%(?![aA])" if resources.option("array") else "%", "%%", resources.log)
 
 
@@ -110,11 +118,11 @@ def _log_of_a_task(option: str) -> str:
     return "-%a".join(os.path.splitext(option))
 
 
-def _quoted(word: str, in_array: bool) -> str:
+def _quoted(word: str, in_array: bool, writing_flags: Sequence[str]) -> str:
     """In an array, %a stands for the task's number, and files that the run writes get it in any case."""
     if in_array and "%a" in word:
         return '"$task"'.join(map(shlex.quote, word.split("%a")))
-    if word.startswith(_OWN_FILES):
+    if word.partition("=")[0] in writing_flags:
         double = re.search(r"(?i)\.(nii|csv|tsv|txt)\.(gz|bz2|xz)$|\.ome\.\w+$", word)
         stem, suffix = (word[: double.start()], double[0]) if double else os.path.splitext(word)
         return shlex.quote(stem) + '"${task:+-$task}"' + (suffix and shlex.quote(suffix))
@@ -142,7 +150,8 @@ def _preamble(resources: Resources, options: Sequence[str]) -> str:
     return "\n".join(lines) + "\n" * (1 + bool(resources.modules)) + _SET_UP
 
 
-def _command(resources: Resources, arguments: Sequence[str]) -> str:
+def _command(resources: Resources, command: Command) -> str:
+    arguments, writing_flags = command
     default = "srun --mpi=pmi2" if bundled_program("mpiexec.hydra") else "srun"
     try:
         launcher = shlex.split(_one_line(resources.launcher or default))
@@ -152,24 +161,26 @@ def _command(resources: Resources, arguments: Sequence[str]) -> str:
         launcher.insert(1, "--kill-on-bad-exit=1")  # or the others wait for a killed rank until the limit
     in_array = bool(resources.option("array"))
     start = shlex.join([*launcher, sys.executable, "-m", "mpiflow", arguments[0]])
-    return " \\\n    ".join([start, *(_quoted(_one_line(word), in_array) for word in arguments[1:])])
+    return " \\\n    ".join(
+        [start, *(_quoted(_one_line(word), in_array, writing_flags) for word in arguments[1:])]
+    )
 
 
-def plain_script(resources: Resources, arguments: Sequence[str]) -> str:
-    """A job that runs `mpiflow arguments` once."""
+def plain_script(resources: Resources, command: Command) -> str:
+    """A job that runs a command once."""
     ending = 'status=$?\nexplain "$status"\nexit "$status"\n'
-    return f"{_preamble(resources, [])}{_command(resources, arguments)}\n" + ending
+    return f"{_preamble(resources, [])}{_command(resources, command)}\n" + ending
 
 
 def requeueing_script(
-    resources: Resources, arguments: Sequence[str], warning: float | None, max_requeues: int
+    resources: Resources, command: Command, warning: float | None, max_requeues: int
 ) -> str:
-    """A job that runs `mpiflow arguments`, which must resume by itself, until it is finished."""
+    """A job that runs a command, which must resume by itself, until it is finished."""
     warning = min(300, resources.seconds / 4) if warning is None else warning
     if not 1 <= warning < min(resources.seconds, 2**16):
         raise InputError("--warning-time must be at least 1s, and less than --time and 18h")
     options = ["--requeue", "--open-mode=append", f"--signal=B:USR1@{round(warning)}"]
-    body = _REQUEUEING.format(command=_command(resources, arguments), max_requeues=max_requeues)
+    body = _REQUEUEING.format(command=_command(resources, command), max_requeues=max_requeues)
     return _preamble(resources, options) + body
 
 
@@ -190,9 +201,11 @@ def submit(script: str) -> str:
     variables = {
         name: value for name, value in without_launcher(os.environ).items() if not name.startswith(inherited)
     }
+    # SBATCH_ variables override the lines of a script, but not the arguments of sbatch.
+    options = [shlex.split(line)[1] for line in script.splitlines() if line.startswith("#SBATCH ")]
     try:
         done = subprocess.run(
-            ["sbatch", "--parsable"], input=script, env=variables, capture_output=True, text=True
+            ["sbatch", "--parsable", *options], input=script, env=variables, capture_output=True, text=True
         )
     except OSError as error:
         raise MpiflowError(f"cannot run sbatch ({error.strerror}): use a login node, or --dry-run") from None

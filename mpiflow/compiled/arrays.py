@@ -3,6 +3,7 @@
 import ctypes
 import mmap
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -52,6 +53,7 @@ def sorted_set(values: Array) -> Array:
 _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)
 _WORTH_TRIMMING = 1 << 22
 _POOL_BLOCK = 1 << 23
+_HUGE_PAGE = 1 << 21
 
 
 def release_memory(entries: int) -> None:
@@ -100,7 +102,44 @@ def smallest_type(low: int, high: int, kinds: Sequence[Any] = (np.int8, np.int16
     )
 
 
+def _fresh_pages(size: int) -> mmap.mmap:
+    """Return memory that the system fills with zeros, page by page, when it is first used."""
+    return mmap.mmap(-1, max(size, 1), mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+
+
+def _with_room_to_align(size: int) -> int:
+    return (-(-size // _HUGE_PAGE) + 1) * _HUGE_PAGE
+
+
+def _aligned(block: Array, size: int, dtype: Any) -> Array:
+    start = -block.ctypes.data % _HUGE_PAGE
+    return block[start : start + size].view(dtype)
+
+
+def dense_zeros(length: int, dtype: Any) -> Array:
+    """Return zeros that lie wholly in huge pages, for an array of which long stretches will be written.
+
+    numpy leaves arrays under 4 MiB, and both ends of larger ones, in small pages. Those take several times
+    as long to fault in, which matters when many ranks each hold many arrays of a few MiB. It may also write
+    all zeros at once, even those of pages that are never used.
+    """
+    size = length * np.dtype(dtype).itemsize
+    if size < _HUGE_PAGE // 2:
+        return np.zeros(length, dtype)
+    pages = _fresh_pages(_with_room_to_align(size))
+    with suppress(AttributeError, OSError):  # not every system has huge pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return _aligned(np.frombuffer(pages, np.uint8), size, dtype)
+
+
+def dense_empty(length: int, dtype: Any) -> Array:
+    """Like `dense_zeros`, with any values."""
+    size = length * np.dtype(dtype).itemsize
+    if size < _HUGE_PAGE // 2:
+        return np.empty(length, dtype)
+    return _aligned(np.empty(_with_room_to_align(size), np.uint8), size, dtype)
+
+
 def sparse_zeros(length: int, dtype: Any) -> Array:
     """Zeros that cost memory only in the small pages that get written. numpy would ask for huge pages."""
-    size = max(length * np.dtype(dtype).itemsize, 1)
-    return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS), dtype, length)
+    return np.frombuffer(_fresh_pages(length * np.dtype(dtype).itemsize), dtype, length)

@@ -83,14 +83,14 @@ class _KernelCache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
+    def file_name(self, signature: Any, codegen: Any) -> str:
         target = (numba.__version__, sys.version, os.environ.get("NUMBA_BOUNDSCHECK"), codegen.magic_tuple())
         fields = [getattr(argument, "fields", None) for argument in signature]  # of named tuples
         key = _source_digest(self._function) + repr((str(signature), fields, target)).encode()
         return f"{self._function.__name__}-{hashlib.sha256(key).hexdigest()[:24]}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        name = self._file_name(signature, context.codegen())
+        name = self.file_name(signature, context.codegen())
         for folder in cache_folders():
             with suppress(OSError):
                 stored = (folder / name).read_bytes()
@@ -105,19 +105,29 @@ class _KernelCache(caching.NullCache):
         temporary = folder / f"{uuid.uuid4().hex}.tmp"
         try:
             temporary.write_bytes(hashlib.sha256(payload).digest() + payload)
-            temporary.replace(folder / self._file_name(signature, compiled.codegen))
+            temporary.replace(folder / self.file_name(signature, compiled.codegen))
         except OSError:
             temporary.unlink(missing_ok=True)
 
 
 @contextmanager
-def _one_compiler_at_a_time(name: str) -> Iterator[None]:
-    """Let one rank compile while the others wait for its file, where the file system has locks."""
+def _compiling_or_waiting(name: str, insists: bool) -> Iterator[bool]:
+    """Yield whether this process is to compile a kernel. If another does, wait for it instead.
+
+    Those that wait share their lock, so all are woken at once. One that `insists` waits for its own turn.
+    Where the file system has no locks, every process compiles.
+    """
     with ExitStack() as stack:
+        has_turn = True
         if folder := writable_cache_folder():
             with suppress(OSError):
-                fcntl.lockf(stack.enter_context(open(folder / f"{name}.lock", "ab")), fcntl.LOCK_EX)
-        yield
+                lock = stack.enter_context(open(folder / f"{name}.lock", "a+b"))
+                try:
+                    fcntl.lockf(lock, fcntl.LOCK_EX | (0 if insists else fcntl.LOCK_NB))
+                except (BlockingIOError, PermissionError):
+                    fcntl.lockf(lock, fcntl.LOCK_SH)
+                    has_turn = False
+        yield has_turn
 
 
 @contextmanager
@@ -152,13 +162,18 @@ def kernel(function: Function) -> Function:
     compile_unlocked = dispatcher.compile
 
     def compile_once(signature: Any) -> Any:
-        if compiled := cache.load_overload(signature, dispatcher.targetctx):
-            dispatcher.add_overload(compiled)
-            return compiled.entry_point
-        while before_compiling:
-            before_compiling.pop()()
-        with _one_compiler_at_a_time(function.__name__), _optimising_once():
-            return compile_unlocked(signature)
+        name = cache.file_name(signature, dispatcher.targetctx.codegen())
+        # The second try is for when the process that was waited for has failed to leave a file.
+        for insists in (False, True):
+            if compiled := cache.load_overload(signature, dispatcher.targetctx):
+                dispatcher.add_overload(compiled)
+                return compiled.entry_point
+            while before_compiling:
+                before_compiling.pop()()
+            with _compiling_or_waiting(name, insists) as has_turn:
+                if has_turn:
+                    with _optimising_once():
+                        return compile_unlocked(signature)
 
     dispatcher.compile = compile_once
     return cast(Function, dispatcher)

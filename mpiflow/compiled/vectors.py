@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 LANES = 16
 
 _intrinsic: Callable[[Any], Any] = intrinsic  # its callers pass no typing context
+COMPARED = 64  # entries, one for each bit of a word
 
 _FLOATS, _WORD = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 
@@ -42,9 +43,37 @@ def first_byte_set(typing_context: Any, word: Any) -> Any:
     return numba.int64(numba.uint64), emit
 
 
+@_intrinsic
+def count_bits(typing_context: Any, word: Any) -> Any:
+    """How many bits are set."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return numba.int64(numba.uint64), emit
+
+
 def _everywhere(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _WORD(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_WORD, LANES)(None))
+
+
+@_intrinsic
+def bits_above(typing_context: Any, labels: Any, index: Any, limit: Any) -> Any:
+    """A bit for each of COMPARED entries of 32 bits from `index` on, which is set if it is above `limit`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        limits, bits = _everywhere(builder, builder.trunc(arguments[2], _WORD)), ir.IntType(64)(0)
+        for start in range(0, COMPARED, LANES):
+            place = builder.add(arguments[1], arguments[1].type(start))
+            values = builder.load(
+                _address(context, builder, labels, arguments[0], place, limits.type), align=4
+            )
+            above = builder.bitcast(builder.icmp_unsigned(">", values, limits), ir.IntType(LANES))
+            bits = builder.or_(bits, builder.shl(builder.zext(above, bits.type), bits.type(start)))
+        return bits
+
+    return numba.uint64(labels, numba.int64, numba.int64), emit
 
 
 def _shuffled(builder: Any, one: Any, other: Any, lanes: Any) -> Any:

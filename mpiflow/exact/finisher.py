@@ -1,11 +1,13 @@
 """From any pseudoflow to one in which no excess can reach a deficit, which proves a cut minimal."""
 
+import functools
 from collections.abc import Callable, Generator
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.exact import crossings, guess
+from mpiflow.exact.carrying import carry_if_thin
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.pacing import in_step, on_crew
 from mpiflow.exact.router import Router
@@ -45,8 +47,10 @@ def _flattens(graph: ResidualGraph, mover: Router) -> bool:
     return graph.is_two_way and not mover.is_one_front()
 
 
-def _solve_region(graph: ResidualGraph, excess: Array, sign: int) -> Steps:
+def _solve_region(graph: ResidualGraph, excess: Array, sign: int, may_carry: bool = True) -> Steps:
     """On this rank alone. With `sign` 0, whichever load is lighter moves."""
+    if may_carry:
+        yield from carry_if_thin(graph, excess)
     if sign:
         yield from Router(graph, excess, sign, Team()).route_alone()
         return
@@ -79,6 +83,7 @@ class Finisher(SteppedPhase):
         self.guess = guess  # of the source side, on the owned vertices
         self.stage = self._stages()[0]
         self.sign = 0  # of the load that "lighter" moves, once that is decided
+        self.may_carry = True  # False where the loads are too large to be added up
         self._watch_gap, self._may_gather, self._largest = gap > 0, may_gather, largest
         self._mover: Router | None = None  # of "lighter", whose labels hint at good cuts
         self._gathered: Seams | None = None  # while they are being solved
@@ -100,24 +105,42 @@ class Finisher(SteppedPhase):
         stages = self._stages()
         for stage in stages[stages.index(self.stage) :]:
             self.stage = stage
+            self.network.team.traffic.enter_stage(stage)
             yield from on_crew(self.network, getattr(self, f"_{stage}")())
+        # With all excess on its owners, the bounds and the result need no copy of it.
+        halo, excess = self.network.halo, self.network.excess
+        if halo.neighbours:
+            before = excess[halo.portal_vertex]
+            halo.add_to_owners(excess)
+            self.touch(halo.portal_vertex[before != excess[halo.portal_vertex]])
+
+    @functools.cached_property
+    def _local_guess(self) -> Array:
+        assert self.guess is not None
+        return self.network.with_ghosts(self.guess)
 
     def _saturate(self) -> Steps:
         """Fill the links that leave the guess. Then the bulk of the load is stuck, and never has to move."""
-        assert self.guess is not None
-        guess.saturate(self.network, self.network.with_ghosts(self.guess))
+        guess.saturate(self.network, self._local_guess)
         yield from ()
+
+    def _carry(self) -> Steps:
+        if self.may_carry:
+            yield from in_step(self.network.crew, carry_if_thin(self.network, self.network.excess))
 
     def _push(self) -> Steps:
         """Any live excess left outside the guess would bring all deficits there to life for the pull."""
-        assert self.guess is not None
-        self.push.barred = self.network.with_ghosts(self.guess)
+        yield from self._carry()
+        self.push.barred = self._local_guess
+        del self._local_guess
+        self.pull.forget()  # so that its labels can lend their pages
+        self.push.region = self.push.region._replace(label=self.pull.region.label)
         yield from self.push.update()
         yield from self.push.drain() if self.network.is_alone else self._route_spread(self.push)
         self.push = Router(self.network, self.network.excess, 1, self.network.crew)  # frees its pages
 
     def _regions(self) -> Steps:
-        """Each rank solves its own. Where they stand in a row, a guessed flow crosses each boundary."""
+        """Where regions stand in a row, each rank solves its own, from a guessed flow across its borders."""
         network = self.network
         if self._is_in_a_row():
             # If the terminals' load moves, what is left of a guess stays on the boundary, and cancels there.
@@ -125,8 +148,6 @@ class Finisher(SteppedPhase):
             crossings.guess_crossings(network)
             yield from in_step(network.crew, _solve_region(network, network.excess, sign))
             network.halo.add_to_owners(network.excess)
-        elif not network.halo.is_thick:
-            yield from in_step(network.crew, _solve_region(network, network.excess, 0))
 
     def _is_in_a_row(self) -> bool:
         return self.from_nothing and crossings.stand_in_a_row(self.network)
@@ -141,6 +162,7 @@ class Finisher(SteppedPhase):
     def _scatter(self) -> Steps:
         """One large root is slow to reach a single target, but quick to reach many. So one kind of load
         moves just long enough to scatter, and leaves the rest to the other kind."""
+        yield from self._carry()
         if np.count_nonzero(self.network.excess) <= _FEW_LOADS:
             first = yield from _lighter_of(self.pull, self.push)
             if first.live_load:
@@ -209,10 +231,15 @@ class Finisher(SteppedPhase):
         return test
 
     def _solve_gathered(self, solver: Array, sign: int) -> Steps:
+        self.network.team.traffic.enter_stage(f"{self.stage}, gathered")
         self._gathered = part = Seams(self.network, self.network.excess, solver, self.network.crew)
-        yield from in_step(self.network.crew, _solve_region(part.graph, part.excess, sign))
+        yield from in_step(self.network.crew, _solve_region(part.graph, part.excess, sign, self.may_carry))
         self._write_back()
         self._gathered = None
+
+    def keep_state_only(self) -> None:
+        del self.pull, self.push
+        self._mover = None
 
     def touch(self, vertices: Array) -> None:
         self.pull.touch(vertices)

@@ -31,6 +31,7 @@ _ROUGH = 0.9
 # The signs that sweeps in floats leave are a good guess, unless their cut is this far above the lower bound.
 _WORTH_THRESHOLDS = 0.1
 _WIDE = 16  # times the largest load: the room from which a link is not worth filling
+_SAMPLE_STEP = 1021  # a prime, so that the sample seldom falls into step with a lattice's rows
 
 
 def choose(network: Network, excess: Array, lower: int, cut: Cut) -> tuple[Array, Cut]:
@@ -154,9 +155,13 @@ def _closed(network: Network, owned_side: Array) -> Array:
     Filling such a link would make far more load than balancing has left anywhere.
     """
     side = network.with_ghosts(owned_side)
-    heaviest = network.team.max(max(network.excess.max(initial=1), -network.excess.min(initial=0)))
-    if network.largest_link > (limit := min(_WIDE * heaviest, NARROW_LIMIT // 2)):
-        extend(network, side, limit)
+    # Mostly a sample of the excesses already shows that no link is wide, which spares a pass over all.
+    sample = np.ascontiguousarray(network.excess[::_SAMPLE_STEP])
+    for excess in (sample, network.excess):
+        heaviest = max(certificate.largest_excess(network, excess), 1)
+        if network.largest_link <= (limit := min(_WIDE * heaviest, NARROW_LIMIT // 2)):
+            return side
+    extend(network, side, limit)
     return side
 
 

@@ -2,22 +2,23 @@
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, grown
+from mpiflow.compiled.arrays import Array, dense_zeros, grown
 from mpiflow.exact import labels, news, search
 from mpiflow.exact.labels import NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
+from mpiflow.graph.strides import flow_travels_far
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.parallel.team import Team
 
-_WORK_OF_A_SEARCH_ROUND = 2 * WORK_OF_AN_EXCHANGE
-# In links. The longer, the more of its own region load tries before it crosses. From 8 to 32 halves the
-# rounds of length 1; beyond that, load waits for labellings. On a thick halo nearly every path crosses.
-_PORTAL_LENGTH, _THICK_PORTAL_LENGTH = 16, 2
+_WORK_OF_A_SEARCH_ROUND = 8 * WORK_OF_AN_EXCHANGE
+# In links. The longer, the more of its own region load tries before it crosses. But load must climb
+# that far to cross, which on a longer one is most of its work. On a thick halo nearly every path crosses.
+_PORTAL_LENGTH, _THICK_PORTAL_LENGTH = 8, 2
 
 _SMALL_REGION = 1 << 14  # entries that one call searches, crowded levels or not
 NO_NEWS, NO_LABELS = np.empty((0, 3), np.int64), np.empty((0, 2), np.int32)
-_NO_VERTICES = np.empty(0, np.uint32)
+_NO_VERTICES, _NO_BITS = np.empty(0, np.uint32), np.empty(0, np.uint8)
 
 
 class Labelling:
@@ -25,7 +26,7 @@ class Labelling:
     the graph's. For a team of one, portals are shut."""
 
     def __init__(self, graph: ResidualGraph, excess: Array, sign: int, team: Team | None = None) -> None:
-        self.halo = graph.halo
+        self.halo, self._find_open_entries = graph.halo, graph.open_entries
         self.team = team or graph.team
         self.traffic = graph.team.traffic
         num_local, num_portals = self.halo.num_local, len(self.halo.portal_vertex)
@@ -34,9 +35,9 @@ class Labelling:
             excess=excess,
             sign=sign,
             flip=int(sign < 0),
-            label=np.empty(num_local + num_portals, np.uint32),
+            label=graph.empty_words(),
             census=np.zeros(64, np.int32),
-            mark=np.zeros(num_local + num_portals, np.uint8),
+            mark=dense_zeros(num_local + num_portals, np.uint8),
             touched=np.empty(num_local, np.uint32),
             outgoing=np.empty(num_portals, np.uint32),
             parcel=np.zeros(num_portals if self.team.size > 1 else 0, np.int64),
@@ -44,16 +45,24 @@ class Labelling:
             tally=np.array([0, 0, -1, 0, 0]),
         )
         self.barred = np.empty(0, np.bool_)  # if not empty, the vertices that do not count as targets
-        self.size = self.team.max(
-            2 * graph.num_links + num_portals + num_local
-        )  # the work of labelling afresh
+        own_size = 2 * graph.num_links + num_portals + num_local
+        # Labelling afresh takes as long as the largest region, whose work is `size`.
+        self.size, most_vertices = self.team.reduce([own_size, num_local], "MAX").tolist()
+        self._repair_limit = 64 + most_vertices // 32  # touched vertices
+        self._crowd = num_local // search.CROWDED
+        self._is_small = self.team.size == 1 and self.size < _SMALL_REGION
         self.live_load = 0  # on all ranks, the load that could reach a target at the last `update`
         self._queue = np.empty(num_local + 1, np.uint32)
+        self._is_marked = False  # whether any mark may be set
         self.repaired = False  # whether the last `update` relabelled touched vertices only
         self._repairable = False  # all changes and all live load are among the touched vertices
         self._raised = _NO_VERTICES
+        # After a fresh labelling: the vertices that are neither targets nor cut off from them, and so the
+        # only ones that may have live load. In a scan they are few.
+        self._undecided = _NO_VERTICES
         self._portal_length = _THICK_PORTAL_LENGTH if self.halo.is_thick else _PORTAL_LENGTH
         self.rounds = 0.0  # that the last `update` took
+        self.cost = 0  # of its search: the busiest rank's work in each round, and the exchanges
 
     @property
     def label(self) -> Array:
@@ -65,25 +74,25 @@ class Labelling:
 
     def touch(self, vertices: Array) -> None:
         """Say that the load or the links of some local vertices were changed from outside."""
-        if len(vertices) > self._repair_limit():
+        if len(vertices) > self._repair_limit:
             self._repairable = False
         else:
+            self._is_marked = True
             labels.touch_all(self.region, vertices.astype(np.uint32, copy=False))
 
     def forget(self) -> None:
         """Say that anything may have changed."""
         self._repairable = False
 
-    def _repair_limit(self) -> int:
-        return 64 + len(self._queue) // 32
-
     def update(self) -> Steps:
         """Make the labels exact, and count the live load."""
+        self.traffic.enter_activity("labelling")
         before = self.traffic.exchanges
+        self.cost = 0
         self.repaired = self._repair()
         if not self.repaired:
             yield from self._label_afresh()
-        live_load = labels.live_load(self.region, self.touched, not self.repaired)
+        live_load = labels.live_load(self.region, self.touched if self.repaired else self._undecided)
         self.live_load, rounds = self.team.reduce([live_load, self.traffic.exchanges - before]).tolist()
         self.rounds = rounds / self.team.size
         self._repairable, self._raised = self.repaired or not self.live_load, _NO_VERTICES
@@ -121,16 +130,39 @@ class Labelling:
     def _label_afresh(self) -> Steps:
         region = self.region
         region.label[self.halo.num_local :] = UNREACHED
-        region.mark[:] = 0
+        if self._is_marked:
+            region.mark[:] = 0
+        self._is_marked = True
         region.tally[:] = 0, 0, region.tally[TOP], 0, 0
-        count = search.seed_targets(region, self.barred, self._queue)
-        yield from self._spread(self._queue[:count].copy(), repairing=False)
-        labels.count_labels(self.region)
+        targets = search.label_targets(region, self.barred)
+        is_crowded = targets > self._crowd and not self._is_small
+        seeds = self._scan_crowded_level(0) if is_crowded else self._with_labels(0, 0)
+        # From few targets the search is a long wave, for which most ranks wait. They prepare for it together.
+        is_deep = not self._is_small and flow_travels_far(*self.team.reduce([targets, len(self.label)]))
+        open_entries = self._find_open_entries(1 - region.flip) if is_deep else _NO_BITS
+        yield from self._spread(seeds.copy(), repairing=False, open_entries=open_entries)
+        self._count_labels(targets)
+
+    def _with_labels(self, lowest: int, highest: int) -> Array:
+        """Return the vertices whose labels lie in a range. The next search overwrites the list."""
+        return self._queue[: search.list_labelled(self.label, lowest, highest, self._queue)]
+
+    def _count_labels(self, targets: int | None = None) -> None:
+        """Make the census anew. It saves a pass if the number of `targets` is known."""
+        targets = len(self.label) - int(np.count_nonzero(self.label)) if targets is None else targets
+        self._undecided = self._with_labels(1, UNREACHED - 1)
+        labels.count_labels(self.region, targets, self._undecided)
+
+    def _scan_crowded_level(self, level: int) -> Array:
+        """Label the next level by passes over memory, and return its vertices."""
+        search.spread_level(self.region, level, np.empty((2, self.halo.num_local), np.uint8))
+        self.traffic.work += self.size // 2
+        return self._with_labels(level + 1, level + 1)
 
     def _repair(self) -> bool:
         """Make labels exact again around the touched vertices. Gives up when a fresh start is cheaper."""
         tally = self.region.tally
-        if self.team.any(not self._repairable or tally[NUM_TOUCHED] > self._repair_limit()):
+        if self.team.any(not self._repairable or tally[NUM_TOUCHED] > self._repair_limit):
             return False
         labels.suspect_touched(self.region, self._queue, self._raised)
         messages, budget, unfinished = NO_LABELS, 1024 + self.size // 2, 1
@@ -148,12 +180,14 @@ class Labelling:
             pass
         return True
 
-    def _spread(self, seeds: Array, repairing: bool) -> Steps:
+    def _spread(self, seeds: Array, repairing: bool, open_entries: Array = _NO_BITS) -> Steps:
         """Lower labels from the seeds until they are consistent on all ranks."""
-        label, work, crowd = self.region.label, 0, self.halo.num_local // search.CROWDED
-        if not repairing and self.team.size == 1 and self.size < _SMALL_REGION:
+        label, work, crowd = self.region.label, 0, self._crowd
+        if not repairing and self._is_small:
             self._make_room(self.halo.num_local)
-            search.spread(self.region, seeds, self._queue, UNREACHED, 2 * _SMALL_REGION, False, UNREACHED)
+            search.spread(
+                self.region, _NO_BITS, seeds, self._queue, UNREACHED, 2 * _SMALL_REGION, False, UNREACHED
+            )
             return
         ahead, done = self._portal_length, 0
         while True:
@@ -166,6 +200,7 @@ class Labelling:
                 keys = (label.take(seeds) - np.uint32(lowest)).astype(np.min_scalar_type(highest - lowest))
                 seeds = seeds[keys.argsort(kind="stable")]  # radix sort
             lowest, most_work, last = self.team.reduce([lowest, -work, -done], "MIN").tolist()
+            self.cost += WORK_OF_AN_EXCHANGE - last // 2  # an entry is half as dear as in a discharge
             if lowest == UNREACHED:
                 return
             if -most_work >= WORK_BETWEEN_PAUSES:
@@ -180,15 +215,20 @@ class Labelling:
             horizon = lowest + (ahead if self.team.size > 1 else 1024 + lowest)
             self._make_room(horizon)
             if not repairing and len(seeds) > crowd and label[seeds[crowd]] == lowest:
-                flags = np.empty((3, self.halo.num_local), np.uint8)
-                start, end = 0, search.spread_level(self.region, lowest, flags, self._queue)
+                start, end, done = 0, len(self._scan_crowded_level(lowest)), self.size // 2
                 seeds = seeds[label.take(seeds) > lowest + 1] if highest > lowest + 1 else _NO_VERTICES
-                done = self.size // 2
             else:
                 used, start, end, done = search.spread(
-                    self.region, seeds, self._queue, horizon, WORK_BETWEEN_PAUSES, repairing, crowd
+                    self.region,
+                    open_entries,
+                    seeds,
+                    self._queue,
+                    horizon,
+                    WORK_BETWEEN_PAUSES,
+                    repairing,
+                    crowd,
                 )
                 seeds = seeds[used:]
+                self.traffic.work += done
             seeds = np.concatenate([seeds, self._queue[start:end]])
             work += done + WORK_OF_AN_EXCHANGE
-            self.traffic.work += done

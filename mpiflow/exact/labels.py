@@ -95,13 +95,17 @@ def touch_all(region: Region, vertices: Array) -> None:
 
 
 @kernel
-def count_labels(region: Region) -> None:
-    last = len(region.census) - 1  # no label gets this high
-    for label in range(last):
-        region.census[label] = 0
-    for label in region.label:
-        region.census[np.uint64(min(label, last))] += 1
-    region.census[last] = 0
+def count_labels(region: Region, targets: int, undecided: Array) -> None:
+    """Make the census anew, given how many vertices have the label 0, and all others that have a label."""
+    label, census = region.label, region.census
+    for level in range(len(census)):
+        census[level] = 0
+    census[0] = targets
+    for vertex in undecided:
+        census[label[vertex]] += 1
+    for portal in range(len(region.excess), len(label)):
+        if label[portal] != UNREACHED:
+            census[label[portal]] += 1
 
 
 @inlined
@@ -188,10 +192,9 @@ def seed_touched(region: Region, barred: Array, seeds: Array) -> int:
 
 
 @kernel
-def live_load(region: Region, vertices: Array, everywhere: bool) -> int:
-    """The load that can reach a target, on the given vertices or `everywhere`."""
+def live_load(region: Region, vertices: Array) -> int:
+    """The load on the given vertices that can reach a target."""
     total = 0
-    for k in range(len(region.excess) if everywhere else len(vertices)):
-        vertex = np.uint32(k) if everywhere else vertices[k]
+    for vertex in vertices:
         total += max(load(region, vertex), 0) * (region.label[vertex] != UNREACHED)
     return total

@@ -45,7 +45,7 @@ class Forest(NamedTuple):
     node: Nodes
     bucket: Array  # the first and last waiting root of each label; none is above tally[TOP]
     room: Array  # if not empty, how much more load each portal may take
-    ceiling: Array  # if not empty, the label above which a root waits for the next labelling
+    ceiling: Array  # the label above which a root waits for the next labelling: none, one, or one for each
 
 
 @inlined
@@ -253,6 +253,12 @@ def _look_further(region: Region, node: Nodes, following: Int) -> None:
 
 
 @inlined
+def _is_at_ceiling(forest: Forest, root: Int, level: Int) -> bool:
+    count = len(forest.ceiling)
+    return count > 0 and level > forest.ceiling[np.uint64(root if count > 1 else 0)]
+
+
+@inlined
 def process_roots(region: Region, forest: Forest, budget: int) -> int:
     """Returns the work done.
 
@@ -277,7 +283,7 @@ def process_roots(region: Region, forest: Forest, budget: int) -> int:
         if level and not region.census[level - 1]:
             if not len(region.parcel):
                 _abandon(region, forest.node, root)
-        elif level + 2 < len(region.census) and (not len(forest.ceiling) or level <= forest.ceiling[root]):
+        elif level + 2 < len(region.census) and not _is_at_ceiling(forest, root, level):
             work += _process(region, forest, root)
     return work
 
@@ -327,7 +333,7 @@ def replant(region: Region, forest: Forest, changed: Array, everywhere: bool, is
             if node[vertex].scanned:
                 node[vertex].scanned = 0
             _cut_if_unsound(region, node, vertex)
-        child = np.uint32(0) if everywhere else node[vertex].child
+        child = np.uint32(0) if everywhere or is_new else node[vertex].child
         while child:
             sibling = node[_at(child)].next
             _cut_if_unsound(region, node, _at(child))

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, grown
+from mpiflow.compiled.arrays import Array, dense_empty, grown, sparse_zeros
 from mpiflow.exact import pseudoflow
 from mpiflow.exact.labelling import NO_NEWS, Labelling
-from mpiflow.exact.labels import TOP, UNREACHED, count_labels
+from mpiflow.exact.labels import TOP, UNREACHED
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
@@ -16,14 +16,16 @@ from mpiflow.network.scale import UNIT_LIMIT
 from mpiflow.parallel.team import Team
 
 _WORK_OF_A_MESSAGE = 8
-_WORK_OF_A_ROUND = 8 * WORK_OF_AN_EXCHANGE  # ranks wait for the busiest, so not much more
+# Ranks wait for the busiest, so a round may not be much longer. On a thick halo, news goes stale sooner.
+_WORK_OF_A_ROUND, _WORK_OF_A_THICK_ROUND = 32 * WORK_OF_AN_EXCHANGE, 8 * WORK_OF_AN_EXCHANGE
 _FEWEST_ROUNDS = 4  # small regions would otherwise be labelled after every round
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 DISCHARGE_TO_LABELLING = 16
 _THICK_PATIENCE = 1.5  # labellings are shallow there, and so cheap
 # Across ranks no gap proves load stuck, and climbing load would take all the work from the load below it.
-# So a root rises only this far between labellings: a little over a portal's length, to let it cross one.
-_CLIMB = 20
+# So a root rises only a little between labellings, though by over a portal's length, to let it cross one.
+_LEAST_CLIMB, _MOST_CLIMB = 12, 64
+_FEW_UNDECIDED = 16  # with one undecided vertex in so many, trees grow on few of the pages of their array
 _NO_ROOMS, _NO_CEILINGS = np.empty(0, np.int64), np.empty(0, np.uint32)
 
 
@@ -46,6 +48,7 @@ class Router(Labelling):
         self._rationed_load = UNIT_LIMIT  # the live load when portals were last rationed
         self._last_load = 2 * UNIT_LIMIT  # that the last discharge started with
         self._replant_everywhere = True
+        self._climb = _LEAST_CLIMB
 
     def update(self) -> Steps:
         yield from super().update()
@@ -56,9 +59,11 @@ class Router(Labelling):
             self._replant(needed=bool(len(self._node)) and not self._replant_everywhere)
 
     def _replant(self, needed: bool = True, is_new: bool = False) -> None:
-        changed = self.take_touched()
+        changed, everywhere = self.take_touched(), self._replant_everywhere
+        if is_new and not self.repaired:  # there are no trees to mend, but only roots to find
+            changed, everywhere = self._undecided, False
         if needed:
-            pseudoflow.replant(self.region, self.forest(), changed, self._replant_everywhere, is_new)
+            pseudoflow.replant(self.region, self.forest(), changed, everywhere, is_new)
             self._replant_everywhere = False
 
     def forest(self) -> pseudoflow.Forest:
@@ -68,20 +73,29 @@ class Router(Labelling):
 
     def discharge(self, patience: float = DISCHARGE_TO_LABELLING, flatten: bool = False) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
+        self.traffic.enter_activity("discharging")
+        is_sparse = _FEW_UNDECIDED * len(self._undecided) < self.halo.num_local
         if is_new := not len(self._node):
-            self._node = self._zeros(self.halo.num_local, pseudoflow.NODE)
+            zeros = sparse_zeros if is_sparse else self._zeros
+            self._node = zeros(self.halo.num_local, pseudoflow.NODE)
         spread_out = self.team.size > 1
         # On a thick halo, or for a small change, measuring pays only once a discharge has got little done.
         is_slow, self._last_load = self.busy or 2 * self.live_load > self._last_load, self.live_load
         pays = spread_out and (is_slow or not (self.repaired or self.halo.is_thick))
-        if pays:
-            self._ceiling = self.label + np.uint32(_CLIMB)
+        if pays and is_sparse and not self.repaired:  # one ceiling for all spares a pass over the box
+            highest = self.label.take(self._undecided).max(initial=0)
+            self._ceiling = np.array([max(highest + 1, self._climb)], np.uint32)
+        elif pays:
+            self._ceiling = np.add(
+                self.label, np.uint32(self._climb), out=dense_empty(len(self.label), np.uint32)
+            )
         if flatten:
             self._flatten_labels()
         self._replant(is_new=is_new)
         if pays and self.live_load < self._rationed_load:
             self._ration_portals()
-        budget = _WORK_OF_A_ROUND if spread_out else WORK_BETWEEN_PAUSES
+        budget = _WORK_OF_A_THICK_ROUND if self.halo.is_thick else _WORK_OF_A_ROUND
+        budget = budget if spread_out else WORK_BETWEEN_PAUSES
         # A labelling of small regions costs mostly its rounds, so a discharge gets as many.
         allowance = int(patience * self.size + max(self.rounds, _FEWEST_ROUNDS) * budget * spread_out) + 1
         # Stuck load goes back and forth between ranks, in light rounds. They may cost as much as a labelling.
@@ -101,9 +115,18 @@ class Router(Labelling):
             ).tolist()
             self.busy, spent = top >= 0, spent + work
             light_rounds -= max(1 - work / budget, 0)
+        if pays:
+            self._balance_climb(spent)
         self._raised, self._room, self._ceiling = self.touched, _NO_ROOMS, _NO_CEILINGS
         if flatten:
             self.forget()
+
+    def _balance_climb(self, discharged: int) -> None:
+        """Let roots climb so far that a discharge costs once or twice as much as a labelling."""
+        if discharged < self.cost:
+            self._climb = min(self._climb * 3 // 2, _MOST_CLIMB)
+        elif discharged > 2 * self.cost:
+            self._climb = max(self._climb * 2 // 3, _LEAST_CLIMB)
 
     def _flatten_labels(self) -> None:
         """Under exact labels, far load rolls through all nearer load, one narrow path at a time. Under lower
@@ -112,7 +135,7 @@ class Router(Labelling):
         nearest = self.label.min(where=self.region.sign * self.region.excess > 0, initial=UNREACHED)
         cap = max(-self.team.max(-int(nearest)), 1)
         np.copyto(label, (np.minimum(label, cap) + 1) // 2, where=label != UNREACHED)
-        count_labels(self.region)
+        self._count_labels()
         self._replant_everywhere = True
 
     def _ration_portals(self) -> None:
@@ -158,7 +181,8 @@ class Router(Labelling):
         """Finish a discharge from its middle, and then `update`."""
         self.label[:] = trees["label"]
         self._make_room(int(self.label.max(where=self.label != UNREACHED, initial=0)) + 1024)
-        count_labels(self.region)
+        self._count_labels()
+        self._is_marked = True
         self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
         pseudoflow.plant(self.region, self._node, trees["parent"])
         yield from self.discharge(work_left / self.size)

@@ -5,21 +5,38 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
-from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region, is_open, load, post, recount, touch
-from mpiflow.network.links import entries_of, mark_next, neighbour, prefetch_entries
+from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region, is_open, post, recount, touch
+from mpiflow.network.links import count_ways, entries_of, label_next, neighbour, prefetch_entries
 
+_STRETCH = 64
 CROWDED = 12  # a level is crowded if it holds more than one in so many vertices
 
 
 @kernel
-def seed_targets(region: Region, barred: Array, seeds: Array) -> int:
-    """Make the targets the only vertices with a label, and list them. Those that are `barred` are none."""
-    count = 0
-    for vertex in range(len(region.excess)):
-        is_target = (load(region, vertex) < 0) & (not (len(barred) and barred[vertex]))
-        region.label[vertex] = UNREACHED * (1 - is_target)
-        seeds[np.uint64(count)] = vertex
+def label_targets(region: Region, barred: Array) -> int:
+    """Make the targets the only vertices with a label, and count them. Those that are `barred` are none."""
+    label, excess, sign, count = region.label, region.excess, region.sign, 0
+    for vertex in range(len(excess)):
+        is_target = (excess[vertex] < 0 if sign > 0 else excess[vertex] > 0) & (
+            not (len(barred) and barred[vertex])
+        )
+        label[vertex] = UNREACHED * (1 - is_target)
         count += is_target
+    return count
+
+
+@kernel
+def list_labelled(label: Array, lowest: int, highest: int, vertices: Array) -> int:
+    """List the vertices whose labels lie in a range. Stretches without any cost only a glance."""
+    count: Int = 0
+    width = np.uint32(highest - lowest)
+    for start in range(0, len(label), _STRETCH):
+        stretch, least = label[start : start + _STRETCH], np.uint32(2**32 - 1)
+        for k in range(len(stretch)):
+            least = min(least, np.uint32(stretch[k] - lowest))  # those below the range wrap round
+        for k in range(len(stretch) if least <= width else 0):
+            vertices[np.uint64(count)] = start + k
+            count += np.uint32(stretch[k] - lowest) <= width
     return count
 
 
@@ -44,10 +61,18 @@ def _look_ahead(region: Region, vertices: Array, position: int, end: int) -> int
 
 @kernel
 def spread(
-    region: Region, seeds: Array, queue: Array, horizon: int, budget: int, repairing: bool, crowd: int
+    region: Region,
+    open_entries: Array,
+    seeds: Array,
+    queue: Array,
+    horizon: int,
+    budget: int,
+    repairing: bool,
+    crowd: int,
 ) -> tuple[int, int, int, int]:
     """Search from seeds sorted by label, lowering labels up to `horizon` or a level of over `crowd` vertices.
 
+    If `open_entries` is not empty, it has a bit for each entry by which load can arrive at a vertex.
     Returns the seeds used, the range of `queue` still to be scanned, and the work done.
     """
     label, links, num_local = region.label, region.links, len(region.excess)
@@ -68,6 +93,14 @@ def spread(
         start += not from_seeds
         first, last = entries_of(links, vertex)
         work += last - first + 1
+        if len(open_entries):
+            first, bits = count_ways(links), open_entries[vertex]
+            for k in range(first):  # without branches, which no processor could predict here
+                other = neighbour(links, vertex, k)
+                before = label[other]
+                falls = (before > further) & bits >> k & 1
+                label[other], queue[np.uint64(end)] = before - falls * (before - further), other
+                end += falls
         for k in range(first, last):
             other = neighbour(links, vertex, k)
             if other >= num_local:
@@ -81,32 +114,19 @@ def spread(
 
 
 @kernel
-def spread_level(region: Region, level: int, flags: Array, queue: Array) -> int:
-    """Scan a crowded level in memory order, and list the vertices of the next.
+def spread_level(region: Region, level: int, flags: Array) -> None:
+    """Scan a crowded level in memory order, and label the vertices of the next.
 
     No portal may be waiting in `outgoing`.
     """
-    label, at_level, is_further, is_next = region.label, flags[0], flags[1], flags[2]
-    for vertex in range(len(at_level)):
-        at_level[vertex], is_further[vertex], is_next[vertex] = (
-            label[vertex] == level,
-            label[vertex] > level + 1,
-            False,
-        )
-    mark_next(region.links, region.flip, at_level, is_further, is_next)
+    label_next(region.links, region.flip, region.label, level, flags)
     count = 0
     for portal in range(len(region.parcel)):
-        region.mark[np.uint64(len(at_level) + portal)] = is_news = at_level[region.portal_vertex[portal]]
+        is_news = region.label[region.portal_vertex[portal]] == level
+        region.mark[np.uint64(len(region.excess) + portal)] = is_news
         region.outgoing[np.uint64(count)] = portal
         count += is_news
     region.tally[NUM_OUTGOING] = count
-    for vertex in range(len(at_level)):
-        label[vertex] = min(label[vertex], level + 1 if is_next[vertex] else UNREACHED)
-    count = 0
-    for vertex in range(len(at_level)):
-        queue[np.uint64(count)] = vertex
-        count += label[vertex] == level + 1
-    return count
 
 
 @kernel

@@ -7,8 +7,10 @@ from fractions import Fraction
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64
-from mpiflow.errors import InputError, UnboundedFlowError
+from mpiflow.errors import InputError, UnboundedFlowError, warn
 from mpiflow.exact.labelling import Labelling
+from mpiflow.exact.labels import UNREACHED
+from mpiflow.exact.pacing import on_crew
 from mpiflow.graph.arcs import Graph
 from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.listed import ListedNetwork
@@ -19,6 +21,7 @@ from mpiflow.partition.ownership import Ownership
 
 # Capacities from here up probably stand in for infinity. A wrong guess costs time, never accuracy.
 _HUGE = 2**53
+_BITS_OF_NOISE = 16  # steps to the next float, which cover `decimals.NOISE` and the check of it
 _RELATIVE_ERROR = Fraction(1, 10**10)
 UNBOUNDED = "the flow is unbounded: arcs of infinite capacity lead from source to sink"
 
@@ -123,8 +126,33 @@ def reported(scale: Scale, amount: Fraction | float, direction: int = 0) -> int 
         if direction > 0:
             return math.inf
         raise InputError("the maximum flow is larger than the largest floating-point number") from None
-    return (
-        math.nextafter(math.nextafter(number, direction * math.inf), direction * math.inf)
-        if direction and amount
-        else number
-    )
+    # A decimal may stand for a float that is some last bits away from it.
+    for _ in range(_BITS_OF_NOISE if scale.is_decimal else 2) if direction and amount else ():
+        number = math.nextafter(number, direction * math.inf)
+    return number
+
+
+def warn_of_ties(network: Network, side: Array, is_largest: bool) -> None:
+    """Given a maximum flow under a scale that rounds: warn if arcs that count as 0 may have placed its cut.
+
+    That is so if the cut has such an arc, and another cut that is minimal after rounding avoids it.
+    """
+    graph, scale = network.graph, network.scale
+    arcs = network.cut_arcs(side)
+    capacity = graph._capacities_at(arcs)
+    vanished = arcs[(capacity > 0) & (scale.units(capacity) == 0)]
+    if not graph.team.any(len(vanished)):
+        return
+    labelling = Labelling(network, network.excess, -1 if is_largest else 1, network.crew)
+    for _ in on_crew(network, labelling.update()):
+        pass
+    other_side = (labelling.label[: network.num_owned] != UNREACHED) == is_largest
+    if count := graph.team.sum(len(np.setdiff1d(vanished, network.cut_arcs(other_side)))):
+        advice = (
+            graph._model and graph._model.rounding_advice or "raise the smallest capacities, or make them 0"
+        )
+        warn(
+            graph.team,
+            f"rounding may have moved the cut: {count} of its arcs are below {float(scale.unit):.1g} and "
+            f"count as 0, since 64 bits cannot hold them beside the others; {advice}",
+        )

@@ -2,7 +2,7 @@
 
 import importlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,16 +16,18 @@ from mpiflow.formats import FORMATS, WRITTEN_FORMATS, bbk, json_table
 from mpiflow.formats.adjacency import refuse_precedence
 from mpiflow.formats.common import Arcs, Hints, is_asymmetric
 from mpiflow.formats.terminals import as_named, set_terminals
-from mpiflow.formats.writing import COMPRESSORS
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.columns import column_key, could_matter
 from mpiflow.graph.ids import id_text
 from mpiflow.graph.names import doubts_about
 from mpiflow.parallel.team import Team
-from mpiflow.storage import FilePath, GraphPath
-from mpiflow.storage.publish import check_writable
+from mpiflow.storage import FilePath, GraphPath, Output
+from mpiflow.storage.moves import absolute, paths_in
+from mpiflow.storage.outputs import check_outputs
+from mpiflow.storage.suffixes import check_suffix, format_named, split_suffix
 from mpiflow.text.containers import first_bytes, holds_arrays, refuse_foreign
-from mpiflow.text.shards import Shard, find_shards, name_of, text_of
+from mpiflow.text.listing import name_of
+from mpiflow.text.shards import Shard, find_shards, text_of
 
 _MODULES = {name: name for name in FORMATS} | {
     "mtx": "matrix_market",
@@ -38,14 +40,8 @@ _MODULES = {name: name for name in FORMATS} | {
 _BINARY = ("hdf5", "npz", "parquet", "bbk")
 # Tried in this order. The first five take --columns too; what none recognises is an edge list.
 _RECOGNISED = ("graphml", "json", "gml", "tntp", "pajek", "mtx", "dimacs", "metis")
-_SUFFIXES = {
-    "dimacs": ".max .dimacs .inp .dat .gr",
-    "metis": ".graph .metis .mgraph",
-    "mtx": ".mtx .mm",
-    "edgelist": ".csv .tsv .txt .e .el .edges .edgelist",
-    "npz": ".npz",
-    "hdf5": ".h5 .hdf5 .hdf",
-}
+# The formats that these suffixes stand for when a graph is written, though they promise none in particular.
+_USUAL_FORMATS = {".dat": "dimacs", ".txt": "edgelist", ".csv": "edgelist", ".tsv": "edgelist"}
 
 _may_stream = ContextVar("may_stream", default=False)
 
@@ -187,6 +183,18 @@ def read_graph(
     several of the file's own ids, or a mapping to their amounts, and replace those that it names.
     """
     team = Team.of(comm)
+    team.require_same(
+        path=list(map(os.path.normpath, paths_in(path))),
+        format=format,
+        undirected=bool(undirected),
+        delimiter=delimiter,
+        decimal=decimal,
+        columns=columns,
+        header=header,
+        encoding=encoding,
+        ids=ids,
+        need_terminals=bool(need_terminals),
+    )
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
     if ids not in (None, "numbers", "names"):
@@ -194,6 +202,7 @@ def read_graph(
     given = {
         role: None if some is None else as_named(some) for role, some in (("source", source), ("sink", sink))
     }
+    team.require_same(**{role: some and sorted(some) for role, some in given.items()})
     hints = Hints(
         delimiter,
         decimal,
@@ -232,13 +241,12 @@ def read_graph(
         if need_terminals or len(graph.sources) and len(graph.sinks):
             graph.check_terminals()
     except InputError as error:
-        raise InputError(f"{name_of(path)}: {error}") from None
+        cause = error if graph.num_arcs else f"it has no rows of arcs, and {error}"
+        raise InputError(f"{name_of(path)}: {cause}") from None
     if arcs.first_through:
         _module(format).close_zones(graph, arcs.first_through, path)
     graph.origin = {
-        "path": os.path.abspath(path)
-        if isinstance(path, str | os.PathLike)
-        else list(map(os.path.abspath, path)),
+        "path": absolute(path),
         **given,
         **{name: hint for name, hint in hints._asdict().items() if name not in ("terminals", "may_stream")},
         "format": format,
@@ -248,7 +256,9 @@ def read_graph(
     return graph
 
 
-def read_again(team: Team, origin: dict[str, Any], path: GraphPath | None, changes: dict[str, Any]) -> Graph:
+def read_again(
+    team: Team, origin: Mapping[str, Any], path: GraphPath | None, changes: dict[str, Any]
+) -> Graph:
     """Read a graph as its `origin` says, from `path` if given, with `changes` to the options."""
     options = {**origin, "path": path or origin["path"]}
     if os.path.basename(name_of(options["path"])) != os.path.basename(name_of(origin.get("path", ""))):
@@ -257,16 +267,16 @@ def read_again(team: Team, origin: dict[str, Any], path: GraphPath | None, chang
 
 
 def format_for(path: FilePath) -> str | None:
-    """The format that a file name's suffix stands for."""
-    suffixes = [suffix.lower() for suffix in Path(path).suffixes]
-    compressed = bool(suffixes) and suffixes[-1] in COMPRESSORS
-    suffix = suffixes[-1 - compressed] if len(suffixes) > compressed else None
-    name = next((name for name, known in _SUFFIXES.items() if suffix in known.split()), None)
-    return None if compressed and name in ("npz", "hdf5") else name
+    """Return the format of a graph that a file name's suffix stands for."""
+    name = _USUAL_FORMATS.get(split_suffix(path)[0]) or format_named(path)
+    return name if name in WRITTEN_FORMATS else None
 
 
 def format_to_write(path: FilePath, named: str | None) -> str:
-    if (name := named or format_for(path)) not in WRITTEN_FORMATS:
+    """Return the format that is `named`, or else the suffix's. Refuse a suffix that would mislead."""
+    name = named or format_for(path)
+    check_suffix(path, "the graph", [name] if name in WRITTEN_FORMATS else WRITTEN_FORMATS)
+    if name not in WRITTEN_FORMATS:
         raise InputError(
             f"{path}: cannot tell which format to write: pass --to with one of {', '.join(WRITTEN_FORMATS)}"
         )
@@ -280,5 +290,7 @@ def write_graph(path: FilePath, graph: Graph, format: str) -> None:
 
 
 def save(path: FilePath, graph: Graph) -> None:
-    check_writable(graph.team, path)
-    write_graph(path, graph, format_for(path) or "hdf5")
+    graph.team.require_same(path=os.path.normpath(path))
+    name = format_to_write(path, format_for(path) or "hdf5")
+    check_outputs(graph.team, [Output("the graph", path)])
+    write_graph(path, graph, name)

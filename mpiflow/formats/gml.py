@@ -40,6 +40,7 @@ def _parse(text: TextFile) -> Records:
         labels = {node: str(label) for node, label in graph.nodes(data=key) if label not in (None, "")}
         names = labels if len(set(labels.values())) == len(graph) else names
     records.vertices = list(names.values())
+    records.vertex_attributes = list(map(flattened, graph.nodes.values()))
     for tail, head, attributes in graph.edges(data=True):
         attributes.pop("graphics", None)
         values = {key: str(value) for key, value in flattened(attributes).items()}

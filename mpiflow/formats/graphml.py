@@ -57,7 +57,12 @@ class _Collector:
             self._undirected.pop()
         elif tag == "default" and parent == "key" and above.get("for", "all") in ("edge", "all") and value:
             self._defaults[self._names[above["id"]]] = value
+        elif tag == "default" and parent == "key" and above.get("for") == "node":
+            self.records.vertex_attributes.append({self._names[above["id"]]: value})
         elif tag == "data" and parent == "node" and value:
+            self.records.vertex_attributes.append(
+                {self._names.get(attributes["key"], attributes["key"]): value}
+            )
             self.labels.get(self._names.get(attributes["key"], "").lower(), {})[above["id"]] = value
         elif tag == "data" and parent == "edge" and value:
             self.records.attributes[-1][self._names.get(attributes["key"], attributes["key"])] = value

@@ -1,4 +1,4 @@
-"""The columns of an HDF5 graph, which may be chunked or virtual.
+"""HDF5 datasets that may be chunked or virtual: whether all is there, and reading the columns of a graph.
 
 HDF5 gives zeros for whatever it cannot find or open, and keeps every source of a virtual dataset open. So
 this module checks what is stored, and opens the sources itself, one at a time.
@@ -48,6 +48,50 @@ def _sources_of(dataset: h5py.Dataset) -> list[_Source]:
     return sources
 
 
+def _source_file(dataset: h5py.Dataset, file_name: str) -> str | None:
+    """Return where HDF5 would find a source of a virtual dataset, or None if nowhere."""
+    own = dataset.file.filename
+    name = own if file_name == "." else file_name
+    folders = os.path.dirname(os.path.realpath(own)), os.path.dirname(own), ""
+    places = [os.path.join(folder, one) for one in (name, os.path.basename(name)) for folder in folders]
+    return next(filter(os.path.isfile, places), None)
+
+
+def _is_written(dataset: h5py.Dataset) -> bool:
+    """Return whether all of a dataset is stored, or its writer chose a value for what is not."""
+    expected = math.prod(-(-n // k) for n, k in zip(dataset.shape, dataset.chunks or (), strict=False))
+    written = dataset.id.get_num_chunks() >= expected if dataset.chunks else dataset.id.get_storage_size()
+    return bool(written or not dataset.size or dataset.fillvalue or dataset.external)
+
+
+def require_all_there(
+    path: FilePath, dataset: h5py.Dataset, may_be_sparse: bool = False, depth: int = 0
+) -> None:
+    """Refuse a dataset of any shape for parts of which HDF5 would make up zeros.
+
+    One that `may_be_sparse` only needs the sources that it names.
+    """
+    name = dataset.name.lstrip("/")
+    if not dataset.is_virtual:
+        if not may_be_sparse and not _is_written(dataset):
+            raise InputError(f"{path}: parts of `{name}` were never written: did its writer finish?")
+        return
+    layout, filled = dataset.id.get_create_plist(), 0
+    for k in range(layout.get_virtual_count()):
+        file_name, source_name = layout.get_virtual_filename(k), layout.get_virtual_dsetname(k)
+        count = layout.get_virtual_vspace(k).get_select_npoints()
+        lacking = InputError(f"{path}: `{name}` is virtual, and lacks {source_name} of {file_name}")
+        if depth > _DEEPEST or not (place := _source_file(dataset, file_name)):
+            raise lacking
+        with open_file(place) as file:
+            if not isinstance(part := file.get(source_name), h5py.Dataset) or part.size < count:
+                raise lacking
+            require_all_there(path, part, may_be_sparse, depth + 1)
+        filled += count
+    if filled < dataset.size and not may_be_sparse and not dataset.fillvalue:
+        raise InputError(f"{path}: `{name}` is virtual, and parts of it have no source")
+
+
 class Column:
     """A one-dimensional dataset of an open file. `path` is the graph's, for messages."""
 
@@ -66,11 +110,7 @@ class Column:
     @contextmanager
     def _opened(self, source: _Source) -> Iterator[tuple[h5py.Dataset, Any]]:
         """The source's dataset, and the selection in it."""
-        own = self._dataset.file.filename
-        name = own if source.file_name == "." else source.file_name
-        folders = os.path.dirname(os.path.realpath(own)), os.path.dirname(own), ""
-        places = [os.path.join(folder, one) for one in (name, os.path.basename(name)) for folder in folders]
-        if self._depth > _DEEPEST or (place := next(filter(os.path.isfile, places), None)) is None:
+        if self._depth > _DEEPEST or not (place := _source_file(self._dataset, source.file_name)):
             raise self._lacks(source)
         with open_file(place) as file:
             if not isinstance(part := file.get(source.name), h5py.Dataset):
@@ -89,16 +129,7 @@ class Column:
         """Raises an error unless every entry is there."""
         dataset = self._dataset
         if self._sources is None:
-            expected = math.prod(
-                -(-n // k) for n, k in zip(dataset.shape, dataset.chunks or (), strict=False)
-            )
-            written = (
-                dataset.id.get_num_chunks() >= expected if dataset.chunks else dataset.id.get_storage_size()
-            )
-            if dataset.size and not written and not dataset.fillvalue:
-                raise InputError(
-                    f"{self._path}: parts of `{self._name}` were never written: did its writer finish?"
-                )
+            require_all_there(self._path, dataset)
             return int(dataset.id.get_storage_size())
         stored = 0
         for source in self._sources:

@@ -11,9 +11,10 @@ from mpiflow.errors import InputError
 from mpiflow.formats import hdf5_grid
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.hdf5_columns import Column
-from mpiflow.graph import strides
+from mpiflow.graph import constraints, strides
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
+from mpiflow.graph.columns import column_key
 from mpiflow.graph.stream import Columns, Stream
 from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.storage import FilePath
@@ -102,7 +103,13 @@ def _read_columns(team: Team, path: FilePath, hints: Hints) -> Arcs:
         }
         if len(attributes.get("num_vertices", ())) != 1:
             raise InputError(f"{path}: an HDF5 graph needs the attribute `num_vertices`")
+        others = {name: column_key(name) for name in file if name not in _COLUMNS}
     arcs = Arcs(num_vertices=int(attributes["num_vertices"][0]), ids=int(attributes.get("first_id", [0])[0]))
+    arcs.doubts += [
+        f"{path}: {constraints.doubt_of(name, bool(constraints.LOWER_BOUND.fullmatch(key)))}"
+        for name, key in others.items()
+        if constraints.LOWER_BOUND.fullmatch(key) or constraints.VERTEX_CAPACITY.fullmatch(key)
+    ]
     arcs.terminal_vertices = {
         name: np.unique(attributes[name]) for name in ("source", "sink") if name in attributes
     }

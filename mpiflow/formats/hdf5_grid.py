@@ -9,6 +9,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs
+from mpiflow.formats.hdf5_columns import require_all_there
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
 from mpiflow.graph.grid import Grid, slabs_of
@@ -25,7 +26,7 @@ def is_grid(file: h5py.File) -> bool:
 
 def grid_of(graph: Graph) -> Grid | None:
     """Unless the arcs that were made from it have been changed."""
-    if not isinstance(grid := graph._stream, Grid) or grid.decimals:
+    if not isinstance(grid := graph._stream, Grid) or grid.decimals or grid.axis:
         return None
     held = [(k, vars(graph)[name]) for k, name in enumerate(COLUMNS) if name in vars(graph)]
     return None if graph.team.any(not all(np.array_equal(grid.column(k), one) for k, one in held)) else grid
@@ -66,6 +67,10 @@ def read(team: Team, path: FilePath) -> Arcs:
     """Each rank takes whole bands, which keeps the arcs in the order that they had."""
     with reading(team, path, "graph") as file:
         shape, bands = file["terminal_weights"].shape, file["bands"][:]
+        names = ["terminal_weights", "present", *(f"weights/{name}" for name in file["weights"])]
+        for name in names if team.rank == 0 else ():
+            if name in file:
+                require_all_there(path, file[name])
         if bands[0] != 0 or bands[-1] != shape[0] or np.any(np.diff(bands) < 0):
             raise InputError(f"{path}: its bands do not divide its {shape[0]} layers")
     check_size(team, math.prod(shape), 0, str(path), is_lattice=True)

@@ -99,7 +99,7 @@ def read(text: TextFile, hints: Hints) -> Arcs:
     # A blank line is a vertex without neighbours, unless the other lines already account for all vertices.
     if leading or team.sum(filled.sum()) == num_vertices:
         degree, filled = degree[filled], filled[filled]
-    first = int(team.offsets(len(degree))[team.rank])
+    first = team.start_of(len(degree))
     last = team.max(first + np.flatnonzero(filled)[-1] + 1 if filled.any() else 0)
     if last > num_vertices or (found := team.sum(degree.sum())) != 2 * num_edges:
         listed = f"{last} vertices" if last > num_vertices else f"{found} neighbours, not {2 * num_edges}"

@@ -44,6 +44,7 @@ def _parse(text: TextFile) -> Records:
             for key in [next(filter(node.get, ("name", "label")), "")]
             if key
         ]
+        records.vertex_attributes += nodes
         known = set(records.vertices)
         ends = [_name(edge[role]) for edge in edges for role in ("source", "target")]
         if nodes and not known.issuperset(ends):  # D3 and early NetworkX give positions in the list of nodes

@@ -12,9 +12,10 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.graph.checks import has_long_integers
-from mpiflow.graph.columns import Columns, with_capacity
+from mpiflow.graph.columns import Columns, column_key, with_capacity
+from mpiflow.graph.constraints import doubts_about_attributes
 from mpiflow.graph.ids import normal_name
-from mpiflow.graph.qualifiers import two_way_rows
+from mpiflow.graph.qualifiers import constraints_among, two_way_rows
 from mpiflow.graph.table import LOWER_BOUNDS, SAMPLE_ROWS
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
@@ -32,6 +33,7 @@ _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 class Records:
     vertices: list[str] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)  # another name for each vertex, if all have one
+    vertex_attributes: list[Mapping[str, Any]] = field(default_factory=list)  # in any grouping
     ends: list[str] = field(default_factory=list)  # tail and head in turn
     attributes: list[dict[str, str]] = field(default_factory=list)
     two_way: list[bool] = field(default_factory=list)
@@ -63,7 +65,9 @@ def attribute_columns(edges: Sequence[dict[str, str]], hints: Hints) -> tuple[li
             raise InputError(
                 f"no attribute of the edges is named {name!r}; they have {', '.join(names[:20])}"
             )
-        return names, Columns(-1, -1, None if name is None else names.index(name))
+        capacity = None if name is None else names.index(name)
+        qualifiers = constraints_among(names, list(map(column_key, names)), [capacity])
+        return names, Columns(-1, -1, capacity, qualifiers=qualifiers)
     sample = [[edge[name] for edge in edges[:SAMPLE_ROWS] if name in edge] for name in names]
     columns = with_capacity(Columns(-1, -1), names, sample)
     if columns.lower is not None and any(edge.get(names[columns.lower], "").strip("0.") for edge in edges):
@@ -167,6 +171,7 @@ def read_records(text: TextFile, hints: Hints, parse: Callable[[TextFile], Recor
                 raise InputError(f"{text.path}: {error}") from None
             count = len(records.attributes)
             capacity = _capacities(text, records, name, hints) if name else np.ones(count, np.int32)
+            doubts += doubts_about_attributes(records.vertex_attributes, of_edges=False)
             for doubt in doubts + records.doubts:
                 text.doubt(None, doubt)
     ends, vertices = np.split(ids, [len(records.ends)])

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, as_int64, joined
+from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError, warn
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array
 from mpiflow.graph.columns import column_key
-from mpiflow.graph.ids import id_text, vertices_of
+from mpiflow.graph.ids import id_text, vertices_of_own
 from mpiflow.parallel.route import Route, owners, reslice
 from mpiflow.text.containers import readable
 from mpiflow.text.delimiters import split_sample
@@ -39,7 +39,7 @@ def read_weights(path: str, graph: Graph) -> Array:
     ids, weights, lines, before = _read_rows(text, layout, graph.has_names)
     if len(layout.columns) == 1:
         return _in_order(path, graph, weights)
-    vertices = _vertices(graph, ids)
+    vertices = vertices_of_own(graph, ids)
     route = Route(graph.team, owners(graph.vertex_offsets, vertices.clip(0)))
     place = route.send(vertices.clip(0)) - graph.vertex_offsets[graph.team.rank]
     arrival, first = np.arange(len(place)), np.full(len(graph.vertex_id), -1)
@@ -139,18 +139,6 @@ def _read_rows(text: TextFile, layout: _Layout, has_names: bool) -> tuple[Array,
             weights.append(_weights_in(block, rows, columns[-1]))
             lines.append(block.first_line + rows)
             count += block.num_lines
-    before = syntax.skipped_lines + int(text.team.offsets(count)[text.team.rank])
+    before = syntax.skipped_lines + text.team.start_of(count)
     kind = float if text.team.any(any(piece.dtype.kind == "f" for piece in weights)) else np.int64
     return joined(ids, "S1" if has_names else np.int64), joined(weights).astype(kind), joined(lines), before
-
-
-def _vertices(graph: Graph, ids: Array) -> Array:
-    """The number of each of this rank's ids, or -1."""
-    if not isinstance(graph.ids, np.ndarray):
-        return vertices_of(graph, as_int64(ids))
-    found, team = np.empty(len(ids), np.int64), graph.team
-    for chunk in team.rounds(len(ids)):
-        asked = team.gather(ids[chunk])
-        start = sum(map(len, asked[: team.rank]))
-        found[chunk] = vertices_of(graph, np.concatenate(asked))[start : start + len(asked[team.rank])]
-    return found

@@ -165,7 +165,7 @@ class Graph(ArcSlice):
         graph = cls(team, tail, head, capacity, num_vertices, sources, sinks)
         graph._note_rounding(given)
         graph.check_arcs()
-        graph.check_terminals()
+        graph.check_terminals(list(mappings))
         return graph.with_terminals(**mappings) if mappings else graph
 
     @classmethod
@@ -190,8 +190,7 @@ class Graph(ArcSlice):
         team, (sources, sinks) = grid.team, grid.cells + np.arange(2)[:, None]
         check_size(team, grid.cells + 2, team.sum(grid.length), is_lattice=True)
         graph = cls._of_stream(team, grid, grid.cells + 2, sources=sources, sinks=sinks)
-        if team.any(grid.may_be_faulty()):
-            graph.check_arcs()
+        grid.check_links()
         graph.grid_shape = grid.bias.shape
         return graph
 
@@ -213,6 +212,7 @@ class Graph(ArcSlice):
         arc is followed by its opposite.
         """
         team = Team.of(comm)
+        team.require_same(columns=None if columns is None else list(columns), undirected=bool(undirected))
         rows, ids = table_arcs(team, table, columns, undirected)
         graph = cls(team, rows.tail, rows.head, rows.capacity, team.sum(len(ids)), ids=ids)
         graph.rounded_integers |= graph.capacity.dtype.kind == "f" and team.any(rows.has_long_integers)
@@ -255,7 +255,10 @@ class Graph(ArcSlice):
                 )
                 if graph.origin:
                     graph.origin[role] = graph._listed_terminals(role)
-        graph.check_terminals()
+        # An empty mapping says that no vertex has an amount, as happens when all data have one sign.
+        graph.check_terminals(
+            [role for role, one in (("source", source), ("sink", sink)) if isinstance(one, Mapping)]
+        )
         return graph
 
     def _set_terminals(self, role: str, vertices: Array, ids: Sequence[Any], amounts: Sequence[Any]) -> None:
@@ -297,6 +300,14 @@ class Graph(ArcSlice):
             return self.ids
         share = self.team.share(self.num_vertices)
         return np.arange(share.start + self.ids, share.stop + self.ids)
+
+    @property
+    def _ids_for_result(self) -> Any:
+        """Like `vertex_id`, in the program's own types. Consecutive ids are made only when read."""
+        if self._given_ids is not None or isinstance(self.ids, np.ndarray):
+            return self.ids if self._given_ids is None else self._given_ids
+        share = self.team.share(self.num_vertices)
+        return functools.partial(np.arange, share.start + self.ids, share.stop + self.ids)
 
     @property
     def has_names(self) -> bool:
@@ -346,12 +357,12 @@ class Graph(ArcSlice):
                 self.team.heed_stop()
                 check_arcs(*self._arcs(chunk), self.num_vertices, self.first_arc + chunk.start)
 
-    def check_terminals(self) -> None:
+    def check_terminals(self, _may_lack: Sequence[str] = ()) -> None:
         sources, sinks = self.sources.tolist(), self.sinks.tolist()
         for name, group in (("source", sources), ("sink", sinks)):
-            if not group:
+            if not group and name not in _may_lack:
                 raise InputError(f"no {name} is given: name one with --{name}")
-            for vertex in (min(group), max(group)):
+            for vertex in (min(group), max(group)) if group else ():
                 if not 0 <= vertex < self.num_vertices:
                     raise InputError(
                         f"{name} {vertex} is out of range: vertices run from 0 to {self.num_vertices - 1}"
@@ -367,11 +378,18 @@ class Graph(ArcSlice):
 
     def fingerprint(self) -> str:
         """Collective. A hash of the arcs in their order and the terminals, the same on any ranks."""
-        return self._fingerprint(None)
+        return self._fingerprints(None)[0]
 
-    def _fingerprint(self, numbers: Array | None) -> str:
-        """Collective. With `numbers`, as if this rank's arcs had those."""
-        total = sum(self.team.gather(self._hash(self.first_arc, numbers))) % 2**64
+    def _fingerprints(self, numbers: Array | None) -> tuple[str, str]:
+        """Return the fingerprint, and one that ignores the order of the arcs. Collective.
+
+        With `numbers`, this rank's arcs count as if they had those numbers.
+        """
+        sums = self.team.gather(self._hash(self.first_arc, numbers))
+        in_order, in_any_order = (self._digest(sum(column) % 2**64) for column in zip(*sums, strict=True))
+        return in_order, in_any_order
+
+    def _digest(self, total: int) -> str:
         summary = (total, self.num_vertices, self.num_arcs, self.sources.tolist(), self.sinks.tolist())
         limits = [
             [

@@ -7,7 +7,8 @@ from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 
 from mpiflow.errors import InputError
-from mpiflow.graph.qualifiers import Qualifier, qualifiers_among
+from mpiflow.graph.constraints import LOWER_BOUND
+from mpiflow.graph.qualifiers import Qualifier, constraints_among, qualifiers_among
 
 Sample = Sequence[Sequence[str]]  # the first values of each column, as text
 
@@ -32,7 +33,6 @@ _CAPACITY = re.compile(r"capaci|kapa[zc]it|^cap(mw|gw|kw|mva|[kmg]bps|veh.*)$|^m
 _LIKE_A_CAPACITY = re.compile(r"bandwidth|throughput|^(flow|line|thermal)?limit|^upper|^ub$|^rating")
 _USUAL = ("weight", "w", "c", "value")
 _REVERSE = re.compile(r"(reverse|rev|backward|back)(capacity|cap)|(capacity|cap)(reverse|rev|backward|back)")
-_LOWER = re.compile(r"lower.*|low|lb|min(imum)?(flow|cap|capacity)|(flow|cap|capacity)min")
 _TIME = re.compile(
     r".*(timestamp|datetime|unixts|unixtime).*|ts|time|date|year|yr|quarter|month|week|day|hour|period"
     r"|(created|updated)(at|on)?"
@@ -145,12 +145,13 @@ def given_columns(wanted: Sequence[str | int], names: Sequence[str] | None) -> C
         else:
             raise InputError(f"no column is named {name!r}; the header is {','.join(names)[:200]!r}")
     capacity, reverse = [*positions[2:], None, None][:2]
-    # Whoever names the columns has seen the others, so those raise no doubts.
+    # Whoever names the columns has seen the others, so only constraints among those raise a doubt.
     qualifiers = [
         one._replace(is_doubted=False)
         for one in qualifiers_among(names, keys, None)
         if one.column not in positions
     ]
+    qualifiers += constraints_among(names, keys, positions)
     return Columns(positions[0], positions[1], capacity, reverse, qualifiers=qualifiers)
 
 
@@ -187,7 +188,7 @@ def with_capacity(columns: Columns, names: Sequence[str], sample: Sample) -> Col
     keys = {k: column_key(name) for k, name in enumerate(names) if k not in (columns.tail, columns.head)}
     columns.qualifiers = qualifiers_among(names, [keys.get(k, "") for k in range(len(names))], sample)
     columns.reverse = next((k for k, key in keys.items() if _REVERSE.fullmatch(key)), None)
-    columns.lower = next((k for k, key in keys.items() if _LOWER.fullmatch(key)), None)
+    columns.lower = next((k for k, key in keys.items() if LOWER_BOUND.fullmatch(key)), None)
     keys = {k: key for k, key in keys.items() if k not in columns.used}
     plain = [k for k, key in keys.items() if key in ("capacity", "capacities", "cap")]
     named = plain or [k for k, key in keys.items() if _CAPACITY.search(key)]
@@ -213,5 +214,7 @@ def with_capacity(columns: Columns, names: Sequence[str], sample: Sample) -> Col
         if unread := [k for k in unknown if not any(sample[k]) or any(map(_DIGIT.search, sample[k]))]:
             doubt = f"every capacity is 1, since the first values of {_quoted(names, unread)} are no numbers"
     columns.capacity = candidates[0] if candidates else None
+    taken = columns.tail, columns.head, columns.capacity
+    columns.qualifiers += constraints_among(names, list(map(column_key, names)), taken)
     columns.doubts += [f"{doubt}: name the columns with {SETTLE}"] * bool(doubt)
     return columns

@@ -10,20 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, offsets_of
+from mpiflow.compiled.decimals import from_units
 from mpiflow.errors import InputError
+from mpiflow.graph.checks import check_capacities
 from mpiflow.graph.grid_weights import Offset, Shape, compact, directed_weights, shape_of, stored_part
 from mpiflow.graph.stream import Columns, Stream
 from mpiflow.parallel import team as teams
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team
+from mpiflow.parallel.tiling import Tiling
 
 # Part of the format: it decides the order of the arcs in the results of scans and mines.
 _CELLS_A_BAND = 1 << 16
 
 
-def even_bands(shape: Shape) -> Array:
-    """Boundaries along the first axis that do not depend on the ranks."""
-    return np.r_[0 : shape[0] : max(_CELLS_A_BAND // max(math.prod(shape[1:]), 1), 1), shape[0]]
+def even_bands(shape: Shape, axis: int = 0) -> Array:
+    """Boundaries along an axis that do not depend on the ranks."""
+    layer = math.prod(shape[:axis]) * math.prod(shape[axis + 1 :])
+    return np.r_[0 : shape[axis] : max(_CELLS_A_BAND // max(layer, 1), 1), shape[axis]]
 
 
 def slabs_of(team: Team, bands: Array) -> Array:
@@ -67,6 +71,11 @@ def shifted(box: tuple[slice, ...], offset: Any) -> tuple[slice, ...]:
     return tuple(slice(one.start + along, one.stop + along) for one, along in zip(box, offset, strict=True))
 
 
+def first_cell(is_chosen: Array, corner: Shape) -> tuple[int, ...]:
+    """Return the first chosen cell of a box that starts at `corner`, as an index into the whole grid."""
+    return tuple(np.add(np.unravel_index(np.argmax(is_chosen), is_chosen.shape), corner).tolist())
+
+
 class _Piece(NamedTuple):
     """The arcs of one group that belong to some layers of the slab."""
 
@@ -80,7 +89,8 @@ class Grid(Stream):
 
     The arcs come in *bands* of layers, by default the slabs. A band's arcs come in *groups*: one for each of
     the `weights`, then those from the source, then those to the sink. Within a group they follow the cells.
-    With `decimals`, the weights are whole numbers of that decimal place.
+    With `decimals`, the weights are whole numbers of that decimal place. The layers lie across `axis`, which
+    is the first unless that is too short for the ranks. Cells may be masked only if it is the first.
     """
 
     def __init__(
@@ -91,23 +101,27 @@ class Grid(Stream):
         neighbours: Any,
         bands: Array | None = None,
         decimals: int = 0,
+        axis: int = 0,
     ) -> None:
         with team.agreement():
             if not 1 <= len(shape := shape_of(terminal_weights)) <= 4:
                 raise InputError(f"terminal_weights must have 1 to 4 dimensions, not the shape {shape}")
             self.bias = compact(terminal_weights, "terminal_weights")
-            if self.bias.dtype.kind == "f" and np.isnan(self.bias).any():
-                raise InputError("terminal_weights must not be NaN")
             self.offsets = offsets_of_neighbours(neighbours, len(shape))
-        if not team.agree((shape[1:], self.offsets)):
+        if not team.agree((before := shape[:axis], after := shape[axis + 1 :], self.offsets)):
             raise InputError("the slabs must have the same neighbours, and shape on all axes but the first")
         self.weights = directed_weights(team, neighbour_weights, self.offsets, shape, neighbours is None)
-        self.team, self.slabs = team, team.offsets(shape[0])
-        self.shape: Shape = (int(self.slabs[-1]), *shape[1:])  # of the whole grid
-        self.cells, self._layer = math.prod(self.shape), math.prod(shape[1:])
-        self._corner = (int(self.slabs[team.rank]), *[0] * len(shape[1:]))
+        self.team, self.axis, self.slabs = team, axis, team.offsets(shape[axis])
+        self.shape: Shape = (*before, int(self.slabs[-1]), *after)  # of the whole grid
+        self.cells, self._layer = math.prod(self.shape), math.prod((*before, *after))
+        self._first_layer = int(self.slabs[team.rank])
+        self.corner = tuple(self._first_layer * (k == axis) for k in range(len(shape)))
+        with team.agreement():
+            if self.bias.dtype.kind == "f" and (is_nan := np.isnan(self.bias)).any():
+                cell = first_cell(is_nan, self.corner)
+                raise InputError(f"terminal_weights must not be NaN, but that of the cell {cell} is")
         self.bands, self.decimals = self.slabs if bands is None else bands, decimals
-        self._own_bands = np.unique((self.bands - self._corner[0]).clip(0, shape[0])).tolist()
+        self._own_bands = np.unique((self.bands - self._first_layer).clip(0, shape[axis])).tolist()
         self._find_present(np.ma.getmask(terminal_weights))
         self.counts = np.array(
             [self._count(group) for group in range(len(self.weights) + 2)]
@@ -137,13 +151,17 @@ class Grid(Stream):
         reach."""
         self.present: Array | None = None
         if self.team.any(np.any(outside)):
-            reach, first = max(abs(offset[0]) for offset in self.offsets), self._corner[0]
+            reach, first = max((abs(offset[0]) for offset in self.offsets), default=0), self.corner[0]
             start, stop = max(first - reach, 0), min(first + len(self.bias) + reach, self.shape[0])
             present = ~np.broadcast_to(outside, self.bias.shape).ravel()
             if self.team.size > 1:
                 cells = np.arange(start * self._layer, stop * self._layer)
                 present = look_up(self.team, self.slabs * self._layer, present, cells)
             self.present, self._layers_before = present.reshape(stop - start, *self.shape[1:]), first - start
+
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling.of_slabs(self.shape, self.slabs, self.axis)
 
     @property
     def own_present(self) -> Array:
@@ -154,28 +172,45 @@ class Grid(Stream):
         """In some layers of the slab: a box of the cells that have this group's link, and if not all do,
         which."""
         offset = self.weights[group].offset
-        first, *others = window(offset, self.bias.shape, self._corner, self.shape)
-        box = slice(max(first.start, start), max(min(first.stop, stop), first.start, start)), *others
+        spans = list(window(offset, self.bias.shape, self.corner, self.shape))
+        first = max(spans[self.axis].start, start)
+        spans[self.axis] = slice(first, max(min(spans[self.axis].stop, stop), first))
+        box = tuple(spans)
         if self.present is None or not self.bias[box].size:
             return box, None
-        here = shifted(box, (self._layers_before, *[0] * len(others)))
+        here = shifted(box, (self._layers_before, *[0] * len(box[1:])))
         return box, self.present[here] & self.present[shifted(here, offset)]
 
     def _count(self, group: int) -> Array:
-        counts, inner = np.zeros(len(self.bias), np.int64), tuple(range(1, self.bias.ndim))
+        """Return how many arcs a group has in each layer of the slab."""
+        counts = np.zeros(self.bias.shape[self.axis], np.int64)
         if group >= len(self.weights):
-            chosen = self.bias > 0 if group == len(self.weights) else self.bias < 0
-            return np.array(list(map(np.count_nonzero, chosen)) if inner else chosen, np.int64)
+            chosen = np.moveaxis(self.bias > 0 if group == len(self.weights) else self.bias < 0, self.axis, 0)
+            return np.array(list(map(np.count_nonzero, chosen)) if chosen.ndim > 1 else chosen, np.int64)
         box, kept = self._links(group, 0, len(counts))
-        counts[box[0]] = math.prod(self.bias[box].shape[1:]) if kept is None else kept.sum(axis=inner)
+        layer = math.prod(np.moveaxis(self.bias[box], self.axis, 0).shape[1:])
+        counts[box[self.axis]] = layer if kept is None else kept.sum(axis=tuple(range(1, kept.ndim)))
         return counts
 
+    def _layers_of(self, piece: _Piece) -> tuple[slice, ...]:
+        spans = [slice(0, length) for length in self.bias.shape]
+        spans[self.axis] = slice(piece.start, piece.stop)
+        return tuple(spans)
+
+    def _vertices_in(self, box: tuple[slice, ...]) -> Array:
+        """Return the numbers of the vertices in a box of the slab."""
+        steps = (
+            (np.arange(one.start, one.stop) * math.prod(self.shape[axis + 1 :])).astype(self.id_type)
+            for axis, one in enumerate(shifted(box, self.corner))
+        )
+        return np.asarray(sum(np.ix_(*steps)))
+
     def _as_capacities(self, weights: Array) -> Array:
-        return weights / 10.0**self.decimals if self.decimals else weights.astype(self.capacity_type)
+        return from_units(weights, self.decimals) if self.decimals else weights.astype(self.capacity_type)
 
     def _capacities_of(self, piece: _Piece) -> Array:
         if piece.group >= len(self.weights):
-            bias = self._as_capacities(self.bias[piece.start : piece.stop])
+            bias = self._as_capacities(self.bias[self._layers_of(piece)])
             if piece.group == len(self.weights):
                 return bias[bias > 0]
             return -(
@@ -188,17 +223,15 @@ class Grid(Stream):
         return self._as_capacities(weight if kept is None else weight[kept]).ravel()
 
     def _arcs_of(self, piece: _Piece) -> Columns:
-        first = (self._corner[0] + piece.start) * self._layer
-        bias, capacity = self.bias[piece.start : piece.stop], self._capacities_of(piece)
-        cell = np.arange(first, first + bias.size, dtype=self.id_type).reshape(bias.shape)
-        if piece.group == len(self.weights):
-            return np.full(len(capacity), self.cells, self.id_type), cell[bias > 0], capacity
-        if piece.group > len(self.weights):
+        layers, capacity = self._layers_of(piece), self._capacities_of(piece)
+        if piece.group >= len(self.weights):
+            bias, cell = self.bias[layers], self._vertices_in(layers)
+            if piece.group == len(self.weights):
+                return np.full(len(capacity), self.cells, self.id_type), cell[bias > 0], capacity
             return cell[bias < 0], np.full(len(capacity), self.cells + 1, self.id_type), capacity
         offset, is_forward, _ = self.weights[piece.group]
         box, kept = self._links(*piece)
-        here = cell[shifted(box, (-piece.start, *[0] * (cell.ndim - 1)))]
-        here = here.ravel() if kept is None else here[kept]
+        here = self._vertices_in(box).ravel() if kept is None else self._vertices_in(box)[kept]
         there = here + sum(
             along * math.prod(self.shape[axis + 1 :]) for axis, along in enumerate(offset)
         ) * bool(len(here))
@@ -230,9 +263,17 @@ class Grid(Stream):
         spans = zip(self._pieces, itertools.pairwise(self._starts), strict=True)
         return [slice(*span) for piece, span in spans if piece.group >= len(self.weights)]
 
-    def may_be_faulty(self) -> bool:
-        """Whether a weight is negative or NaN, even one that no link has."""
-        return not all(stored_part(one.weight).min(initial=0) >= 0 for one in self.weights)
+    def check_links(self) -> None:
+        """Refuse a link whose weight is negative or NaN. Entries without a link do not count. Collective."""
+        with self.team.agreement():
+            for group, (offset, _, weight) in enumerate(self.weights):
+                if stored_part(weight).min(initial=0) >= 0:
+                    continue
+                box, kept = self._links(group, 0, self.bias.shape[self.axis])
+                if (is_faulty := ~(weight[box] >= 0) & (True if kept is None else kept)).any():
+                    cell = first_cell(is_faulty, tuple(one.start for one in shifted(box, self.corner)))
+                    link = f"neighbour_weights, from the cell {cell} along {offset}"
+                    check_capacities(weight[box][is_faulty], lambda _: link)  # noqa: B023
 
     def numbers_under(self, slabs: Array) -> Array:
         """Collective. The number that each arc of this rank would have under other `slabs` or bands."""
@@ -241,7 +282,7 @@ class Grid(Stream):
         for start, stop in itertools.pairwise(slabs):
             offsets = total + offsets_of(counts[:, start:stop].ravel())
             starts[:, start:stop], total = offsets[:-1].reshape(len(counts), stop - start), offsets[-1]
-        own = starts[:, self._corner[0] : self._corner[0] + len(self.bias)]
+        own = starts[:, self._first_layer : self._first_layer + self.counts.shape[1]]
         bands = [slice(0), *itertools.starmap(slice, itertools.pairwise(self._own_bands))]
         first, length = (
             np.concatenate([one[:, band].ravel() for band in bands]) for one in (own, self.counts)

@@ -93,6 +93,9 @@ def directed_weights(
         slabs[team.rank + 1] == slabs[-1],
     )
     found, converted = [], dict[int, Array]()
+    # On a slab of two cells a pair looks like a weight for each cell, but the other ranks can tell.
+    own_pairs = {k for k, entry in enumerate(entries) if math.prod(shape) and _is_pair(entry, shape)}
+    pairs = own_pairs.union(*team.gather(own_pairs))
 
     def like_slab(weight: Any, offset: Offset) -> Array:
         if id(weight) not in converted:  # one array may serve many offsets
@@ -106,8 +109,8 @@ def directed_weights(
         if len(entries) != len(offsets):
             kind = "axes" if by_axes else "offsets"
             raise InputError(f"neighbour_weights has {len(entries)} entries for {len(offsets)} {kind}")
-        for offset, entry in zip(offsets, list(entries), strict=True):
-            is_pair = math.prod(shape) and _is_pair(entry, shape)
+        for k, (offset, entry) in enumerate(zip(offsets, list(entries), strict=True)):
+            is_pair = k in own_pairs or k in pairs and shape == (2,) == shape_of(entry)
             has_opposite = tuple(-along for along in offset) in offsets
             if is_pair and has_opposite:
                 raise InputError(

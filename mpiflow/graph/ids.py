@@ -150,6 +150,28 @@ def vertices_of(graph: Numbered, ids: Array) -> Array:
     return graph.team.reduce(found, "MAX")
 
 
+def vertices_of_own(graph: Numbered, ids: Array) -> Array:
+    """Like `vertices_of`, where each rank passes ids of its own, which may be many.
+
+    The ids in question and those of the graph meet on the rank that has their part of the sorted order.
+    """
+    if not isinstance(graph.ids, np.ndarray):
+        return vertices_of(graph, as_int64(ids))
+    team = graph.team
+    dtype = np.result_type(*set().union(*team.gather({graph.ids.dtype.str, ids.dtype.str})))
+    known, ids = graph.ids.astype(dtype, copy=False), ids.astype(dtype, copy=False)
+    splitters = splitters_of(team, known[:: len(known) // _SPLITTER_SAMPLE + 1])
+    listing, asking = (Route(team, splitters.searchsorted(one, "right")) for one in (known, ids))
+    number = listing.send(graph.vertex_offsets[team.rank] + np.arange(len(known)))
+    known, asked = listing.send(known), asking.send(ids)
+    found = np.full(len(asked), -1)
+    if len(known):
+        order = np.argsort(known, kind="stable")
+        position = order[np.minimum(known.searchsorted(asked, sorter=order), len(order) - 1)]
+        found = np.where(known[position] == asked, number[position], -1)
+    return asking.reply(found)
+
+
 def named_vertices(graph: Numbered, texts: Sequence[str]) -> Array:
     """The number of each id as a user types it, or -1. A name is tried as it is, and then in plainer
     forms."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, warn
 from mpiflow.graph.checks import capacity_array, check_capacities, number_in
+from mpiflow.graph.constraints import doubts_about_attributes
 from mpiflow.parallel.team import Team
 
 
@@ -26,6 +27,13 @@ def networkx_arcs(
         ]
     if not team.agree((len(number), edges)):
         raise InputError("all ranks must pass the same NetworkX graph, with its nodes in the same order")
+    if team.rank == 0:
+        others = (
+            {key: one for key, one in data.items() if key != attribute} for *_, data in graph.edges(data=True)
+        )
+        doubts = doubts_about_attributes(others, of_edges=True)
+        for doubt in doubts + doubts_about_attributes(graph.nodes.values(), of_edges=False):
+            warn(team, doubt)
     own = edges[team.share(len(edges))]
     ends = np.array([edge[:2] for edge in own], np.int64).reshape(-1, 2)
     with team.agreement():

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
+from mpiflow.graph import constraints
 
 _YES, _NO = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0")
 _UNDIRECTED = ("undirected", "mutual")
@@ -27,6 +28,7 @@ _KINDS = {
     "unit": r".*(unit|units|uom|currency)(name|code|ofmeasure)?|einheit|multiplier|scale",
     "status": r"(is)?(active|enabled|disabled|inservice|open|closed|deleted)|(br|line|link)?status",
 }
+_CONSTRAINTS = {"lower bound": constraints.LOWER_BOUND, "vertex capacity": constraints.VERTEX_CAPACITY}
 
 
 class Qualifier(NamedTuple):
@@ -38,6 +40,8 @@ class Qualifier(NamedTuple):
 
     def reading(self, word: str) -> bool | None:
         """Whether a row with this value is undirected, or None if that leaves its meaning in doubt."""
+        if self.kind in _CONSTRAINTS:
+            return None if constraints.binds(word, self.kind == "lower bound") else False
         plain = re.sub(r"(?<=\w)[ _-]", "", word.strip().lower())
         if self.kind in ("unit", "status"):
             return False if word.strip() == self.first else None
@@ -52,6 +56,8 @@ class Qualifier(NamedTuple):
         )
 
     def doubt(self, word: str) -> str:
+        if self.kind in _CONSTRAINTS:
+            return constraints.doubt_of(self.name, self.kind == "lower bound")
         if self.kind in ("unit", "status"):
             remedy = "bring the rows to one unit" if self.kind == "unit" else "delete rows that do not count"
             return (
@@ -77,6 +83,18 @@ def qualifiers_among(
     ]
 
 
+def constraints_among(
+    names: Sequence[str], keys: Sequence[str], taken: Sequence[int | None]
+) -> list[Qualifier]:
+    """Return the columns, other than those `taken`, that look like lower bounds or vertex capacities."""
+    return [
+        Qualifier(k, names[k], kind, "")
+        for k, key in enumerate(keys)
+        for kind, pattern in _CONSTRAINTS.items()
+        if k not in taken and pattern.fullmatch(key)
+    ]
+
+
 def two_way_rows(
     qualifiers: Sequence[Qualifier], words_in: Callable[[int], Array], note: Callable[[int, str, str], None]
 ) -> Array | None:
@@ -92,6 +110,6 @@ def two_way_rows(
                 two_way = (words == distinct[k]) | (False if two_way is None else two_way)
             elif reading is None and one.is_doubted:
                 note(int(first[k]), one.name, one.doubt(word))
-                if one.kind in ("unit", "status"):
+                if one.kind in ("unit", "status", *_CONSTRAINTS):
                     break
     return two_way

@@ -83,25 +83,29 @@ class ArcSlice:
                 found[within] = self._arcs(chunk)[2][arcs[within] - chunk.start]
         return found
 
-    def _hash(self, first_arc: int, numbers: Array | None) -> int:
-        """A sum over the arcs, which have the given `numbers`, or else consecutive ones."""
-        total = 0
+    def _hash(self, first_arc: int, numbers: Array | None) -> tuple[int, int]:
+        """Return two sums of hashes over the arcs: one that depends on their order, and one that does not.
+
+        The arcs have the given `numbers`, or else consecutive ones.
+        """
+        in_order = in_any_order = 0
         for chunk in chunks_of(self._own_arcs):
             tail, head, capacity = self._arcs(chunk)
             capacity = np.require(capacity, np.int64 if capacity.dtype.kind == "i" else None, ["C", "W"])
             number = first_arc + np.arange(chunk.start, chunk.stop) if numbers is None else numbers[chunk]
-            total += int(_hash_arcs(number, as_int64(tail), as_int64(head), capacity))
-        return total
+            sums = _hash_arcs(number, as_int64(tail), as_int64(head), capacity)
+            in_order, in_any_order = in_order + int(sums[0]), in_any_order + int(sums[1])
+        return in_order, in_any_order
 
 
 @kernel
-def _hash_arcs(number: Array, tail: Array, head: Array, capacity: Array) -> np.uint64:
-    """Equal numbers hash alike, whether held as integers or floats."""
-    total = np.uint64(0)
+def _hash_arcs(number: Array, tail: Array, head: Array, capacity: Array) -> tuple[np.uint64, np.uint64]:
+    """Sum the arcs' hashes with and without their numbers. Equal capacities hash alike, in any type."""
+    in_order, in_any_order = np.uint64(0), np.uint64(0)
     for k in range(len(tail)):
         is_whole = capacity[k] < 2.0**62 and np.int64(capacity[k]) == capacity[k]
         bits = np.int64(capacity[k]) if is_whole else -np.float64(capacity[k]).view(np.int64)
-        total += mix(
-            (mix(number[k]) + np.uint64(tail[k])) * _ODD + mix(np.uint64(head[k]) * _ODD ^ np.uint64(bits))
-        )
-    return total
+        of_head = mix(np.uint64(head[k]) * _ODD ^ np.uint64(bits))
+        in_order += mix((mix(number[k]) + np.uint64(tail[k])) * _ODD + of_head)
+        in_any_order += mix(np.uint64(tail[k]) * _ODD + of_head)
+    return in_order, in_any_order

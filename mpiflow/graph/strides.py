@@ -15,6 +15,20 @@ _MOST_OFFSETS = 128
 # Of all the links that the offsets allow. Below this, lists take less memory and time than planes with gaps.
 _LEAST_FILLED = 0.4
 _REACH = 16  # of a link along any axis, in cells
+# A graph is thin if at most WIDEST vertices lie across it, and it is so many times longer than that. In wider
+# ones, load can go round the targets that it has filled.
+WIDEST, _LEAST_SLENDERNESS = 128, 8
+_VERTICES_A_TERMINAL_ARC = 16
+
+
+def is_thin(vertices: int, width: int) -> bool:
+    """Return whether a graph is so long and narrow that its flow is best moved in one pass along it."""
+    return width <= WIDEST and vertices >= _LEAST_SLENDERNESS * width**2
+
+
+def flow_travels_far(terminal_arcs: float, vertices: int) -> bool:
+    """Return whether so few vertices have an arc at a terminal that flow must cross much of the graph."""
+    return bool(_VERTICES_A_TERMINAL_ARC * terminal_arcs <= vertices)
 
 
 class Lattice(NamedTuple):
@@ -23,6 +37,11 @@ class Lattice(NamedTuple):
     first: int
     shape: Shape
     offsets: list[Offset]
+
+    @property
+    def reach(self) -> list[float]:
+        """How far the mean link leads along each axis."""
+        return list(np.abs(self.offsets).mean(axis=0).tolist())
 
 
 def divisors(number: int) -> Array:
@@ -44,7 +63,7 @@ def sample_positions(length: int, num_arcs: int) -> Array:
 def find_lattice(
     team: Team, sample: Array, num_vertices: int, num_arcs: int, terminals: Array
 ) -> Lattice | None:
-    """Collective. The terminals may stand before the cells, after them, or be cells themselves.
+    """Return the lattice that a graph seems to fill, if any. Collective.
 
     Only the arcs of the `sample` are known to fit the answer.
     """
@@ -56,19 +75,32 @@ def find_lattice(
         return None
     links = np.c_[lower[is_inner], upper[is_inner]]
     links, sampled = np.concatenate(team.gather(links)), team.sum(len(sample))
-    steps, step_of = np.unique(links[:, 1] - links[:, 0], return_inverse=True)
-    if (
-        not 0 < len(steps) <= _MOST_OFFSETS
-        or num_arcs * len(links) / sampled < _LEAST_FILLED * len(steps) * num_vertices
-    ):
+    least_arcs = _LEAST_FILLED * len(sorted_set(links[:, 1] - links[:, 0])) * num_vertices
+    if num_arcs * len(links) < least_arcs * sampled:
         return None
+    return lattice_among(links, num_vertices, terminals)
+
+
+def lattice_among(links: Array, num_vertices: int, terminals: Array, strays: float = 0) -> Lattice | None:
+    """Return the lattice on which some links lie, each a row of its lower and its upper end. Not collective.
+
+    The terminals may stand before the cells, after them, or be cells themselves. The rarest steps from one
+    end to the other may lead anywhere, up to a share of `strays` of the links.
+    """
+    _, step_of, counts = np.unique(links[:, 1] - links[:, 0], return_inverse=True, return_counts=True)
+    by_rarity = np.argsort(counts, kind="stable")
+    is_common = np.empty(len(counts), np.bool_)
+    is_common[by_rarity] = counts[by_rarity].cumsum() > strays * len(links)
+    if not 0 < np.count_nonzero(is_common) <= _MOST_OFFSETS:
+        return None
+    links, step_of = links[is_common[step_of]], is_common.cumsum()[step_of[is_common[step_of]]] - 1
     terminals = np.sort(terminals)
     leading = int(np.sum(terminals == np.arange(len(terminals))))
     trailing = int(np.sum(terminals[::-1] == num_vertices - 1 - np.arange(len(terminals))))
-    found = [
+    found = (
         _with_axes(first, cells, links - first, step_of)
         for first, cells in dict.fromkeys([(leading, num_vertices - leading - trailing), (0, num_vertices)])
-    ]
+    )
     return next((one for one in found if np.abs(one.offsets).max() <= _REACH), None)
 
 

@@ -10,7 +10,7 @@ from mpiflow.graph.checks import BYTES_A_VERTEX, IDLE_RANK_BYTES, lattice_bytes
 from mpiflow.parallel.team import chunks_of
 from mpiflow.partition.boxes import lattice_of
 from mpiflow.partition.choice import resolve
-from mpiflow.partition.crew import crew_of_lattice, crew_of_lists, is_smaller_gathered
+from mpiflow.partition.crew import crew_of_lattice, crew_of_lists, is_smaller_gathered, layout_for
 from mpiflow.partition.survey import Survey
 
 # Fitted to the peaks of the generated families, whose capacities fit 32 bits.
@@ -33,6 +33,8 @@ def estimate(graph: Graph, ranks: int, is_wide: bool) -> tuple[int, int]:
         held = _BYTES_A_HELD_ARC * graph.num_arcs * (not graph._stream)
         cells, offsets = math.prod(lattice.shape), len(lattice.offsets)
         at_work = {count: float(lattice_bytes(cells, offsets, count)) for count in {crew, fullest}}
+        layout = layout_for(graph, lattice, crew)
+        largest_share = int((layout.high - layout.low).prod(axis=1).max()) / cells
     else:
         crew = crew_of_lists(graph, ranks)[0] if may_shrink else ranks
         fullest = 1 if crew == 1 < ranks and is_smaller_gathered(Survey(graph, ranks)) else ranks
@@ -40,8 +42,9 @@ def estimate(graph: Graph, ranks: int, is_wide: bool) -> tuple[int, int]:
         links = graph.num_arcs / (2 if _comes_in_pairs(graph) else 1)
         alone = _BYTES_AN_ARC * graph.num_arcs + _BYTES_A_LINK * links + BYTES_A_VERTEX * graph.num_vertices
         at_work = {count: alone + _spreading(graph, count, links) for count in {crew, fullest}}
+        largest_share = 1 / crew
     wider, idle = _WIDER if is_wide else 1, IDLE_RANK_BYTES + _BUFFER_BYTES * (ranks > 1)
-    in_all, on_a_rank = at_work[fullest] + held, at_work[crew] / crew + held / ranks
+    in_all, on_a_rank = at_work[fullest] + held, at_work[crew] * largest_share + held / ranks
     return int(in_all * wider) + ranks * idle, int(on_a_rank * wider) + idle
 
 

@@ -1,31 +1,15 @@
-"""Result files with their graphs, and as text. All collective."""
-
-import json
-from typing import Any
+"""Writing result files as text. All collective."""
 
 from mpiflow.errors import InputError
 from mpiflow.formats import dimacs, edge_list
-from mpiflow.formats.files import streaming
 from mpiflow.formats.writing import as_cells, delimiter_for, lines, write_text
 from mpiflow.graph.arcs import Graph
-from mpiflow.models.origins import read_again
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team
 from mpiflow.parametric.result import read_levels
 from mpiflow.run.result_file import read_result
-from mpiflow.storage import FilePath, GraphPath
-from mpiflow.storage.hdf5 import kind_of_file, reading
-
-
-def graph_of_result(result: FilePath, path: GraphPath | None, changes: dict[str, Any]) -> Graph:
-    """Read the graph as the result's run did, from `path` if given, with `changes` to the options."""
-    team = Team.of(None)
-    with reading(team, result, "levels" if kind_of_file(team, result) == "levels" else "result") as file:
-        origin = json.loads(file.attrs["graph_origin"])
-    if path is None and not origin:
-        raise InputError(f"{result}: its graph came from memory: name a file of it with --graph")
-    with streaming():
-        return read_again(team, origin, path, changes)
+from mpiflow.storage import FilePath
+from mpiflow.storage.hdf5 import reading
 
 
 def export(result_path: FilePath, graph: Graph, what: str, path: FilePath) -> None:

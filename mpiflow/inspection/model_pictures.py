@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,15 +13,16 @@ from mpiflow.errors import InputError
 from mpiflow.inspection.plotting import draw_by_pit, draw_levels, new_figure, plot_result, save_figure
 from mpiflow.models import pits
 from mpiflow.models.block_grid import Frame
-from mpiflow.models.blocks import Settings
-from mpiflow.models.images import Choice, Image, read_image
+from mpiflow.models.blocks import LATEST_PIT, Settings
+from mpiflow.models.image_formats.opening import format_of
+from mpiflow.models.images import Image, read_image
 from mpiflow.models.model import by
 from mpiflow.models.nesting import BY_PIT
-from mpiflow.models.stores import format_of
+from mpiflow.models.store import Choice
 from mpiflow.parallel.team import Team
 from mpiflow.run.result_file import read_result
 from mpiflow.storage.hdf5 import reading
-from mpiflow.text.shards import name_of
+from mpiflow.text.listing import name_of
 
 _MASK_COLOUR = (1.0, 0.25, 0.1, 0.45)
 
@@ -29,11 +31,11 @@ def _title(path: str) -> str:
     return os.path.basename(path.rstrip("/")).replace("$", r"\$")
 
 
-def _whole(path: str, choice: Choice) -> Image:
-    return read_image(path, choice, lambda shape: slice(0, shape[0]))
+def _whole(path: str, choice: Choice, like: Image | None = None) -> Image:
+    return read_image(path, choice, lambda shape: slice(0, shape[0]), like)
 
 
-def _draw_mask(title: str, mask: Array, scan: Image | None, spacing: list[float]) -> Any:
+def _draw_mask(title: str, mask: Array, scan: Image | None, spacing: Sequence[float]) -> Any:
     """A volume is cut where most of its mask lies."""
     if scan and scan.shape != mask.shape:
         raise InputError(f"the mask is {by(mask.shape)} cells, but the image is {by(scan.shape)}")
@@ -93,12 +95,12 @@ def _of_result(path: str, image: str | None) -> Any:
             _title(name_of(origin["path"])), mask, Frame(found["shape"], found["block_size"], found["origin"])
         )
     scan = _whole(image or origin["path"], Choice(*map(settings.get, ("dataset", "channel", "frame"))))
-    return _draw_mask(_title(image or origin["path"]), mask, scan, scan.spacing)
+    return _draw_mask(_title(image or origin["path"]), mask, scan, scan.geometry.spacing)
 
 
 def _of_pit_table(path: str) -> Any:
     try:
-        rows = pits.read_rows(Team(), path, settings := Settings("", columns=["pit"]))
+        rows = pits.read_rows(Team(), path, settings := Settings("", columns=[LATEST_PIT]))
     except InputError as error:
         raise InputError(
             f"{error}; `plot` takes a result, a mask, or a pit whose rows have centres"
@@ -126,7 +128,9 @@ def plot_any(path: str, image: str | None, picture: str) -> None:
             return plot_result(path, picture)
     elif name:
         mask, scan = _whole(path, Choice()), _whole(image, Choice()) if image else None
-        figure = _draw_mask(_title(image or path), mask.pixels != 0, scan, (scan or mask).spacing)
+        if scan and sorted(scan.shape) == sorted(mask.shape) and mask.geometry.names != scan.geometry.names:
+            mask = _whole(path, Choice(), like=scan)
+        figure = _draw_mask(_title(image or path), mask.pixels != 0, scan, (scan or mask).geometry.spacing)
     else:
         figure = draw_by_pit(_title(path), path) if _is_by_pit(path) else _of_pit_table(path)
     save_figure(figure, picture)

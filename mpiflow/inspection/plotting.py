@@ -1,16 +1,18 @@
 """Pictures of results. matplotlib is optional, and nothing here opens a window."""
 
+import io
 import json
 import os
 from typing import Any
 
 import numpy as np
 
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
-from mpiflow.text.shards import name_of
+from mpiflow.storage.publish import publish_in_order
+from mpiflow.text.listing import name_of
 
 
 def new_figure(panels: int, title: str, rows: int = 1) -> tuple[Any, Any]:
@@ -27,10 +29,15 @@ def new_figure(panels: int, title: str, rows: int = 1) -> tuple[Any, Any]:
 
 
 def save_figure(figure: Any, path: FilePath) -> None:
+    """Write a picture in the format that its suffix names, so that it appears whole or not at all."""
+    picture = io.BytesIO()
     try:
-        figure.savefig(path, dpi=110)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot write: {getattr(error, 'strerror', error)}") from None
+        figure.savefig(picture, format=os.path.splitext(path)[1][1:].lower(), dpi=110)
+        publish_in_order(Team(), path, [picture.getvalue()])
+    except MpiflowError as error:
+        raise InputError(str(error)) from None
+    except ValueError as error:
+        raise InputError(f"{path}: cannot write: {error}") from None
 
 
 def plot_result(path: FilePath, picture: FilePath) -> None:

@@ -1,6 +1,8 @@
 """Checking a result file against its graph, with no code of the solvers. All collective."""
 
+import math
 from collections.abc import Iterator
+from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
@@ -9,11 +11,13 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, joined, smallest_type
 from mpiflow.errors import MpiflowError
 from mpiflow.graph.arcs import Graph
+from mpiflow.graph.grid import Grid
 from mpiflow.graph.ids import id_text
 from mpiflow.inspection.visiting import visited
-from mpiflow.parallel.route import Route, owners
+from mpiflow.parallel.route import Route, owners, reslice
 from mpiflow.parallel.team import chunks_of
 from mpiflow.storage import FilePath
+from mpiflow.storage.checksums import altered_parts
 from mpiflow.storage.hdf5 import reading
 
 _TOLERANCE = 1e-9  # relative, for real numbers only
@@ -58,12 +62,15 @@ def verify(graph: Graph, path: FilePath) -> str:
         if is_acyclic:
             check.no_cycle(flow)
     check.cut(path)
+    check.mask(path)
+    if flow is not None and claims["status"] == "optimal":
+        check.extreme_side(flow, is_largest)
+    check.unaltered(path)
     value, lower, upper = claims["value"], claims["lower_bound"], claims["upper_bound"]
     if flow is None:
         return f"the cut proves that the maximum flow is at most {upper}; there is no flow to check"
     if claims["status"] != "optimal":
         return f"the maximum flow is between {lower} and {upper} (status: {claims['status']})"
-    check.extreme_side(flow, is_largest)
     kind = "feasible and acyclic," if is_acyclic else "feasible"
     return f"the flow is {kind} and its value, {value}, equals the capacity of the cut, so both are optimal"
 
@@ -102,6 +109,19 @@ class Checker:
         vertex = "" if holds.all() else id_text(self.graph.vertex_id[np.argmin(holds)])
         self.require(holds.all(), fault.format(vertex))
 
+    def tight_bounds(self, claims: dict[str, Any], slack: Fraction | float) -> None:
+        """An optimum's bounds are its value, give or take the `slack` for rounding."""
+        lower, value, upper = (claims[name] for name in ("lower_bound", "value", "upper_bound"))
+        self.require(
+            lower <= value <= upper and upper - lower <= slack,
+            f"it claims the optimum {value}, but its bounds are {lower} and {upper}",
+        )
+
+    def unaltered(self, path: FilePath) -> None:
+        """Check what no proof can: that the history, the excesses and the like are as they were written."""
+        altered = altered_parts(self.team, path)
+        self.require(not altered, f"its {', '.join(altered)} has changed since it was written")
+
     def among(self, group: Array) -> Array:
         return np.isin(self.first_vertex + np.arange(len(self.graph.vertex_id)), group)
 
@@ -123,6 +143,13 @@ class _Check(Checker):
         self.require(
             claims["lower_bound"] <= claims["value"] <= claims["upper_bound"],
             "its value is not between its bounds",
+        )
+        is_whole = not self.slack and claims["upper_bound"] < 2**63
+        self._spread = 0 if is_whole else 2 * _TOLERANCE * claims["value"] + 64 * math.ulp(0)
+        # The lower bound is the value, which the flow then has to prove.
+        self.require(
+            claims["value"] - claims["lower_bound"] <= self._spread,
+            f"its lower bound, {claims['lower_bound']}, is not its value",
         )
 
     def total(self, values: Array) -> Fraction:
@@ -236,6 +263,8 @@ class _Check(Checker):
                 claims["value"] * (1 - slack) <= capacity <= claimed * (1 + slack),
                 f"its cut has the capacity {_shown(capacity)}, not {_shown(claimed)}",
             )
+        if claims["status"] == "optimal":
+            self.tight_bounds(claims, self._spread)
         offsets = self.team.offsets(len(arcs))
         with reading(self.team, path, "result") as file:
             listed = file["cut_arcs"][offsets[self.team.rank] : offsets[self.team.rank + 1]]
@@ -244,6 +273,21 @@ class _Check(Checker):
             complete and np.array_equal(listed, graph.first_arc + arcs),
             "its cut_arcs are not the arcs that leave its source side",
         )
+
+    def mask(self, path: FilePath) -> None:
+        """A grid's mask, where the file has one, is its source side without the masked cells."""
+        team, grid = self.team, self.graph._stream
+        with reading(team, path, "result") as file:
+            shape = file["mask"].shape if "mask" in file else None
+        if shape is None or not isinstance(grid, Grid):
+            return
+        self.require(shape == (grid.cells,), f"its mask has the shape {shape}, not {grid.cells} entries")
+        offsets = team.offsets(grid.bias.size)
+        inside = reslice(team, self.side, self.graph.vertex_offsets, offsets)[: grid.bias.size]
+        with reading(team, path, "result") as file:
+            mask = file["mask"][offsets[team.rank] : offsets[team.rank + 1]]
+        expected = inside if grid.present is None else inside & grid.own_present.ravel()
+        self.require(np.array_equal(mask, expected), "its mask is not its source side")
 
     def extreme_side(self, flow: Array, is_largest: bool) -> None:
         """The sources must reach all of the smallest side in the residual graph. With all arcs turned round,
@@ -281,11 +325,8 @@ class _Check(Checker):
 
 
 def _last_digit(value: float) -> Fraction:
-    return (
-        Fraction(1)
-        if value == int(value)
-        else Fraction(1, 10 ** len(np.format_float_positional(value).partition(".")[2]))
-    )
+    """Return the place of a value's last digit that is not 0."""
+    return Fraction(10) ** int(Decimal(repr(value)).normalize().as_tuple().exponent)
 
 
 def _shown(number: Fraction) -> int | float:

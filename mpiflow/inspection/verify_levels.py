@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpiflow.compiled import decimals
 from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.graph.arcs import Graph
 from mpiflow.inspection.verify import Checker, VerificationError, require_same_graph
@@ -37,22 +38,29 @@ class _Unit(NamedTuple):
     def units_in(self, values: Array) -> Array:
         """Decimals count as they print, and other numbers are rounded down."""
         if values.dtype.kind == "i" and self.exponent <= 0:
-            return np.minimum(as_int64(values) >> min(-self.exponent, 63), _HUGE)
+            units = as_int64(values) // min(self.base**-self.exponent, 2**63 - 1)
+            return np.where(_is_infinite(values), _HUGE, np.minimum(units, _HUGE))
         with np.errstate(over="ignore"):
-            scaled = (
-                np.rint(values * 10.0**self.exponent) if self.base == 10 else np.ldexp(values, self.exponent)
-            )
-        return np.minimum(scaled, _HUGE).astype(np.int64)
+            if self.base == 10:
+                scaled = np.rint(decimals.in_units(values, self.exponent))
+            else:
+                scaled = np.ldexp(values, self.exponent)
+        return np.where(_is_infinite(values), _HUGE, np.minimum(scaled, _HUGE).astype(np.int64))
 
     def amounts(self, units: Array) -> Array:
         if not self.exponent:
             return units
-        return units / 10.0**self.exponent if self.base == 10 else np.ldexp(units, -self.exponent)
+        return (
+            decimals.from_units(units, self.exponent) if self.base == 10 else np.ldexp(units, -self.exponent)
+        )
 
     def keeps(self, values: Array) -> bool:
         """Whether the values are as exact as was claimed. Those of 2^60 units or more cannot fill."""
         units = self.units_in(values)
-        return not self.is_exact or bool(np.all((self.amounts(units) == values) | (units >= _HUGE // 4)))
+        is_kept = self.amounts(units) == values
+        if self.base == 10 and self.exponent:
+            is_kept |= decimals.stand_for(values, units, self.exponent)
+        return not self.is_exact or bool(np.all(is_kept | (units >= _HUGE // 4)))
 
 
 def _is_infinite(capacity: Array) -> Array:
@@ -73,11 +81,19 @@ def verify_levels(graph: Graph, path: FilePath) -> str:
             one.dtype != np.int64 for one in whole
         ):
             raise VerificationError("its arrays have other shapes or types than those of levels")
-        units, value = [_Unit(*one) for one in json.loads(file.attrs["scales"])], file.attrs["value"]
+        units = [_Unit(*one) for one in json.loads(file.attrs["scales"])]
+        claims = {name: file.attrs[name].item() for name in ("value", "lower_bound", "upper_bound")}
     check = _LevelCheck(graph, found, table, *units)
     check.add_up(flow)
     check.no_smaller_sets(flow, check.excesses())
-    check.breakpoints(value)
+    check.breakpoints(claims["value"])
+    # Rounding takes less than a unit from each arc and each amount.
+    lost = (
+        0 if units[0].is_exact else (graph.num_arcs + len(graph.sources) + len(graph.sinks)) * units[0].size
+    )
+    is_whole = isinstance(claims["upper_bound"], int)
+    check.tight_bounds(claims, 0 if is_whole else lost + 1e-14 * (claims["value"] + lost))
+    check.unaltered(path)
     proved = f"all levels are right, {np.count_nonzero(table['denominator'])} finite one(s), for its weights"
     if all(unit.is_exact for unit in units):
         return proved

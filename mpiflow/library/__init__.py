@@ -1,4 +1,5 @@
 """What Python programs call.
 
-`api` has `solve` and `resume`; `adapters` stands in for SciPy's and NetworkX's solvers.
+`api` has `solve`, `levels` and `resume`, and `tracker` has `Tracker`. `adapters` stands in for SciPy's and
+NetworkX's solvers.
 """

@@ -1,23 +1,34 @@
 """`solve`, `levels` and `resume`: the library's way into a run."""
 
+import os
 from collections.abc import Callable
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, cast
 
 from mpiflow.balancing.noise import Noise
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
+from mpiflow.jobs import driver
+from mpiflow.jobs.kind import A_SERIES, Request
+from mpiflow.jobs.registry import all_kinds
 from mpiflow.parallel.team import Team
-from mpiflow.parametric.job import run_levels
 from mpiflow.parametric.result import Levels, read_levels
 from mpiflow.run import result_file
-from mpiflow.run.checkpoint import Checkpoints
-from mpiflow.run.job import Job, reopen, run
-from mpiflow.run.options import Options
 from mpiflow.run.result import Progress, Result
 from mpiflow.run.watch import Watch
 from mpiflow.storage import FilePath
-from mpiflow.storage.claim import claiming
 from mpiflow.storage.hdf5 import kind_of_file
+
+
+def _result_of(run: driver.Run) -> Result:
+    _, result = driver.complete(run)
+    assert result
+    return result
+
+
+def _run(request: Request, watch: Watch) -> Result:
+    with ExitStack() as claims:
+        return _result_of(driver.start(request, watch, claims))
 
 
 def solve(
@@ -45,23 +56,22 @@ def solve(
     seconds, or when `stop()` is true on any rank. `output` and `checkpoint` name HDF5 files to write.
     With `acyclic`, the arcs that carry flow form no cycle.
     """
-    options = Options(
-        method,
-        cut_only,
-        gap,
-        seed,
-        partition,
-        noise,
-        output,
-        checkpoint,
-        checkpoint_every,
-        max_steps,
-        time_limit,
-        acyclic,
-        largest,
-    )
-    with claiming(graph.team, checkpoint):
-        return run(_new_job(graph, options, Watch(graph.team, progress, stop)))
+    given = {
+        "method": method,
+        "cut_only": cut_only,
+        "gap": gap,
+        "seed": seed,
+        "partition": partition,
+        "noise": noise,
+        "output": output,
+        "checkpoint": checkpoint,
+        "checkpoint_every": checkpoint_every,
+        "max_steps": max_steps,
+        "time_limit": time_limit,
+        "acyclic": acyclic,
+        "largest": largest,
+    }
+    return _run(driver.request_for(all_kinds()["solve"], graph, given), Watch(graph.team, progress, stop))
 
 
 def levels(
@@ -83,22 +93,16 @@ def levels(
     `weights` is a number (by default 1), an array over all vertices, or each rank's slice of that or slab of
     a grid. The other arguments are those of `solve`.
     """
-    options = Options(
-        partition=partition,
-        output=output,
-        checkpoint=checkpoint,
-        checkpoint_every=checkpoint_every,
-        max_steps=max_steps,
-        time_limit=time_limit,
-    )
-    with claiming(graph.team, checkpoint):
-        return run_levels(_new_job(graph, options, Watch(graph.team, progress, stop)), weights)
-
-
-def _new_job(graph: Graph, options: Options, watch: Watch) -> Job:
-    checkpoints = Checkpoints(graph.team, options, graph.origin.get("path"))
-    checkpoints.refuse_unfinished()
-    return Job(graph, options, watch, checkpoints)
+    given = {
+        "partition": partition,
+        "output": output,
+        "checkpoint": checkpoint,
+        "checkpoint_every": checkpoint_every,
+        "max_steps": max_steps,
+        "time_limit": time_limit,
+    }
+    request = driver.request_for(all_kinds()["levels"], graph, given, weights)
+    return cast(Levels, _run(request, Watch(graph.team, progress, stop)))
 
 
 def resume(
@@ -116,16 +120,19 @@ def resume(
     if it came from memory or its file has moved.
     """
     watch = Watch(graph.team if graph else Team.of(comm), progress, stop)
-    with claiming(watch.team, options.get("checkpoint", path)):
-        job = reopen(watch, path, graph, options)
-        if job.snapshot and "tracking" in job.snapshot.facts:
-            raise InputError(f"{path} is the checkpoint of a tracking run: use Tracker.resume")
-        return run_levels(job) if job.snapshot and job.snapshot.is_of_levels else run(job)
+    earlier = driver.remember(path, watch)
+    if earlier.request.goal == A_SERIES:
+        raise InputError(f"{path} is the checkpoint of a tracking run: use Tracker.resume")
+    with ExitStack() as claims:
+        return _result_of(
+            driver.resume(earlier, watch, claims, options, **driver.with_graph(watch.team, graph))
+        )
 
 
 def read_result(path: FilePath, *, comm: Any = None) -> Result:
     """Collective. What `solve` or `levels` wrote. Each rank gets an even share of the arcs, of the vertices,
     and of a grid's layers."""
     team = Team.of(comm)
+    team.require_same(path=os.path.normpath(path))
     is_of_levels = kind_of_file(team, path) == "levels"
     return read_levels(team, path) if is_of_levels else result_file.read_result(path, comm=team)

@@ -4,173 +4,174 @@ import io
 import itertools
 import math
 import os
-import shutil
-import uuid
+import struct
+import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, warn
 from mpiflow.formats.writing import COMPRESSORS
+from mpiflow.models import zarr_masks
+from mpiflow.models.geometry import UNITS, Geometry, converted
 from mpiflow.models.images import Image
-from mpiflow.models.stores import is_zarr, library
-from mpiflow.parallel.route import collect, reslice
+from mpiflow.models.store import library
+from mpiflow.parallel.route import collect
 from mpiflow.parallel.team import Team
-from mpiflow.storage import GraphPath
+from mpiflow.parallel.tiling import Spread, Tiling
+from mpiflow.storage import Output
 from mpiflow.storage.hdf5 import Skeleton, sliced, write_file
-from mpiflow.storage.publish import check_writable, publish, publish_in_order, writing
+from mpiflow.storage.publish import publish, publish_in_order
 
 _IMAGEJ_BYTES = 4 * 10**9  # its TIFF has offsets of 32 bits
-_CHUNK = {2: 1024, 3: 64}  # cells along each axis of a Zarr chunk, by the number of axes
+_NIFTI_UNITS = {None: "unknown", "m": "meter", "mm": "mm", "um": "micron"}
+_NIFTI_PLACE = """
+    qform_code quatern_b quatern_c quatern_d qoffset_x qoffset_y qoffset_z sform_code srow_x srow_y srow_z
+""".split()
+_PNG_HEADER_BYTES = 33
+_LEAST_PNG_DENSITY = 100  # pixels a metre are whole numbers, so fewer would be too rough
 
 
-def _npy(team: Team, path: str, image: Image, mask: Array) -> None:
+def _npy(team: Team, path: str, image: Image, mask: Spread) -> None:
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(
         header, {"descr": "|u1", "fortran_order": False, "shape": image.shape}
     )
-    publish_in_order(team, path, [header.getvalue() * (team.rank == 0), mask.tobytes()])
+    publish_in_order(team, path, [header.getvalue() * (team.rank == 0), mask.in_c_order().tobytes()])
 
 
-def _spacing_attribute(image: Image) -> dict[str, list[float]]:
-    return {image.geometry.get("spacing_name", "spacing"): image.spacing}
-
-
-def _hdf5(team: Team, path: str, image: Image, mask: Array) -> None:
-    dataset = sliced(team, mask.ravel())._replace(shape=image.shape, attributes=_spacing_attribute(image))
+def _hdf5(team: Team, path: str, image: Image, mask: Spread) -> None:
+    attributes = image.geometry.attributes
+    if names := image.geometry.names:
+        attributes["DIMENSION_LABELS"] = np.array(list(names), h5py.string_dtype("ascii"))
+    dataset = sliced(team, mask.in_c_order())._replace(shape=image.shape, attributes=attributes)
     write_file(team, path, "mask", {}, {"mask": dataset})
 
 
-def _tiff(team: Team, path: str, image: Image, mask: Array) -> None:
+def _warn_of_axes(team: Team, path: str, geometry: Geometry) -> None:
+    if geometry.order_for_viewers != sorted(geometry.order_for_viewers):
+        warn(
+            team,
+            f"{path}: the mask keeps the scan's order of axes, {geometry.names}, which viewers of this "
+            f"format take for {'zyx'[-len(geometry.names) :]}: write .ome.tif to have it turned",
+        )
+
+
+def _tiff_facts(geometry: Geometry, is_ome: bool) -> dict[str, Any]:
+    axes = "ZYX"[-len(geometry.spacing) :]
+    if not is_ome:
+        depth = {"spacing": geometry.spacing[0]} if len(axes) == 3 else {}
+        unit = {"in": "inch", "Å": "angstrom", None: "pixel"}.get(geometry.unit, geometry.unit)
+        return {"axes": axes, "unit": unit, **depth}
+    # To OME a size without a unit is in micrometres. To the users of NIfTI it is in millimetres.
+    unknown = "mm" if "nifti_header" in geometry.native else "reference frame"
+    facts: dict[str, Any] = {"axes": axes}
+    if geometry.unit or geometry.has_spacing or len(set(geometry.spacing)) > 1:
+        for axis, size in zip(axes, geometry.spacing, strict=True):
+            facts[f"PhysicalSize{axis}"] = size
+            facts[f"PhysicalSize{axis}Unit"] = {"um": "µm", None: unknown}.get(geometry.unit, geometry.unit)
+    return facts
+
+
+def _tiff(team: Team, path: str, image: Image, mask: Spread) -> None:
     """Rank 0 lays the pages out around one run of pixels, which all ranks fill."""
     skeleton, start, size = Skeleton(), 0, math.prod(image.shape)
+    shape, geometry = image.shape, image.geometry
+    if is_ome := ".ome." in os.path.basename(path).lower():
+        order = geometry.order_for_viewers
+        mask, shape, geometry = (
+            mask.transposed(order),
+            tuple(shape[k] for k in order),
+            geometry.reordered(order),
+        )
+    _warn_of_axes(team, path, geometry)
     if team.rank == 0:
-        axes, (*depth, y, x) = "ZYX"[-mask.ndim :], image.spacing
-        facts: dict[str, Any] = {"axes": axes}
-        if is_ome := ".ome." in os.path.basename(path).lower() or size > _IMAGEJ_BYTES:
-            facts |= {f"PhysicalSize{axis}": one for axis, one in zip(axes, image.spacing, strict=True)}
-        else:
-            facts |= ({"spacing": depth[0]} if depth else {}) | {
-                "unit": image.geometry.get("unit") or "pixel"
-            }
+        is_ome |= size > _IMAGEJ_BYTES
         kind = {"ome": True, "bigtiff": size > _IMAGEJ_BYTES} if is_ome else {"imagej": True}
         start, _ = library("tifffile", path).imwrite(
             skeleton,
-            shape=image.shape,
+            shape=shape,
             dtype=np.uint8,
             photometric="minisblack",
-            resolution=(1 / x, 1 / y),
+            resolution=[min(1 / one, 2**32 - 1) for one in geometry.spacing[:-3:-1]],
             resolutionunit="NONE",
-            metadata=facts,
+            metadata=_tiff_facts(geometry, is_ome),
             returnoffset=True,
             **kind,
         )
     frame = [piece for piece in skeleton.pieces if not start <= piece[0] < start + size]
-    publish(
-        team, path, [*frame, (team.broadcast(start) + int(team.offsets(mask.size)[team.rank]), mask.ravel())]
-    )
+    cells = mask.in_c_order()
+    publish(team, path, [*frame, (team.broadcast(start) + team.start_of(len(cells)), cells)])
 
 
-def _turned(team: Team, mask: Array) -> Array:
-    """With the axes reversed, and so in slabs along what was the last."""
-    ranks, shares = range(team.size), team.even_offsets(mask.shape[-1])
-    depth = shares[team.rank + 1] - shares[team.rank]
-    parts = [np.empty((depth, *mask.shape[-2:0:-1], length), np.uint8) for length in team.gather(len(mask))]
-    sends = [np.ascontiguousarray(mask[..., start:stop].T) for start, stop in itertools.pairwise(shares)]
-    team.exchange(list(zip(ranks, sends, strict=True)), list(zip(ranks, parts, strict=True)))
-    return np.concatenate(parts, axis=-1)
-
-
-def _nifti(team: Team, path: str, image: Image, mask: Array) -> None:
-    given = image.geometry.get("nifti_header")
-    nibabel = library("nibabel", path)
-    header = (
-        given.copy()
-        if given
-        else (nibabel.Nifti1Header if max(image.shape) < 2**15 else nibabel.Nifti2Header)()
-    )
+def _nifti_header(nibabel: Any, image: Image) -> Any:
+    """Return a new header that says where the cells are, and nothing else of what the scan's did."""
+    given, geometry = image.geometry.native.get("nifti_header"), image.geometry
+    is_wide = max(image.shape) >= 2**15 or isinstance(given, nibabel.Nifti2Header)
+    header = nibabel.Nifti2Header() if is_wide else nibabel.Nifti1Header()
     header.set_data_shape(image.shape)
-    if not given:
-        affine = np.diag([*image.spacing, 1, 1][:4])
-        affine[: mask.ndim, 3] = image.geometry.get("origin", 0)
-        header.set_zooms(image.spacing)
-        header.set_sform(affine, "aligned")
+    if geometry.unit not in _NIFTI_UNITS:
+        geometry = geometry.in_unit("um" if UNITS[str(geometry.unit)][0] < 1e-3 else "mm")
+    header.set_xyzt_units(_NIFTI_UNITS[geometry.unit])
+    if given is not None:
+        for name in _NIFTI_PLACE:
+            header[name] = given[name]
+        header["pixdim"][:4] = given["pixdim"][:4]
+        return header
+    affine = np.zeros((4, 4))
+    rows = ["xyz".index(name) for name in geometry.names or "xyz"[: len(image.shape)]]
+    affine[rows, 3] = geometry.origin or 0
+    rows += [row for row in range(4) if row not in rows]
+    affine[rows, range(4)] = [*geometry.spacing, 1, 1][:4]
+    header.set_zooms(geometry.spacing)
+    header.set_sform(affine, "aligned")
+    return header
+
+
+def _nifti(team: Team, path: str, image: Image, mask: Spread) -> None:
+    header = _nifti_header(library("nibabel", path), image)
     header.set_data_dtype(np.uint8)
     header.set_slope_inter(1, 0)
     header.set_data_offset(header.single_vox_offset)
     header["cal_min"], header["cal_max"] = 0, 1
     start = header.binaryblock.ljust(header.single_vox_offset, b"\0")  # which says that no extension follows
     compress = COMPRESSORS.get(os.path.splitext(path)[1].lower(), bytes)  # streams may be laid end to end
-    publish_in_order(team, path, [compress(start * (team.rank == 0) + _turned(team, mask).tobytes())])
+    cells = (
+        mask.transposed(range(len(image.shape))[::-1]).in_c_order().tobytes()
+    )  # the first axis runs fastest
+    publish_in_order(team, path, [compress((b"" if team.rank else start) + cells)])
 
 
-def _png(team: Team, path: str, image: Image, mask: Array) -> None:
-    whole, picture = collect(team, mask.ravel()), io.BytesIO()
+def _png_spacing(geometry: Geometry) -> bytes:
+    """Return the chunk that gives the pixels a metre, or else their ratio. Pillow writes only the former."""
+    per_metre = [1 / converted(one, geometry.unit, "m") for one in geometry.spacing[::-1]]
+    is_absolute = bool(geometry.unit) and all(_LEAST_PNG_DENSITY <= one < 2**31 for one in per_metre)
+    if not is_absolute and len(set(per_metre)) == 1:
+        return b""
+    counts = per_metre if is_absolute else [10**6 * one / max(per_metre) for one in per_metre]
+    body = b"pHYs" + struct.pack(">IIB", *map(round, counts), is_absolute)
+    return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
+
+
+def _png(team: Team, path: str, image: Image, mask: Spread) -> None:
+    _warn_of_axes(team, path, image.geometry)
+    whole, picture, parts = collect(team, mask.in_c_order()), io.BytesIO(), []
     if team.rank == 0:
-        dots = {"dpi": image.geometry["dpi"]} if image.geometry.get("dpi") else {}
-        library("PIL.Image", path).fromarray(255 * whole.reshape(image.shape)).save(picture, "PNG", **dots)
-    publish_in_order(team, path, [picture.getvalue()])
+        library("PIL.Image", path).fromarray(255 * whole.reshape(image.shape)).save(picture, "PNG")
+        data = picture.getvalue()
+        parts = [data[:_PNG_HEADER_BYTES], _png_spacing(image.geometry), data[_PNG_HEADER_BYTES:]]
+    publish_in_order(team, path, parts)
 
 
-def _lay_out_zarr(zarr: Any, folder: Path, image: Image, is_ome: bool) -> None:
-    axes = len(image.shape)
-    layout = {"shape": image.shape, "dtype": "u1", "chunks": [min(one, _CHUNK[axes]) for one in image.shape]}
-    if not is_ome:
-        zarr.create_array(folder, **layout, attributes=_spacing_attribute(image), zarr_format=2)
-        return
-    steps = [{"type": "scale", "scale": image.spacing}]
-    steps += [{"type": "translation", "translation": image.geometry.get("origin", [0.0] * axes)}]
-    pyramid = {
-        "version": "0.4",
-        "axes": image.geometry.get("ome_axes") or [{"name": name, "type": "space"} for name in "zyx"[-axes:]],
-        "datasets": [{"path": "0", "coordinateTransformations": steps}],
-    }
-    group = zarr.create_group(folder, attributes={"multiscales": [pyramid]}, zarr_format=2)
-    group.create_array("0", **layout, chunk_key_encoding={"name": "v2", "separator": "/"})
-
-
-def _zarr(team: Team, path: str, image: Image, mask: Array) -> None:
-    """Each chunk is written by one rank. A folder cannot replace another in one step, so for a moment the
-    earlier mask has another name."""
-    zarr, target = library("zarr", path), Path(os.path.realpath(path))
-    is_ome, layer = (
-        "ome_axes" in image.geometry or path.lower().endswith(".ome.zarr"),
-        math.prod(image.shape[1:]),
-    )
-    depth = _CHUNK[mask.ndim]
-    slabs = np.minimum(team.even_offsets(-(-image.shape[0] // depth)) * depth, image.shape[0])
-    own = reslice(team, mask.ravel(), team.offsets(mask.size), slabs * layer).reshape(-1, *image.shape[1:])
-    partial, earlier = team.broadcast(
-        [target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.{one}") for one in ("partial", "earlier")]
-    )
-    try:
-        with writing(team, path):
-            if team.rank == 0:
-                _lay_out_zarr(zarr, partial, image, is_ome)
-        with writing(team, path):
-            if len(own):
-                array = zarr.open_array(partial / "0" if is_ome else partial, mode="r+")
-                array[int(slabs[team.rank]) : int(slabs[team.rank + 1])] = own
-        with writing(team, path):
-            if team.rank == 0:
-                if target.exists():
-                    target.rename(earlier)
-                partial.rename(target)
-                shutil.rmtree(earlier, ignore_errors=True)
-    finally:
-        if team.rank == 0:
-            shutil.rmtree(partial, ignore_errors=True)
-
-
-Writer = Callable[[Team, str, Image, Array], None]
+Writer = Callable[[Team, str, Image, Spread], None]
 # By the suffixes: the writer, and the module that it needs.
 _WRITERS: dict[tuple[str, ...], tuple[Writer, str]] = {
     (".npy",): (_npy, "numpy"),
     (".h5", ".hdf5", ".hdf"): (_hdf5, "h5py"),
-    (".zarr",): (_zarr, "zarr"),
+    (".zarr",): (zarr_masks.write, "zarr"),
     (".tif", ".tiff"): (_tiff, "tifffile"),
     (".nii", ".nii.gz"): (_nifti, "nibabel"),
     (".png",): (_png, "PIL.Image"),
@@ -185,22 +186,13 @@ def _writer(path: str) -> Writer:
     raise InputError(f"{path}: a mask's name ends in one of {', '.join(itertools.chain(*_WRITERS))}")
 
 
-def check_target(team: Team, path: str, axes: int, others: list[GraphPath | None]) -> None:
-    """Fail now, and not after the work. `others` are the files that the run needs for something else."""
-    with team.agreement():
-        write = _writer(path)
-        if write is _png and axes != 2:
-            raise InputError(
-                f"{path}: a PNG is flat: write the mask of a volume as .tif, .nii.gz, .zarr, .h5 or .npy"
-            )
-        if write is _zarr and os.path.exists(path):
-            if any(Path(str(one)).resolve().is_relative_to(Path(path).resolve()) for one in others if one):
-                raise InputError(f"{path}: cannot write: this command needs that folder for something else")
-            if not is_zarr(path):
-                raise InputError(f"{path}: cannot write: something other than a Zarr store is there")
-    check_writable(team, f"{path}.probe" if write is _zarr else path, others)
+def as_output(path: str) -> Output:
+    """Describe a mask for the checks before the work. Refuse one that cannot be written. Not collective."""
+    is_folder = _writer(path) is zarr_masks.write
+    return Output("the mask", path, foreign_content=zarr_masks.foreign_content if is_folder else None)
 
 
-def write_mask(team: Team, path: str, image: Image, mask: Array) -> None:
-    """`mask` is this rank's slab."""
-    _writer(path)(team, path, image, np.ascontiguousarray(mask, np.uint8))
+def write_mask(team: Team, path: str, image: Image, mask: Array, axis: int = 0) -> None:
+    """Write a mask, of which each rank passes its slab along `axis`."""
+    slabs = Tiling.of_slabs(image.shape, team.offsets(mask.shape[axis]), axis)
+    _writer(path)(team, path, image, Spread(team, image.shape, slabs, mask.astype(np.uint8)))

@@ -1,7 +1,6 @@
 """What scans and mines share."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,12 +9,15 @@ from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import MAX_VERTICES_A_RANK, most_bytes
 from mpiflow.storage import GraphPath
+from mpiflow.storage.moves import absolute
 
 _LEAST_BYTES_A_CELL = 48  # and one for each offset
 
 
 class Model:
     """Rides on a graph, and writes a finished run's cut as a mask or a pit."""
+
+    rounding_advice = ""  # what to change if rounding may have moved the cut
 
     def __init__(self) -> None:
         self.facts: dict[str, Any] = {}  # that `--json` adds
@@ -24,8 +26,9 @@ class Model:
             None  # of the vertices, if the model asks for their levels and not for a cut
         )
 
-    def deliver(self, side: Array) -> None:
-        """Collective. `side` is a grid's mask, or else the source side on this rank's share."""
+    def deliver(self, side: Array, cut: float) -> None:
+        """Write the answer. `side` is a grid's mask, or else the source side on this rank's share, and `cut`
+        is its capacity. Collective."""
         raise NotImplementedError
 
     def deliver_levels(self, numerator: Array, denominator: Array) -> None:
@@ -36,9 +39,7 @@ class Model:
         self, graph: Graph, verb: str, path: GraphPath, settings: Any, reading: dict[str, Any]
     ) -> Graph:
         """`settings` is the named tuple that makes this graph again."""
-        place = (
-            os.path.abspath(path) if isinstance(path, str | os.PathLike) else list(map(os.path.abspath, path))
-        )
+        place = absolute(path)
         graph._model, graph.origin = self, {"path": place, "model": verb, "settings": settings._asdict()}
         graph._reading = {**reading, "vertices": graph.num_vertices, "arcs": graph.num_arcs}
         return graph

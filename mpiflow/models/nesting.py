@@ -38,7 +38,7 @@ def pit_numbers(numerator: Array, denominator: Array, factors: Sequence[Fraction
 
 def total_of(team: Team, values: Array) -> int | float:
     """Collective. Fourteen digits leave out the floats' own noise."""
-    if team.any(np.any(values % 1)):
+    if team.any(np.any(values % 1) or np.any(np.abs(values) >= 2**53)):
         return float(f"{math.fsum(team.gather(math.fsum(values))):.14g}")
     return sum(team.gather(sum(map(int, values.tolist()))))
 

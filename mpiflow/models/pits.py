@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, warn
 from mpiflow.formats import parquet
 from mpiflow.formats.files import binary_format
 from mpiflow.formats.writing import write_text
@@ -16,6 +16,7 @@ from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import Grid, even_bands, slabs_of
 from mpiflow.graph.grid_weights import Offset
 from mpiflow.models import block_grid, block_parquet, block_text, minelib, nesting
+from mpiflow.models.block_doubts import doubts_of_values
 from mpiflow.models.block_grid import Frame
 from mpiflow.models.blocks import Rows, Settings, axes_among
 from mpiflow.models.model import Model, by, check_cells
@@ -23,21 +24,37 @@ from mpiflow.models.slopes import cone_offsets, parse_slopes
 from mpiflow.parallel.route import Route, owners, reslice
 from mpiflow.parallel.team import Team
 from mpiflow.storage import GraphPath
-from mpiflow.storage.publish import check_writable
+from mpiflow.storage.suffixes import format_named
 from mpiflow.text.file import TextFile
-from mpiflow.text.shards import find_shards, text_of
+from mpiflow.text.shards import Shard, find_shards, text_of
 
 _SLOPE, _BENCHES = "45", 8
+_LIMITS = (("west side", "east side"), ("south side", "north side"), ("floor",))  # along x, y and z
 # What a row of the table and a listed precedence take, counted in offsets of a lattice.
 _OFFSETS_FOR_A_ROW, _OFFSETS_FOR_AN_ARC = 12, 12
-_NOT_TEXT = (".xlsx", ".xls", ".ods", ".h5", ".hdf5", ".npy", ".npz", ".zst", ".zip", ".json")
+
+
+def _limits_at(cell: Array, shape: Sequence[int]) -> dict[str, Array]:
+    """Return the rows at each side of a grid and at its floor. An axis of length 1 limits nothing."""
+    limits = {}
+    for axis, (length, names) in enumerate(zip(shape, _LIMITS, strict=False)):
+        position = cell // math.prod(shape[:axis]) % length
+        for name, end in zip(names, (0, length - 1), strict=False) if length > 1 else ():
+            limits[name] = np.flatnonzero(position == end)
+    return limits
 
 
 class Mine(Model):
     """Rows and their cells. Rank r holds the cells from `offsets[r]` on."""
 
-    def __init__(self, rows: Rows, cell: Array, offsets: Array, settings: Settings) -> None:
+    rounding_advice = "bring the values of the blocks closer together"
+
+    def __init__(
+        self, rows: Rows, cell: Array, offsets: Array, settings: Settings, shape: Sequence[int] = ()
+    ) -> None:
+        """`shape` is that of the grid, with x first, if the blocks lie on one."""
         super().__init__()
+        self._limits = _limits_at(cell, shape)
         team, self._rows, self._settings = rows.team, rows, settings
         self.facts = {"profit": None, "blocks": None}
         self._route = Route(team, owners(offsets, cell))
@@ -54,7 +71,10 @@ class Mine(Model):
     def worth(self) -> Array:
         """Of this rank's cells, where air has 0. Whole values are integers."""
         values = self._rows.columns[0]
-        is_whole = not self._rows.team.any(np.any(values % 1) or np.any(np.abs(values) >= 2**53))
+        team, size = self._rows.team, np.abs(values)
+        is_whole = (
+            not team.any(np.any(values % 1) or np.any(size >= 2**53)) and sum(team.gather(size.sum())) < 2**61
+        )
         worth = np.zeros(self._cells, np.int64 if is_whole else float)
         worth[self._place] = self._route.send(values)
         return worth
@@ -80,8 +100,14 @@ class Mine(Model):
         counts = f"{self.facts['blocks']} of {team.sum(len(mined))}"
         self.summary = f"profit {self.facts['profit']}, from mining {counts} blocks; wrote {target}"
 
-    def deliver(self, side: Array) -> None:
-        self._write(self._of_rows(side), {})
+    def _note_limits(self, mined: Array, pit: str) -> None:
+        touched = [name for name, rows in self._limits.items() if self._rows.team.any(mined[rows].any())]
+        if touched:
+            self.summary += f"\n{pit} touches the model's {' and '.join(touched)}, which may limit it"
+
+    def deliver(self, side: Array, cut: float) -> None:
+        self._write(mined := self._of_rows(side), {})
+        self._note_limits(mined, "the pit")
 
     def deliver_levels(self, numerator: Array, denominator: Array) -> None:
         team, level = self._rows.team, (self._of_rows(numerator), self._of_rows(denominator))
@@ -99,6 +125,9 @@ class Mine(Model):
             )
             write_text(team, path := nesting.by_pit_stem(self._settings.target) + ".csv", text, iter(()))
             self.summary += f" and {path}"
+            self._note_limits(added["pit"] > 0, "the largest pit")
+        else:
+            self._note_limits(np.greater(*level), "the pit")
 
 
 def looks_like_blocks(path: str) -> bool:
@@ -108,6 +137,12 @@ def looks_like_blocks(path: str) -> bool:
     return block_text.looks_like_blocks(TextFile(Team(), path))
 
 
+def _binary_format(team: Team, shards: list[Shard]) -> str | None:
+    with team.agreement():
+        binary = binary_format(shards[0].path) if team.rank == 0 else None
+    return team.broadcast(binary)
+
+
 def read_rows(team: Team, path: GraphPath, settings: Settings) -> Rows:
     if settings.precedence and any(
         one is not None for one in (settings.slope, settings.benches, settings.block_size, settings.shape)
@@ -115,9 +150,7 @@ def read_rows(team: Team, path: GraphPath, settings: Settings) -> Rows:
         raise InputError("--precedence replaces the cone: drop --slope, --benches, --block-size and --shape")
     parse_slopes(_SLOPE if settings.slope is None else settings.slope)
     shards = find_shards(team, path)
-    with team.agreement():
-        binary = binary_format(shards[0].path) if team.rank == 0 else None
-    if (binary := team.broadcast(binary)) not in (None, "parquet"):
+    if (binary := _binary_format(team, shards)) not in (None, "parquet"):
         raise InputError(f"{shards[0].path}: a block model is text or Parquet, and this is {binary}")
     rows = (
         block_parquet.read(team, shards, settings)
@@ -125,23 +158,34 @@ def read_rows(team: Team, path: GraphPath, settings: Settings) -> Rows:
         else block_text.read(text_of(team, shards, settings.encoding), settings)
     )
     if not team.sum(len(rows.columns[0])):
-        raise InputError(f"{rows.path}: the file lists no blocks")
+        raise InputError(f"{rows.path}: the file lists no blocks: it has no rows")
+    if rows.roles.is_depth and team.any(np.any(rows.columns[3] > 0)):  # negative depths are elevations
+        rows.columns[3] = -rows.columns[3]
+        warn(
+            team,
+            f"{rows.path}: z is named as a depth, so it is taken to point down, and not up like an elevation",
+        )
+    for doubt in doubts_of_values(team, rows.path, rows.columns[0]):
+        warn(team, doubt)
     return rows
 
 
 def _numbers_of(rows: Rows) -> Array:
     """MineLib's ids, or else the rows' positions from 0."""
-    first = rows.team.offsets(count := len(rows.columns[0]))[rows.team.rank]
+    first = rows.team.start_of(count := len(rows.columns[0]))
     return first + np.arange(count) if rows.ids is None else rows.ids.astype(np.int64)
 
 
 def frame_of(rows: Rows, settings: Settings) -> tuple[Frame, Array]:
     """The grid, and the cell of each row."""
     if rows.roles.axes:
-        frame, cell = block_grid.place(rows, settings.block_size)
+        frame, cell = block_grid.place(rows, settings.block_size or rows.block_size)
         if settings.shape and any(np.greater(frame.shape, settings.shape)):
+            source = (
+                f" ({', '.join(rows.in_folders)} is read from the folders' names)" if rows.in_folders else ""
+            )
             raise InputError(
-                f"{rows.path}: its centres span {by(frame.shape)} blocks, more than --shape says"
+                f"{rows.path}: its centres span {by(frame.shape)} blocks, more than --shape says{source}"
             )
         return frame, cell
     if not (shape := settings.shape or rows.shape):
@@ -152,7 +196,8 @@ def frame_of(rows: Rows, settings: Settings) -> tuple[Frame, Array]:
         raise InputError(
             f"{rows.path}: it has {count} values, but {by(shape)} blocks need {math.prod(shape)}"
         )
-    return Frame(list(shape), list(settings.block_size or [1.0] * 3), None), _numbers_of(rows)
+    size = settings.block_size or rows.block_size or [1.0] * 3
+    return Frame(list(shape), list(size), list(rows.origin) if rows.origin else None), _numbers_of(rows)
 
 
 def _cone_of(frame: Frame, settings: Settings) -> list[Offset]:
@@ -167,6 +212,7 @@ def mine_on_grid(rows: Rows, frame: Frame, cell: Array, settings: Settings) -> M
         cell,
         slabs_of(team, even_bands(tuple(frame.shape[::-1]))) * math.prod(frame.shape[:2]),
         settings,
+        frame.shape,
     )
 
 
@@ -225,23 +271,21 @@ def _under_precedence(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict
     return mine, graph, {"found": f"with {second[-1]} precedences"}
 
 
-def _check_target(rows: Rows, settings: Settings, others: list[GraphPath | None]) -> None:
-    target = settings.target
-    if target.lower().endswith(_NOT_TEXT + (".parquet",) * (rows.format != "parquet")):
+def check_target(team: Team, path: GraphPath, settings: Settings) -> None:
+    """Refuse to write a pit as Parquet unless its rows come from Parquet."""
+    if (
+        format_named(settings.target) == "parquet"
+        and _binary_format(team, find_shards(team, path)) != "parquet"
+    ):
         raise InputError(
-            f"{target}: a pit is written as text, such as .csv, .tsv or .csv.gz, or from Parquet as .parquet"
+            f"{settings.target}: a pit is written as text, such as .csv, .tsv or .csv.gz, or from Parquet as "
+            ".parquet"
         )
-    beside = [nesting.by_pit_stem(target) + suffix for suffix in (".csv", ".png") if settings.factors]
-    for path in (target, *beside):
-        check_writable(rows.team, path, [settings.precedence, *others])
 
 
-def size_of(
-    path: GraphPath, settings: Settings, ranks: int, others: list[GraphPath | None]
-) -> tuple[int, int]:
+def size_of(path: GraphPath, settings: Settings, ranks: int) -> tuple[int, int]:
     """The cells and the offsets, or what takes as much memory. Reads the rows, since no header tells."""
     rows = read_rows(Team(), path, settings)
-    _check_target(rows, settings, [path, *others])
     if settings.precedence:
         count = len(rows.columns[0])
         arcs = len(minelib.read_precedences(Team(), settings.precedence, count, settings.encoding)[0])
@@ -251,13 +295,9 @@ def size_of(
     return math.prod(frame.shape), _OFFSETS_FOR_A_ROW + len(_cone_of(frame, settings))
 
 
-def build(
-    team: Team, path: GraphPath, settings: Settings, others: list[GraphPath | None] | None = None
-) -> Graph:
-    """With `others`, which are the run's other files, checks that the pit can be written."""
+def build(team: Team, path: GraphPath, settings: Settings) -> Graph:
+    """Return the graph whose smallest source side is the best pit."""
     rows = read_rows(team, path, settings)
-    if others is not None:
-        _check_target(rows, settings, [path, *others])
     mine, graph, facts = (_under_precedence if settings.precedence else _under_cone)(rows, settings)
     taken = rows.roles.described(rows.names)
     columns = ", ".join(

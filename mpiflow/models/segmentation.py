@@ -1,29 +1,29 @@
-"""From a scan and its seeds to a grid of narrow whole weights."""
+"""From a scan and its seeds to the grid whose minimum cut is the mask."""
 
-import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, smallest_type
+from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
 from mpiflow.graph.arcs import Graph
-from mpiflow.graph.grid import Grid, even_bands, offsets_of_neighbours, shifted, slabs_of, window
+from mpiflow.graph.grid import Grid, even_bands, first_cell, offsets_of_neighbours, slabs_of
 from mpiflow.graph.grid_weights import Offset
-from mpiflow.models import masks
-from mpiflow.models.images import Choice, Image, read_image
+from mpiflow.models import masks, scan_weights
+from mpiflow.models.images import Image, read_image, read_on_ranks
 from mpiflow.models.model import Model, by, check_cells
+from mpiflow.models.scan_weights import INSIDE, OUTSIDE, Problem, Weights
+from mpiflow.models.store import Choice
 from mpiflow.parallel.team import Team
+from mpiflow.parallel.tiling import Tiling, box_between
 from mpiflow.storage import GraphPath
+from mpiflow.storage.suffixes import format_named
 
-# The unit is the finest power of ten in which the strongest link fits 16 bits, or finer if the largest
-# terminal weight would otherwise have too few levels.
-_MOST_LINK_UNITS, _LEAST_TERMINAL_UNITS = 2**15 - 1, 3000
-_MOST_DECIMALS = 18
-_MOST_UNITS, _MOST_TOTAL_UNITS = 2**50, 2**61  # a float holds a weight exactly, and no sum overflows
-_INSIDE, _OUTSIDE = 1, 2
+ROUNDING = "rounding"  # a graph's origin has this key unless an earlier release chose its unit
+SLAB_AXIS = "slab_axis"  # and this one if the slabs did not lie along the first axis, which reorders the arcs
 
 
 class Settings(NamedTuple):
@@ -54,179 +54,185 @@ class Settings(NamedTuple):
 
 
 class _Scan(Model):
-    def __init__(self, team: Team, target: str, image: Image) -> None:
+    rounding_advice = "raise --contrast, so that fewer links all but vanish"
+
+    def __init__(self, team: Team, target: str, image: Image, axis: int, problem: Problem) -> None:
         super().__init__()
         self._team, self._target, self._image = team, target, image._replace(pixels=np.empty(0))
+        self._paid_by_seeds, self.facts = scan_weights.paid_by_seeds(problem), {"energy": None}
+        self._axis, self._least_true_cut = axis, scan_weights.least_true_cut(problem)
 
-    def deliver(self, side: Array) -> None:
-        masks.write_mask(self._team, self._target, self._image, side)
+    def deliver(self, side: Array, cut: float) -> None:
+        if 0 < cut < self._least_true_cut:
+            doubt = "rounding may have moved the cut: its links are too weak for floating-point numbers"
+            warn(self._team, f"{doubt}; {self.rounding_advice}")
+        masks.write_mask(self._team, self._target, self._image, side, self._axis)
         inside, cells = self._team.sum(np.count_nonzero(side)), math.prod(self._image.shape)
         self.summary = f"{inside} of {cells} cells are in the mask; wrote {self._target}"
+        is_whole = isinstance(cut, int) and self._paid_by_seeds.is_integer()
+        self.facts = {"energy": cut + (int(self._paid_by_seeds) if is_whole else self._paid_by_seeds)}
 
 
-def size_of(
-    path: GraphPath, settings: Settings, ranks: int, others: list[GraphPath | None]
-) -> tuple[int, int]:
-    """The cells and the offsets, from the header. Checks what can be checked without the pixels."""
-    settings.check()
-    shape = read_image(str(path), settings.choice, lambda shape: slice(0, 0)).shape
-    check_cells(str(path), shape, ranks)
-    masks.check_target(Team(), settings.target, len(shape), [path, settings.seeds, *others])
+def _shape_of(path: str, settings: Settings) -> tuple[int, ...]:
+    return read_image(path, settings.choice, lambda shape: slice(0, 0)).shape
+
+
+def check_target(path: str, settings: Settings) -> None:
+    """Refuse a mask whose format cannot hold this image. Not collective."""
+    if format_named(settings.target) == "png" and len(_shape_of(path, settings)) != 2:
+        raise InputError(
+            f"{settings.target}: a PNG is flat: write a volume's mask as .tif, .nii.gz, .zarr, .h5 or .npy"
+        )
+
+
+def size_of(path: str, settings: Settings, ranks: int) -> tuple[int, int]:
+    """Return the numbers of cells and of offsets, from the header."""
+    check_cells(path, shape := _shape_of(path, settings), ranks)
     return math.prod(shape), len(offsets_of_neighbours(settings.neighbours, len(shape)))
 
 
-def _first_cell(is_faulty: Array, first_layer: int) -> tuple[int, ...]:
-    first, *others = map(int, np.unravel_index(np.argmax(is_faulty), is_faulty.shape))
-    return first + first_layer, *others
+def _slabs(team: Team, shape: tuple[int, ...], earlier: Mapping[str, Any] | None) -> tuple[int, Tiling]:
+    """Return the axis of the ranks' slabs, and the slabs. The axis is the first, if that is long enough."""
+    is_too_short = shape[0] < min(team.size, shape[1])
+    axis = int(is_too_short) if earlier is None else earlier.get(SLAB_AXIS, 0)
+    return axis, Tiling.of_slabs(shape, slabs_of(team, even_bands(shape, axis)), axis)
 
 
-def _read(team: Team, path: str, settings: Settings) -> tuple[Image, Array | None, slice]:
-    """The image with one layer beyond this rank's slab, which the links reach; the seeds; and the slab."""
+def _with_rims(slabs: Tiling, shape: tuple[int, ...], axis: int) -> Tiling:
+    """Return the slabs with the layers that their links reach. No link leads back along the first axis."""
+    low, high, has_cells = slabs.low.copy(), slabs.high.copy(), slabs.low[:, axis] < slabs.high[:, axis]
+    low[:, axis] -= has_cells * (axis > 0)
+    high[:, axis] += has_cells
+    return Tiling(low.clip(0), np.minimum(high, shape), slabs.rank)
 
-    def slab_of(shape: tuple[int, ...]) -> slice:
+
+def _read(
+    team: Team, path: str, settings: Settings, earlier: Mapping[str, Any] | None
+) -> tuple[Image, Array | None, int, slice]:
+    """Return the image in this rank's slab and rim, the seeds in the slab, its axis, and its layers there."""
+
+    def with_rims(shape: tuple[int, ...]) -> Tiling:
         check_cells(path, shape, team.size)
-        return slice(*slabs_of(team, even_bands(shape))[team.rank : team.rank + 2].tolist())
+        axis, slabs = _slabs(team, shape, earlier)
+        return _with_rims(slabs, shape, axis)
 
-    def with_next_layer(shape: tuple[int, ...]) -> slice:
-        slab = slab_of(shape)
-        return slice(slab.start, min(slab.stop + (slab.start < slab.stop), shape[0]))
-
-    def like_image(shape: tuple[int, ...]) -> slice:
-        if shape != image.shape:
-            raise InputError(
-                f"{settings.seeds}: the seeds are {by(shape)} cells, but the image is {by(image.shape)}"
-            )
-        return slab
-
+    image = read_on_ranks(team, path, settings.choice, with_rims)
+    (axis, slabs), rim_corner = _slabs(team, image.shape, earlier), with_rims(image.shape).low[team.rank]
+    seeds, doubts, corner = None, image.doubts, slabs.low[team.rank]
     with team.agreement():
-        image = read_image(path, settings.choice, with_next_layer)
-        slab, seeds = slab_of(image.shape), None
         if image.pixels.dtype.kind == "f" and (is_faulty := ~np.isfinite(image.pixels)).any():
-            cell = _first_cell(is_faulty, slab.start)
+            cell = first_cell(is_faulty, tuple(rim_corner))
             raise InputError(f"{path}: the cell {cell} is NaN or infinite: give such cells a value first")
-        if settings.seeds:
-            seeds = read_image(
-                settings.seeds, Choice(settings.seeds_dataset, are_seeds=True), like_image
-            ).pixels
-            if (is_faulty := (seeds != 0) & (seeds != _INSIDE) & (seeds != _OUTSIDE)).any():
+    if settings.seeds:
+        choice = Choice(settings.seeds_dataset, are_seeds=True)
+        labels = read_on_ranks(team, settings.seeds, choice, lambda _: slabs, image)
+        seeds, doubts = labels.pixels, doubts + labels.doubts
+        with team.agreement():
+            if (is_faulty := (seeds != 0) & (seeds != INSIDE) & (seeds != OUTSIDE)).any():
                 raise InputError(
-                    f"{settings.seeds}: the cell {_first_cell(is_faulty, slab.start)} is "
+                    f"{settings.seeds}: the cell {first_cell(is_faulty, tuple(corner))} is "
                     f"{seeds[is_faulty][0]}, but "
                     "a seed is 1 for the object, 2 for the rest, or 0"
                 )
-    if seeds is not None:
-        missing = [label for label in (_INSIDE, _OUTSIDE) if not team.any(np.any(seeds == label))]
+        missing = [label for label in (INSIDE, OUTSIDE) if not team.any(np.any(seeds == label))]
         if len(missing) > (settings.threshold is not None):
             raise InputError(
                 f"{settings.seeds}: no seed is {missing[0]}: mark the object with 1 and the rest with 2"
             )
-    if image.doubt:
-        warn(team, image.doubt)
-    return image, seeds, slab
+    for doubt in dict.fromkeys(one for own in team.gather(doubts) for one in own):
+        warn(team, doubt)
+    return image, seeds, axis, box_between(corner - rim_corner, slabs.high[team.rank] - rim_corner)[axis]
 
 
-def _parts(shape: tuple[int, ...]) -> Iterator[slice]:
-    """Of the layers, so that no float is held for every cell."""
-    bands = even_bands(shape).tolist()
-    return map(slice, bands, bands[1:])
+def _default_smoothness(grey_range: float) -> float:
+    """Return a tenth of the range, to one digit. Going through 12 digits leaves out the floats' noise."""
+    return float(f"{Decimal(f'{grey_range / 10:.12g}'):.0e}") if grey_range < math.inf else math.inf
 
 
-def _decimals(links: list[float], terminal: float, are_whole: Any, cells: int) -> int:
-    """`terminal` is the largest size of such a weight. `are_whole(decimals)` tells if nothing needs
-    rounding."""
-    wanted = [math.floor(math.log10(_MOST_LINK_UNITS / max(links)))] if max(links) else []
-    wanted += [math.ceil(math.log10(_LEAST_TERMINAL_UNITS / terminal))] if terminal else []
-    largest = max(terminal, 2 * sum(links) + 1)
-    if (room := min(_MOST_UNITS, _MOST_TOTAL_UNITS / cells) / largest) < 1:
-        raise InputError(
-            f"weights of up to {largest:.3g} on {cells} cells are too large to add up exactly: scale "
-            "them down"
-        )
-    finest = min(max([0, *wanted]), math.floor(math.log10(room)), _MOST_DECIMALS)
-    return next((decimals for decimals in range(finest) if are_whole(decimals)), finest)
-
-
-def _links_by_contrast(
-    pixels: Array, layers: int, offset: Offset, strongest: float, contrast: float
-) -> Array:
-    weight = np.zeros((layers, *pixels.shape[1:]), smallest_type(0, round(strongest)))
-    for part in _parts(weight.shape):
-        corner = (part.start, *[0] * (pixels.ndim - 1))
-        here = shifted(window(offset, weight[part].shape, corner, pixels.shape), corner)
-        difference = (pixels[here].astype(float) - pixels[shifted(here, offset)]) / contrast
-        with np.errstate(over="ignore"):
-            weight[here] = np.rint(strongest * np.exp(-(difference**2) / 2))
-    return weight
-
-
-def _terminal_weights(
-    pixels: Array, seeds: Array | None, threshold: float | None, factor: float, largest: float, tie: int
-) -> Array:
-    most = max(math.ceil(largest * factor), tie)
-    bias = np.zeros(pixels.shape, smallest_type(-most, most))
-    for part in _parts(pixels.shape) if threshold is not None else ():
-        bias[part] = np.rint((pixels[part].astype(float) - threshold) * factor)
-    if seeds is not None:
-        bias[seeds == _INSIDE], bias[seeds == _OUTSIDE] = tie, -tie
-    return bias
-
-
-def build(
-    team: Team, path: GraphPath, settings: Settings, others: list[GraphPath | None] | None = None
-) -> Graph:
-    """Collective. With `others`, which are the run's other files, checks that the mask can be written."""
-    settings.check()
-    image, seeds, slab = _read(team, str(path), settings)
-    offsets, threshold = offsets_of_neighbours(settings.neighbours, len(image.shape)), settings.threshold
-    if others is not None:
-        masks.check_target(team, settings.target, len(image.shape), [path, settings.seeds, *others])
-    pixels = image.pixels[: slab.stop - slab.start]
-    ends = [
-        one
-        for own in team.gather([float(pixels.min()), float(pixels.max())] if pixels.size else [])
-        for one in own
+def _strongest_links(image: Image, offsets: list[Offset], smoothness: float, as_earlier: bool) -> list[float]:
+    """Return for each offset the link between equal cells. Axes of length 1 have no links and no spacing."""
+    spacing, counts = np.array(image.geometry.spacing), np.greater(image.shape, 0 if as_earlier else 1)
+    smallest = float(spacing[counts].min(initial=math.inf))
+    return [
+        0.0 if np.any(np.compress(~counts, one)) else smoothness * smallest / math.hypot(*one * spacing)
+        for one in offsets
     ]
-    smoothness = settings.smoothness
-    if smoothness is None:
-        smoothness = 1.0 if threshold is None else float(f"{(max(ends) - min(ends)) / 10:.1g}")
-    links = [
-        smoothness * min(image.spacing) / math.hypot(*np.multiply(one, image.spacing)) for one in offsets
-    ]
-    largest = 0.0 if threshold is None else max(abs(one - threshold) for one in ends)
 
-    @functools.cache
-    def has_fractions() -> bool:
-        return team.any(
-            pixels.dtype.kind == "f" and any(np.any(pixels[part] % 1) for part in _parts(pixels.shape))
-        )
 
-    def are_whole(decimals: int) -> bool:
-        scaled = [one * 10**decimals for one in (*links, threshold or 0)]
-        is_round = all(math.isclose(one, round(one), rel_tol=1e-12) for one in scaled)
-        return is_round and settings.contrast is None and (threshold is None or not has_fractions())
+def _weights(problem: Problem, as_earlier: bool) -> Weights:
+    decimals, are_rounded = scan_weights.choose_decimals(problem)
+    if as_earlier:
+        is_coarser = decimals is None or are_rounded and decimals > scan_weights.earlier_decimals(problem)[0]
+        decimals, are_rounded = scan_weights.earlier_decimals(problem)
+        if is_coarser:
+            warn(
+                problem.team,
+                "an earlier release began this run, and its coarser rounding may have changed the mask: run "
+                "`segment` anew, with --overwrite",
+            )
+    return scan_weights.weights_of(problem, decimals, are_rounded, as_earlier)
 
-    decimals = _decimals(links, largest, are_whole, math.prod(image.shape))
-    units = [one * 10.0**decimals for one in links]
-    # A seed outweighs all links of its cell, which ties it as firmly as infinity would.
-    tie = 2 * sum(map(round, units)) + 1
-    bias = _terminal_weights(pixels, seeds, threshold, 10.0**decimals, largest, tie)
-    weights = [
-        np.broadcast_to(round(strongest), bias.shape)
-        if settings.contrast is None
-        else _links_by_contrast(image.pixels, len(bias), offset, strongest, settings.contrast)
-        for offset, strongest in zip(offsets, units, strict=True)
-    ]
-    graph = Graph._of_grid(Grid(team, bias, weights, offsets, even_bands(image.shape), decimals))
-    unit = 1 / 10**decimals if decimals else 1
-    found = f"{by(image.shape)} cells at a spacing of {by(image.spacing)}; {2 * len(offsets)} neighbours, "
-    found += f"smoothness {smoothness:g}" + f", weights rounded to a unit of {unit:g}" * (
-        not are_whole(decimals)
-    )
-    reading: dict[str, Any] = {
+
+def _reading(image: Image, neighbours: int, smoothness: float, weights: Weights) -> dict[str, Any]:
+    """Return how the scan was read, as `--json` shows it."""
+    geometry, decimals = image.geometry, weights.decimals
+    unit = None if decimals is None else 1 / 10**decimals if decimals > 0 else 10**-decimals
+    cells = f"{by(image.shape)} cells at a spacing of {by(geometry.spacing)} {geometry.unit or ''}".strip()
+    links = [f"{neighbours} neighbours", f"smoothness {smoothness:g}"]
+    if weights.are_rounded:
+        links.append(f"weights rounded to a unit of {unit:g}" if unit else "weights in 64 bits")
+    return {
         "format": image.format,
-        "found": found,
+        "found": f"{', '.join([cells, *image.notes])}; {', '.join(links)}",
         "shape": image.shape,
-        "spacing": image.spacing,
+        "spacing": list(geometry.spacing),
+        "neighbours": neighbours,
+        "smoothness": smoothness,
+        "unit": unit,
     }
-    reading |= {"neighbours": 2 * len(offsets), "smoothness": smoothness, "unit": unit}
-    return _Scan(team, settings.target, image).attach(graph, "segment", path, settings, reading)
+
+
+def build(team: Team, path: GraphPath, settings: Settings, earlier: Mapping[str, Any] | None = None) -> Graph:
+    """Return the grid whose minimum cut is the mask. Collective.
+
+    Given the origin of an `earlier` graph, it has that one's unit and order of arcs, so that its files fit.
+    """
+    settings.check()
+    image, seeds, axis, layers = _read(team, str(path), settings, earlier)
+    as_earlier = earlier is not None and ROUNDING not in earlier
+    offsets, threshold = offsets_of_neighbours(settings.neighbours, len(image.shape)), settings.threshold
+    order = [axis, *(k for k in range(len(image.shape)) if k != axis)]  # which is its own inverse
+    with_rim = image.pixels.transpose(order)
+    pixels = with_rim[layers]
+    own_ends = [float(pixels.min()), float(pixels.max())] if pixels.size else []
+    ends = [one for own in team.gather(own_ends) for one in own]
+    smoothness, grey_range = settings.smoothness, max(ends) - min(ends)
+    if smoothness is None and threshold is None:
+        smoothness = 1.0
+    elif smoothness is None:
+        smoothness = float(f"{grey_range / 10:.1g}") if as_earlier else _default_smoothness(grey_range)
+    if pixels.dtype.kind != "f" and max(map(abs, ends)) >= 2**53:
+        warn(team, f"{path}: whole numbers from 2^53 on lose their last digits: subtract an offset first")
+    largest = 0.0 if threshold is None else max(abs(one - threshold) for one in ends)
+    strongest = _strongest_links(image, offsets, smoothness, as_earlier)
+    cells = math.prod(image.shape)
+    problem = Problem(
+        team,
+        with_rim,
+        layers,
+        None if seeds is None else seeds.transpose(order),
+        cells,
+        threshold,
+        largest,
+        settings.contrast,
+        [tuple(one[k] for k in order) for one in offsets],
+        strongest,
+    )
+    weights = _weights(problem, as_earlier)
+    terminal, *links = (one.transpose(order) for one in (weights.terminal, *weights.links))
+    grid = Grid(team, terminal, links, offsets, even_bands(image.shape, axis), weights.decimals or 0, axis)
+    scan = _Scan(team, settings.target, image, axis, problem)
+    reading = _reading(image, 2 * len(offsets), smoothness, weights)
+    graph = scan.attach(Graph._of_grid(grid), "segment", path, settings, reading)
+    graph.origin |= ({} if as_earlier else {ROUNDING: 2}) | ({SLAB_AXIS: axis} if axis else {})
+    return graph

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.arrays import Array, Int, dense_zeros
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.network.links import Links, capacity_of, count_runs, ends_of, next_uneven, run_at
 from mpiflow.network.network import Network
@@ -26,10 +26,25 @@ def lower_bound(network: Network, owned_excess: Array, fraction_bits: int = 0) -
     return max(network.total_supply - (((high << 32) + low) >> fraction_bits), 0)
 
 
+def largest_excess(network: Network, excess: Array) -> int:
+    """Return the size of the largest excess or deficit on any rank."""
+    return network.team.max(_largest_magnitude(excess))
+
+
+@kernel
+def _largest_magnitude(values: Array) -> int:
+    largest = 0
+    for k in range(len(values)):
+        largest = max(largest, abs(values[k]))
+    return largest
+
+
 def trivial_cut(network: Network) -> Cut:
     """The better of the cuts around the sources and around the sinks."""
-    around_sinks = network.total_demand < network.total_supply
-    return Cut(min(network.total_supply, network.total_demand), np.full(network.num_owned, around_sinks))
+    side = dense_zeros(network.num_owned, np.bool_)  # which costs nothing until it is used
+    if network.total_demand < network.total_supply:
+        side[:] = True
+    return Cut(min(network.total_supply, network.total_demand), side)
 
 
 def cut_of(network: Network, side: Array) -> Cut:
@@ -83,7 +98,8 @@ def _crossing_capacity(links: Links, terminal: Array, side: Array) -> int:
             total += capacity_of(links, tail, half, np.int64(side[head]))
             link = next_uneven(links, key, link + 1, stop, side)
     for vertex in range(len(terminal) // 2):
-        total += terminal[2 * vertex + side[vertex]]
+        from_source, to_sink = terminal[2 * vertex], terminal[2 * vertex + 1]
+        total += to_sink if side[vertex] else from_source
     return total
 
 

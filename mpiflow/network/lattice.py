@@ -6,16 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, release_memory, smallest_type, sparse_zeros
+from mpiflow.compiled.arrays import (
+    Array,
+    dense_empty,
+    dense_zeros,
+    offsets_of,
+    release_memory,
+    smallest_type,
+    sparse_zeros,
+)
 from mpiflow.compiled.kernel import kernel
 from mpiflow.graph.arcs import Graph
 from mpiflow.network import linking
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index
-from mpiflow.network.links import WAY, Strided
+from mpiflow.network.links import LONGEST_RUN, WAY, Strided
 from mpiflow.network.locating import Locator
 from mpiflow.network.network import NARROW_LIMIT, Network
 from mpiflow.network.planes import Codes, planes_of_arcs, planes_of_grid
 from mpiflow.network.scale import UNIT_LIMIT, Scale
+from mpiflow.parallel.rims import Rims
 from mpiflow.parallel.route import Route
 from mpiflow.partition.boxes import TILE, Boxes
 
@@ -39,6 +48,7 @@ class LatticeNetwork(Network):
     """
 
     ownership: Boxes
+    halo: Rims
 
     def __init__(
         self, graph: Graph, boxes: Boxes, scale: Scale, changeable: bool = False, with_degree: bool = False
@@ -57,6 +67,7 @@ class LatticeNetwork(Network):
             planes = planes_of_grid(grid, boxes, self.halo, Scale() if grid.decimals else scale)
         else:
             planes = planes_of_arcs(self._locator, boxes, scale, changeable, with_degree)
+            release_memory(graph.num_arcs // self.team.size)
         self.code, self.terminal, self.direct = planes.codes.code, planes.terminal, planes.direct
         if planes.degree is not None:
             self.degree = planes.degree
@@ -68,13 +79,12 @@ class LatticeNetwork(Network):
         is_wide = has_long_codes or has_long_loads or self.code.itemsize == 8
         self._hold_flows(self.zeros(len(boxes.steps) * self.num_local, np.int64 if is_wide else np.int32))
         self.link_limit = UNIT_LIMIT if self.code.itemsize == 8 else NARROW_LIMIT
-        release_memory(graph.num_arcs // self.team.size)
-        self.excess = np.empty(self.num_local, np.int64)
+        self.excess = dense_empty(self.num_local, np.int64)
         self._clear_excess()
 
     def zeros(self, length: int, kind: Any) -> Array:
         """Behind one-way links, most vertices may never see any excess. Elsewhere huge pages are quicker."""
-        return (np.zeros if self.is_two_way else sparse_zeros)(length, kind)
+        return (dense_zeros if self.is_two_way else sparse_zeros)(length, kind)
 
     def _hold_flows(self, flow: Array) -> None:
         self.room_type, self.flow = flow.dtype, flow
@@ -91,13 +101,16 @@ class LatticeNetwork(Network):
         return Locator(self.graph, self.ownership)
 
     @functools.cached_property
-    def _portals(self) -> tuple[Array, Array]:
-        vertices = self.halo.portal_vertex
-        first = np.zeros((self.num_local + 1) * bool(len(vertices)), np.uint32)
-        np.add.at(first[1:], vertices, np.uint32(1))
-        return first.cumsum(out=first), (self.num_local + np.argsort(vertices, kind="stable")).astype(
-            np.uint32
-        )
+    def _portals(self) -> tuple[Array, Array, Array]:
+        """The last three fields of `Strided`."""
+        order = np.argsort(self.halo.portal_vertex, kind="stable")
+        vertices = self.halo.portal_vertex[order]
+        has_portal = dense_zeros(self.num_local * bool(len(order)), np.bool_)
+        has_portal[vertices] = True
+        bits = np.packbits(has_portal, bitorder="little").view(np.uint64)
+        on_rim = np.c_[bits, offsets_of(np.bitwise_count(bits))[:-1].astype(np.uint64)]
+        first = np.flatnonzero(np.r_[True, vertices[1:] != vertices[:-1], True])
+        return on_rim, first.astype(np.uint32), (self.num_local + order).astype(np.uint32)
 
     @property
     def links(self) -> Strided:
@@ -124,6 +137,18 @@ class LatticeNetwork(Network):
     @property
     def is_two_way(self) -> bool:
         return 2 * int(np.count_nonzero(self.way["width"].reshape(-1, 2).min(axis=1))) > len(self.way) // 2
+
+    @property
+    def entries_along_lanes(self) -> Array:
+        shape = self.ownership.shape
+        step = math.prod(shape[int(np.argmax(shape)) + 1 :])
+        return np.concatenate([np.flatnonzero(self.way["entry_step"] == one)[:1] for one in (step, -step)])
+
+    def open_entries(self, flip: int) -> Array:
+        if len(self.way) > 8 or not isinstance(links := self.links, Strided):
+            return super().open_entries(flip)
+        _mark_open_entries(links, self.code, flip, bits := dense_zeros(self.num_local, np.uint8))
+        return bits
 
     def entries_at(self, is_chosen: Array) -> int:
         return len(self.way) * int(np.count_nonzero(is_chosen))
@@ -190,6 +215,21 @@ class LatticeNetwork(Network):
         host, slot = self._hosts_and_slots
         route = Route(self.team, host[arcs] if self.team.size > 1 else arcs)
         return route.send(slot[arcs].astype(np.int64)), route.send(values)
+
+
+@kernel
+def _mark_open_entries(links: Strided, code: Array, flip: int, bits: Array) -> None:
+    """This is `room` for a run of vertices at a time, in a form that vectorises."""
+    for start in range(links.start, links.stop, LONGEST_RUN):
+        own = bits[start : min(start + LONGEST_RUN, links.stop)]
+        for entry in range(len(links.way)):
+            half = links.way[entry].entry_half
+            way, lower = links.way[half ^ flip], start + links.way[half].to_lower
+            flows, codes = links.flow[way.flow + lower :], code[way.code + lower :]
+            usable, shift, mask, is_down = way.usable, way.shift, way.mask, (half ^ flip) & 1
+            for k in range(len(own)):
+                used = -np.int64(flows[k]) if is_down else np.int64(flows[k])
+                own[k] |= (usable * (np.int64(codes[k]) >> shift & mask) > used) << entry
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import by_type, inlined, prefetch
-from mpiflow.compiled.vectors import first_byte_set, word_at
+from mpiflow.compiled.vectors import COMPARED, bits_above, count_bits, first_byte_set, word_at
 from mpiflow.network.scale import UNIT_LIMIT
 
 LONGEST_RUN = 1 << 12  # vertices of a lattice, whose excesses stay in the cache from one offset to the next
@@ -56,7 +56,10 @@ class Strided(NamedTuple):
     code_shift: int
     start: int  # of the vertices that may have links
     stop: int
-    first_portal: Array  # vertex v has the portals listed from first_portal[v] on; empty without neighbours
+    # A row for each 64 vertices: a bit for each that has portals, and how many earlier ones do. Unlike a
+    # number for each vertex, this stays in the cache. Empty without neighbours.
+    on_rim: Array
+    first_portal: Array  # the k-th vertex that has portals has those listed from first_portal[k] on
     portals: Array  # as neighbours
 
 
@@ -69,6 +72,7 @@ class Stretched(NamedTuple):
     code_shift: int
     start: int
     stop: int
+    on_rim: Array
     first_portal: Array
     portals: Array
     stretch: Array
@@ -92,18 +96,29 @@ def _listed_entries(links: Listed, vertex: Int) -> tuple[Int, Int]:
     return np.int64(links.first[vertex]), np.int64(links.first[vertex + 1])
 
 
+@inlined
+def _place_on_rim(links: Strided, vertex: Int) -> Int:
+    """How many earlier vertices have portals."""
+    row, earlier = np.uint64(vertex) >> np.uint64(6), (np.uint64(1) << np.uint64(vertex & 63)) - np.uint64(1)
+    return links.on_rim[row, 1] + np.uint64(count_bits(links.on_rim[row, 0] & earlier))
+
+
 def _strided_entries(links: Strided, vertex: Int) -> tuple[Int, Int]:
-    if len(links.first_portal):
-        at = np.uint64(vertex)
-        return 0, len(links.way) + np.int64(links.first_portal[at + np.uint64(1)]) - np.int64(
-            links.first_portal[at]
-        )
-    return 0, len(links.way)
+    count: Int = len(links.way)
+    if len(links.on_rim) and links.on_rim[np.uint64(vertex) >> np.uint64(6), 0] >> np.uint64(vertex & 63) & 1:
+        at = _place_on_rim(links, vertex)
+        count += np.int64(links.first_portal[at + np.uint64(1)]) - np.int64(links.first_portal[at])
+    return 0, count
 
 
 @by_type(Listed=_listed_entries, Strided=_strided_entries)
 def entries_of(links: Links, vertex: Int) -> Any:
     """The first, and the one after the last. In a lattice, some may be links without any capacity."""
+
+
+@by_type(Listed=lambda links: 0, Strided=lambda links: len(links.way))
+def count_ways(links: Links) -> Int:
+    """How many entries every vertex of a lattice has before its portals."""
 
 
 def _listed_neighbour(links: Listed, vertex: Int, entry: Int) -> Int:
@@ -117,7 +132,9 @@ def _strided_half(links: Strided, entry: Int) -> Int:
 def _strided_neighbour(links: Strided, vertex: Int, entry: Int) -> Int:
     if entry < len(links.way):
         return np.uint32(np.int64(vertex) + links.way[np.uint64(entry)].entry_step)
-    return links.portals[np.uint64(np.int64(links.first_portal[np.uint64(vertex)]) + entry - len(links.way))]
+    return links.portals[
+        np.uint64(np.int64(links.first_portal[_place_on_rim(links, vertex)]) + entry - len(links.way))
+    ]
 
 
 @by_type(Listed=_listed_neighbour, Strided=_strided_neighbour)
@@ -323,30 +340,38 @@ def next_uneven(links: Links, key: Int, link: Int, stop: Int, grade: Array) -> I
     """The first link from `link` on whose ends differ in `grade`, a byte for each vertex; or `stop`."""
 
 
-def _listed_mark_next(links: Listed, flip: Int, at_level: Array, is_open: Array, is_next: Array) -> None:
-    """Through all links, in memory order and without branches."""
+def _listed_label_next(links: Listed, flip: Int, label: Array, level: Int, flags: Array) -> None:
+    """Through all links, in memory order and without branches. Bytes stay in the cache better than labels."""
+    at_level, is_next = flags[0], flags[1]
+    for vertex in range(len(at_level)):
+        at_level[vertex], is_next[vertex] = label[vertex] == level, False
     for link in range(len(links.ends) // 2):
         tail, head = links.ends[2 * link], links.ends[2 * link + 1]
         is_next[tail] |= at_level[head] & (links.residual[np.uint64(2 * link + flip)] > 0)
         is_next[head] |= at_level[tail] & (links.residual[np.uint64(2 * link + 1 - flip)] > 0)
+    for vertex in range(len(at_level)):
+        label[vertex] = min(label[vertex], level + 1) if is_next[vertex] else label[vertex]
 
 
-def _strided_mark_next(links: Strided, flip: Int, at_level: Array, is_open: Array, is_next: Array) -> None:
-    """Eight vertices at a time, so that only open ones beside the level cost more than a glance."""
-    for first in range(links.start, links.stop, 8):
-        waiting, half = word_at(is_open, first), 0
+def _strided_label_next(links: Strided, flip: Int, label: Array, level: Int, flags: Array) -> None:
+    """Many vertices at a time, so that only those beside the level cost more than a glance."""
+    for first in range(links.start, links.stop, COMPARED):
+        waiting, half = bits_above(label, first, level + 1), 0
         while waiting and half < len(links.way):
-            beside = waiting & word_at(at_level, first + links.way[np.uint64(half)].step)
+            beside = waiting & ~bits_above(label, first + links.way[np.uint64(half)].step, level)
             while beside:
-                bit, vertex = beside & (np.uint64(0) - beside), first + first_byte_set(beside)
+                bit = beside & (np.uint64(0) - beside)
+                vertex = first + count_bits(bit - np.uint64(1))
                 if room(links, vertex, half, flip) > 0:
-                    is_next[np.uint64(vertex)] = 1
+                    label[np.uint64(vertex)] = level + 1
                     waiting ^= bit
                 beside ^= bit
             half += 1
 
 
-@by_type(Listed=_listed_mark_next, Strided=_strided_mark_next)
-def mark_next(links: Links, flip: Int, at_level: Array, is_open: Array, is_next: Array) -> None:
-    """Mark the open vertices that have room towards one `at_level`, and perhaps others. Flags are bytes, 0 or
-    1."""
+@by_type(Listed=_listed_label_next, Strided=_strided_label_next)
+def label_next(links: Links, flip: Int, label: Array, level: Int, flags: Array) -> None:
+    """Lower to level + 1 the vertices that have room towards one at `level`. All lower levels must be done.
+
+    Lists need two rows of `flags`, each with a byte for each vertex.
+    """

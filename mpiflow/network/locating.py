@@ -16,6 +16,7 @@ from mpiflow.graph.arcs import Graph
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index
 from mpiflow.parallel.route import Route
 from mpiflow.partition.boxes import Boxes
+from mpiflow.partition.layout import Cuts, owner_of
 
 _HASH = np.uint64(0x9E3779B97F4A7C15)
 _TABLE_BITS = 12
@@ -40,8 +41,8 @@ class _Guide(NamedTuple):
     inverse: Array  # of each stride
     offsets: Array
     reach: Array  # of the offsets, along each axis
-    owner: Array  # a row for each axis
-    stretch: Array  # for each cell of a row, the start and the stop of those around it with the same owner
+    cuts: Cuts
+    stretch: Array  # for each rank, the start and the stop of its cells in a row that have all neighbours
     frame_stride: Array  # a row for each rank, like those below
     frame_origin: Array  # the local number that the first cell of the lattice would have
     frame_steps: Array
@@ -57,7 +58,6 @@ def _row_of(difference: Int) -> Int:
 def _place(guide: _Guide, cell: Int, offset: Int, at: Array) -> tuple[Int, Int, Int, Int]:
     """The owner of a cell, or -1 if it has no neighbour at an `offset` of 0 or more, and what its local
     number exceeds its own by. Then a range of cells that share both, and have all their neighbours."""
-    host: Int = 0
     fits: Int = True
     is_inner: Int = True
     rest = cell
@@ -65,13 +65,13 @@ def _place(guide: _Guide, cell: Int, offset: Int, at: Array) -> tuple[Int, Int, 
         # The half keeps the product away from whole numbers, so it rounds down rightly below 2^51.
         at[axis] = along = np.int64((rest + 0.5) * guide.inverse[axis])
         rest -= along * guide.stride[axis]
-        host += guide.owner[axis, np.uint64(along)]
         fits &= offset < 0 or 0 <= along + guide.offsets[np.uint64(offset), axis] < guide.shape[axis]
         is_inner &= guide.reach[axis] <= along < guide.shape[axis] - guide.reach[axis]
+    host = owner_of(guide.cuts, at)
     shift = guide.frame_origin[np.uint64(host)] - cell
     for axis in range(len(at)):
         shift += at[axis] * guide.frame_stride[np.uint64(host), axis]
-    start, stop = guide.stretch[np.uint64(along), 0], guide.stretch[np.uint64(along), 1 if is_inner else 0]
+    start, stop = guide.stretch[np.uint64(host), 0], guide.stretch[np.uint64(host), 1 if is_inner else 0]
     return host if fits else -1, shift, cell - along + start, cell - along + stop
 
 
@@ -131,9 +131,8 @@ class Locator:
             difference = -steps[way >> 1] if way & 1 else steps[way >> 1]
             row = difference * int(_HASH) % 2**64 >> 64 - _TABLE_BITS
             candidates[row + np.argmin(candidates[row:, 1] != 0)] = difference, way + 1
-        owner = np.array([np.pad(one, (0, max(shape) - len(one))) for one in boxes.owner_by_axis])
         source, sink = (int(group[0]) if len(group) else -1 - k for k, group in enumerate(graph._unlimited))
-        reach, last = np.abs(offsets).max(axis=0), boxes.owner_by_axis[-1]
+        reach, layout = np.abs(offsets).max(axis=0), boxes.layout
         self._guide = _Guide(
             first,
             math.prod(shape),
@@ -147,10 +146,8 @@ class Locator:
             1 / stride,
             np.array(offsets),
             reach,
-            owner,
-            np.column_stack([last.searchsorted(last, side) for side in ("left", "right")]).clip(
-                reach[-1], shape[-1] - reach[-1]
-            ),
+            layout.cuts,
+            np.c_[layout.low[:, -1], layout.high[:, -1]].clip(reach[-1], shape[-1] - reach[-1]),
             frames.stride,
             frames.margin - (frames.corner * frames.stride).sum(axis=1),
             frames.stride @ np.array(offsets).T,

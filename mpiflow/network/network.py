@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.arrays import Array, Int, dense_empty
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.graph.arcs import Graph
 from mpiflow.network.links import Links, capacity_of, count_runs, ends_of, run_at
@@ -47,9 +47,8 @@ class Network(ResidualGraph):
                 units[limited.vertex[own] - share.start] = self.scale.units(limited.amount[own])
                 self.terminal = self.terminal.astype(np.int64, copy=False)
                 self.terminal[kind::2] += self.ownership.from_shares(units)
-        self.total_supply, self.total_demand = self.team.reduce(
-            [ends.sum(initial=self.direct) for ends in (self.from_source, self.to_sink)]
-        ).tolist()
+        totals = np.add(_sum_pairs(self.terminal), self.direct)
+        self.total_supply, self.total_demand = self.team.reduce(totals).tolist()
 
     @property
     def from_source(self) -> Array:
@@ -60,12 +59,12 @@ class Network(ResidualGraph):
         return self.terminal[1::2]
 
     def _clear_excess(self) -> None:
-        np.subtract(self.from_source, self.to_sink, out=self.excess[: self.num_owned])
+        _subtract_pairs(self.terminal, self.excess)
         self.excess[self.num_owned :] = 0
 
     def with_ghosts(self, owned: Array) -> Array:
         """A new array over the local vertices."""
-        values = np.empty(self.num_local, owned.dtype)
+        values = dense_empty(self.num_local, owned.dtype)
         values[: self.num_owned] = owned
         self.halo.update_ghosts(values)
         return values
@@ -134,6 +133,22 @@ class Network(ResidualGraph):
     def send_to_hosts(self, arcs: Array, values: Array) -> tuple[Array, Array]:
         """From values on some arcs of this rank's slice to the slots and values of those that it hosts."""
         raise NotImplementedError
+
+
+@kernel
+def _sum_pairs(pairs: Array) -> tuple[int, int]:
+    """Return the sum of the first entries and that of the second, in one pass."""
+    first = second = 0
+    for k in range(len(pairs) // 2):
+        first += pairs[2 * k]
+        second += pairs[2 * k + 1]
+    return first, second
+
+
+@kernel
+def _subtract_pairs(pairs: Array, differences: Array) -> None:
+    for k in range(len(pairs) // 2):
+        differences[k] = np.int64(pairs[2 * k]) - pairs[2 * k + 1]
 
 
 @inlined

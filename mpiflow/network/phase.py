@@ -53,6 +53,9 @@ class Phase:
     def close(self) -> None:
         """Free what an unfinished phase holds."""
 
+    def keep_state_only(self) -> None:
+        """Free all but what `state` and `excess` need, when the run has ended. Not collective."""
+
     def advance(self, step: int) -> None:
         """Do a bounded amount of work, after `step` earlier steps."""
         raise NotImplementedError
@@ -64,7 +67,7 @@ class Phase:
     def excess(self) -> tuple[Array, int]:
         """The fixed-point excess of the owned vertices, and its fraction bits."""
         excess = self.network.excess
-        if self.network.team.any(excess[self.network.halo.ghosts].any()):
+        if self.network.team.any(self.network.halo.any_on_ghosts(excess)):
             excess = excess.copy()
             self.network.halo.add_to_owners(excess)
         return excess[: self.network.num_owned], 0

@@ -3,12 +3,13 @@
 All collective.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, smallest_type
+from mpiflow.compiled.arrays import Array, Int, dense_empty, dense_zeros, smallest_type
 from mpiflow.compiled.kernel import kernel
 from mpiflow.graph.grid import Grid, shifted
 from mpiflow.graph.grid_weights import stored_part
@@ -17,6 +18,7 @@ from mpiflow.network.locating import Locator, NotALatticeError
 from mpiflow.network.scale import UNIT_LIMIT, Scale
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.team import Team, chunks_of
+from mpiflow.parallel.tiling import copy_boxes
 from mpiflow.partition.boxes import Boxes
 
 CODE_TYPES = (np.uint8, np.uint16, np.int32)
@@ -43,7 +45,9 @@ class _Way(NamedTuple):
     key: Any  # equal for two ways of an offset that have the same capacities
     largest: int
     is_uniform: bool  # all of them are 0 or the largest
-    write: Callable[[Array, bool], None]  # puts them into a plane of zeros, or with True ones in their places
+    # Takes a plane and a bit. If the bit is 0, it adds the capacities to the plane. Otherwise it sets that
+    # bit wherever the capacity is not 0.
+    write: Callable[[Array, int], None]
 
 
 def _coded(team: Team, ways: list[_Way], size: int, changeable: bool) -> Codes:
@@ -62,12 +66,10 @@ def _coded(team: Team, ways: list[_Way], size: int, changeable: bool) -> Codes:
     place = {half: (row, 0) for row, half in enumerate(one for one in stored if not is_flag[one])}
     flags = [half for half in stored if is_flag[half]]
     place |= {half: divmod(_FLAGS_A_PLANE * len(place) + k, _FLAGS_A_PLANE) for k, half in enumerate(flags)}
-    code = np.zeros((1 + max((row for row, _ in place.values()), default=0)) * size + 8, kind)
+    code = dense_zeros((1 + max((row for row, _ in place.values()), default=0)) * size + 8, kind)
     for half, (row, shift) in place.items():
         plane = code[row * size : (row + 1) * size]
-        ways[half].write(own := np.zeros_like(plane) if shift else plane, is_flag[half])
-        if shift:
-            plane += np.multiply(own, 1 << shift, out=own)
+        ways[half].write(plane, 1 << shift if is_flag[half] else 0)
     rows = [
         (row * size, shift, *((1, way.largest) if flag else (np.iinfo(kind).max, 1)))
         for way, flag, (row, shift) in zip(
@@ -147,9 +149,10 @@ def planes_of_arcs(
         own = raw[half & 1, half >> 1]
         largest, between, different = _survey(own, raw[~half & 1, half >> 1])
 
-        def write(plane: Array, as_flags: bool) -> None:
+        def write(plane: Array, bit: int) -> None:
             for chunk in chunks_of(len(own)):
-                plane[chunk] = own[chunk] > 1 if as_flags else own[chunk] - (own[chunk] > 0)
+                codes = (own[chunk] > 1) * plane.dtype.type(bit) if bit else own[chunk] - (own[chunk] > 0)
+                plane[chunk] += codes.astype(plane.dtype, copy=False)
 
         return _Way(half if different else None, int(largest), not between, write)
 
@@ -176,21 +179,23 @@ def _units(scale: Scale, weight: Array) -> Array:
 
 def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes:
     """For a grid that lists no offset together with its opposite."""
-    team, layer = grid.team, grid.cells // grid.shape[0]
-    route = (
-        boxes.route_of(*(grid.slabs[team.rank : team.rank + 2] * layer).tolist()) if team.size > 1 else None
-    )
+    team = grid.team
     box_shape = tuple(one.stop - one.start for one in boxes.box)
 
     def in_box(slab: Array) -> Array:
         """Where all ranks have the same single number, nothing needs to move."""
-        if route is None:
+        if team.size == 1:
             return slab
         single = slab.flat[0] if stored_part(slab).size == 1 else None
-        singles: set[Any] = {one for size, one in team.gather((slab.size, single)) if size}
+        kinds = [one for size, one in team.gather((slab.size, (slab.dtype.str, single))) if size]
+        singles: set[Any] = {one for _, one in kinds}
         if len(singles) == 1 and None not in singles:
             return np.broadcast_to(singles.pop(), box_shape)
-        return route.send(slab.astype(np.result_type(*team.gather(slab.dtype))).ravel()).reshape(box_shape)
+        box = dense_empty(math.prod(box_shape), np.result_type(*{kind for kind, _ in kinds})).reshape(
+            box_shape
+        )
+        copy_boxes(team, grid.tiling, [slab], boxes.tiling, [box], box.dtype)
+        return box
 
     present = None
     if grid.present is not None:
@@ -211,11 +216,12 @@ def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes
         units = _units(scale, stored_part(weight[inside]))
         largest = int(units.max(initial=0)) if weight[inside].size else 0
 
-        def write(plane: Array, as_flags: bool) -> None:
+        def write(plane: Array, bit: int) -> None:
             lower = boxes.frame(plane)[shifted(hosts, offset) if step < 0 else hosts]
-            lower[...] = units > 0 if as_flags else units
+            codes = ((units > 0) * plane.dtype.type(bit) if bit else units).astype(plane.dtype, copy=False)
             if present is not None:
-                lower *= boxes.frame(present)[hosts] & boxes.frame(present)[shifted(hosts, offset)]
+                codes = codes * (boxes.frame(present)[hosts] & boxes.frame(present)[shifted(hosts, offset)])
+            lower += codes
 
         return _Way(
             bool(largest) if units.size == 1 else (key,),
@@ -225,21 +231,38 @@ def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes
         )
 
     coded = _coded(team, list(ways()), boxes.num_local, changeable=False)
-    bias = in_box(grid.bias)
+    return Planes(coded, _terminals_of_box(team, in_box(grid.bias), boxes, scale))
+
+
+def _terminals_of_box(team: Team, bias: Array, boxes: Boxes, scale: Scale) -> Array:
+    """Return the capacity from the source and that to the sink, for each local vertex."""
+    is_real = bias.dtype.kind == "f"
     extremes = [
         bias.max(initial=0).item(),
-        min(-bias.min(initial=0).item(), np.inf if bias.dtype.kind == "f" else 2**63 - 1),
+        min(-bias.min(initial=0).item(), np.inf if is_real else 2**63 - 1),
     ]
-    is_narrow = team.max(scale.units(np.array(extremes)).max()) < 2**31
-    terminal = np.zeros((boxes.num_local, 2), np.int32 if is_narrow else np.int64)
+    largest = int(scale.units(np.array(extremes)).max())
+    units_type = smallest_type(0, team.max(largest), (np.int16, np.int32))
+    terminal = dense_zeros(2 * boxes.num_local, units_type)
+    if not is_real and not scale.exponent:
+        _split_by_sign(bias.ravel(), boxes.row_starts(), largest, terminal)
+        return terminal
     layers = max(len(chunks_of(bias.size)), 1)
     for start in range(0, len(bias), step := -(-len(bias) // layers) or 1):
-        part = bias[start : start + step].astype(
-            np.result_type(bias, np.int32 if bias.itemsize < 4 else np.int64)
-        )
-        part = part if part.dtype.kind == "f" else np.maximum(part, -np.iinfo(part.dtype).max)
+        part = bias[start : start + step].astype(np.result_type(bias, np.int64))
+        part = part if is_real else np.maximum(part, -np.iinfo(part.dtype).max)
         for kind, signed in enumerate((part, -part)):
-            boxes.frame(terminal[:, kind])[boxes.box][start : start + step] = _units(
-                scale, np.maximum(signed, 0)
-            )
-    return Planes(coded, terminal.ravel())
+            units = _units(scale, np.maximum(signed, 0))
+            boxes.frame(terminal[kind::2])[boxes.box][start : start + step] = units
+    return terminal
+
+
+@kernel
+def _split_by_sign(bias: Array, row_starts: Array, largest: int, terminal: Array) -> None:
+    """Store each cell's weight, up to `largest`, as a capacity from the source or to the sink."""
+    length = len(bias) // max(len(row_starts), 1)
+    for row in range(len(row_starts)):
+        weights, pairs = bias[row * length :], terminal[2 * row_starts[row] :]
+        for k in range(length):
+            weight: Int = min(max(np.int64(weights[k]), -largest), largest)
+            pairs[2 * k], pairs[2 * k + 1] = max(weight, 0), max(-weight, 0)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, dense_empty
 from mpiflow.compiled.kernel import kernel, prefetch
 from mpiflow.network.links import Links, Listed
 from mpiflow.parallel.halo import Halo
@@ -22,6 +22,7 @@ class ResidualGraph:
     halo: Halo
     num_links: int
     room_type: np.dtype  # holds any residual capacity
+    spare_words: Array | None = None  # from `empty_words`, and no longer in use
 
     @property
     def links(self) -> Links:
@@ -32,6 +33,25 @@ class ResidualGraph:
     def adjacency(self) -> Links:
         """For kernels that look at the entries of a vertex."""
         return self.links
+
+    @property
+    def entries_along_lanes(self) -> Array:
+        """The two entries of each vertex that lead up and down a lattice's longest axis. Lists have none."""
+        return np.empty(0, np.int64)
+
+    def open_entries(self, flip: int) -> Array:
+        """Return a byte for each vertex, with a bit for each entry that has room; or with `flip`, whose
+        opposite half has. Only a lattice with up to eight ways tells, and others return an empty array."""
+        return np.empty(0, np.uint8)
+
+    def empty_words(self) -> Array:
+        """Return 32 bits for each local vertex and each portal: the `spare_words` if there are any.
+
+        A page that is new to the process can cost more than all the work that is done on it.
+        """
+        words, self.spare_words = self.spare_words, None
+        size = self.halo.num_local + len(self.halo.portal_vertex)
+        return dense_empty(size, np.uint32) if words is None else words
 
     def zeros(self, length: int, kind: Any) -> Array:
         """For an array that is written only where load moves."""

@@ -1,20 +1,23 @@
 """The integer units in which all methods compute."""
 
 import math
+import sys
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
+from mpiflow.compiled import decimals
 from mpiflow.compiled.arrays import Array, as_int64, joined
 from mpiflow.graph.arcs import Graph
+from mpiflow.parallel.team import Team, chunks_of
 
 # The capacity out of the sources, and that into the sinks, stays below this many units, and so does
 # each direction of a link. Then no excess, difference of excesses or residual capacity overflows.
 UNIT_LIMIT = 2**62 - 1
 # Rounded capacities aim lower, to leave room for capacities that grow.
 _ROUNDED_BITS = 60
-_MAX_DECIMALS = 18
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Scale:
     """A capacity c counts as min(floor(c * base**exponent), ceiling) units.
 
     The ceiling exceeds the maximum flow, so it changes no minimum cut. `exact` says that the floor
-    loses nothing; with base 10, capacities are taken as the decimals that they print as.
+    loses nothing; with base 10, capacities are taken as the decimals that they stand for.
     """
 
     base: int = 10
@@ -34,8 +37,15 @@ class Scale:
     def unit(self) -> Fraction:
         return Fraction(self.base) ** -self.exponent
 
+    @property
+    def is_decimal(self) -> bool:
+        """Whether the unit is a power of ten other than 1."""
+        return self.base == 10 and self.exponent != 0
+
     def units(self, capacity: Array) -> Array:
-        if capacity.dtype.kind == "i" and self.exponent <= 0:
+        if capacity.dtype.kind == "i" and self.is_decimal and -18 <= self.exponent < 0:
+            return np.minimum(as_int64(capacity) // 10**-self.exponent, self.ceiling)
+        if capacity.dtype.kind == "i" and self.exponent <= 0 and not self.is_decimal:
             units = as_int64(capacity) >> min(-self.exponent, 63) if self.exponent else as_int64(capacity)
             return (
                 units
@@ -46,7 +56,7 @@ class Scale:
         capacity = capacity.astype(np.float64, copy=False)
         with np.errstate(over="ignore"):
             if self.base == 10:
-                scaled = np.rint(capacity * 10.0**self.exponent)
+                scaled = np.rint(decimals.in_units(capacity, self.exponent))
             else:
                 scaled = np.ldexp(capacity, self.exponent)
         return np.minimum(np.minimum(scaled, 2.0**62).astype(np.int64), self.ceiling)
@@ -54,9 +64,12 @@ class Scale:
     def loses_digits(self, capacity: Array) -> bool:
         """Whether any capacity below the ceiling is not a whole number of units."""
         units = self.units(capacity)
-        inexact = self.amounts(units) != capacity
-        if self.base == 10 and self.exponent:
-            inexact |= units > 2**51  # past this, the product in `units` can be off by one
+        if not self.is_decimal:
+            inexact = self.amounts(units) != capacity
+        elif capacity.dtype.kind == "i" and -18 <= self.exponent < 0:
+            inexact = (as_int64(capacity) % 10**-self.exponent != 0) & (capacity != 2**63 - 1)
+        else:
+            inexact = ~decimals.stand_for(capacity, units, self.exponent)
         return bool(np.any(inexact & (units < self.ceiling)))
 
     def amounts(self, units: Array, fraction_bits: int = 0) -> Array:
@@ -64,8 +77,28 @@ class Scale:
         if self.exponent == 0 and fraction_bits == 0:
             return units
         if self.base == 10:
-            return np.ldexp(units, -fraction_bits) / 10.0**self.exponent
+            return decimals.from_units(np.ldexp(units, -fraction_bits), self.exponent)
         return np.ldexp(units, -self.exponent - fraction_bits)
+
+
+def fit_to_capacities(graph: Graph, scale: Scale, flow: Array) -> Array:
+    """Give a full arc exactly its capacity, which may differ from its decimal in the last bits. In place."""
+    is_made_of_units = graph._grid and graph._grid.decimals
+    for chunk in chunks_of(len(flow)) if scale.is_decimal and not is_made_of_units else ():
+        capacity = graph._capacities_at(np.arange(chunk.start, chunk.stop))
+        np.copyto(flow[chunk], capacity, where=flow[chunk] >= capacity * (1 - 2 * decimals.NOISE))
+    return flow
+
+
+def exponents_to_try(team: Team, pieces: Iterable[Array], limit: Fraction) -> list[int]:
+    """Return the powers of ten that may turn all values up to `limit` into whole numbers, best first.
+
+    Whole numbers stay as they are, unless they are so large that their last digits are a float's noise.
+    Collective.
+    """
+    ends = team.gather(decimals.positive_range(pieces, float(min(limit, Fraction(sys.float_info.max)))))
+    others = decimals.decimals_to_try(min(smallest for smallest, _ in ends))
+    return [0, *others] if max(largest for _, largest in ends) < 2**53 else [*others, 0]
 
 
 def own_total(capacity: Array) -> Fraction:
@@ -115,15 +148,19 @@ def scale_below(graph: Graph, bound: Fraction, terminal: tuple[Array, Array]) ->
     def largest_sum(top: Fraction) -> Fraction:
         return max(top, *(total(graph, _clamped(capacity, top)) for capacity in terminal))
 
-    for decimals in range(1 if integers else _MAX_DECIMALS + 1):
+    exponents = (
+        [0] if integers else exponents_to_try(team, (piece for piece, _ in graph._capacities()), ceiling)
+    )
+    if graph.rounded_integers:  # their last digits were meant, so no coarser unit can be exact
+        exponents = sorted(one for one in exponents if one >= 0)
+    for exponent in exponents:
+        in_units = bound * Fraction(10) ** exponent
+        if in_units >= UNIT_LIMIT:
+            continue
         # Two units up, so that no capacity within the bound rounds to the ceiling.
-        scale = Scale(
-            10,
-            decimals,
-            math.floor(bound * 10**decimals * (1 + Fraction(not integers, 2**40))) + 2 - integers,
-        )
+        scale = Scale(10, exponent, math.floor(in_units * (1 + Fraction(not integers, 2**40))) + 2 - integers)
         if largest_sum(scale.ceiling * scale.unit) >= UNIT_LIMIT * scale.unit:
-            break
+            continue
         if integers or not team.any(any(scale.loses_digits(piece) for piece, _ in graph._capacities())):
             return scale
     exponent = _ROUNDED_BITS - math.ceil(

@@ -25,11 +25,13 @@ def _deal(values: Array, shared: Array, shares: Array, dealt: Array) -> None:
         values[shared[k]] -= dealt[k]
 
 
+def is_thick(ghosts: int, vertices: int) -> bool:
+    """Return whether all ranks together have so many ghosts that most paths lead from one rank to another."""
+    return ghosts > vertices // 4
+
+
 class Halo:
     """Local vertices are the owned ones, then the ghosts: copies, in order, of vertices that others own.
-
-    In a frame of a lattice the ghosts lie among the others instead, where `rim` says, which also gives the
-    number of all. Every local vertex then counts as owned, and a ghost's entry in an array over those is 0.
 
     A *portal* is one end of the connection between a ghost and its owner. Portals are grouped by
     neighbour, and two neighbours list the portals between them in the same order.
@@ -41,18 +43,16 @@ class Halo:
         vertex_offsets: Array | None,
         ghost_ids: Array,
         local_number: Array | None = None,
-        rim: tuple[Array, int] | None = None,
     ) -> None:
         """Without `vertex_offsets`, or if they give rank 0 all vertices, no rank has ghosts."""
         self.team = team
         first, end = (0, 0) if vertex_offsets is None else vertex_offsets[team.rank : team.rank + 2].tolist()
-        self.num_owned = rim[1] if rim else end - first
-        self.num_local = rim[1] if rim else self.num_owned + len(ghost_ids)
-        self.ghosts: slice | Array = rim[0].astype(np.int64) if rim else slice(self.num_owned, self.num_local)
+        self.num_owned, self.num_local = end - first, end - first + len(ghost_ids)
+        self.ghosts: slice | Array = slice(self.num_owned, self.num_local)
         self.neighbours: list[int] = []
         self.portal_offsets, self.portal_vertex = np.zeros(1, np.int64), np.empty(0, np.uint32)
         self.at_ghost = np.empty(0, np.bool_)  # whether each portal's vertex is a ghost
-        self.is_thick = False  # whether over a quarter as many ghosts as vertices
+        self.is_thick = False
         if vertex_offsets is not None and vertex_offsets[1] < vertex_offsets[-1]:
             self._connect(vertex_offsets, ghost_ids, local_number)
 
@@ -81,7 +81,7 @@ class Halo:
         self.at_ghost = np.repeat(
             [are_ghosts for _, are_ghosts in groups], [len(vertices) for vertices, _ in groups]
         )
-        self.is_thick = team.sum(len(ghost_ids)) > vertex_offsets[-1] // 4
+        self.is_thick = is_thick(team.sum(len(ghost_ids)), int(vertex_offsets[-1]))
 
     @functools.cached_property
     def copies(self) -> Array:
@@ -92,12 +92,9 @@ class Halo:
         return [(rank, values[offsets[rank] : offsets[rank + 1]]) for rank in self.neighbours]
 
     def _to_ghosts(self, shared: Array, values: Array) -> None:
-        arrived = values[self.ghosts]
         self.team.exchange(
-            self._split(shared, self._shared_offsets), self._split(arrived, self._ghost_offsets)
+            self._split(shared, self._shared_offsets), self._split(values[self.ghosts], self._ghost_offsets)
         )
-        if not isinstance(self.ghosts, slice):
-            values[self.ghosts] = arrived
 
     def _from_ghosts(self, values: Array) -> Array:
         arrived = np.empty(len(self._shared), values.dtype)
@@ -108,11 +105,15 @@ class Halo:
 
     def owned(self, values: Array) -> Array:
         """From an array over the local vertices to one over the owned ones."""
-        if isinstance(self.ghosts, slice) or not values[self.ghosts].any():
-            return values[: self.num_owned]
-        values = values.copy()
+        return values[: self.num_owned]
+
+    def any_on_ghosts(self, values: Array) -> bool:
+        """Return whether a ghost has a value other than 0. Not collective."""
+        return bool(values[self.ghosts].any())
+
+    def clear_ghosts(self, values: Array) -> None:
+        """Set the values of the ghosts to 0. Not collective."""
         values[self.ghosts] = 0
-        return values
 
     def update_ghosts(self, values: Array) -> None:
         """Give each ghost its owner's value."""
@@ -123,7 +124,7 @@ class Halo:
         """Move each ghost's value to its owner, where they add up."""
         if self.neighbours:
             _add_at(values, self._shared, self._from_ghosts(values))
-            values[self.ghosts] = 0
+            self.clear_ghosts(values)
 
     def shares(self, weights: Array) -> Array:
         """For `deal`: what part of each vertex's total weight lies on each of its ghosts."""

@@ -23,8 +23,8 @@ def own_cores() -> set[int]:
 
 def spare_bytes(team: Team) -> float:
     """Collective. What rank 0 may take, beyond what it holds."""
-    hosts = team.gather(socket.gethostname())
-    return team.broadcast(_spare_bytes(team, hosts.count(hosts[0])) if team.rank == 0 else 0)
+    local_ranks = team.sum(team.broadcast(socket.gethostname()) == socket.gethostname())
+    return team.broadcast(_spare_bytes(team, local_ranks) if team.rank == 0 else 0)
 
 
 def shares_one_pool(team: Team) -> bool:

@@ -6,6 +6,7 @@ from mpiflow.compiled.arrays import Array, as_int64, offsets_of
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.parallel.team import Messages, Team
 
+_KEYS_OFFERED = 4  # by each rank to all others
 _FEW_BLOCKS = 8  # up to here, a vectorised pass for each beats a binary search
 
 
@@ -134,10 +135,25 @@ class Route:
         return self._regrouped(grouped, undo=True)
 
 
-def splitters_of(team: Team, sample: Array) -> Array:
-    """The values that deal all ranks' keys out evenly and in order, from each rank's `sample` of its own."""
-    sample = np.sort(np.concatenate(team.gather(sample)))
-    return sample[np.arange(1, team.size) * len(sample) // team.size] if len(sample) else sample
+def sorted_over_ranks(team: Team, keys: Array) -> Array:
+    """Return this rank's part of all ranks' keys in order. Equal keys are on one rank. For samples only,
+    since the parts are just roughly even."""
+    keys = np.sort(keys)
+    if team.size == 1:
+        return keys
+    # The golden ratio makes each rank offer other quantiles, in case all have similar keys.
+    quantiles = (np.arange(_KEYS_OFFERED) + team.rank * 0.618034 % 1) / _KEYS_OFFERED
+    offered = np.sort(np.concatenate(team.gather(keys[(quantiles * len(keys)).astype(int)[: len(keys)]])))
+    rough = offered[np.arange(1, team.size) * len(offered) // team.size] if len(offered) else offered
+    return np.sort(Route(team, rough.searchsorted(keys, "right")).send(keys))
+
+
+def splitters_of(team: Team, sample: Array, parts: int | None = None) -> Array:
+    """Return the values that deal all ranks' keys out evenly and in order, from each rank's `sample` of its
+    own. There are as many `parts` as ranks, by default. All ranks must pass the same dtype."""
+    own, parts = sorted_over_ranks(team, sample), parts or team.size
+    places = np.arange(1, parts) * team.sum(len(own)) // parts - team.start_of(len(own))
+    return np.concatenate(team.gather(own[places[(places >= 0) & (places < len(own))]]))
 
 
 def look_up(team: Team, offsets: Array, block: Array, indices: Array) -> Array:

@@ -1,23 +1,24 @@
 """The ranks that work on one graph. Every method of `Team` is collective unless it says otherwise."""
 
 import hashlib
-import time
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, Literal, SupportsInt, TypeVar
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, even_offsets, offsets_of
-from mpiflow.errors import MpiflowError, StoppedEarlyError
+from mpiflow.errors import InputError, MpiflowError, StoppedEarlyError
 from mpiflow.parallel import runtime
+from mpiflow.parallel.traffic import Traffic
 
 Value = TypeVar("Value")
 Messages = Sequence[tuple[int, Array]]
 
 MAX_MESSAGE_BYTES = 1 << 26
 CHUNK_LENGTH = 1 << 16
+_FEW_RANKS = 64  # an all-to-all among so many costs no more than finding out whether it is needed
 _MAX_ROUNDS = 32  # a round's buffers of some 60 bytes an entry then add 2 bytes an entry
 
 
@@ -26,28 +27,8 @@ def chunks_of(length: int) -> list[slice]:
     return [slice(start, min(start + CHUNK_LENGTH, length)) for start in range(0, length, CHUNK_LENGTH)]
 
 
-@dataclass
-class Traffic:
-    """What one rank has communicated so far, and how many links it has looked at."""
-
-    work: int = 0
-    waiting_seconds: float = 0.0
-    exchanges: int = 0
-    reductions: int = 0
-    bytes_sent: int = 0
-
-
-class _Waiting:
-    """Times a block. A class, since a generator costs more than a small exchange."""
-
-    def __init__(self, traffic: Traffic) -> None:
-        self._traffic = traffic
-
-    def __enter__(self) -> None:
-        self._start = time.perf_counter()
-
-    def __exit__(self, *error: object) -> None:
-        self._traffic.waiting_seconds += time.perf_counter() - self._start
+def _digest(value: Any) -> int:
+    return int.from_bytes(hashlib.sha256(repr(value).encode()).digest()[:7])
 
 
 class Team:
@@ -76,31 +57,30 @@ class Team:
         part.traffic = self.traffic
         return part
 
-    @property
-    def _waiting(self) -> "_Waiting":
-        return _Waiting(self.traffic)
-
     def gather(self, value: Value) -> list[Value]:
         """Every rank's small Python value, on every rank."""
         if self._comm is None:
             return [value]
         self.traffic.reductions += 1
-        with self._waiting:
+        with self.traffic:
             return list(self._comm.allgather(value))
 
     def broadcast(self, value: Value) -> Value:
         """Rank 0's small Python value."""
         if self._comm is None:
             return value
-        with self._waiting:
+        with self.traffic:
             return self._comm.bcast(value)
 
     def reduce(self, values: Any, operation: Literal["SUM", "MIN", "MAX"] = "SUM") -> Array:
         """Combine equally long arrays entry by entry."""
+        self._look_for_stop()
+        return self._reduce(values, operation)
+
+    def _look_for_stop(self) -> None:
         if self.early_stop and self._reduce([int(self.early_stop())], "MAX")[0]:
             self.early_stop = None
             raise StoppedEarlyError
-        return self._reduce(values, operation)
 
     def heed_stop(self) -> None:
         """For long loops inside `agreement`. Not collective."""
@@ -111,7 +91,7 @@ class Team:
         combined = np.array(values)
         if self._comm is not None:
             self.traffic.reductions += 1
-            with self._waiting:
+            with self.traffic:
                 self._comm.Allreduce(self._mpi.IN_PLACE, combined, getattr(self._mpi, operation))
         return combined
 
@@ -126,6 +106,11 @@ class Team:
     def max(self, value: Any) -> int:
         return self._combined(value, "MAX")
 
+    def sum_of_floats(self, value: float) -> float:
+        """Return the sum, with the same bits in whatever order MPI adds, since it adds integers."""
+        exponent = self.max(math.frexp(value)[1] if value else -1074) - (62 - self.size.bit_length())
+        return math.ldexp(self.sum(math.ldexp(value, -exponent)), exponent)
+
     def any(self, condition: Any) -> bool:
         return self._combined(bool(condition), "MAX") > 0
 
@@ -133,13 +118,27 @@ class Team:
         """Whether all ranks passed a value that prints alike."""
         if self.size == 1:
             return True
-        digest = int.from_bytes(hashlib.sha256(repr(value).encode()).digest()[:7])
+        digest = _digest(value)
         return not self.reduce([digest, -digest], "MAX").sum()
+
+    def require_same(self, **arguments: Any) -> None:
+        """Raise InputError on all ranks if one of the arguments does not print alike on all."""
+        if self.size == 1:
+            return
+        digests = np.array([_digest(value) for value in arguments.values()])
+        for name, spread in zip(arguments, self.reduce([digests, -digests], "MAX").sum(axis=0), strict=True):
+            if spread:
+                shown = self.gather(repr(arguments[name]))
+                rank = next(rank for rank, one in enumerate(shown) if one != shown[0])
+                raise InputError(
+                    f"`{name}` must be the same on all ranks, but it is {shown[0]:.200} on rank 0 and "
+                    f"{shown[rank]:.200} on rank {rank}"
+                )
 
     def sum_of_lower_ranks(self, values: Array) -> Array:
         lower = np.zeros_like(values)
         if self._comm is not None:
-            with self._waiting:
+            with self.traffic:
                 self._comm.Exscan(values, lower)
         return lower if self.rank else np.zeros_like(values)
 
@@ -147,9 +146,16 @@ class Team:
         """Where each rank's slice starts when slices of the given lengths are laid end to end."""
         if self.size == 1:
             return np.array([0, int(length)])
-        lengths = np.zeros(self.size, np.int64)
-        lengths[self.rank] = int(length)
-        return offsets_of(self.reduce(lengths))
+        lengths = np.empty(self.size, np.int64)
+        self._look_for_stop()
+        self.traffic.reductions += 1
+        with self.traffic:
+            self._comm.Allgather(np.array([int(length)], np.int64), lengths)
+        return offsets_of(lengths)
+
+    def start_of(self, length: SupportsInt) -> int:
+        """Return where this rank's slice starts. Unlike `offsets`, this gathers nothing from all ranks."""
+        return int(self.sum_of_lower_ranks(np.array([int(length)], np.int64))[0])
 
     def share(self, length: int) -> slice:
         """This rank's block of an array that is spread evenly. Not collective."""
@@ -171,10 +177,20 @@ class Team:
     def transpose(self, counts: Array) -> Array:
         """Given one integer for each rank, the integer that each rank had for this one."""
         received = counts.copy()
-        if self._comm is not None:
-            self.traffic.reductions += 1
-            with self._waiting:
-                self._comm.Alltoall(counts, received)
+        if self._comm is None:
+            return received
+        # Among many ranks, data that is nearly in order goes to a few with numbers close to this one's.
+        if self.size > _FEW_RANKS:
+            reach = self.max(np.abs(np.flatnonzero(counts) - self.rank).max(initial=0))
+            if 2 * reach < _FEW_RANKS:
+                near = range(max(self.rank - reach, 0), min(self.rank + reach + 1, self.size))
+                self.exchange(
+                    *([(rank, one[rank : rank + 1]) for rank in near] for one in (counts, received))
+                )
+                return received
+        self.traffic.reductions += 1
+        with self.traffic:
+            self._comm.Alltoall(counts, received)
         return received
 
     def exchange(self, sends: Messages, receives: Messages) -> None:
@@ -182,19 +198,24 @@ class Team:
         own = [buffer for rank, buffer in (*sends, *receives) if rank == self.rank]
         if own:
             own[1][...] = own[0]
+        self.exchange_with_others(sends, receives)
+
+    def exchange_with_others(self, sends: Iterable[tuple[int, Array]], receives: Messages) -> None:
+        """Like `exchange`, without messages to this rank. Each one leaves before the next is asked for, so
+        it can travel while that is packed."""
         if self._comm is None:
             return
-        with self._waiting:
-            requests = [self._comm.Irecv(piece, rank) for rank, piece in self._pieces(receives)]
-            for rank, piece in self._pieces(sends):
-                requests.append(self._comm.Isend(piece, rank))
-                self.traffic.bytes_sent += len(piece)
+        requests = [self._comm.Irecv(piece, rank) for rank, piece in self._pieces(receives)]
+        for rank, piece in self._pieces(sends):
+            requests.append(self._comm.Isend(piece, rank))
+            self.traffic.bytes_sent += len(piece)
+        with self.traffic:
             self._mpi.Request.Waitall(requests)
         self.traffic.exchanges += 1
 
     def trade(self, ranks: list[int], sent: list[Any], lengths: list[int], received: list[Any]) -> None:
         """Send each of `ranks` a buffer's first bytes, and receive what it sends. Involves only those."""
-        with self._waiting:
+        with self.traffic:
             receive, send = self._comm.Irecv, self._comm.Isend
             requests = list(map(receive, received, ranks))
             requests += [
@@ -213,7 +234,7 @@ class Team:
         self.exchange([], [(rank, data := np.empty(length[0], np.uint8))])
         return data.tobytes()
 
-    def _pieces(self, messages: Messages) -> Iterator[tuple[int, Array]]:
+    def _pieces(self, messages: Iterable[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
         for rank, buffer in messages:
             if rank != self.rank and buffer.size:
                 raw = buffer.reshape(-1).view(np.uint8)

@@ -37,11 +37,11 @@ class Cutter:
         self._drain = Drain(network, network.excess)
         self._seams: Seams | None = None  # while gathered pieces are being drained
 
-    def cut(self, pieces: Pieces, guess: Array) -> Side:
-        """No link with room may leave the `guess` of the side."""
-        network = self._network
+    def cut(self, pieces: Pieces, guess: Array, may_carry: bool = True) -> Side:
+        """No link with room may leave the `guess` of the side. `may_carry` says that the loads' sum fits."""
+        network, self._may_carry = self._network, may_carry
         side = np.empty(network.num_local, np.bool_)
-        yield from in_step(network.team, self._drain.cut(pieces, guess, side))
+        yield from in_step(network.team, self._drain.cut(pieces, guess, side, may_carry))
         is_large = pieces.is_shared
         if pieces.any_is_shared:
             solver = self._solvers(pieces)
@@ -76,7 +76,9 @@ class Cutter:
         self._seams = seams = Seams(network, network.excess, solver, network.team)
         graph, found = seams.graph, np.empty(len(seams.excess), np.bool_)
         pieces = Pieces(graph.links, graph.halo, np.ones(len(found), np.bool_))
-        yield from in_step(network.team, Drain(graph, seams.excess).cut(pieces, seams.fetch(guess), found))
+        yield from in_step(
+            network.team, Drain(graph, seams.excess).cut(pieces, seams.fetch(guess), found, self._may_carry)
+        )
         self.write_back()
         seams.give_back(found, side)
         network.halo.update_ghosts(side)
@@ -93,6 +95,6 @@ class Cutter:
         finisher = Finisher(
             network, guess=(guess & is_large)[: network.num_owned], may_gather=self._may_gather
         )
-        finisher.stage = "push"
+        finisher.stage, finisher.may_carry = "push", self._may_carry
         yield from finisher.run()
         np.copyto(side, finisher.pull.label != UNREACHED, where=is_large)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.exact.carrying import FEWEST_VERTICES, Carrier
 from mpiflow.exact.guess import extend_alone
 from mpiflow.exact.labels import NUM_TOUCHED, TOP, UNREACHED, Region, is_open, load, touch
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES
@@ -16,7 +17,7 @@ from mpiflow.network.residual import ResidualGraph
 from mpiflow.parametric.pieces import Pieces
 
 # In passes over a patch, before it is labelled afresh. Most end within the first, and a labelling would only
-# delay them. Without any, chains take quadratic time.
+# delay them.
 _FIRST_PATIENCE, _PATIENCE = 32, 6
 
 
@@ -24,6 +25,7 @@ class _Patches(NamedTuple):
     members: Array
     start: Array
     is_shared: Array
+    is_carried: Array  # so that nearly all of its load is stuck
     takes_part: Array  # for each local vertex
     queue: Array
     allowance: Array  # its one entry: the work left until the patch under way is labelled afresh
@@ -92,7 +94,7 @@ def _drain(region: Region, forest: Forest, patches: _Patches, place: int, budget
             if is_under_way and allowance[0] <= 0:
                 _end(region, forest, members)
             if region.tally[TOP] < 0:
-                _begin(region, forest, patches, members, is_under_way)
+                _begin(region, forest, patches, members, is_under_way or patches.is_carried[place])
                 work += len(members)
             done = process_roots(region, forest, max(min(budget - work, allowance[0]), 1))
             work, allowance[0] = work + done, allowance[0] - done
@@ -108,6 +110,7 @@ class Drain:
 
     def __init__(self, graph: ResidualGraph, excess: Array) -> None:
         size, nothing = len(excess) + len(graph.halo.portal_vertex), np.empty(0, np.uint32)
+        self._carrier = Carrier(graph, excess)
         self._traffic, self._queue = graph.team.traffic, np.empty(len(excess) + 1, np.uint32)
         # Under the gap rule no label exceeds the size of its patch, and only the pages in use cost memory.
         most_labels = len(excess) + 4
@@ -128,10 +131,17 @@ class Drain:
         nodes, buckets = np.zeros(len(excess), NODE), np.zeros((most_labels, 2), np.uint32)
         self._forest = Forest(nodes, buckets, np.empty(0, np.int64), nothing)
 
-    def cut(self, pieces: Pieces, guess: Array, side: Array) -> Steps:
+    def cut(self, pieces: Pieces, guess: Array, side: Array, may_carry: bool) -> Steps:
         """Fill in the smallest source `side`. Excess outside the `guess` moves first, and then only the
         deficits that excess can still reach."""
         links, excess = self._region.links, self._region.excess
+        self._is_carried = np.zeros(pieces.count, np.bool_)
+        for patch in np.flatnonzero(
+            (np.diff(pieces.start) >= FEWEST_VERTICES) & ~pieces.is_shared & may_carry
+        ).tolist():
+            members = pieces.members[pieces.start[patch] : pieces.start[patch + 1]]
+            if (yield from self._carrier.carry(int(members[0]))):
+                self._is_carried[patch], guess[members] = True, False  # links may leave the guess now
         yield from self._move(pieces, 1, ~guess)
         extend_alone(links, np.logical_or(guess, excess > 0, out=side), 0, self._queue)
         if guess.any():
@@ -143,7 +153,13 @@ class Drain:
         """Move all the load, `sign * excess`, that can reach a target among the vertices that take part."""
         region, place = self._region._replace(sign=sign, flip=int(sign < 0)), 0
         patches = _Patches(
-            pieces.members, pieces.start, pieces.is_shared, takes_part, self._queue, np.zeros(1, np.int64)
+            pieces.members,
+            pieces.start,
+            pieces.is_shared,
+            self._is_carried,
+            takes_part,
+            self._queue,
+            np.zeros(1, np.int64),
         )
         while place < pieces.count:
             place, work = _drain(region, self._forest, patches, place, WORK_BETWEEN_PAUSES)

@@ -14,6 +14,7 @@ from mpiflow.run.options import Options
 from mpiflow.run.result import Result
 from mpiflow.run.result_file import grid_cells, provenance, scalars
 from mpiflow.storage import FilePath
+from mpiflow.storage.checksums import seal
 from mpiflow.storage.hdf5 import reading, sliced, write_file
 
 COLUMNS = ("numerator", "denominator", "level", "size", "cut")  # of the breakpoints
@@ -58,7 +59,9 @@ def write_levels(
     attributes |= {
         name: value * 1.0 if name != "exact" else value for name, value in scale_fields(scales).items()
     }
+    attributes["format_version"] = 2 if scales.count_in_tens else 1
     datasets = {name: sliced(graph.team, values) for name, values in arrays.items()}
+    attributes = seal(graph.team, attributes, datasets, {})
     write_file(graph.team, options.output, "levels", attributes, datasets)
 
 

@@ -158,7 +158,7 @@ class Rounds(SteppedPhase):
             self._require(total < MOST_LOAD)
             network.excess += (is_open & has_weight) * (-2 * MOST_LOAD if is_above else 2 * MOST_LOAD)
         side = yield from self._cutter.cut(
-            self.pieces, (vertices.fate == OPEN) & (stage == "weightless below")
+            self.pieces, (vertices.fate == OPEN) & (stage == "weightless below"), may_carry=False
         )
         if stage == "tied to sources" and network.team.any(np.any(side & self._is_tied[1])):
             raise UnboundedFlowError(UNBOUNDED)

@@ -10,21 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, warn
 from mpiflow.graph.arcs import Graph
-from mpiflow.network.scale import UNIT_LIMIT, Scale, own_total, terminal_capacities
+from mpiflow.network.scale import UNIT_LIMIT, Scale, exponents_to_try, own_total, terminal_capacities
 from mpiflow.parallel.team import Team
 
 INFINITE = UNIT_LIMIT
 # A piece's supplies times its stretch stay below this. Then no excess overflows, and no flow nears a capacity
 # that stretching has cut short.
 MOST_LOAD = 2**59
-_MOST_DECIMALS = 18
 # A level's fraction needs the bits of its vertices' total supply, and those of their total weight. Most
 # levels have few vertices, so finer roundings are tried first. The last fits even if all vertices have one
 # level.
 _BITS_TO_SHARE, _MOST_BITS = (74, 66, 57), 52
 _LEAST_UNITS = 64  # a rounding is too coarse if it leaves most numbers fewer
+# A level's fraction must also fit 64 bits in the user's own units. If that forces a coarser rounding, most
+# numbers must still keep this many units, or else the user had better choose other units.
+_FORCED_BITS, _LEAST_UNITS_IF_FORCED = 4, 2**20
+_PRECISION = 1e-4  # of a level, relative to the mean one; a rounding that may be worse draws a warning
 _STAND_IN = 2**53  # a link this wide, and wider than all supplies together, is no guide to the scale
 
 
@@ -71,6 +74,11 @@ class Scales(NamedTuple):
         """No weight is rounded to 0, which would change what kind of level a vertex can have."""
         return np.maximum(self.weight.units(weight), weight > 0)
 
+    @property
+    def count_in_tens(self) -> bool:
+        """Whether a unit is ten, a hundred or the like, which older releases would misread."""
+        return any(scale.base == 10 and scale.exponent < 0 for scale in self)
+
     def stored(self) -> list[Any]:
         return [[scale.base, scale.exponent, scale.exact] for scale in self]
 
@@ -100,27 +108,34 @@ class _Numbers:
         self._team, self._pieces, self._telling = team, pieces, telling
         self.total = total or Fraction(1)
         self.magnitude = math.log2(self.total.numerator) - math.log2(self.total.denominator)
-        self.exact = self._exact_scale() if is_real else Scale()
+        exact = self._exact_scales(is_real)
+        # The coarsest leaves the most room, but whole numbers stay as they are if they can.
+        self.first_exact: Scale | None = exact[0] if exact else None
+        self.exact: Scale | None = exact[-1] if exact else None
         self.exact_bits = self.magnitude + self.exact.exponent * math.log2(10) if self.exact else math.inf
 
     def _is_exact(self, scale: Scale) -> bool:
         return not self._team.any(any(map(scale.loses_digits, self._pieces())))
 
-    def _exact_scale(self) -> Scale | None:
-        for decimals in range(_MOST_DECIMALS + 1):
-            if self.total * 10**decimals >= MOST_LOAD:
-                break
-            if self._is_exact(MarkingScale(10, decimals)):
-                return Scale(10, decimals)
-        return None
+    def _exact_scales(self, is_real: bool) -> list[Scale]:
+        """Return the exact scales: that of whole numbers, and the coarsest other power of ten."""
+        exponents = exponents_to_try(self._team, self._pieces(), self.total)
+        exponents = [one for one in exponents if self.total * Fraction(10) ** one < MOST_LOAD]
+        is_whole = not is_real or 0 in exponents and self._is_exact(MarkingScale())
+        others = (one for one in exponents if one < 0 or one > 0 and not is_whole)
+        coarsest = next(([Scale(10, one)] for one in others if self._is_exact(MarkingScale(10, one))), [])
+        is_noisy = is_real and exponents[:1] != [0]
+        return coarsest if not is_whole or is_noisy and coarsest else [Scale(), *coarsest]
 
     def scale_within(self, bits: float, most_exponent: float) -> Scale | None:
         """One under which the total has so many bits. None if it would be too coarse."""
         if self.exact_bits <= bits:
             return self.exact
-        exponent = math.floor(min(min(bits, _MOST_BITS) - self.magnitude, most_exponent))
+        wanted = min(bits, _MOST_BITS) - self.magnitude
+        exponent = math.floor(min(wanted, most_exponent))
+        least = _LEAST_UNITS_IF_FORCED if most_exponent < wanted - _FORCED_BITS else _LEAST_UNITS
         units = Scale(2, exponent).units(self._telling)
-        coarse, count = self._team.reduce([np.count_nonzero(units < _LEAST_UNITS), len(units)])
+        coarse, count = self._team.reduce([np.count_nonzero(units < least), len(units)])
         if 2 * coarse > count:
             return None
         return Scale(2, exponent, exact=self._is_exact(MarkingScale(2, exponent)))
@@ -146,16 +161,14 @@ def _capacities_of(graph: Graph) -> _Numbers:
 
 
 def scales_to_try(graph: Graph, weight: Array) -> list[Scales]:
-    """The exact ones if there are any, and for real numbers then ever coarser roundings."""
+    """Return the exact scales if there are any, and for real numbers then ever coarser roundings."""
     team, has_real_weights = graph.team, weight.dtype.kind == "f"
-    if not graph._is_real and not has_real_weights:
-        return [Scales(MarkingScale(), Scale())]
     capacities = _capacities_of(graph)
     weights = _Numbers(
         team, lambda: [weight], _sum(team, own_total(weight)), has_real_weights, weight[weight > 0]
     )
-    pairs = [(capacities.exact, weights.exact)]
-    for bits in _BITS_TO_SHARE:
+    pairs = [(capacities.first_exact, weights.first_exact), (capacities.exact, weights.exact)]
+    for bits in _BITS_TO_SHARE if graph._is_real or has_real_weights else ():
         # Whichever is exact in less than half of the bits leaves the rest to the other.
         for_weights = min(weights.exact_bits, max(bits / 2, bits - capacities.exact_bits))
         # In the input's own units, each kind's scale multiplies the other kind's total.
@@ -174,3 +187,27 @@ def scales_to_try(graph: Graph, weight: Array) -> list[Scales]:
     if not found:
         raise TooLargeError
     return list(dict.fromkeys(found))
+
+
+def warn_of_light_weights(graph: Graph, weight: Array, scales: Scales) -> None:
+    """Warn if rounding may have moved the level of the lightest vertex by more than _PRECISION."""
+    team, (of_capacity, of_weight) = graph.team, scales
+    if of_capacity.exact and of_weight.exact:
+        return
+    positive = weight[weight > 0]
+    lightest = min(team.gather(float(positive.min()) if len(positive) else math.inf))
+    if lightest == math.inf:
+        return
+    mean_level = _capacities_of(graph).total / _sum(team, own_total(weight))
+    # A level is a supply over a weight, and each of the two may be off by a unit.
+    lost = (0 if of_capacity.exact else of_capacity.unit / mean_level) + (
+        0 if of_weight.exact else of_weight.unit
+    )
+    if (error := lost / Fraction(lightest)) > _PRECISION:
+        advice = graph._model and graph._model.rounding_advice or "bring the --weights closer together"
+        warn(
+            team,
+            f"rounding to fit 64 bits may have moved levels by {float(min(error, Fraction(1))):.2%} of the "
+            f"mean level or more, where a weight is as light as {lightest:.3g}: {advice}, or give the "
+            "numbers with fewer decimals",
+        )

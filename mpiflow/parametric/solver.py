@@ -109,6 +109,7 @@ class LevelSolver(Solver):
             "history": self.history.entries,
             "seconds": self.history.seconds,
         }
+        facts["format_version"] = 4 if any(one.count_in_tens for one in self.scales) else 3
         return Snapshot(facts, arrays | {"weight": self.weight, "flow": flows_by_arc(self.network)})
 
     def restore(self, snapshot: Snapshot) -> None:

@@ -4,11 +4,12 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.graph.arcs import Graph
+from mpiflow.graph.strides import Lattice
 from mpiflow.parallel.route import owners
 from mpiflow.partition import PARTITIONERS
-from mpiflow.partition.lattice import best_pieces, boxes
+from mpiflow.partition.layout import Layout
 from mpiflow.partition.ownership import Ownership
-from mpiflow.partition.runs import Runs
+from mpiflow.partition.runs import Runs, boxes
 from mpiflow.partition.survey import Survey
 from mpiflow.storage import FilePath
 
@@ -72,7 +73,9 @@ def resolve(survey: Survey, method: str) -> str:
     num_arcs = survey.graph.num_arcs
     if method == "auto":
         is_ordered = survey.block_cut <= _ORDERED * (1 - 1 / survey.parts)
-        if survey.lattice and best_pieces(survey.lattice, survey.parts)[1] < max(survey.block_cut, _THIN_CUT):
+        if (lattice := survey.lattice) and _layout(lattice, survey.parts).share_cut(lattice.reach) < max(
+            survey.block_cut, _THIN_CUT
+        ):
             # Slabs across the flow stand in a row, which lets all of them start at once.
             return "block" if is_ordered and survey.terminals_lie_at_the_ends() else "box"
         if is_ordered:
@@ -83,9 +86,13 @@ def resolve(survey: Survey, method: str) -> str:
     return "multilevel" if method == "metis" and num_arcs > _METIS_FITS_UP_TO else method
 
 
+def _layout(lattice: Lattice, parts: int) -> Layout:
+    return Layout(lattice.shape, parts, lattice.reach)
+
+
 def _runs(survey: Survey, method: str) -> Runs | None:
     if method == "box" and survey.lattice:
-        return boxes(survey.lattice, survey.graph.num_vertices, survey.parts)
+        return boxes(_layout(survey.lattice, survey.parts), survey.lattice.first, survey.graph.num_vertices)
     return survey.stripes() if method == "stripe" else None
 
 

@@ -5,13 +5,14 @@ import math
 
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import LEVELS_TO_A_CUT
-from mpiflow.graph.strides import Lattice
+from mpiflow.graph.strides import Lattice, flow_travels_far, is_thin
 from mpiflow.parallel import node
-from mpiflow.partition.boxes import Boxes, outline_of, terminal_arcs_of
+from mpiflow.partition.boxes import Boxes, terminal_arcs_of
 from mpiflow.partition.choice import gathered_ownership, resolve, spread_ownership
-from mpiflow.partition.lattice import best_pieces
+from mpiflow.partition.layout import Layout
 from mpiflow.partition.ownership import Ownership
-from mpiflow.partition.survey import FEW_TERMINALS, Survey, lie_at_the_ends, terminal_arcs_by_eighth
+from mpiflow.partition.survey import Survey, lie_at_the_ends, terminal_arcs_by_eighth
+from mpiflow.partition.workload import layout_by_work
 
 _ARCS_A_REGION = 1 << 18  # in smaller regions, the finisher's rounds cost more than sharing the work saves
 _CELLS_A_BOX = 1 << 16  # under a wide stencil, the rim of a smaller box costs as much as its inside
@@ -19,7 +20,6 @@ _CELLS_A_BOX = 1 << 16  # under a wide stencil, the rim of a smaller box costs a
 # so many ranks win that back, and only on so many arcs.
 _MANY_RANKS, _LARGE = 8, 12_000_000
 _THIN_ROW = 0.03  # of the links cut: in a row that cuts more, each region is little more than its seams
-_POINTS = 32  # terminal arcs: with no more, all flow starts and ends in a few regions
 _DENSE = 12  # arcs a vertex: with fewer, nearly every link of a random graph has a ghost to itself
 # The most that a gathered graph takes, with wide capacities and no arcs in opposite pairs.
 _BYTES_AN_ARC, _BYTES_A_LINK_OF_A_LATTICE, _BYTES_A_VERTEX = 64, 24, 120
@@ -34,56 +34,54 @@ def _far_flow_spreads(graph: Graph, cut_in_a_row: float) -> bool:
     return cut_in_a_row <= _THIN_ROW or not lie_at_the_ends(terminal_arcs_by_eighth(graph))
 
 
-def _most_ranks(ranks: int, affordable: int) -> int:
-    """All, or a power of two, which cuts well."""
-    return ranks if affordable >= ranks else 1 << max(affordable, 1).bit_length() - 1
-
-
 def _fits(graph: Graph, link_bytes: int, crew: int, of_levels: bool) -> bool:
     needed = (link_bytes + _BYTES_A_VERTEX * graph.num_vertices) * (LEVELS_TO_A_CUT if of_levels else 1)
     return needed / crew <= node.spare_bytes(graph.team)
 
 
 def _is_far(graph: Graph) -> bool:
-    return FEW_TERMINALS * terminal_arcs_of(graph) <= graph.num_vertices
+    return flow_travels_far(terminal_arcs_of(graph), graph.num_vertices)
 
 
 def crew_of_lattice(graph: Graph, lattice: Lattice, ranks: int, is_far: bool | None = None) -> int:
-    """Given room for it."""
-    cut_in_a_row = (ranks - 1) * outline_of(lattice).reach[0] / lattice.shape[0]
+    """Return the number of ranks that should work on this lattice, if their memory allows."""
+    cells = math.prod(lattice.shape)
+    if is_thin(cells, 2 * cells // max(lattice.shape)):  # a search from the middle has two fronts
+        return 1  # the flow may run its whole length, through one box after another
+    cut_in_a_row = (ranks - 1) * lattice.reach[0] / lattice.shape[0]
     if (_is_far(graph) if is_far is None else is_far) and not (
         _is_large(graph, ranks) and _far_flow_spreads(graph, cut_in_a_row)
     ):
         return 1
-    return _most_ranks(ranks, min(graph.num_arcs // _ARCS_A_REGION, graph.num_vertices // _CELLS_A_BOX))
+    return max(min(ranks, graph.num_arcs // _ARCS_A_REGION, graph.num_vertices // _CELLS_A_BOX), 1)
 
 
-def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool, of_levels: bool = False) -> Boxes | None:
-    """Unless it `may_shrink`, the crew is all ranks. None where lists would be quicker, and have room."""
-    size, whole = graph.team.size, (1,) * len(lattice.shape)
+def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool, of_levels: bool = False) -> Boxes:
+    """Return a box for each rank of the crew, which is all ranks unless it `may_shrink`."""
+    size = graph.team.size
     if size == 1:
-        return Boxes(graph, lattice, whole)
+        return Boxes(graph, lattice, Layout(lattice.shape, 1, lattice.reach))
     is_far = _is_far(graph)
     crew = crew_of_lattice(graph, lattice, size, is_far) if may_shrink else size
-    # Between points, only a few regions have work at a time. That stays in the cache, where looking a
-    # neighbour up is a tenth quicker than working it out.
-    is_spread_far = may_shrink and crew > 1 and is_far and not graph._grid
-    joins_points = is_spread_far and terminal_arcs_by_eighth(graph).sum() <= _POINTS
-    if joins_points and _fits(graph, _BYTES_AN_ARC * graph.num_arcs, crew, of_levels):
-        return None
     link_bytes = _BYTES_A_LINK_OF_A_LATTICE * len(lattice.offsets) * math.prod(lattice.shape)
     # Only rank 0's memory is known, and a box of a reduced crew is small.
     if crew < size and not _fits(graph, link_bytes, crew, of_levels):
         crew = size
+    return Boxes(graph, lattice, layout_for(graph, lattice, crew, is_far))
+
+
+def layout_for(graph: Graph, lattice: Lattice, crew: int, is_far: bool | None = None) -> Layout:
+    """Return the boxes of a crew of so many ranks."""
+    is_far = _is_far(graph) if is_far is None else is_far
     # Slabs across the flow stand in a row, which lets all of them start at once.
     if crew > 1 and is_far and lie_at_the_ends(terminal_arcs_by_eighth(graph)):
-        return Boxes(graph, lattice, (crew, *whole[1:]))
-    return Boxes(graph, lattice, best_pieces(outline_of(lattice), crew)[0])
+        return Layout(lattice.shape, crew, [0, *[math.inf] * len(lattice.shape[1:])])
+    return layout_by_work(graph, lattice, crew, is_far)
 
 
 def crew_of_lists(graph: Graph, ranks: int) -> tuple[int, Survey]:
     """Given room for it; and the survey that it rests on."""
-    survey = Survey(graph, _most_ranks(ranks, graph.num_arcs // _ARCS_A_REGION))
+    survey = Survey(graph, max(min(ranks, graph.num_arcs // _ARCS_A_REGION), 1))
     return survey.parts if survey.parts > 1 and _spreads(survey, ranks) else 1, survey
 
 

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, joined
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, warn
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import reslice
 from mpiflow.partition import PARTITIONERS
@@ -45,6 +45,11 @@ def read_partition(path: FilePath, graph: Graph) -> Array:
                     block.integers(rows, 0, f"part (the run has {team.size} ranks)", 0, team.size - 1)
                 )
         part = joined(pieces)
+        if (parts := team.max(part.max(initial=0)) + 1) < team.size:
+            warn(
+                team,
+                f"the partition {path} has {parts} part(s), so {team.size - parts} of {team.size} ranks idle",
+            )
     offsets = team.offsets(len(part))
     if offsets[-1] != graph.num_vertices:
         raise InputError(

@@ -12,10 +12,10 @@ from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.graph.arcs import Graph
 from mpiflow.parallel.route import Route, block_of, find_blocks, owners, reslice
 from mpiflow.parallel.team import chunks_of
-from mpiflow.partition.runs import Formula, Runs, run_of
+from mpiflow.partition.runs import Formula, Runs, place_and_part
 
 _PIECE = 512
-_NO_FORMULA = Formula(0, 1, 1, np.empty(0, np.uint16), np.empty(0, np.int64), np.empty(0, np.uint16))
+_NO_FORMULA = Formula(0, 1, 1, np.empty(0, np.uint16), np.empty(0, np.int64), np.empty(0, np.uint16), 0)
 
 
 @dataclass
@@ -166,7 +166,7 @@ def _find_hosts(rule: _Rule, tail: Array, head: Array, chosen: Array, host: Arra
         _choose_ends(rule, tail[start:stop], head[start:stop], chosen)
         if len(rule.formula.shift):
             for k in range(len(hosts)):
-                hosts[k] = rule.formula.part[run_of(rule.formula, chosen[k])]
+                hosts[k] = place_and_part(rule.formula, chosen[k])[1]
         else:
             find_blocks(rule.offsets, chosen[: len(hosts)], hosts)
 
@@ -178,6 +178,6 @@ def _group_arcs(
     for k in range(len(host)):
         i, j, row = tail[k], head[k], np.uint64(cursor[host[k]])
         if len(formula.shift):
-            i, j = i + formula.shift[run_of(formula, i)], j + formula.shift[run_of(formula, j)]
+            i, j = place_and_part(formula, i)[0], place_and_part(formula, j)[0]
         rows[row, 0], rows[row, 1], rows[row, 2] = i, j, units[k]
         cursor[host[k]] += 1

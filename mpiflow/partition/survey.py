@@ -1,6 +1,7 @@
 """What a sample of the arcs says about a graph: its hubs, balanced blocks, and how much those cut."""
 
 import functools
+import math
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -12,13 +13,13 @@ from mpiflow.compiled.kernel import kernel
 from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
-from mpiflow.parallel.route import block_of
+from mpiflow.graph.strides import Lattice, flow_travels_far, lattice_among
+from mpiflow.parallel.route import block_of, sorted_over_ranks, splitters_of
 from mpiflow.parallel.team import chunks_of
-from mpiflow.partition.lattice import Outline, find_outline
 from mpiflow.partition.runs import Runs, stripes
 
 MAX_PARTS = 2**16  # ranks are stored in 16 bits
-FEW_TERMINALS = 16  # with no more than one terminal arc for so many vertices, flow travels far
+_STRAYS = 0.02  # the share of the links that may lead anywhere in a graph that is cut like a lattice
 _SAMPLE_A_PART, _MIN_SAMPLE, _MAX_SAMPLE = 1 << 9, 1 << 14, 1 << 21
 # A hub has over a sixteenth of a part's arcs, and enough of the sample that chance cannot explain it.
 _HUBS_A_PART, _LEAST_HUB = 16, 64
@@ -28,47 +29,57 @@ _BALLS, _MAX_SHELL, _MAX_DEPTH, _MIN_FOLLOWED = 4, 1 << 8, 12, 1 << 14
 
 class _Sample(NamedTuple):
     hubs: Array
-    links: Array  # rows of two ends, neither of them a terminal or a hub
+    links: Array  # rows of two ends, neither of them a terminal or a hub; as many for any ranks
     block_offsets: Array  # of consecutive vertices with equally many arcs
     block_cut: float  # the share of the links that those cut
+
+
+def check_parts(parts: int) -> None:
+    if parts > MAX_PARTS:
+        raise InputError(f"{parts} parts or ranks are past the limit of {MAX_PARTS}")
 
 
 class Survey:
     """All collective. The sample depends on the graph alone, so all ranks and rank counts agree on it."""
 
     def __init__(self, graph: Graph, parts: int) -> None:
-        if parts > MAX_PARTS:
-            raise InputError(f"{parts} parts or ranks are past the limit of {MAX_PARTS}")
+        check_parts(parts)
         self.graph, self.parts = graph, parts
         self.terminals = np.r_[graph.sources, graph.sinks]
         size = min(graph.num_arcs, max(_SAMPLE_A_PART * parts, _MIN_SAMPLE), _MAX_SAMPLE)
         self._stride = stride = graph.num_arcs / max(size, 1)
-        arcs = (np.arange(size) * stride).astype(np.int64)
+        first, stop = (
+            int(arc / (stride or 1)) for arc in (graph.first_arc, graph.first_arc + len(graph.tail))
+        )
+        numbers = np.arange(max(first - 1, 0), min(stop + 2, size))  # of the samples in or near this slice
+        arcs = (numbers * stride).astype(np.int64)
         arcs += (mixed(arcs) % np.uint64(max(stride, 1))).astype(np.int64) - graph.first_arc
-        arcs = arcs[(arcs >= 0) & (arcs < len(graph.tail))]
-        self._own_ends = as_int64(np.c_[graph.tail[arcs], graph.head[arcs]])
+        is_own = (arcs >= 0) & (arcs < len(graph.tail))
+        self._own_ends = as_int64(np.c_[graph.tail[arcs[is_own]], graph.head[arcs[is_own]]])
+        self._thinning = max(size // _MIN_SAMPLE, 1)  # all ranks see one in so many of the sampled arcs
+        self._is_shown = numbers[is_own] % self._thinning == 0
         self._terminal_arcs = graph.team.sum(np.isin(self._own_ends, self.terminals).sum()) * stride
 
     @functools.cached_property
     def _sample(self) -> _Sample:
-        """Every rank works through all of it, so it waits until a partition is in question."""
-        graph, parts = self.graph, self.parts
-        ends = np.concatenate(graph.team.gather(self._own_ends))
+        """This takes several collectives, so it waits until a partition is in question."""
+        graph, team, parts, ends = self.graph, self.graph.team, self.parts, self._own_ends
         is_terminal = np.isin(ends, self.terminals)
-        vertices, counts = np.unique(ends[~is_terminal], return_counts=True)
-        hubs = vertices[counts > max(_LEAST_HUB, len(ends) // (_HUBS_A_PART * parts))]
+        vertices, counts = np.unique(sorted_over_ranks(team, ends[~is_terminal]), return_counts=True)
+        least = max(_LEAST_HUB, team.sum(len(ends)) // (_HUBS_A_PART * parts))
+        hubs = np.concatenate(team.gather(vertices[counts > least]))
         hosting = ~is_terminal & ~np.isin(ends, hubs)
-        links = ends[hosting.all(axis=1)]
+        links = ends[is_link := hosting.all(axis=1)]
         # An arc weighs 2, split between the ends that may host it, and so does a vertex.
-        loaded = np.r_[links.ravel(), ends[hosting & ~hosting[:, ::-1]].repeat(2)]
-        spacing = max(self._stride / 2, graph.num_vertices / _MAX_SAMPLE)
-        loaded = np.sort(np.r_[loaded, np.arange(0, graph.num_vertices, spacing or 1).astype(np.int64)])
-        loaded = loaded if len(loaded) else np.zeros(1, np.int64)
-        offsets = np.r_[0, loaded[np.arange(1, parts) * len(loaded) // parts], graph.num_vertices]
+        spacing = max(self._stride / 2, graph.num_vertices / _MAX_SAMPLE) or 1
+        share = team.share(math.ceil(graph.num_vertices / spacing))
+        spaced = (np.arange(share.start, share.stop) * spacing).astype(np.int64)
+        loaded = np.r_[links.ravel(), ends[hosting & ~hosting[:, ::-1]].repeat(2), spaced]
+        offsets = np.r_[0, splitters_of(team, loaded, parts), graph.num_vertices]
         blocks = offsets.searchsorted(links, "right")
-        return _Sample(
-            hubs, links, offsets, float(np.mean(blocks[:, 0] != blocks[:, 1])) if len(blocks) else 0.0
-        )
+        cut, count = team.reduce([np.count_nonzero(blocks[:, 0] != blocks[:, 1]), len(links)]).tolist()
+        shown = np.concatenate(team.gather(ends[is_link & self._is_shown]))
+        return _Sample(hubs, shown, offsets, cut / max(count, 1))
 
     @property
     def hubs(self) -> Array:
@@ -92,13 +103,18 @@ class Survey:
         return stripes(self.graph.num_vertices, self.parts, later_hosts=later > earlier)
 
     @functools.cached_property
-    def lattice(self) -> Outline | None:
-        return find_outline(self.links, self.graph.num_vertices, self.terminals)
+    def lattice(self) -> Lattice | None:
+        """The lattice of two or more axes on which nearly all links lie, if there is one."""
+        links = np.sort(self.links)
+        found = lattice_among(
+            links[links[:, 0] < links[:, 1]], self.graph.num_vertices, self.terminals, _STRAYS
+        )
+        return found if found and len(found.shape) > 1 else None
 
     @property
     def has_few_terminal_arcs(self) -> bool:
         amounts = sum(len(limited.vertex) for limited in self.graph._amounts)
-        return bool(FEW_TERMINALS * (self._terminal_arcs + amounts) <= self.graph.num_vertices)
+        return flow_travels_far(self._terminal_arcs + amounts, self.graph.num_vertices)
 
     def terminals_lie_at_the_ends(self) -> bool:
         return self.has_few_terminal_arcs and lie_at_the_ends(terminal_arcs_by_eighth(self.graph))
@@ -127,7 +143,7 @@ class Survey:
         """Whether a link's end has many links, and several times the mean, as under a power law. The sample
         shows that by its repeats, which saves the passes over all arcs."""
         repeats = self.links.size - len(sorted_set(self.links.ravel()))
-        degree_of_an_end = 2 * repeats / max(self.links.size, 1) * self._stride
+        degree_of_an_end = 2 * repeats / max(self.links.size, 1) * self._stride * self._thinning
         return repeats > 100 and degree_of_an_end > max(64, 4 * self.graph.num_arcs / self.graph.num_vertices)
 
     def _terminals_are_close(self) -> bool:
@@ -169,7 +185,7 @@ class Survey:
             if count < len(found):
                 tail, head = as_int64(graph.tail[chunk]), as_int64(graph.head[chunk])
                 count += _list_far_ends(tail, head, maybe, fenced, found[count:])
-        room = max(len(found) - team.offsets(count)[team.rank], 0)
+        room = max(len(found) - team.start_of(count), 0)
         return sorted_set(np.concatenate(team.gather(found[: min(count, room)])))
 
 

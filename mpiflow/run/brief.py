@@ -11,6 +11,7 @@ from mpiflow.exact.router import Router
 from mpiflow.graph.arcs import Graph
 from mpiflow.network import certificate
 from mpiflow.network.listed import ListedNetwork
+from mpiflow.network.scale import fit_to_capacities
 from mpiflow.partition.ownership import Ownership
 
 
@@ -31,4 +32,5 @@ def solve_briefly(graph: Graph) -> tuple[int | float, Array, Array] | None:
         raise MpiflowError("internal error: the flow and its cut differ")
     side[graph.sources] = True
     flow = as_int64(network.to_arcs(network.link_flow(), 0, terminal_flows(network)))
-    return units.reported(scale, value * scale.unit) if scale.exponent else value, scale.amounts(flow), side
+    flow = fit_to_capacities(graph, scale, scale.amounts(flow))
+    return units.reported(scale, value * scale.unit) if scale.exponent else value, flow, side

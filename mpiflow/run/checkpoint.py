@@ -6,14 +6,12 @@ import logging
 import os
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import h5py
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, offsets_of
-from mpiflow.compiled.kernel import kernel
-from mpiflow.compiled.numbering import mix
 from mpiflow.errors import InputError
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import Grid
@@ -21,10 +19,11 @@ from mpiflow.parallel.route import look_up, reslice
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.result_file import version_for, versions
-from mpiflow.storage import FilePath, GraphPath
+from mpiflow.storage import FilePath
+from mpiflow.storage.checksums import checksum_of
 from mpiflow.storage.claim import claiming
 from mpiflow.storage.hdf5 import NewerFormatError, reading, sliced, write_file
-from mpiflow.storage.publish import check_writable
+from mpiflow.storage.publish import delete
 
 log = logging.getLogger("mpiflow")
 
@@ -45,20 +44,6 @@ def previous_path(path: FilePath) -> str:
     return f"{os.fspath(path)}.previous"
 
 
-@kernel
-def _checksum(first: int, words: Array) -> np.uint64:
-    total = np.uint64(0)
-    for k in range(len(words)):
-        total += mix(np.uint64(words[k]) + np.uint64(first + k) * np.uint64(0xD1342543DE82EF95))
-    return total
-
-
-def _checksum_of(team: Team, values: Array) -> int:
-    """The same however the array is sliced."""
-    words = np.ascontiguousarray(values).view(f"u{values.itemsize}")
-    return sum(team.gather(int(_checksum(int(team.offsets(len(values))[team.rank]), words)))) % 2**64
-
-
 def facts_of(file: h5py.File) -> dict[str, Any]:
     text = file["facts"][:].tobytes()
     if hashlib.sha256(text).hexdigest() != file.attrs["facts_checksum"]:
@@ -66,44 +51,48 @@ def facts_of(file: h5py.File) -> dict[str, Any]:
     return dict(json.loads(text))
 
 
+def existing_files(team: Team, path: FilePath | None) -> list[str]:
+    """Return those of a checkpoint and its previous one that exist."""
+    names = [os.fspath(path), previous_path(path)] if path else []
+    return team.broadcast([name for name in names if os.path.exists(name)]) if names else []
+
+
+def is_unfinished(team: Team, path: FilePath | None) -> bool:
+    """Return whether something is there, other than the checkpoint of a finished run."""
+    if not path or not existing_files(team, path):
+        return False
+    with suppress(InputError), reading(team, path, "checkpoint") as file:
+        return not facts_of(file)["finished"]
+    return True
+
+
 class Checkpoints:
-    """The checkpoint file of one run. Making one checks that the run can write its files."""
+    """Writes the checkpoint of one run. `job` describes the run, so that `resume` can make it again."""
 
-    def __init__(self, team: Team, options: Options, graph_file: GraphPath | None = None) -> None:
-        self._team, self._options, self._path = team, options, options.checkpoint
-        self._writes = bool(options.checkpoint or options.output)
-        self.fingerprint = ""  # of the graph as it was read
-        self.keep_current = True  # as the previous one, at the next write
-        if options.output:
-            check_writable(team, options.output, [graph_file, options.checkpoint, options.partition])
-        if options.checkpoint:
-            check_writable(team, options.checkpoint, [graph_file, options.partition])
+    def __init__(self, team: Team, options: Options, job: dict[str, Any] | None = None) -> None:
+        self._team, self._options, self._path, self.job = team, options, options.checkpoint, job
+        # Of the graph as it was read. They are taken before the work, so that no stop waits for them.
+        self.fingerprint = self.unordered_fingerprint = ""
+        # What the next write does about the previous checkpoint, which must be an earlier state of this very
+        # job. It replaces it with the current one, leaves it, or deletes it.
+        self._previous_is: Literal["replaced", "left", "deleted"] = "deleted"
+        self._is_of_this_run = False  # whether a file that is at the path already is this run's
 
-    def bind(self, graph: Graph) -> None:
-        """Take the graph's fingerprint now, if any file will need it, so that no stop waits for that."""
-        if self._writes and not self.fingerprint:
-            self.fingerprint = graph.fingerprint()
+    def take_fingerprints(self, graph: Graph) -> None:
+        self.fingerprint, self.unordered_fingerprint = graph._fingerprints(None)
 
-    def exist(self) -> bool:
-        path = self._path
-        return self._team.broadcast(
-            bool(path and (os.path.exists(path) or os.path.exists(previous_path(path))))
-        )
+    def go_on(self, is_whole: bool, wants_the_same: bool) -> None:
+        """Note that the run was resumed from this path, and whether it still has the same aim and outputs."""
+        self._is_of_this_run = True
+        if wants_the_same:
+            self._previous_is = "replaced" if is_whole else "left"
 
-    def are_unfinished(self) -> bool:
-        """Whether something is there, other than the checkpoint of a finished run."""
-        if not self._path or not self.exist():
-            return False
-        with suppress(InputError), reading(self._team, self._path, "checkpoint") as file:
-            return not facts_of(file)["finished"]
-        return True
-
-    def refuse_unfinished(self) -> None:
-        if self.are_unfinished():
-            raise InputError(
-                f"{self._path} already exists and is not the checkpoint of a finished run: continue it with "
-                "`mpiflow resume`, name another checkpoint file, or pass --overwrite"
-            )
+    def discard_other_run(self) -> bool:
+        """Delete any other run's checkpoint, lest it pass for this one's. Return whether there was one."""
+        found = [] if self._is_of_this_run else existing_files(self._team, self._path)
+        delete(self._team, reversed(found))
+        self._is_of_this_run = True
+        return bool(found)
 
     def write(self, graph: Graph, snapshot: Snapshot, finished: bool = False) -> None:
         assert self._path
@@ -114,20 +103,24 @@ class Checkpoints:
             "finished": finished,
             "ranks": team.size,
             "graph_fingerprint": self.fingerprint,
+            "unordered_fingerprint": self.unordered_fingerprint,
             "graph_origin": graph.origin,
+            "job": self.job,
             "slabs": graph._stream.bands.tolist() if isinstance(graph._stream, Grid) else None,
             "versions": versions(),
-            "checksums": {name: _checksum_of(team, values) for name, values in snapshot.arrays.items()},
+            "checksums": {name: checksum_of(team, values) for name, values in snapshot.arrays.items()},
         }
         text = json.dumps(facts).encode()
         attributes = {name: facts[name] for name in ("phase", "steps", "finished", "graph_fingerprint")}
         attributes["facts_checksum"] = hashlib.sha256(text).hexdigest()
-        attributes["format_version"] = 3 if snapshot.is_of_levels else version_for(graph, self._options)
-        previous = previous_path(self._path) if self.keep_current else None
-        small = {"facts": np.frombuffer(text, np.uint8)}
+        attributes["format_version"] = facts.get("format_version") or version_for(graph, self._options)
+        previous, small = previous_path(self._path), {"facts": np.frombuffer(text, np.uint8)}
         with claiming(team, self._path):
-            write_file(team, self._path, "checkpoint", attributes, datasets, small, previous)
-        self.keep_current = True
+            if self._previous_is == "deleted":
+                delete(team, [previous])
+            kept = previous if self._previous_is == "replaced" else None
+            write_file(team, self._path, "checkpoint", attributes, datasets, small, kept)
+        self._previous_is = "replaced"
 
 
 def _read(team: Team, path: FilePath) -> Snapshot:
@@ -135,7 +128,7 @@ def _read(team: Team, path: FilePath) -> Snapshot:
         facts = facts_of(file)
         arrays = {name: file[name][team.share(len(file[name]))] for name in facts["checksums"]}
     for name, values in arrays.items():
-        if _checksum_of(team, values) != facts["checksums"][name]:
+        if checksum_of(team, values) != facts["checksums"][name]:
             raise InputError(f"{path}: damaged: the checksum of its {name} is wrong")
     return Snapshot(facts, arrays)
 
@@ -156,26 +149,31 @@ def read_checkpoint(team: Team, path: FilePath) -> tuple[Snapshot, bool]:
         return snapshot, False
 
 
-def align(snapshot: Snapshot, graph: Graph, path: FilePath) -> str:
-    """Check that the snapshot is of this graph, and slice its arcs as the graph's are sliced.
+def read_facts(team: Team, path: FilePath) -> dict[str, Any]:
+    """Return the facts of a checkpoint, or of the previous one if it is damaged, and read no array."""
+    try:
+        with reading(team, path, "checkpoint") as file:
+            return facts_of(file)
+    except InputError as damage:
+        with suppress(InputError), reading(team, previous_path(path), "checkpoint") as file:
+            return facts_of(file)
+        raise damage from None
 
-    A grid numbers its arcs slab by slab, so on other slabs they stand in another order. Returns the graph's
-    fingerprint.
+
+def align(snapshot: Snapshot, graph: Graph, fingerprint: str) -> bool:
+    """Slice the snapshot's arcs as the graph's are sliced. Return False if it is of another graph.
+
+    A grid numbers its arcs slab by slab, so on other slabs they stand in another order.
     """
     team, facts, grid, numbers = graph.team, snapshot.facts, graph._stream, None
-    fingerprint = stored_as = graph.fingerprint()
     if fingerprint != facts["graph_fingerprint"] and isinstance(grid, Grid):
         # Older checkpoints do not tell their slabs, which are probably those of numpy's `array_split`.
         parts = np.array_split(np.arange(grid.shape[0]), facts["ranks"])
         slabs = np.array(facts.get("slabs") or offsets_of(list(map(len, parts))))
-        if slabs[-1] == grid.shape[0]:
-            stored_as = graph._fingerprint(numbers := grid.numbers_under(slabs))
-    if stored_as != facts["graph_fingerprint"]:
-        earlier = facts["graph_origin"].get("path", "a graph in memory")
-        raise InputError(
-            f"{path} is the checkpoint of another graph: it was made from {earlier}, and the fingerprint of "
-            f"{graph.origin.get('path', 'the given graph')} differs"
-        )
+        if slabs[-1] == grid.shape[grid.axis]:
+            fingerprint = graph._fingerprints(numbers := grid.numbers_under(slabs))[0]
+    if fingerprint != facts["graph_fingerprint"]:
+        return False
     shares = team.even_offsets(graph.num_arcs)
     for name in sorted(set(_BY_ARC) & set(snapshot.arrays)):
         values = snapshot.arrays[name]
@@ -184,4 +182,4 @@ def align(snapshot: Snapshot, graph: Graph, path: FilePath) -> str:
             if numbers is None
             else look_up(team, shares, values, numbers)
         )
-    return fingerprint
+    return True

@@ -1,15 +1,20 @@
 """From a solver's state to its result, by input arc and vertex."""
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, as_int64
+from mpiflow.compiled.arrays import Array, as_int64, dense_empty, smallest_type
 from mpiflow.exact import units
 from mpiflow.exact.recovery import terminal_flows
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import Grid
-from mpiflow.parallel.route import reslice
+from mpiflow.network import certificate
+from mpiflow.network.scale import Scale, fit_to_capacities
+from mpiflow.parallel.tiling import Tiling, copy_boxes
+from mpiflow.partition.boxes import Boxes
 from mpiflow.run.result import Result
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import peak_bytes
@@ -18,9 +23,40 @@ from mpiflow.run.watch import peak_bytes
 def on_slab(graph: Graph, share: Array) -> Array:
     """Collective. From values on this rank's share of a grid's vertices to the shape of its slab."""
     assert graph.grid_shape
-    cells = math.prod(graph.grid_shape)
-    moved = reslice(graph.team, share, graph.vertex_offsets, graph.team.offsets(cells))
-    return moved[:cells].reshape(graph.grid_shape)
+    team, grid, slab = (
+        graph.team,
+        graph._stream,
+        dense_empty(math.prod(graph.grid_shape), share.dtype).reshape(graph.grid_shape),
+    )
+    if isinstance(grid, Grid):
+        shape, slabs = grid.shape, grid.tiling
+    else:
+        layers = team.offsets(len(slab))
+        slabs = Tiling.of_slabs(shape := (int(layers[-1]), *slab.shape[1:]), layers)
+    shares = Tiling.of_ranges(shape, graph.vertex_offsets.clip(0, math.prod(shape)))
+    copy_boxes(team, shares, shares.views(team.rank, share), slabs, [slab], share.dtype)
+    return slab
+
+
+def _as_amounts(scale: Scale, units: Array, bits: int) -> Array:
+    return scale.amounts(as_int64(units), bits)
+
+
+def _excess_of(solver: Solver, finished: bool) -> Any:
+    """Return the excess on this rank's share, or a function that makes it without communication."""
+    network, ownership = solver.network, solver.ownership
+    if finished and solver.balanced_excess is not None:
+        excess = solver.balanced_excess
+    elif isinstance(ownership, Boxes):
+        # Most need 16 of their 64 bits, and every byte is packed, sent and unpacked.
+        excess, bits = solver.phase.excess()
+        largest = certificate.largest_excess(network, excess)
+        narrow = ownership.to_shares(excess, smallest_type(-largest, largest))
+        return functools.partial(_as_amounts, network.scale, narrow, bits)
+    else:
+        excess = network.scale.amounts(*solver.phase.excess())
+    shares = ownership.to_shares(excess)
+    return shares.copy() if np.may_share_memory(shares, excess) else shares
 
 
 def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = False) -> Result:
@@ -32,10 +68,7 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
     with solver.watch.timing("result"):
         if not finished:
             solver.certify()
-        if finished and solver.balanced_excess is not None:
-            excess = solver.balanced_excess
-        else:
-            excess = network.scale.amounts(*solver.phase.excess())
+        excess = _excess_of(solver, finished)
         flow = None
         if with_flow:
             state, feasible = solver.phase.state(), solver.phase.is_feasible
@@ -45,7 +78,7 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
             flow = (
                 flow
                 if narrow and not (bits or network.scale.exponent)
-                else network.scale.amounts(as_int64(flow), bits)
+                else fit_to_capacities(graph, network.scale, network.scale.amounts(as_int64(flow), bits))
             )
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
@@ -56,21 +89,20 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
                 and grid.present is not None
             ):
                 grid_side = grid_side & grid.own_present
-        shares = solver.ownership.to_shares(excess)
-        excess = shares.copy() if np.may_share_memory(shares, excess) else shares
-    last = solver.note(solver.bounds.lower, solver.bounds.cut)
-    solver.watch.reporter.show(last)
+    solver.watch.reporter.show(solver.note(solver.bounds.lower, solver.bounds.cut))
+    # The history has the best bounds so far. A result has those that its own flow and cut prove.
+    lower_bound, upper_bound = solver.bounds.reported(solver.bounds.lower, solver.bounds.cut)
     return Result(
         status=solver.status if finished else "stopped",
         value=units.reported(network.scale, solver.bounds.lower * network.scale.unit),
-        lower_bound=last.lower_bound,
-        upper_bound=last.upper_bound,
+        lower_bound=lower_bound,
+        upper_bound=upper_bound,
         method=solver.options.method,
         steps=solver.steps,
         ranks=graph.team.size,
         seconds=solver.watch.seconds(),
         peak_rank_bytes=graph.team.max(peak_bytes()),
-        vertex_id=graph.vertex_id if graph._given_ids is None else graph._given_ids,
+        vertex_id=graph._ids_for_result,
         source_side=side,
         excess=excess,
         flow=flow,

@@ -1,5 +1,6 @@
 """Showing a run's bounds as it goes, and keeping their history."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -44,6 +45,11 @@ class History:
     def __init__(self, clock: Callable[[], float]) -> None:
         self.entries: list[Progress] = []
         self.earlier_seconds, self._clock = 0.0, clock
+        self.forget_bounds()
+
+    def forget_bounds(self) -> None:
+        """Start again without bounds, as when the capacities have changed."""
+        self.best_bounds: tuple[int | float, int | float] = (-math.inf, math.inf)
 
     @property
     def seconds(self) -> float:
@@ -54,3 +60,8 @@ class History:
             del self.entries[1::2]
         self.entries.append(Progress(self.seconds, phase, steps, lower, upper))
         return self.entries[-1]
+
+    def note_bounds(self, phase: str, steps: int, lower: int | float, upper: int | float) -> Progress:
+        """Note the best bounds so far. A method's own can get worse, as when its flow is rounded."""
+        self.best_bounds = max(lower, self.best_bounds[0]), min(upper, self.best_bounds[1])
+        return self.note(phase, steps, *self.best_bounds)

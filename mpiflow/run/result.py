@@ -1,7 +1,8 @@
 """What a run reports."""
 
+import functools
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
@@ -46,6 +47,19 @@ class Result:
 
     def __post_init__(self) -> None:
         self.finisher_ranks = self.finisher_ranks or self.ranks
+        # These take 16 bytes a vertex and few programs read them, so a solver may pass how to make them.
+        self._makers = {
+            name: vars(self).pop(name)
+            for name in ("vertex_id", "excess")
+            if isinstance(vars(self)[name], functools.partial)
+        }
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in vars(self).get("_makers", ()):
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            return vars(self).setdefault(name, self._makers[name]())
 
     @property
     def mask(self) -> Array:

@@ -17,6 +17,7 @@ from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.result import Progress, Result
 from mpiflow.storage import FilePath
+from mpiflow.storage.checksums import seal
 from mpiflow.storage.hdf5 import Dataset, reading, sliced, write_file
 
 _SCALARS = ("status", "value", "lower_bound", "upper_bound", "method", "steps", "ranks", "peak_rank_bytes")
@@ -90,6 +91,9 @@ def write_result(
     }
     if options.largest and isinstance(grid := graph._stream, Grid) and grid.present is not None:
         datasets["mask"] = sliced(team, result.mask.ravel())  # that side has the masked cells too
+    # `verify` proves a finished flow from the graph, so that needs no checksum.
+    unproved = {name: one for name, one in datasets.items() if name != "flow" or result.status == "stopped"}
+    attributes = seal(team, attributes, unproved, small)
     write_file(team, path, "result", attributes, datasets, small)
 
 

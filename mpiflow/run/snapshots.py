@@ -30,7 +30,6 @@ def solver_from(
     if snapshot:
         with watch.timing("checkpoint"):
             _restore(solver, snapshot)
-    graph.team.early_stop = None  # from here on, a stop has work to save
     return solver
 
 
@@ -57,6 +56,7 @@ def snapshot_of(solver: Solver) -> Snapshot:
         "cut_capacity": solver.bounds.cut.capacity,
         "true_cut": None if solver.bounds.true_cut is None else solver.bounds.true_cut.as_integer_ratio(),
         "history": solver.history.entries,
+        "best_bounds": solver.history.best_bounds,
         "seconds": solver.history.seconds,
     }
     return Snapshot(facts, arrays)
@@ -66,6 +66,8 @@ def _restore(solver: Solver, snapshot: Snapshot) -> None:
     facts, arrays, network = snapshot.facts, snapshot.arrays, solver.network
     solver.steps, solver.history.earlier_seconds = facts["steps"], facts["seconds"]
     solver.history.entries = [Progress(*entry) for entry in facts["history"]]
+    if "best_bounds" in facts:
+        solver.history.best_bounds = tuple(facts["best_bounds"])
     earlier = facts["options"]
     same_goal = facts["status"] == "optimal" or earlier["gap"] == solver.options.gap
     same_goal &= earlier.get("largest", False) == solver.options.largest

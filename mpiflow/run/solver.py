@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 
+import numpy as np
+
 from mpiflow.compiled.arrays import Array, release_memory
 from mpiflow.errors import MpiflowError
 from mpiflow.exact import units
@@ -20,6 +22,7 @@ from mpiflow.partition.boxes import Boxes, lattice_of
 from mpiflow.partition.choice import choose_ownership
 from mpiflow.partition.crew import boxes_for, ownership_for
 from mpiflow.partition.ownership import Ownership
+from mpiflow.partition.survey import check_parts
 from mpiflow.run import phases
 from mpiflow.run.bounds import Bounds
 from mpiflow.run.options import Options
@@ -43,6 +46,9 @@ class Solver:
     ) -> None:
         """With `changeable`, the capacities may be updated."""
         self.graph, self.options, self.watch, self._changeable = graph, options, watch, changeable
+        check_parts(graph.team.size)
+        if not self._of_levels:
+            graph.check_terminals()  # the levels alone need no source or no sink
         self.steps, self.history = 0, History(lambda: watch.elapsed)
         self.first_step = 0  # from which `max_steps` counts
         # Picking links at random and cancelling cycles need lists of them, and so does a named partition.
@@ -157,7 +163,9 @@ class Solver:
     def _enter(self, phase: Phase) -> None:
         self.phase.close()
         self.phase = phase
-        release_memory(self.graph.num_arcs // self.graph.team.size)
+        # On a lattice, the next phase's arrays fit where the last one's were, and need no new pages.
+        if not isinstance(self.ownership, Boxes):
+            release_memory(self.graph.num_arcs // self.graph.team.size)
 
     @contextmanager
     def recovered(self) -> Iterator[None]:
@@ -187,6 +195,7 @@ class Solver:
                 self.build(finer)
                 return
             self.bounds.true_cut = true_cut
+            units.warn_of_ties(self.network, self.bounds.cut.side, self.options.largest)
         self.status = "optimal"
 
     def certify(self) -> None:
@@ -194,7 +203,7 @@ class Solver:
         self.note(self.bounds.lower, self.bounds.cut)
 
     def note(self, lower: int, cut: Cut) -> Progress:
-        return self.history.note(self.phase.name, self.steps, *self.bounds.reported(lower, cut))
+        return self.history.note_bounds(self.phase.name, self.steps, *self.bounds.reported(lower, cut))
 
     def _report(self) -> None:
         with self.watch.timing("progress"), self.watch.reporter.paced():
@@ -207,7 +216,8 @@ class Solver:
     def source_side(self) -> Array:
         """The best cut so far, on this rank's share of the vertices."""
         graph = self.graph
-        side = self.ownership.to_shares(self.bounds.cut.side).copy()
+        side = self.ownership.to_shares(self.bounds.cut.side)
+        side = side.copy() if np.may_share_memory(side, self.bounds.cut.side) else side
         share = graph.team.share(graph.num_vertices)
         for group, inside in zip(graph._unlimited, (True, False), strict=True):
             side[group[(share.start <= group) & (group < share.stop)] - share.start] = inside

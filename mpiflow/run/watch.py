@@ -1,6 +1,5 @@
 """What a run costs: time and traffic by phase, and memory."""
 
-import dataclasses
 import resource
 import sys
 import time
@@ -42,10 +41,11 @@ class Watch:
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
-        start, before = time.perf_counter(), dataclasses.replace(self.team.traffic)
+        traffic = self.team.traffic
+        traffic.enter_phase(phase)
+        start, before = time.perf_counter(), traffic.counts()
         yield
-        after = vars(self.team.traffic)
-        self.costs[phase].update({name: after[name] - value for name, value in vars(before).items()})
+        self.costs[phase].update({name: count - before[name] for name, count in traffic.counts().items()})
         self.costs[phase].update({"seconds": time.perf_counter() - start})
 
     def seconds(self) -> dict[str, float]:

@@ -134,6 +134,11 @@ def _holding(file: Path, path: FilePath) -> Iterator[None]:
                 file.unlink()
 
 
+def claim_file(checkpoint: FilePath) -> Path:
+    target = Path(os.path.realpath(checkpoint))
+    return target.parent / f".{target.name}.claim"
+
+
 @contextmanager
 def claiming(team: Team, path: FilePath | None) -> Iterator[None]:
     """Collective. Keep other runs away from a checkpoint. Nested, it checks that the claim still holds."""
@@ -141,8 +146,7 @@ def claiming(team: Team, path: FilePath | None) -> Iterator[None]:
         if path:
             with team.agreement():
                 if team.rank == 0:
-                    target = Path(os.path.realpath(path))
-                    file = target.parent / f".{target.name}.claim"
+                    file = claim_file(path)
                     if file not in _held:
                         stack.enter_context(_holding(file, path))
                     elif (holder := _holder(file)).get("token", _held[file]) != _held[file]:

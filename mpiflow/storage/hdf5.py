@@ -1,6 +1,7 @@
 """HDF5 files written and read in slices, with an h5py that knows nothing of MPI."""
 
 import io
+import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,10 +15,12 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath, GraphPath
+from mpiflow.storage.authorship import CONTENTS, contents_of
+from mpiflow.storage.heaps import check_heaps
 from mpiflow.storage.publish import Pieces, publish
 
 # The newest that can be read. A file is written in the oldest version that holds it.
-FORMAT_VERSIONS = {"graph": 2, "partition": 1, "result": 2, "checkpoint": 3, "levels": 1}
+FORMAT_VERSIONS = {"graph": 2, "partition": 1, "result": 2, "checkpoint": 4, "levels": 2}
 _ENTRIES_A_PIECE = 1 << 18  # narrow values are widened a piece at a time
 
 
@@ -98,6 +101,8 @@ def write_file(
                 )
                 created.attrs.update(dataset.attributes or {})
                 positions[name] = created.id.get_offset()
+            # A text of fixed length stays out of the global heap, under the checksum of the metadata.
+            file.attrs[CONTENTS] = np.bytes_(json.dumps(contents_of(file)))
         ends = [position + len(data) for position, data in skeleton.pieces]
         for name, dataset in datasets.items():
             ends.append((positions[name] or 0) + math.prod(dataset.shape) * dataset.dtype.itemsize)
@@ -125,12 +130,20 @@ def kind_of(file: h5py.File) -> str:
 
 
 def open_file(path: FilePath) -> h5py.File:
+    """Open an HDF5 file to read. If it is one of ours, its text attributes are then safe to read too."""
     try:
-        return h5py.File(path, "r", locking=False)  # published files never change; locks fail on Lustre
+        file = h5py.File(path, "r", locking=False)  # published files never change; locks fail on Lustre
     except OSError as error:
         if "locking" not in str(error):
             raise
-        return h5py.File(path, "r")  # this process has it open already, and HDF5 wants the same settings
+        file = h5py.File(path, "r")  # this process has it open already, and HDF5 wants the same settings
+    try:
+        if "kind" in file.attrs and "format_version" in file.attrs:
+            check_heaps(path)
+    except BaseException:
+        file.close()
+        raise
+    return file
 
 
 @contextmanager

@@ -10,11 +10,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
-
-from mpiflow.errors import InputError, MpiflowError
+from mpiflow.errors import MpiflowError
 from mpiflow.parallel.team import Team
-from mpiflow.storage import FilePath, GraphPath
+from mpiflow.storage import FilePath
 
 Pieces = Iterable[tuple[int, Any]]  # (position in the file, bytes or a contiguous array of them)
 
@@ -22,7 +20,7 @@ _BLOCK = 1 << 23
 _MAX_WRITERS = 32  # each opens and syncs the file, which a metadata server does one at a time
 
 
-def _temporary_name(path: FilePath) -> Path:
+def temporary_name(path: FilePath) -> Path:
     target = Path(os.path.realpath(path))
     return target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
 
@@ -37,32 +35,12 @@ def writing(team: Team, path: FilePath, error_type: type[MpiflowError] = Mpiflow
             raise error_type(f"{path}: cannot write: {error.strerror or error}") from None
 
 
-def _is_among(path: FilePath, files: GraphPath) -> bool:
-    """Among shards, only an HDF5 file may be replaced: it is an earlier result or checkpoint."""
-    if not isinstance(files, str | os.PathLike):
-        return any(_is_among(path, one) for one in files)
-    target = Path(os.path.realpath(path))
-    if target == Path(os.path.realpath(files)):
-        return True
-    places = [files] if os.path.isdir(files) else glob.glob(os.fspath(files), recursive=True)
-    return (
-        target.is_file()
-        and any(target.is_relative_to(os.path.realpath(one)) for one in places)
-        and not h5py.is_hdf5(target)
-    )
-
-
-def check_writable(team: Team, path: FilePath, inputs: Iterable[GraphPath | None] = ()) -> None:
-    """Fail now, and not after the work, if `path` cannot be written or would replace one of `inputs`."""
-    with writing(team, path, InputError):
-        if team.rank == 0:
-            if os.path.exists(path) and not os.path.isfile(path):
-                raise InputError(f"{path}: cannot write: it is not a regular file")
-            if any(_is_among(path, other) for other in inputs if other):
-                raise InputError(f"{path}: cannot write: this command needs that file for something else")
-            probe = _temporary_name(path)
-            probe.touch(exist_ok=False)
-            probe.unlink()
+def delete(team: Team, paths: Iterable[FilePath]) -> None:
+    """Delete those of the files that exist."""
+    for path in paths:
+        with writing(team, path):
+            if team.rank == 0:
+                Path(path).unlink(missing_ok=True)
 
 
 def _on_nfs(path: Path) -> bool:
@@ -85,7 +63,7 @@ def publishing(team: Team, path: FilePath, previous: FilePath | None = None) -> 
 
     What was at `path` stays reachable at every moment: there, or at `previous` if that is given.
     """
-    temporary = team.broadcast(_temporary_name(path))
+    temporary = team.broadcast(temporary_name(path))
     target = Path(os.path.realpath(path))
     try:
         with writing(team, path):
@@ -100,7 +78,7 @@ def publishing(team: Team, path: FilePath, previous: FilePath | None = None) -> 
                     _keep(target, Path(previous))
                 temporary.replace(target)
                 with suppress(OSError):  # not every file system can sync a folder
-                    _sync(target.parent)
+                    sync(target.parent)
     finally:
         if team.rank == 0:
             with suppress(OSError):
@@ -108,7 +86,7 @@ def publishing(team: Team, path: FilePath, previous: FilePath | None = None) -> 
 
 
 def _keep(target: Path, previous: Path) -> None:
-    link = _temporary_name(target)
+    link = temporary_name(target)
     try:
         os.link(target, link)
     except OSError:  # no hard links here
@@ -116,7 +94,7 @@ def _keep(target: Path, previous: Path) -> None:
     link.replace(previous)
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -179,4 +157,4 @@ def publish_in_order(team: Team, path: FilePath, blocks: list[bytes]) -> None:
             yield position, block
             position += len(block)
 
-    publish(team, path, pieces(int(team.offsets(sum(map(len, blocks)))[team.rank])))
+    publish(team, path, pieces(team.start_of(sum(map(len, blocks)))))

@@ -16,7 +16,7 @@ from mpiflow.graph.checks import has_long_integers
 from mpiflow.graph.table import first_doubts
 from mpiflow.text import tokens
 from mpiflow.text.file import MAX_LINE_BYTES, LineError, TextFile
-from mpiflow.text.numbers import Notation, is_number, parse
+from mpiflow.text.numbers import Notation, is_number, parse, with_sign
 from mpiflow.text.tokens import NOT_PLAIN
 
 MAX_FIELD_BYTES = 256
@@ -26,6 +26,8 @@ _MISSING = [b"", b"nan", b"NaN", b"n/a", b"N/A", b"\\N", b"<NA>", *_SPREADSHEET_
 # What a spreadsheet would run. Written names get one more apostrophe, and lose it when read.
 FORMULA = re.compile(rb"'*[=+\-@\t\r]")
 _CODE = re.compile(rb"\+\d+|-0\d*|\d+[eE]\d+")
+# The last line of psql's unaligned output, as in "(5 rows)", in any language.
+_ROW_COUNT, _LONGEST_FOOTER = re.compile(rb"(?m)^\(\d+ [^\s\d()|,;]+\)\s*\Z"), 64
 _FALSE_COMMENT = re.compile(rb"(?m)^[ \t]*(%b)" % b"|".join(map(re.escape, _SPREADSHEET_ERRORS)))
 
 
@@ -62,6 +64,8 @@ class Block:
     """Whole lines, split into fields. A *row* is a line's index in the block."""
 
     def __init__(self, text: bytes, syntax: Syntax, first_line: int = 0) -> None:
+        if footer := _ROW_COUNT.search(text, max(len(text) - _LONGEST_FOOTER, 0)):
+            text = text[: footer.start()] + b"\n" * footer[0].count(b"\n")
         self._bytes, self._notation, self.first_line = text, syntax.notation, first_line
         self._text = np.frombuffer(text, np.uint8)
         room = len(text) + 1  # pages that stay untouched cost nothing
@@ -252,7 +256,7 @@ class Block:
         return values
 
     def numbers(self, rows: Array, column: int, what: str) -> Array:
-        """Finite floats of either sign."""
+        """Finite floats of either sign. A number in brackets is negative."""
         indices: Array = self.first.take(rows) + column
         words, mark = self._table(indices, what), self._notation.mark.encode()
         letters = words.view(np.uint8)
@@ -266,7 +270,7 @@ class Block:
         values = np.empty(len(words))
         for k, word in enumerate(words.tolist()):
             try:
-                values[k] = parse(word, self._notation)
+                values[k] = parse(with_sign(word), self._notation)
             except ValueError as problem:
                 raise self._fault(indices[k], what, str(problem)) from None
             if not math.isfinite(values[k]):
@@ -343,7 +347,7 @@ def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
     if syntax.delimiter and team.any(open_quote) and text.join_quoted_lines(syntax.delimiter):
         raise QuotedBreakError
     # Ranks below the first faulty one have read all their lines, so its line number comes out right.
-    before = syntax.skipped_lines + int(team.offsets(lines)[team.rank])
+    before = syntax.skipped_lines + team.start_of(lines)
     with team.agreement():
         if isinstance(fault, LineError):
             place = text.place_of_own(lines if fault.line is None else fault.line, before)

@@ -75,3 +75,14 @@ def is_number(field: bytes) -> bool:
             continue
         return True
     return False
+
+
+def with_sign(field: bytes) -> bytes:
+    """Return a loss that is written as accountants do, (800) or 800-, as -800. Others stay as they are."""
+    match = re.fullmatch(rb"\s*(?:\(\s*([\d.,][^()]*)\)|([\d.,]+)-)\s*", field)
+    return b"-" + (match[1] or match[2]) if match else field
+
+
+def is_amount(field: bytes) -> bool:
+    """Return whether the field is a number, or a loss as accountants write it."""
+    return is_number(with_sign(field))

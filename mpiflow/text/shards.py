@@ -1,86 +1,24 @@
-"""A table that comes as many files: finding them, sharing them out, and reading their text as one."""
+"""A table that comes as many files: sharing them out, and reading their text as one."""
 
 import bisect
-import glob
-import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from mpiflow.errors import InputError
+from mpiflow.errors import InputError, warn
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath, GraphPath
-from mpiflow.storage.hdf5 import kind_of_file
 from mpiflow.text.containers import first_bytes, is_compressed, readable
 from mpiflow.text.file import MAX_LINE_BYTES, TextFile
+from mpiflow.text.listing import files_of, logged_table_among
 
-_TRANSACTION_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
+_BACKUPS = ("~", ".bak", ".old", ".orig")
 
 
 class Shard(NamedTuple):
     path: str
     start: int  # among the bytes of all shards, laid end to end
     size: int
-
-
-def _is_marker(path: str) -> bool:
-    """What a writer leaves beside its data, and our own results and checkpoints."""
-    name = os.path.basename(path)
-    if name.startswith(("_", ".")) or name.endswith((".crc", "$folder$")):
-        return True
-    return name.endswith((".h5", ".h5.previous")) and kind_of_file(Team(), path) != "graph"
-
-
-def _files_in(folder: str) -> Iterator[str]:
-    with readable(folder):
-        names = sorted(os.listdir(folder))
-    for name in names:
-        if name in _TRANSACTION_LOGS:
-            raise InputError(
-                f"{folder}: this is a {_TRANSACTION_LOGS[name]} table, whose folder keeps deleted rows "
-                "too: export "
-                "it as Parquet, or name its files"
-            )
-    return _files_among([os.path.join(folder, name) for name in names])
-
-
-def _files_among(paths: list[str]) -> Iterator[str]:
-    for path in itertools.filterfalse(_is_marker, paths):
-        yield from _files_in(path) if os.path.isdir(path) else [path]
-
-
-def files_of(path: GraphPath) -> list[str]:
-    """The files that a name, a folder, a pattern or several of those stand for, in order."""
-    if not isinstance(path, str | os.PathLike):
-        # A shell's expansion of a pattern lists the markers too.
-        named = [
-            one for one in map(str, path) if len(path) == 1 or not _is_marker(one.rstrip("/")) or one in "../"
-        ]
-        found = [file for one in named for file in files_of(one)]
-    elif os.path.isdir(path):
-        found = list(_files_in(os.fspath(path)))
-    elif os.path.lexists(path) or not glob.has_magic(os.fspath(path)):
-        found = [os.fspath(path)]
-    else:
-        found = list(_files_among(sorted(glob.glob(os.fspath(path), recursive=True))))
-        found = list(dict.fromkeys(found))  # ** matches a folder and the files in it
-    if not found:
-        raise InputError(f"{name_of(path)}: no file of a graph is there")
-    return found
-
-
-def is_there(path: GraphPath) -> bool:
-    try:
-        return all(map(os.path.exists, files_of(path)))
-    except InputError:
-        return False
-
-
-def name_of(path: GraphPath) -> str:
-    """For messages."""
-    if isinstance(path, str | os.PathLike):
-        return os.fspath(path)
-    return " ".join(map(str, path[:1])) + f" and {len(path) - 1} more" * (len(path) > 1)
 
 
 def find_shards(team: Team, path: GraphPath) -> list[Shard]:
@@ -97,6 +35,10 @@ def find_shards(team: Team, path: GraphPath) -> list[Shard]:
             if facts.st_size or file == files[-1] and not shards:
                 shards.append(Shard(file, start, facts.st_size))
                 start += facts.st_size
+        for copy in sorted({one + end for one in files for end in _BACKUPS}.intersection(files))[:1]:
+            warn(team, f"{copy} looks like a backup of another shard, but is read too: move it away if so")
+        if len(files) > 1 and (table := logged_table_among(files)):
+            warn(team, f"{table}: all the files that you name are read, whatever its log says")
     return team.broadcast(shards)
 
 
@@ -177,6 +119,11 @@ class ShardedText(TextFile):
             return text.sample.startswith(preamble)
         first, own = (one.sample.partition(b"\n")[0].translate(None, b"0123456789.") for one in (self, text))
         return first == own
+
+    @property
+    def current_shard(self) -> str:
+        """The file that the latest of the `blocks` came from."""
+        return self._pieces[-1].path
 
     def place_of_own(self, line: int, before: int) -> str:
         piece = self._pieces[bisect.bisect_right(self._pieces, line, key=lambda piece: piece.first) - 1]

@@ -1,5 +1,5 @@
 """Following capacities as they change.
 
-`tracker` is the public class and `series` the run over a file of `updates`; both drive a `follower`,
-which applies `changes` to a solved network.
+`series` is the run over a file of `updates`, which `epochs` groups. It drives a `follower`, as the public
+`Tracker` does, and that applies `changes` to a solved network.
 """

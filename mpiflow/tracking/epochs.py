@@ -1,12 +1,14 @@
 """From a stream of updates on rank 0 to each epoch's arcs on the ranks that hold them. All collective."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, joined
+from mpiflow.compiled.numbering import mixed
+from mpiflow.errors import InputError, warn
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import has_long_integers
 from mpiflow.graph.ids import id_text, named_vertices, vertices_of
@@ -18,6 +20,7 @@ class Epoch(NamedTuple):
     arcs: Array
     capacities: Array
     has_long_integers: bool  # that may have lost digits among the capacities
+    checksum: int  # of all its updates, on whichever rank
 
 
 class Interrupted(Exception):
@@ -26,13 +29,26 @@ class Interrupted(Exception):
 
 class Epochs:
     def __init__(self, path: str, graph: Graph, should_stop: Callable[[], bool]) -> None:
-        self._graph, self._should_stop = graph, should_stop
+        self._path, self._graph, self._should_stop = path, graph, should_stop
         self._batches = read_updates(path, graph) if graph.team.rank == 0 else iter(())
 
-    def after(self, done: int) -> Iterator[Epoch]:
-        """The epochs with higher numbers than `done`, each as soon as it is known to be complete."""
+    def after(self, done: int, checksums: Mapping[int, int | None]) -> Iterator[Epoch]:
+        """Yield the epochs with higher numbers than `done`. The others must be those that were applied."""
+        for epoch in self._all():
+            if epoch.number > done:
+                yield epoch
+            elif epoch.number not in checksums or checksums[epoch.number] not in (None, epoch.checksum):
+                change = f"epoch {epoch.number} has other updates than those that the run has applied"
+                # A stream that is taken up again may well start in the middle of an epoch.
+                if self._path == "-":
+                    warn(self._graph.team, f"{change}; they are skipped")
+                else:
+                    raise InputError(f"{self._path}: {change}: restore them, or start the run anew")
+
+    def _all(self) -> Iterator[Epoch]:
+        """Yield each epoch as soon as it is known to be complete."""
         graph, team = self._graph, self._graph.team
-        number, long_integers = done, False
+        number, checksum, long_integers = 0, 0, False
         arcs: list[Array] = []
         capacities: list[Array] = []
         while True:
@@ -43,16 +59,20 @@ class Epochs:
                 if self._should_stop():
                     raise Interrupted
                 continue
-            if number > done and (isinstance(batch, str) or batch.epoch > number):
-                is_long, long_integers = long_integers or has_long_integers(capacities), False
-                yield Epoch(number, joined(arcs), joined(capacities), is_long)
+            if number and (isinstance(batch, str) or batch.epoch > number):
+                is_long = long_integers or has_long_integers(capacities)
+                yield Epoch(number, joined(arcs), joined(capacities), is_long, checksum % 2**64)
+                checksum, long_integers = 0, False
             if isinstance(batch, str):
                 return
-            number = max(batch.epoch, done)
-            if batch.targets and number > done:
+            number = batch.epoch
+            if batch.targets:
                 found, values = self._arcs_of(batch)
                 own = (found >= graph.first_arc) & (found < graph.first_arc + graph._own_arcs)
                 long_integers |= batch.has_long_integers
+                checksum += int(
+                    mixed((mixed(found) ^ values.astype(float).view(np.uint64)).view(np.int64)).sum()
+                )
                 arcs.append(found[own])
                 capacities.append(values[own])
 

@@ -32,10 +32,9 @@ class Follower:
     """Takes a `Solver` from epoch to epoch. All collective."""
 
     def __init__(self, job: Job, steps_per_epoch: int | None) -> None:
-        snapshot, self.checkpoints = job.snapshot, job.checkpoints
+        snapshot = job.snapshot
         saved = snapshot.facts.get("tracking", {}) if snapshot else {}
         capacity = snapshot.arrays.pop("capacity") if snapshot and saved else job.graph._own_capacity()
-        self.checkpoints.bind(job.graph)
         self.graph = job.graph._with_capacity(capacity)  # with the present capacities
         self.graph.rounded_integers |= saved.get("rounded_integers", False)
         self._steps_per_epoch = steps_per_epoch or saved.get("steps_per_epoch")
@@ -45,7 +44,6 @@ class Follower:
         self.solver = solver_from(self.graph, options, job.watch, snapshot, changeable=True)
         self._epoch_end: int | None = saved.get("epoch_end")  # the step at which the epoch under way ends
         self._scale_is_fresh: bool = saved.get("scale_is_fresh", True)  # chosen for the present capacities
-        self.extend: Callable[[Snapshot], None] | None = None  # adds a caller's own state to checkpoints
         self._mender: Mender | None = None  # of the last exact epoch
         self._interrupted = self._must_rebuild = False
 
@@ -87,6 +85,7 @@ class Follower:
         scale = network.scale
         before = scale.units(graph.capacity[arcs])
         graph.capacity[arcs] = capacities
+        solver.history.forget_bounds()
         capacities, self._scale_is_fresh = graph.capacity[arcs], False
         mender = None
         if solver.options.method == "auto" and not self._interrupted:
@@ -138,14 +137,13 @@ class Follower:
         }
         self._go_on_from(State(flows, bits, state.counters))
 
-    def advance(self) -> bool:
-        """Work on the epoch; returns whether it is finished."""
+    def advance(self, save: Callable[[], None] | None) -> bool:
+        """Work on the epoch, calling `save` when a checkpoint is due. Return whether it is finished."""
         solver = self.solver
         if self._must_rebuild:
             self._rebuild(solver.phase.state())
         if self._steps_per_epoch and self._epoch_end is None:
             self._epoch_end = solver.steps + self._steps_per_epoch
-        save = self.save if solver.options.checkpoint else None
         self._interrupted = True  # stays so if the answer is refused
         finished = solver.run(recover=False, until_step=self._epoch_end, save=save)
         if finished and self._ceiling_is_in_doubt():
@@ -154,13 +152,10 @@ class Follower:
         self._interrupted = not finished
         if finished:
             self._epoch_end = None
-        else:
-            if not self._scale_is_fresh and solver.network.scale.ceiling < UNIT_LIMIT:
-                solver.certify()
-                if self._ceiling_is_in_doubt():
-                    self._rebuild(solver.phase.state())
-            if save:
-                save()
+        elif not self._scale_is_fresh and solver.network.scale.ceiling < UNIT_LIMIT:
+            solver.certify()
+            if self._ceiling_is_in_doubt():
+                self._rebuild(solver.phase.state())
         return finished
 
     def _ceiling_is_in_doubt(self) -> bool:
@@ -176,25 +171,17 @@ class Follower:
         with solver.recovered():
             return result_of(solver, finished, with_flow)
 
-    def save(self, finished: bool = False) -> None:
-        solver = self.solver
-        if not solver.options.checkpoint:
-            raise InputError("this Tracker has no checkpoint file: pass `checkpoint` when making it")
-        with solver.watch.timing("checkpoint"):
-            snapshot = snapshot_of(solver)
-            snapshot.arrays["capacity"] = self.graph.capacity.astype(
-                np.result_type(*self.graph.team.gather(self.graph.capacity.dtype))
-            )
-            snapshot.facts["tracking"] = {
-                "steps_per_epoch": self._steps_per_epoch,
-                "epoch_end": self._epoch_end,
-                "scale_is_fresh": self._scale_is_fresh,
-                "rounded_integers": self.graph.rounded_integers,
-            }
-            if self.extend:
-                self.extend(snapshot)
-            self.checkpoints.write(self.graph, snapshot, finished)
-        solver.watch.alarm.saved()
+    def snapshot(self) -> Snapshot:
+        """Return the solver's state with the present capacities."""
+        snapshot, capacity = snapshot_of(self.solver), self.graph.capacity
+        snapshot.arrays["capacity"] = capacity.astype(np.result_type(*self.graph.team.gather(capacity.dtype)))
+        snapshot.facts["tracking"] = {
+            "steps_per_epoch": self._steps_per_epoch,
+            "epoch_end": self._epoch_end,
+            "scale_is_fresh": self._scale_is_fresh,
+            "rounded_integers": self.graph.rounded_integers,
+        }
+        return snapshot
 
 
 def method_for(method: str, steps_per_epoch: int | None) -> str:

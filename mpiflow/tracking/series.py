@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,16 @@ from mpiflow.tracking.epochs import Epochs, Interrupted
 from mpiflow.tracking.follower import Follower
 
 _COLUMNS = ("epoch", "value", "lower_bound", "upper_bound", "steps", "seconds")
+
+
+@dataclasses.dataclass
+class _Again:
+    """The pieces of a dataset, which are made anew each time that they are read."""
+
+    make: Callable[[], Iterator[tuple[int, Array]]]
+
+    def __iter__(self) -> Iterator[tuple[int, Array]]:
+        return self.make()
 
 
 class _Cuts:
@@ -57,106 +67,118 @@ class _Cuts:
                 side[flipped - self._first] ^= True
                 yield row * size + self._first, side
 
-        return Dataset((count, size), np.dtype(np.bool_), pieces() if count else ())
+        return Dataset((count, size), np.dtype(np.bool_), _Again(pieces) if count else ())
 
 
-class TrackingRun:
-    def __init__(self, job: Job, updates: str | None, steps_per_epoch: int | None, keep_cuts: bool) -> None:
-        if job.options.largest:
-            raise InputError("tracking follows the smallest source side: drop --largest")
+class TrackingWork:
+    """The `Work` of `track`. It calls `report` with each epoch's number and result, and whether it ended."""
+
+    def __init__(
+        self,
+        job: Job,
+        updates: str,
+        steps_per_epoch: int | None,
+        keep_cuts: bool,
+        report: Callable[[int, Result, bool], None],
+    ) -> None:
         saved = job.snapshot.facts.get("series", {}) if job.snapshot else {}
-        if not (updates := updates or saved.get("updates")):
-            raise InputError("this checkpoint does not say where the updates are: name them with --updates")
-        self._updates = updates if updates == "-" else os.path.abspath(updates)
-        if updates != "-" and not job.graph.team.broadcast(os.path.exists(updates)):
-            raise InputError(f"{updates}: No such file or directory")
-        self._job, self._path = job, updates
+        self._job, self._path, self._report = job, updates, report
+        # A checksum of each applied epoch's updates. Older checkpoints have none for their epochs.
+        self._checksums: dict[int, int | None] = dict(
+            saved.get("checksums", [(record[0], None) for record in saved.get("records", [])])
+        )
         self._records: list[list[Any]] = saved.get("records", [])
         self._epoch: int = saved.get("epoch", 0)  # the last one whose updates are applied
         self._seconds: Counter[str] = Counter(saved.get("seconds", {}))  # by phase, of the recorded epochs
         self._cuts = _Cuts(job.graph, job.snapshot) if saved.get("keep_cuts", keep_cuts) else None
-        self._stopping = False
+        self._checksums.setdefault(self._epoch, None)
+        self._stopping = self._is_within_epoch = False
         self._undo: tuple[Array, Array] | None = None
+        self._refusal: InputError | None = None  # of an update; raised once the earlier epochs are safe
         self._follower = Follower(job, steps_per_epoch)
-        self._follower.extend = self._extend
 
-    def _extend(self, snapshot: Snapshot) -> None:
-        facts = {
-            "updates": self._updates,
+    def snapshot(self) -> Snapshot:
+        snapshot = self._follower.snapshot()
+        snapshot.facts["series"] = {
+            "updates": self._path if self._path == "-" else os.path.abspath(self._path),
             "records": self._records,
             "epoch": self._epoch,
             "seconds": self._seconds,
             "keep_cuts": bool(self._cuts),
+            "checksums": list(self._checksums.items()),
         }
-        snapshot.facts["series"] = facts
         snapshot.arrays.update(self._cuts.arrays() if self._cuts else {})
+        return snapshot
 
-    def run(self, report: Callable[[int, Result, bool], None]) -> bool:
-        """Solve epoch after epoch. Returns False if a limit or a request stopped the run."""
-        follower, watch = self._follower, self._job.watch
-        epochs = Epochs(self._path, follower.graph, self._pause).after(self._epoch)
+    def run(self, save: Callable[[], None]) -> bool:
+        self._save = save
         try:
-            while True:
-                if not self._records or self._records[-1][0] < self._epoch:
-                    finished = follower.advance()
-                    last = follower.result(finished, with_flow=False)
-                    report(self._epoch, last, finished)
-                    if not finished:
-                        self._write(finished=False)
-                        return False
-                    self._record(last)
-                    watch.lap()
-                self._pause()
-                if (epoch := next(epochs, None)) is None:
-                    break
-                if self._stopping:
-                    raise Interrupted
-                self._epoch = epoch.number
-                self._undo = (epoch.arcs, follower.graph.capacity[epoch.arcs - follower.graph.first_arc])
-                team = follower.graph.team
-                if team.any(epoch.has_long_integers) and team.any(epoch.capacities.dtype.kind == "f"):
-                    follower.graph.rounded_integers = True
-                follower.update(epoch.arcs, epoch.capacities)
+            return self._solve_epochs()
         except Interrupted:
-            self._save_and_write()
             return False
-        except InputError:
-            if self._records:
-                with suppress(MpiflowError):
-                    self._take_back()
-                    self._save_and_write()
-            raise
-        self._write(finished=True)
-        if follower.checkpoints.exist():
-            follower.save(finished=True)
-        return True
+        except InputError as refusal:
+            if not self._records:
+                raise
+            try:
+                self._take_back()
+            except MpiflowError:
+                raise refusal from None
+            self._refusal = refusal
+            return False
+
+    def _solve_epochs(self) -> bool:
+        follower, team = self._follower, self._job.graph.team
+        epochs = Epochs(self._path, follower.graph, self._pause).after(self._epoch, self._checksums)
+        while True:
+            if not self._records or self._records[-1][0] < self._epoch:
+                finished = follower.advance(self._save)
+                if not finished:
+                    self._is_within_epoch = True
+                    return False
+                self._record(follower.result(finished, with_flow=False))
+            self._pause()
+            if (epoch := next(epochs, None)) is None:
+                return True
+            if self._stopping:
+                return False
+            self._epoch, self._checksums[epoch.number] = epoch.number, epoch.checksum
+            self._undo = (epoch.arcs, follower.graph.capacity[epoch.arcs - follower.graph.first_arc])
+            if team.any(epoch.has_long_integers) and team.any(epoch.capacities.dtype.kind == "f"):
+                follower.graph.rounded_integers = True
+            follower.update(epoch.arcs, epoch.capacities)
+
+    def conclude(self, finished: bool) -> None:
+        if self._is_within_epoch:
+            self._report(self._epoch, self._follower.result(False, with_flow=False), False)
+        with suppress(MpiflowError) if self._refusal else nullcontext():
+            self._write(finished=not self._is_within_epoch)
+        if self._refusal:
+            raise self._refusal
 
     def _pause(self) -> bool:
         """Between epochs: write a checkpoint if one is due, and say whether to stop."""
         due = self._job.watch.alarm.poll(self._job.options, now=True)
         if due.checkpoint and not due.stop:
-            self._follower.save()
+            self._save()
         self._stopping |= due.stop
         return self._stopping
 
     def _take_back(self) -> None:
         """Return to the last finished epoch if the next one, once applied, could not be solved."""
         if self._records[-1][0] < self._epoch and self._undo:
+            del self._checksums[self._epoch]
             self._epoch = self._records[-1][0]
             self._follower.update(*self._undo)
-            self._follower.advance()
+            self._follower.advance(None)
 
     def _record(self, result: Result) -> None:
+        self._report(self._epoch, result, True)
         if self._cuts:
             self._cuts.add(len(self._records), result.source_side)
         bounds = [result.value, result.lower_bound, result.upper_bound]
         self._records.append([self._epoch, *bounds, result.steps, result.seconds["total"]])
         self._seconds.update(result.seconds)
-
-    def _save_and_write(self) -> None:
-        if self._job.options.checkpoint:
-            self._follower.save()
-        self._write(finished=True)
+        self._job.watch.lap()
 
     def _write(self, finished: bool) -> None:
         """The series so far, with the whole result of the epoch at hand."""
@@ -169,7 +191,7 @@ class TrackingRun:
         result = dataclasses.replace(result, seconds={name: float(time) for name, time in seconds.items()})
         series = {name: np.array([record[k] for record in self._records]) for k, name in enumerate(_COLUMNS)}
         cuts = self._cuts.dataset(len(self._records)) if self._cuts else None
-        fingerprint = follower.checkpoints.fingerprint
+        fingerprint = self._job.checkpoints.fingerprint
         write_result(
             options.output,
             follower.graph,

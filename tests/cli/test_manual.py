@@ -1,6 +1,5 @@
 """Everything in the README, the manual, the examples and the help that needs no cluster."""
 
-import importlib
 import re
 import shlex
 import shutil
@@ -9,8 +8,7 @@ import textwrap
 
 import pytest
 from shell import MPIFLOW, ROOT, mpiflow, run
-
-from mpiflow.cli import VERBS
+from surface import VERBS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -46,10 +44,8 @@ def test_links():
 
 def test_the_examples_in_the_help():
     mpiflow("solve", "network.max", "-o", "result.h5", "--max-steps", 1, status=75)
-    for verb in VERBS:
-        for example in re.findall(
-            r"(?m)^  mpiflow (.*)", importlib.import_module(f"mpiflow.cli.{verb}").__doc__
-        ):
+    for parser in VERBS.values():
+        for example in re.findall(r"(?m)^  mpiflow (.*)", parser.epilog):
             run([*MPIFLOW, *shlex.split(example)])
 
 

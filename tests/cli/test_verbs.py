@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import reference
 from shell import answer, mpiflow, run
+from surface import VERBS
 
-from mpiflow.cli import VERBS, arguments
+from mpiflow.jobs.values import duration
 
 
 @pytest.mark.parametrize("ranks", [1, 4])
@@ -103,7 +104,7 @@ def test_a_scaling_study_continues_and_marks_oversubscription(small, here):
 def test_each_verbs_help_has_an_example_and_needs_no_heavy_import():
     code = (
         "import sys, contextlib, mpiflow.cli as cli\n"
-        "for verb in cli.VERBS:\n"
+        f"for verb in {list(VERBS)}:\n"
         "    with contextlib.suppress(SystemExit): cli.main([verb, '--help'])\n"
         "assert not {'numpy', 'numba', 'h5py', 'scipy', 'mpi4py', 'rich'} & set(sys.modules)"
     )
@@ -115,7 +116,7 @@ def test_each_verbs_help_has_an_example_and_needs_no_heavy_import():
     ("text", "seconds"), [("0.5s", 0.5), ("10m", 600), ("1:30:00", 5400), ("2-00:00:01", 172801), ("3", 3)]
 )
 def test_durations(text, seconds):
-    assert arguments.duration(text) == seconds
+    assert duration(text) == seconds
 
 
 def test_solve_info_and_the_result_say_how_the_file_was_read(here):

@@ -46,8 +46,8 @@ def node_process(node):
 
 def processes_on(node):
     """Their ids and command lines."""
-    with suppress(OSError):
-        for pid in descendants(node_process(node)):
+    for pid in descendants(node_process(node)):
+        with suppress(OSError):  # it has just ended, which must not hide the others
             yield pid, Path(f"/proc/{pid}/cmdline").read_text()
 
 
@@ -275,3 +275,21 @@ def test_submit_takes_levels(small, here):
     assert "finite level(s) (optimal)" in finish(job, here)
     assert answer("info", "l.h5")["value"] == small.value
     mpiflow("verify", small.path, "l.h5")
+
+
+def test_flags_outrank_the_variables_of_sbatch(small, here):
+    site = {
+        "SBATCH_TIMELIMIT": "7",
+        "SBATCH_JOB_NAME": "site",
+        "SBATCH_NO_REQUEUE": "1",
+        "SBATCH_ACCOUNT": "other",
+    }
+    words = ["submit", small.path, "--sbatch=--hold", "--account", "mine"]
+    for flags, limit, name in (
+        (["--time", "3m", "--job-name", "own"], "00:03:00", "own"),
+        ([], "00:07:00", "site"),
+    ):
+        job = mpiflow(*words, *flags, **site).stdout.split()[-1]
+        found = [field(job, one) for one in ("TimeLimit", "JobName", "Requeue", "Account")]
+        run(["scancel", job])
+        assert found == [limit, name, "1", "mine"]

@@ -114,3 +114,10 @@ def test_a_job_does_not_inherit_the_memory_of_the_job_that_submits_it(small, her
     (here / "sbatch").chmod(0o755)
     inside = {"PATH": f"{here}:{os.environ['PATH']}", "SLURM_JOB_ID": "6", "SLURM_MEM_PER_CPU": "500"}
     assert mpiflow("submit", small.path, **inside).stdout == "Submitted batch job 7\n"
+
+
+def test_a_tracking_job(project):
+    job = ["submit", "track", "network.max", "--launcher", "env", "--dry-run", "--updates"]
+    assert "no standard input" in mpiflow(*job, "-", status=2).stderr
+    run(["bash", "-c", mpiflow(*job, "day.csv", "-o", "day.h5").stdout])
+    assert (answer("info", "day.h5")["epochs"], answer("info", "day.h5")["value"]) == (4, 15)

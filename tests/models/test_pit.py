@@ -11,12 +11,12 @@ import pytest
 import reference
 from mpi4py import MPI
 from ortools.graph.python import max_flow
-from ranks import WORLD, on_first_rank, saved
+from ranks import on_first_rank, run_job, saved
 
 import mpiflow
 from mpiflow.graph import grid
 from mpiflow.inspection.verify import verify
-from mpiflow.models import origins, pits
+from mpiflow.jobs import results
 from mpiflow.parallel.team import Team
 
 # One ore block under three of waste, and one that does not pay.
@@ -24,12 +24,8 @@ SECTION = [(0, 0, 0, -5), (1, 0, 0, 10), (2, 0, 0, -5), (0, 0, 1, -1), (1, 0, 1,
 MINED = ["0", "1", "0", "1", "1", "1"]
 
 
-def graph_of(path, target, **flags):
-    return pits.build(Team(WORLD), str(path), pits.Settings(str(target), **flags), [])
-
-
 def plan(path, target, largest=False, **flags):
-    mpiflow.solve(graph := graph_of(path, target, **flags), cut_only=True, largest=largest)
+    graph, _ = run_job("pit", path, {"target": str(target), **flags}, largest=largest)
     return graph._model.facts["profit"], graph._model.facts["blocks"]
 
 
@@ -150,12 +146,12 @@ PRECEDENCES = "% blocks\n0 2 1 3\n1 0\n2 1 3\n3 0\n"
 
 def test_minelib(folder):
     flags = {"precedence": str(saved(folder / "m.prec", PRECEDENCES))}
-    graph = graph_of(saved(folder / "m.upit", UPIT), folder / "pit.csv", **flags)
-    mpiflow.solve(graph, output=folder / "result.h5")
+    flags["target"] = str(folder / "pit.csv")
+    graph, _ = run_job("pit", saved(folder / "m.upit", UPIT), flags, output=folder / "result.h5")
     assert graph._model.facts == {"profit": 4.25, "blocks": 3}
     assert (folder / "pit.csv").read_text() == "id,value,pit\n3,-1,1\n0,7.25,1\n1,-2,1\n2,-9,0\n"
     assert "both are optimal" in verify(
-        origins.read_again(Team(MPI.COMM_SELF), graph.origin, None, {}), folder / "result.h5"
+        results.read_again(Team(MPI.COMM_SELF), graph.origin, None, {}), folder / "result.h5"
     )
 
 

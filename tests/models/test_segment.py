@@ -13,13 +13,14 @@ import tifffile
 import zarr
 from mpi4py import MPI
 from PIL import Image
-from ranks import WORLD, on_first_rank, saved
+from ranks import WORLD, on_first_rank, run_job, saved
 
 import mpiflow
 from mpiflow.graph import grid
 from mpiflow.inspection.verify import verify
-from mpiflow.models import origins, segmentation
-from mpiflow.models.images import Choice, read_image
+from mpiflow.jobs import results
+from mpiflow.models.images import read_image
+from mpiflow.models.store import Choice
 from mpiflow.parallel.team import Team
 
 SPACING = (2.5, 1.0, 0.5)
@@ -73,12 +74,8 @@ def load(path):
     return np.asarray(readers.get(name[-3:], lambda path: nibabel.load(path).dataobj)(path))
 
 
-def graph_of(image, target, **flags):
-    return segmentation.build(Team(WORLD), image, segmentation.Settings(str(target), **flags), [])
-
-
 def segment(image, target, **flags):
-    return mpiflow.solve(graph_of(image, target, **flags), cut_only=True).value
+    return run_job("segment", image, {"target": str(target), **flags})[1].value
 
 
 def by_plain_loops(grey, spacing, threshold, seeds, smoothness, contrast, neighbours, mask):
@@ -128,11 +125,12 @@ def test_seeds_contrast_spacing_and_neighbours_agree_with_plain_loops(seed, fold
     }
     flags["neighbours"] = 8 if len(shape) == 2 else [26, 6, 18, 26][seed % 4]
     image = store(folder / "scan.nii", grey, spacing)
-    graph = graph_of(image, folder / "mask.npy", seeds=store(folder / "seeds.npy", seeds), **flags)
-    value = mpiflow.solve(graph, output=folder / "result.h5").value
+    files = {"target": str(folder / "mask.npy"), "seeds": store(folder / "seeds.npy", seeds)}
+    graph, result = run_job("segment", image, flags | files, output=folder / "result.h5")
+    value = result.value
     least, energy = by_plain_loops(grey, spacing, seeds=seeds, mask=load(folder / "mask.npy"), **flags)
     assert value == pytest.approx(least, rel=1e-4) and energy == pytest.approx(least, rel=1e-4)
-    alone = origins.read_again(Team(MPI.COMM_SELF), graph.origin, None, {})
+    alone = results.read_again(Team(MPI.COMM_SELF), graph.origin, None, {})
     assert "both are optimal" in verify(alone, folder / "result.h5")
 
 
@@ -144,7 +142,7 @@ def test_a_mask_keeps_the_geometry_in_every_format(suffix, folder, thin_bands):
         for threshold in (200, 100):  # the second mask replaces the first
             segment(image, target := folder / f"mask.{other}", threshold=threshold, smoothness=0)
         assert np.array_equal(load(target), grey > 100)
-        spacing = read_image(str(target), Choice(), lambda shape: slice(0, 0)).spacing
+        spacing = read_image(str(target), Choice(), lambda shape: slice(0, 0)).geometry.spacing
         assert spacing == pytest.approx([1] * 3 if "npy" in (suffix, other) else SPACING)
     if "nii" in suffix:
         assert np.array_equal(nibabel.load(folder / f"mask.{suffix}").affine, nibabel.load(image).affine)
@@ -224,11 +222,30 @@ def test_a_stopped_run_writes_its_mask_when_other_ranks_end_it(folder, thin_band
     grey = np.random.default_rng(2).integers(0, 255, (20, 9, 9), np.uint8)
     image, flags = store(folder / "scan.h5", grey), {"threshold": 128, "smoothness": 30, "contrast": 80}
     value = segment(image, folder / "unbroken.npy", **flags)
-    graph = graph_of(image, folder / "mask.npy", **flags)
-    assert mpiflow.solve(graph, max_steps=2, checkpoint=folder / "c.h5").status == "stopped"
+    flags["target"] = str(folder / "mask.npy")
+    assert run_job("segment", image, flags, max_steps=2, checkpoint=folder / "c.h5")[1].status == "stopped"
     assert not on_first_rank((folder / "mask.npy").exists)
     assert on_first_rank(lambda: mpiflow.resume(folder / "c.h5", comm=MPI.COMM_SELF).value) == value
     assert np.array_equal(load(folder / "mask.npy"), load(folder / "unbroken.npy"))
+
+
+@pytest.mark.parametrize("suffix", [*VOLUMES, "png"])
+def test_a_scan_with_fewer_layers_than_ranks_is_spread_along_its_rows(suffix, folder, thin_bands):
+    random = np.random.default_rng(0)
+    grey = random.integers(0, 255, (2, 70) if suffix == "png" else (2, 70, 5), np.uint8)
+    seeds, spacing = random.choice(3, grey.shape, p=[0.9, 0.05, 0.05]), (1.0,) * grey.ndim
+    flags = {"threshold": 120, "smoothness": 40, "contrast": 80, "neighbours": 3**grey.ndim - 1}
+    image, target = store(folder / f"scan.{suffix}", grey, spacing), folder / f"mask.{suffix}"
+    files = {"target": str(target), "seeds": store(folder / "seeds.npy", seeds)}
+    graph, result = run_job("segment", image, flags | files, output=folder / "result.h5")
+    assert graph._grid.axis == (WORLD.size > 2) and graph._grid.bias.size
+    least, energy = by_plain_loops(grey, spacing, seeds=seeds, mask=load(target) > 0, **flags)
+    assert result.value == pytest.approx(least, rel=1e-4) and energy == pytest.approx(least, rel=1e-4)
+    alone = results.read_again(Team(MPI.COMM_SELF), graph.origin, None, {})
+    assert "both are optimal" in verify(alone, folder / "result.h5")
+    run_job("segment", image, flags | files, checkpoint=folder / "stopped.h5", max_steps=2)
+    elsewhere = {"checkpoint": None, "checkpoint_every": None, "comm": MPI.COMM_SELF}
+    assert on_first_rank(lambda: mpiflow.resume(folder / "stopped.h5", **elsewhere).value) == result.value
 
 
 def test_the_t1_scan(folder, storages):

@@ -52,7 +52,7 @@ def has_links(grid):
     return any(np.all(np.abs(offset) < grid[0].shape) for offset in grid[2])
 
 
-def test_random_grids_give_the_answers_of_their_lists(folder, storages):
+def test_random_grids_give_the_answers_of_their_lists(folder, storages, uneven_boxes):
     for seed in range(150 // WORLD.size):
         grid = random_grid(seed)
         storages.clear()
@@ -67,7 +67,7 @@ def test_random_grids_give_the_answers_of_their_lists(folder, storages):
             assert_optimal(whole_case(graph), result)
 
 
-def test_random_grids_stop_and_resume_on_other_ranks(folder, monkeypatch):
+def test_random_grids_stop_and_resume_on_other_ranks(folder, monkeypatch, uneven_boxes):
     for module in (pacing, router, labelling):
         monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 2000)
     halves, stops = WORLD.Split(WORLD.rank % 2), 0
@@ -123,7 +123,7 @@ def test_an_arc_that_the_sample_misses_sends_the_graph_to_the_lists(stray, stora
     assert storages == ["Listed"]
 
 
-def test_concurrent_is_bit_identical_on_both_storages(storages):
+def test_concurrent_is_bit_identical_on_both_storages(storages, uneven_boxes):
     for seed in range(300, 320):
         grid = random_grid(seed, 6)
         planes, lists = (

@@ -9,14 +9,12 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 import reference
-from ranks import WORLD, on_first_rank, saved, spread, whole
+from ranks import WORLD, on_first_rank, run_job, saved, spread, whole
 
 import mpiflow
 from mpiflow.formats.weights import read_weights
 from mpiflow.inspection.verify import VerificationError
 from mpiflow.inspection.verify_levels import verify_levels
-from mpiflow.models import pits
-from mpiflow.parallel.team import Team
 
 _OF_A_LEVEL = ("numerator", "denominator", "level")
 
@@ -135,9 +133,7 @@ def test_bad_files_of_weights(text, fault, named, folder):
 
 
 def planned(path, target, **flags):
-    graph = pits.build(Team(WORLD), str(path), pits.Settings(str(target), **flags), [])
-    weights = graph._model.weights
-    mpiflow.solve(graph, cut_only=True) if weights is None else mpiflow.levels(graph, weights)
+    graph, _ = run_job("pit", path, {"target": str(target), **flags})
     WORLD.Barrier()
     return graph._model.facts
 

@@ -190,11 +190,7 @@ def test_what_is_left_moves_to_the_first_rank_if_it_fits(family, folder, monkeyp
     assert result.finisher_ranks == WORLD.size
 
 
-@pytest.mark.parametrize(("megabytes", "kind"), [(10, "Lattice"), (10**5, "Listed")])
-def test_a_flow_between_points_is_spread_in_lists_if_they_fit(megabytes, kind, storages, monkeypatch):
-    for name in ("_ARCS_A_REGION", "_CELLS_A_BOX", "_MANY_RANKS", "_LARGE"):
-        monkeypatch.setattr(crew, name, 1)
-    monkeypatch.setenv("SLURM_MEM_PER_CPU", str(megabytes))
-    case = whole_case(graph := generate(Team(WORLD), "two-points", 12_000))
-    assert_optimal(case, mpiflow.solve(graph))
-    assert storages == [kind if WORLD.size > 1 else "Lattice"]
+def test_the_limit_on_ranks_holds_for_lattices_too(monkeypatch):
+    monkeypatch.setattr("mpiflow.partition.survey.MAX_PARTS", 0)
+    with pytest.raises(mpiflow.InputError, match="past the limit"):
+        mpiflow.solve(mpiflow.Graph.from_grid(np.array([[1, -1]]), 1))

@@ -13,7 +13,6 @@ from mpiflow.parallel.ghosts import Ghosts
 from mpiflow.parallel.team import Team
 from mpiflow.partition import choice
 from mpiflow.partition.files import write_partition
-from mpiflow.partition.lattice import best_pieces
 from mpiflow.partition.quality import quality
 from mpiflow.partition.survey import Survey
 
@@ -138,7 +137,8 @@ def test_generators_are_the_same_on_any_ranks(family):
 def test_lattices_are_cut_into_boxes_or_columns(family, pieces):
     survey = Survey(generate(Team(WORLD), family, 1_000_000), 16)
     assert choice.resolve(survey, "auto") == "box"
-    assert best_pieces(survey.lattice, 16)[0] == pieces
+    layout = choice._layout(survey.lattice, 16)
+    assert tuple(len(set(along)) for along in layout.low.T) == pieces
     assert quality(survey, choice.find_parts(survey, "box"))["imbalance"] < 0.25
 
 

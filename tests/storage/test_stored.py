@@ -80,6 +80,21 @@ def test_the_files_of_a_grid(release):
         assert mpiflow.resume(STORED / f"grids/{phase}-{release}.h5", graph, checkpoint=None).value == 1098
 
 
+@pytest.mark.parametrize("phase", ["concurrent", "sweeping", "finishing", "recovery", "levels"])
+def test_the_checkpoints_of_a_lattice_in_boxes(phase):
+    assert (
+        mpiflow.resume(STORED / f"grids/{phase}-d67dce8.h5", stored_grid(WORLD), checkpoint=None).value
+        == 1098
+    )
+
+
+def test_the_result_of_a_lattice_in_boxes():
+    stored = mpiflow.read_result(STORED / "grids/result-d67dce8.h5", comm=WORLD)
+    assert stored.value == 1098 and np.array_equal(
+        whole(stored.mask), whole(mpiflow.solve(stored_grid(WORLD)).mask)
+    )
+
+
 def test_levels_and_their_checkpoint(stored):
     graph = mpiflow.read_graph(stored / "graph.h5", comm=WORLD)
     assert "all levels are right" in verify_levels(graph, stored / "levels.h5")
@@ -88,3 +103,10 @@ def test_levels_and_their_checkpoint(stored):
         assert whole(found.numerator).tolist() == [1, 4, 4, -2, 4, -1] and whole(
             found.denominator
         ).tolist() == [0, 5, 5, 1, 5, 0]
+
+
+def test_levels_that_count_in_tens():
+    graph = mpiflow.Graph.from_grid(np.array([3, 1, 8, 2]) * 1e20, [(np.inf, 0)], comm=MPI.COMM_SELF)
+    assert "all levels are right" in verify_levels(graph, STORED / "version-2/levels.h5")
+    resumed = mpiflow.resume(STORED / "version-4/checkpoint.h5", graph, checkpoint=None)
+    assert resumed.level[:4].tolist() == [2000, 2000, 5000, 5000]

@@ -1,0 +1,50 @@
+"""The work of finding one minimum cut, and perhaps its flow."""
+
+from collections.abc import Callable
+
+from mpiflow.compiled.arrays import release_memory, smallest_type
+from mpiflow.network.listed import ListedNetwork
+from mpiflow.run.checkpoint import Snapshot
+from mpiflow.run.job import Job
+from mpiflow.run.outcome import result_of
+from mpiflow.run.result import Result
+from mpiflow.run.result_file import write_result
+from mpiflow.run.snapshots import snapshot_of, solver_from
+
+
+class CutWork:
+    """The `Work` of `solve`.
+
+    `use_up_graph` says that nobody needs the graph afterwards. Its tails and heads are then freed early, and
+    the result's flow may stay in a narrow type.
+    """
+
+    def __init__(self, job: Job, use_up_graph: bool) -> None:
+        graph, self._job, self._use_up_graph = job.graph, job, use_up_graph
+        self._solver = solver_from(graph, job.options, job.watch, job.snapshot)
+        network = self._solver.network
+        # A lattice reads its arcs again for the result, and a finer scale would need a new network.
+        if use_up_graph and isinstance(network, ListedNetwork) and network.scale.exact:
+            del graph.tail, graph.head
+            if graph.capacity.dtype.kind == "i":
+                narrowest = smallest_type(0, graph.capacity.max(initial=0))
+                graph.capacity = graph.capacity.astype(narrowest, copy=False)
+            release_memory(graph._own_arcs)
+
+    def run(self, save: Callable[[], None]) -> bool:
+        return self._solver.run(recover=not self._job.options.cut_only, save=save)
+
+    def snapshot(self) -> Snapshot:
+        return snapshot_of(self._solver)
+
+    def conclude(self, finished: bool) -> Result:
+        (graph, options, watch, checkpoints, _), solver = self._job, self._solver
+        solver.network.drop_adjacency()  # makes room for the flow
+        if finished:  # freeing the labels lets the result reuse their memory, which is quicker than new pages
+            solver.phase.keep_state_only()
+        result = result_of(solver, finished, with_flow=not options.cut_only, narrow=self._use_up_graph)
+        if options.output:
+            with watch.timing("write"):
+                cut_arcs = solver.network.cut_arcs(solver.bounds.cut.side)
+                write_result(options.output, graph, checkpoints.fingerprint, options, result, cut_arcs)
+        return result

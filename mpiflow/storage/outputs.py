@@ -1,0 +1,162 @@
+"""The checks that come before any work, so that writing a command's outputs loses nothing."""
+
+import fnmatch
+import glob
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import h5py
+
+from mpiflow.errors import InputError
+from mpiflow.parallel.team import Team
+from mpiflow.storage import FilePath, GraphPath, Input, Output
+from mpiflow.storage.authorship import foreign_content
+from mpiflow.storage.hdf5 import NewerFormatError, kind_of, reading
+from mpiflow.storage.moves import absolute, paths_in
+from mpiflow.storage.publish import temporary_name, writing
+from mpiflow.storage.suffixes import check_suffix
+
+_NAMES_SHOWN = 3
+
+
+def check_outputs(team: Team, outputs: Sequence[Output], inputs: Sequence[Input] = ()) -> None:
+    """Refuse outputs that cannot be written, or whose writing would lose something. Collective."""
+    with team.agreement():
+        if team.rank == 0:
+            check_names(outputs, inputs)
+            for output in outputs:
+                _check_place(output)
+
+
+def check_names(outputs: Sequence[Output], inputs: Sequence[Input]) -> None:
+    """Refuse an output that is another of the command's files, or whose suffix would mislead."""
+    for number, output in enumerate(outputs):
+        roles = [one.role for one in inputs if _would_replace(output.path, one.path)]
+        roles += [one.role for one in outputs[:number] if _overlap(output.path, one.path)]
+        if roles:
+            raise InputError(
+                f"{output.path}: cannot write {output.role} there: "
+                f"this command needs that file for {roles[0]}"
+            )
+    for output, one in itertools.product(outputs, inputs):
+        if _would_join(output, one):
+            raise InputError(
+                f"{output.path}: cannot write {output.role} there: it would be read as a part of {one.role} "
+                "next time. Write it into another folder"
+            )
+    for output in outputs:
+        if output.formats:
+            check_suffix(output.path, output.role, output.formats)
+
+
+def _real(path: FilePath) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _overlap(one: FilePath, other: FilePath) -> bool:
+    """Return whether two outputs are the same, or one lies inside the other."""
+    return _real(one).is_relative_to(_real(other)) or _real(other).is_relative_to(_real(one))
+
+
+def _links_in(folder: FilePath) -> Iterator[str]:
+    for parent, folders, files in os.walk(folder):
+        yield from filter(os.path.islink, (os.path.join(parent, name) for name in folders + files))
+
+
+def _would_replace(output: FilePath, files: GraphPath) -> bool:
+    """Return whether writing `output` would replace one of `files`, or a shard or slice among them."""
+    if not isinstance(files, str | os.PathLike):
+        return any(_would_replace(output, one) for one in files)
+    target = _real(output)
+    if _real(files).is_relative_to(target):
+        return True
+    # An HDF5 file among shards is no shard. It is an earlier output, or else its content protects it.
+    if not target.is_file() or h5py.is_hdf5(target):
+        return False
+    places = [files] if os.path.isdir(files) else glob.glob(os.fspath(files), recursive=True)
+    places += [link for place in places for link in _links_in(place)]
+    return any(target.is_relative_to(_real(place)) for place in places)
+
+
+def is_hidden(name: str) -> bool:
+    """Return whether a folder of shards or slices skips a file or folder of this name."""
+    return name.startswith(("_", ".")) or name.endswith((".crc", "$folder$"))
+
+
+def _is_matched(path: Path, pattern: str) -> bool:
+    """Return whether a pattern would match a path that need not exist yet, or a folder above it."""
+
+    def matches(parts: Sequence[str], wanted: Sequence[str]) -> bool:
+        if not wanted or not parts:
+            return not wanted
+        if wanted[0] == "**":
+            return matches(parts, wanted[1:]) or matches(parts[1:], wanted)
+        return fnmatch.fnmatchcase(parts[0], wanted[0]) and matches(parts[1:], wanted[1:])
+
+    return matches(path.parts, Path(pattern).parts)
+
+
+def _would_join(output: Output, given: Input) -> bool:
+    """Return whether an output would become one of the shards or slices of an input."""
+    name = os.path.basename(os.fspath(output.path).rstrip("/"))
+    is_skipped = (output.is_checkpoint or list(output.formats) == ["hdf5"]) and name.endswith(
+        (".h5", ".h5.previous")
+    )
+    if is_skipped or is_hidden(name) or not name.lower().endswith(tuple(given.suffixes)):
+        return False
+    for place in paths_in(given.path):
+        if os.path.isdir(place) and _real(output.path).is_relative_to(_real(place)):
+            if not any(map(is_hidden, _real(output.path).relative_to(_real(place)).parts)):
+                return True
+        elif glob.has_magic(place) and not os.path.lexists(place):
+            if _is_matched(Path(os.path.abspath(output.path)), str(absolute(place))):
+                return True
+    return False
+
+
+def _check_place(output: Output) -> None:
+    """Refuse an output whose place is taken by something that must stay, or whose folder is not writable."""
+    path = os.fspath(output.path)
+    with writing(Team(), path, InputError):
+        if output.foreign_content and os.path.isdir(path):
+            _refuse_foreign(output, output.foreign_content(path))
+        elif output.foreign_content and os.path.exists(path):
+            raise InputError(f"{path}: cannot write: {output.role} is a folder, and a file is there")
+        elif os.path.exists(path) and not os.path.isfile(path):
+            raise InputError(f"{path}: cannot write: it is not a regular file")
+        elif h5py.is_hdf5(path):
+            _check_hdf5(output)
+        probe = temporary_name(path)
+        probe.touch(exist_ok=False)
+        probe.unlink()
+
+
+def _check_hdf5(output: Output) -> None:
+    try:
+        with reading(Team(), output.path, None) as file:
+            foreign = foreign_content(file)
+            is_unfinished = kind_of(file) == "checkpoint" and not file.attrs["finished"]
+    except InputError as error:
+        if output.is_checkpoint and not isinstance(error, NewerFormatError):
+            return  # a damaged checkpoint counts as unfinished, and the run has its own rules for those
+        raise InputError(f"{error}; it may hold data, so delete it or name another file") from None
+    _refuse_foreign(output, foreign)
+    if is_unfinished and not output.is_checkpoint:
+        raise InputError(
+            f"{output.path}: cannot write {output.role} there: it is the checkpoint of an unfinished run"
+        )
+
+
+def _refuse_foreign(output: Output, names: list[str]) -> None:
+    if not names:
+        return
+    # Datasets and files say more to a user than attributes do.
+    names = sorted(names, key=lambda name: "@" in name)
+    shown = [f"the attribute {name.lstrip('@')!r}" if "@" in name else repr(name) for name in names]
+    more = f" and {len(shown) - _NAMES_SHOWN} more" if len(shown) > _NAMES_SHOWN else ""
+    raise InputError(
+        f"{output.path}: cannot write {output.role} there: it holds {', '.join(shown[:_NAMES_SHOWN])}{more}, "
+        "which mpiflow did not write and would delete. Name a new file"
+    )
