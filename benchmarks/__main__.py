@@ -6,22 +6,28 @@ import subprocess
 import sys
 import tempfile
 
-from benchmarks.common import KEPT_GRAPHS
+from benchmarks.common import GRAPHS, KEPT_GRAPHS
 
-_LARGE = "volume photo social surface seeded pit --arcs 2e7"
 FIGURES = {
     "peers": "peers --repeats 1",
     "lattices": "lattices",
-    "strong": f"many_ranks {_LARGE} --phases --repeats 2 --plot docs/images/scaling.png",
-    "small": "turns",
+    "real": "scaling --ranks 1 4 16 --turns 4 --plot docs/images/scaling.png",
+    "real-weak": "scaling real:tiled --weak",
+    "real-weak-64": "scaling real:tiled,side=96 --weak --ranks 1 64",
+    "projection": "projection",
+    "wide-scan": "wide_scan",
+    "concurrent": "scaling volume --arcs 2e7 --method concurrent --runs 1",
+    "randomized": "scaling volume --arcs 2e7 --method randomized --steps 2 --runs 1",
+    "small": f"scaling {' '.join(GRAPHS)}",
+    "small-more-ranks": "turns",
     "small-shuffled": "turns volume mesh --shuffle",
     "random": "many_ranks dense-group matching bipartite --arcs 2e7 --ranks 1 16 --phases --repeats 1",
-    "weak": "many_ranks volume --weak --arcs 1.6e6 --ranks 4 64 --repeats 1",
     "clock": "clock_check",
     "memory": "memory matching social volume pit --arcs 2e7",
     "levels": "levels",
     "levels-peers": "levels --peers",
     "levels-strong": "levels volume --arcs 2e7 --ranks 4 16",
+    "thin": "thin",
     "tracking": "tracking",
     "library": "library",
     "peer-tests": "peer_tests",

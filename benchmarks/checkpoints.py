@@ -44,7 +44,7 @@ def checkpoint_against_write(graph: mpiflow.Graph, folder: Path) -> list[float]:
     path = folder / "checkpoint.h5"
     options = Options(max_steps=5, checkpoint=path)
     checkpoints = Checkpoints(graph.team, options)
-    checkpoints.bind(graph)
+    checkpoints.take_fingerprints(graph)
     ours, plain = np.zeros((2, 5, 7))
     data = b""
     for run in range(len(ours)):

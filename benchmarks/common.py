@@ -52,7 +52,13 @@ GRAPHS = CLASSICS | {name: (name, arcs) for name, arcs in APPLICATIONS.items()}
 
 def graph_arguments(description: str | None, names: Iterable[str] = GRAPHS) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("names", nargs="*", default=list(names), metavar="NAME", help="default: %(default)s")
+    parser.add_argument(
+        "names",
+        nargs="*",
+        default=list(names),
+        metavar="NAME",
+        help="of graphs, or real:NAME for one of real_problems.py; default: %(default)s",
+    )
     parser.add_argument(
         "--graphs", type=Path, metavar="FOLDER", help="take NAME.h5 from here instead of generating it"
     )
@@ -79,6 +85,11 @@ def graph_files(args: argparse.Namespace) -> Iterator[tuple[str, Path]]:
     for name in args.names:
         if args.graphs:
             yield name, args.graphs / f"{name}.h5"
+            continue
+        if name.startswith("real:"):
+            from benchmarks.real_problems import folder_of
+
+            yield name, folder_of(name.removeprefix("real:"))
             continue
         family, arcs = GRAPHS[name]
         options = [f"--arcs={int((args.arcs or arcs) * args.size)}", f"--seed={args.seed}"] + [
@@ -110,6 +121,30 @@ class Arrays:
         return Graph.from_arcs(
             self.tail, self.head, self.capacity, **terminals, num_vertices=self.size, comm=self.team
         )
+
+
+class Slab:
+    """A rank's slab of a problem from `real_problems`, as the arrays that a user would pass."""
+
+    def __init__(self, folder: Path | str, team: Team) -> None:
+        weights = {path.stem: np.load(path, mmap_mode="r") for path in Path(folder).glob("*.npy")}
+        share = team.share(len(weights["terminal"]))
+        self.team, self.terminal, self.offsets = team, np.array(weights["terminal"][share]), None
+        if "offsets" in weights:
+            self.offsets = weights["offsets"].tolist()
+            self.links: Any = [(np.inf, 0)] * len(self.offsets)
+        elif weights["links"].ndim:
+            self.links = [np.array(along[share]) for along in weights["links"]]
+        else:
+            self.links = int(weights["links"])
+
+    def graph(self) -> Graph:
+        return Graph.from_grid(self.terminal, self.links, neighbours=self.offsets, comm=self.team)
+
+
+def arrays_in(path: Path | str, team: Team) -> Arrays | Slab:
+    """Return this rank's part of a graph file, or of the folder of a real problem."""
+    return Slab(path, team) if Path(path).is_dir() else Arrays(path, team)
 
 
 def on_ranks(ranks: int, module: str, *arguments: Any) -> Any:

@@ -2,17 +2,20 @@
 
 import sys
 import time
+from typing import Any
 
 import mpiflow
-from benchmarks.common import Arrays, answer
+from benchmarks.common import Arrays, Slab, answer
 from mpiflow.parallel.team import Team
 
 
-def timed(arcs: Arrays, cut_only: bool) -> tuple[float, int | float]:
+def timed(arcs: Arrays | Slab, cut_only: bool, **options: Any) -> tuple[float, int | float]:
+    """Return the seconds and the value. A run with `max_steps` counts only the time of its steps."""
     arcs.team.max(0)
     start = time.perf_counter()
-    value = mpiflow.solve(arcs.graph(), cut_only=cut_only).value
-    return max(arcs.team.gather(time.perf_counter() - start)), value
+    result = mpiflow.solve(arcs.graph(), cut_only=cut_only, **options)
+    seconds = result.seconds["balancing"] if "max_steps" in options else time.perf_counter() - start
+    return max(arcs.team.gather(seconds)), result.value
 
 
 if __name__ == "__main__":

@@ -13,11 +13,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from benchmarks.common import Arrays, answer, graph_arguments, graph_files, print_header, print_row
+from benchmarks.common import answer, arrays_in, graph_arguments, graph_files, print_header, print_row
 from benchmarks.own_time import timed
 from benchmarks.simulation import simulated_team, simulating_launcher
+from mpiflow.compiled.arrays import release_memory
 from mpiflow.parallel.launch import launcher
 from mpiflow.parallel.team import Team
+from mpiflow.run.watch import peak_bytes
 
 _RUNS_A_TURN = 2  # the first pays for pages that a virtual machine has taken back in the meantime
 
@@ -26,20 +28,26 @@ def worker(kind: str, folder: str) -> None:
     """Each rank waits for paths on a pipe of its own, since waiting in MPI would hold a core."""
     team = simulated_team() if kind == "simulated" else Team.of(None)
     answer(team, "ready")
-    with Path(folder, str(team.rank)).open() as paths:
-        for path in paths:
-            arcs = Arrays(path.rstrip("\n"), team)
-            runs = [timed(arcs, cut_only=True) for _ in range(_RUNS_A_TURN)]
+    with Path(folder, str(team.rank)).open() as requests:
+        for line in requests:
+            request = json.loads(line)
+            arcs = arrays_in(request.pop("path"), team)
+            release_memory(2**62)
+            Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from what is resident now
+            runs = [timed(arcs, cut_only=True, **request) for _ in range(request.pop("runs", _RUNS_A_TURN))]
+            peak = team.sum(peak_bytes())
             del arcs
             gc.collect()
             gc.freeze()  # which spares later collections the loaded kernels
+            release_memory(2**62)
             team.max(0)
-            answer(team, min(runs))
+            answer(team, [*min(runs), peak])
 
 
 @contextmanager
-def job(kind: str, ranks: int) -> Iterator[Callable[[Path], list]]:
-    """Yields a function that has the job take a turn on a graph, and returns the seconds and the value."""
+def job(kind: str, ranks: int, checkout: Path | None = None) -> Iterator[Callable[..., list]]:
+    """Yield a function that has the job take a turn on a graph, and returns the seconds, the value and the
+    peak bytes of all ranks together. Its keywords go to `solve`. The job may use another `checkout`."""
     command, environment = (simulating_launcher if kind == "simulated" else launcher)(ranks)
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
@@ -47,7 +55,12 @@ def job(kind: str, ranks: int) -> Iterator[Callable[[Path], list]]:
         for name in names:
             os.mkfifo(name)
         command += [sys.executable, "-m", "mpi4py", "-m", "benchmarks.turns", "--worker", kind, folder]
-        process = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
+        here = Path(__file__).resolve().parent
+        Path(folder, "benchmarks").symlink_to(here)
+        Path(folder, "mpiflow").symlink_to((checkout or here.parent).resolve() / "mpiflow")
+        process = subprocess.Popen(
+            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE
+        )
         stack.enter_context(process)
 
         def next_answer() -> list:
@@ -56,9 +69,9 @@ def job(kind: str, ranks: int) -> Iterator[Callable[[Path], list]]:
         next_answer()
         pipes = [stack.enter_context(name.open("w")) for name in names]
 
-        def take_turn(path: Path) -> list:
+        def take_turn(path: Path, **options: object) -> list:
             for pipe in pipes:
-                print(path, file=pipe, flush=True)
+                print(json.dumps({"path": str(path.resolve()), **options}), file=pipe, flush=True)
             return next_answer()
 
         yield take_turn
@@ -76,7 +89,7 @@ def main() -> None:
         print_header("Graph", *(f"Speed-up on {ranks}, {kind}" for kind, ranks in kinds[1:]))
         for name, path in paths.items():
             turns = [[take_turn(path) for take_turn in jobs] for _ in range(args.turns)]
-            if len({value for turn in turns for _, value in turn}) > 1:
+            if len({value for turn in turns for _, value, _ in turn}) > 1:
                 raise SystemExit(f"{name}: the values differ between rank counts")
             alone, *others = (min(runs)[0] for runs in zip(*turns, strict=True))
             rows.append([alone / seconds for seconds in others])
