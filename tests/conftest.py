@@ -71,9 +71,9 @@ def storages(monkeypatch):
 def uneven_boxes(monkeypatch):
     """Cuts every lattice at random, alike on all ranks. Many boxes are thin, and some are empty."""
 
-    def at_random(layout, layers, layer, samples, first, stop):
-        seed = [*layout.shape, layers, layer, len(samples), first, stop]
-        return int(np.random.default_rng(seed).integers(layers + 1))
+    def at_random(layout, axis, span, layer, samples, first, stop):
+        seed = [*layout.shape, len(span), layer, len(samples), first, stop]
+        return int(np.random.default_rng(seed).integers(len(span) + 1))
 
     monkeypatch.setattr(Layout, "_lower_layers", at_random)
 

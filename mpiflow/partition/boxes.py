@@ -86,7 +86,8 @@ class Boxes:
         team, offsets = self.graph.team, np.array(self.lattice.offsets)
         patches = patches_of(self.tiling, team.rank, offsets, self.frames.corner[team.rank])
         halo = Rims(team, self.num_local, self.frame, patches)
-        halo.is_thick = self.crew > 1 and is_thick(team.sum(len(halo.ghosts)), math.prod(self.lattice.shape))
+        ghosts = np.count_nonzero(halo.at_ghost)
+        halo.is_thick = self.crew > 1 and is_thick(team.sum(ghosts), math.prod(self.lattice.shape))
         return halo
 
     @functools.cached_property

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
-from mpiflow.compiled.kernel import inlined
+from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.parallel.tiling import Tiling
 
 _MOST_PASSES = 4
@@ -42,6 +42,24 @@ def owner_of(cuts: Cuts, cell: Array) -> Int:
     return first
 
 
+@kernel
+def _count_by_layer(samples: Array, shift: int, mask: int, first_layer: int, counts: Array) -> None:
+    for row in range(len(samples)):
+        counts[np.uint64((samples[row] >> shift & mask) - first_layer)] += 1
+
+
+@kernel
+def _move_lower_first(samples: Array, shift: int, mask: int, position: int) -> int:
+    """Reorder the samples so that those below a position on an axis come first. Return their number."""
+    count = 0
+    for row in range(len(samples)):
+        # A swap that is not needed costs less than a mispredicted branch.
+        sample = samples[row]
+        samples[row], samples[np.uint64(count)] = samples[np.uint64(count)], sample
+        count += (sample >> shift & mask) < position
+    return count
+
+
 class Layout:
     """Rank r has the cells from `low[r]` to `high[r]`. The boxes have about equal work; some may be empty.
 
@@ -53,7 +71,13 @@ class Layout:
     ) -> None:
         self.shape, self.ranks, self._cut_costs = tuple(shape), ranks, cut_costs
         self.cuts = Cuts(np.zeros(ranks, np.int64), np.zeros(ranks, np.int64))
-        samples, self._weight, self._most_cells = work or Work(np.empty((0, len(shape)), np.int64), 0)
+        cells, self._weight, self._most_cells = work or Work(np.empty((0, len(shape)), np.int64), 0)
+        # A sample becomes one integer, with a field of bits for each axis. These are its shift and its mask.
+        widths = [int(length).bit_length() for length in shape]
+        self._fields = [(sum(widths[:axis]), 2**width - 1) for axis, width in enumerate(widths)]
+        samples = np.zeros(len(cells), np.int64)
+        for axis, (shift, _) in enumerate(self._fields):
+            samples |= np.left_shift(cells[:, axis], shift, dtype=np.int64)
         self._wanted = np.ones(ranks)  # each rank's work, relative to the others'
         # A box that is held to `most_cells` falls short of its work, and leaves that to its sibling alone.
         # The next pass expects less of it, and so spreads the rest over all ranks.
@@ -78,32 +102,36 @@ class Layout:
             return
         # Ties go to the first axes, which keeps rows whole.
         axis = min(range(len(low)), key=lambda k: (lengths[k] == 1, self._cut_costs[k] / lengths[k]))
-        middle, along = (first + stop) // 2, samples[:, axis] - low[axis]
-        layer = math.prod(lengths) // lengths[axis]
-        lower_layers = self._lower_layers(lengths[axis], layer, along, first, stop)
+        middle, layer = (first + stop) // 2, math.prod(lengths) // lengths[axis]
+        lower_layers = self._lower_layers(axis, range(low[axis], high[axis]), layer, samples, first, stop)
         self.cuts.axis[middle] = axis
-        self.cuts.position[middle] = position = low[axis] + lower_layers
-        is_lower = along < lower_layers
-        below, above = samples.compress(is_lower, axis=0), samples.compress(~is_lower, axis=0)
+        self.cuts.position[middle] = position = low[axis] + math.floor(lower_layers + 0.5)
+        count = _move_lower_first(samples, *self._fields[axis], position) if len(samples) else 0
+        below, above = samples[:count], samples[count:]
         self._bisect(first, middle, low, [*high[:axis], position, *high[axis + 1 :]], below)
         self._bisect(middle, stop, [*low[:axis], position, *low[axis + 1 :]], high, above)
 
-    def _lower_layers(self, layers: int, layer: int, samples: Array, first: int, stop: int) -> int:
-        """Return how many of a box's layers go to the lower half of its ranks. `samples` has the layer of
-        each sample in the box, and `layer` is the number of cells in one."""
-        middle = (first + stop) // 2
+    def _lower_layers(
+        self, axis: int, span: range, layer: int, samples: Array, first: int, stop: int
+    ) -> float:
+        """Return how many of a box's layers go to the lower half of its ranks. The box has this `span` along
+        the axis, and `layer` is the number of cells in one layer."""
+        middle, layers = (first + stop) // 2, len(span)
         if len(samples) < _FEWEST_SAMPLES:
-            return math.floor(layers * (middle - first) / (stop - first) + 0.5)
+            return layers * (middle - first) / (stop - first)
+        _count_by_layer(samples, *self._fields[axis], span.start, counts := np.zeros(layers))
         work_below = np.zeros(layers + 1)
-        np.cumsum(layer + self._weight * np.bincount(samples, minlength=layers), out=work_below[1:])
+        np.cumsum(layer + self._weight * counts, out=work_below[1:])
         share = self._wanted[first:middle].sum() / self._wanted[first:stop].sum()
         balanced = float(np.interp(share * work_below[-1], work_below, np.arange(layers + 1)))
         # After rounding, the box may already be too large for its ranks. They then share it evenly.
         most = max(self._most_cells / layer, layers / (stop - first))
         fewest_lower, most_lower = layers - (stop - middle) * most, (middle - first) * most
-        self._is_held[first:middle] |= balanced > most_lower
-        self._is_held[middle:stop] |= balanced < fewest_lower
-        return math.floor(min(max(balanced, fewest_lower), most_lower) + 0.5)
+        if balanced > most_lower:
+            self._is_held[first:middle] = True
+        if balanced < fewest_lower:
+            self._is_held[middle:stop] = True
+        return min(max(balanced, fewest_lower), most_lower)
 
     def tiling(self, ranks: int) -> Tiling:
         """Return the boxes, with empty ones for the further ranks of a team of so many."""

@@ -45,7 +45,8 @@ def test_rims_join_the_copies_of_each_cell(shape):
     assert np.array_equal(halo.swap(halo.at_ghost), ~halo.at_ghost)
     assert np.array_equal(np.sort(whole(halo.owned(cells)))[-math.prod(shape) - 1 :], np.arange(len(totals)))
     halo.add_to_owners(values)
-    assert np.array_equal(whole(boxes.to_shares(values))[:-2], totals[1:]) and not values[halo.ghosts].any()
+    assert np.array_equal(whole(boxes.to_shares(values))[:-2], totals[1:])
+    assert not values[halo.portal_vertex[halo.at_ghost]].any()
 
 
 @pytest.mark.parametrize("shape", [(2, 3, 4), (9, 4, 5), (4, 5, 40)])
