@@ -30,9 +30,7 @@ def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
     team = graph.team
     if graph._grid and graph._grid.decimals:
         return Scale(10, graph._grid.decimals)
-    largest = max(
-        team.gather(max((piece.max(initial=0).item() for piece, _ in graph._capacities()), default=0))
-    )
+    largest = max(team.gather(_largest_capacity(graph)))
     if (
         not graph._is_real
         and largest < 2**30
@@ -56,6 +54,13 @@ def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
     # Ordinary arcs stay as they are where they can, so that the excesses are the paper's.
     widest = max(team.gather(widest)) if threshold == _HUGE else 0
     return scale_below(graph, max(min(bounds), Fraction(widest)) or _smallest_capacity(graph), terminal)
+
+
+def _largest_capacity(graph: Graph) -> int | float:
+    """Return the largest of this rank's capacities and amounts. Not collective."""
+    if graph._grid and not any(len(amounts.vertex) for amounts in graph._amounts):
+        return graph._grid.largest_capacity()
+    return max((piece.max(initial=0).item() for piece, _ in graph._capacities()), default=0)
 
 
 def _smallest_capacity(graph: Graph) -> Fraction:

@@ -251,11 +251,21 @@ class Grid(Stream):
         return tail, head, capacity
 
     def capacities(self) -> Iterator[tuple[Array, int]]:
-        is_uniform = [stored_part(one.weight).size == 1 for one in self.weights] + [False, False]
+        yield from self._link_capacities()
+        yield from ((self._capacities_of(one), 1) for one in self._pieces if one.group >= len(self.weights))
+
+    def _link_capacities(self) -> Iterator[tuple[Array, int]]:
         for group, one in enumerate(self.weights):
-            if is_uniform[group] and (count := int(self.counts[group].sum())):
+            if stored_part(one.weight).size != 1:
+                yield from ((self._capacities_of(piece), 1) for piece in self._pieces if piece.group == group)
+            elif count := int(self.counts[group].sum()):
                 yield self._as_capacities(one.weight.flat[:1]), count
-        yield from ((self._capacities_of(piece), 1) for piece in self._pieces if not is_uniform[piece.group])
+
+    def largest_capacity(self) -> int | float:
+        """Return the largest capacity in the slab, without making the arcs of the terminals."""
+        extremes = self._as_capacities(np.array([self.bias.min(initial=0), self.bias.max(initial=0)]))
+        links = (piece.max(initial=0).item() for piece, _ in self._link_capacities())
+        return max(*map(abs, extremes.tolist()), *links)
 
     def spans_at(self, terminals: Array) -> list[slice]:
         if terminals.min(initial=self.cells) < self.cells:

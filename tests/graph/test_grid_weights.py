@@ -80,3 +80,11 @@ def test_a_pair_on_a_grid_two_wide_needs_no_warning():
     with warnings.catch_warnings(action="error"):
         graph = Graph.from_grid(np.zeros((2, 3, 2), int), [(7, 0)], neighbours=[(0, -1, 0)], comm=WORLD)
     assert set(graph.capacity[graph.tail > graph.head].tolist()) == {7}
+
+
+@pytest.mark.parametrize("extreme", [5, 90, -90, -128, -(2**31), 99.5, -np.inf])
+def test_the_largest_capacity_is_that_of_an_arc(extreme):
+    bias = np.array([[1, -2, 0], [3, extreme, -1]])
+    links = np.array([[7, 8, 1000], [9, 6, 1000]])  # the last column has no link along its row
+    graph = Graph.from_grid(bias, [4, links])
+    assert graph._grid.largest_capacity() == graph.capacity.max() == max(abs(extreme), 9)
