@@ -61,6 +61,8 @@ def main() -> None:
     parser.add_argument("--plots", type=Path, metavar="FOLDER", help="draw each run into this folder")
     args = parser.parse_args()
     paths = dict(graph_files(args))
+    if args.plots:
+        args.plots.mkdir(parents=True, exist_ok=True)
     for ranks in args.ranks:
         runs = timelines_of(list(paths.values()), ranks, args.repeats, args.real)
         for name, timelines in zip(paths, runs, strict=True):

@@ -118,7 +118,7 @@ class Concurrent(Iteration):
     def __init__(self, network: Network) -> None:
         super().__init__(network)
         self.real_degree, self.spare_excess = self.degree.astype(np.float32), self.full_excess.copy()
-        self._block = np.empty(LONGEST_RUN, np.int64)
+        self._block, self._links = np.empty(LONGEST_RUN, np.int64), network.links
 
     @functools.cached_property
     def step_size(self) -> Array:
@@ -140,7 +140,7 @@ class Concurrent(Iteration):
         if isinstance(network, ListedNetwork):
             _move_listed(network.ends, network.capacity, self.bits, self.step_size, *arrays)
         else:
-            _move_planes(network.links, self.bits, self.real_degree, *arrays)
+            _move_planes(self._links, self.bits, self.real_degree, *arrays)
         self.end_step()
 
 

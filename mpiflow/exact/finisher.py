@@ -110,9 +110,9 @@ class Finisher(SteppedPhase):
         # With all excess on its owners, the bounds and the result need no copy of it.
         halo, excess = self.network.halo, self.network.excess
         if halo.neighbours:
-            before = excess[halo.portal_vertex]
+            before = excess.take(halo.portal_vertex)
             halo.add_to_owners(excess)
-            self.touch(halo.portal_vertex[before != excess[halo.portal_vertex]])
+            self.touch(halo.portal_vertex[before != excess.take(halo.portal_vertex)])
 
     @functools.cached_property
     def _local_guess(self) -> Array:

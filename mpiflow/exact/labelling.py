@@ -1,10 +1,12 @@
 """Exact distance labels across all ranks, computed afresh or repaired around a change."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, dense_zeros, grown
 from mpiflow.exact import labels, news, search
-from mpiflow.exact.labels import NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
+from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
 from mpiflow.graph.strides import flow_travels_far
 from mpiflow.network.phase import Steps
@@ -17,8 +19,22 @@ _WORK_OF_A_SEARCH_ROUND = 8 * WORK_OF_AN_EXCHANGE
 _PORTAL_LENGTH, _THICK_PORTAL_LENGTH = 8, 2
 
 _SMALL_REGION = 1 << 14  # entries that one call searches, crowded levels or not
+_NOTHING_SENT = UNREACHED + 1
 NO_NEWS, NO_LABELS = np.empty((0, 3), np.int64), np.empty((0, 2), np.int32)
 _NO_VERTICES, _NO_BITS = np.empty(0, np.uint32), np.empty(0, np.uint8)
+
+
+class Round(NamedTuple):
+    """What a rank learns in one exchange with its neighbours."""
+
+    messages: Array  # rows of a portal, the label of its other end, and perhaps a load
+    lowest_sent: int  # the lowest label that any rank sent
+    largest: list[int]  # for each of the counts that the ranks gave
+
+    @property
+    def had_news(self) -> bool:
+        """Whether any rank sent anything."""
+        return self.lowest_sent != _NOTHING_SENT
 
 
 class Labelling:
@@ -62,6 +78,7 @@ class Labelling:
         self._undecided = _NO_VERTICES
         self._portal_length = _THICK_PORTAL_LENGTH if self.halo.is_thick else _PORTAL_LENGTH
         self.rounds = 0.0  # that the last `update` took
+        self.undecided_share = 1.0  # of all ranks' vertices, at the last fresh labelling
         self.cost = 0  # of its search: the busiest rank's work in each round, and the exchanges
 
     @property
@@ -74,7 +91,7 @@ class Labelling:
 
     def touch(self, vertices: Array) -> None:
         """Say that the load or the links of some local vertices were changed from outside."""
-        if len(vertices) > self._repair_limit:
+        if not self._repairable or len(vertices) > self._repair_limit:
             self._repairable = False
         else:
             self._is_marked = True
@@ -93,8 +110,9 @@ class Labelling:
         if not self.repaired:
             yield from self._label_afresh()
         live_load = labels.live_load(self.region, self.touched if self.repaired else self._undecided)
-        self.live_load, rounds = self.team.reduce([live_load, self.traffic.exchanges - before]).tolist()
-        self.rounds = rounds / self.team.size
+        counts = live_load, self.traffic.exchanges - before, len(self._undecided), len(self.label)
+        self.live_load, rounds, undecided, vertices = self.team.reduce(counts).tolist()
+        self.rounds, self.undecided_share = rounds / self.team.size, undecided / max(vertices, 1)
         self._repairable, self._raised = self.repaired or not self.live_load, _NO_VERTICES
 
     def reach_afresh(self) -> Steps:
@@ -115,17 +133,21 @@ class Labelling:
         if label + 64 > len(self.region.census):
             self.region = self.region._replace(census=grown(self.region.census, 2 * label + 64))
 
-    def _swap(self, with_load: bool = False) -> Array:
-        """Tell the neighbours of changed labels, or also of waiting load; returns what they tell."""
-        if not len(self.region.parcel):
-            return NO_NEWS if with_load else NO_LABELS
-        mail, width = self.halo.mail, 1 + with_load
-        news.pack(self.region, mail.lanes, mail.outbox, mail.lengths, width, self._portal_length)
-        mail.deliver()
-        rows = mail.rows if with_load else mail.short_rows
-        count, highest = news.unpack(mail.lanes, mail.inbox, width, rows)
-        self._make_room(highest)
-        return rows[:count]
+    def _swap(self, *counts: int, with_load: bool = False) -> Round:
+        """Tell the neighbours of changed labels, or also of waiting load, and hear what they tell."""
+        rows, lowest, width = NO_NEWS if with_load else NO_LABELS, _NOTHING_SENT, 1 + with_load
+        if self.team.size == 1:
+            return Round(rows, lowest, self.team.reduce(counts, "MAX").tolist())
+        mail = self.halo.mail
+        if self.region.tally[NUM_OUTGOING]:
+            lowest = news.pack(self.region, mail.lanes, mail.outbox, mail.lengths, width, self._portal_length)
+        largest, has_heard = mail.deliver(self.team, (*counts, -lowest))
+        if has_heard:
+            rows = mail.rows if with_load else mail.short_rows
+            count, highest = news.unpack(mail.lanes, mail.inbox, width, rows)
+            self._make_room(highest)
+            rows = rows[:count]
+        return Round(rows, -largest[-1], largest[:-1])
 
     def _label_afresh(self) -> Steps:
         region = self.region
@@ -165,15 +187,17 @@ class Labelling:
         if self.team.any(not self._repairable or tally[NUM_TOUCHED] > self._repair_limit):
             return False
         labels.suspect_touched(self.region, self._queue, self._raised)
-        messages, budget, unfinished = NO_LABELS, 1024 + self.size // 2, 1
+        messages, budget, unfinished = NO_LABELS, 1024 + self.size // 2, True
         while unfinished:
             if budget <= 0:
                 return False
-            work = labels.retract(self.region, self.barred, self._queue, messages, budget)
-            self.traffic.work += work
-            messages = self._swap()
-            unfinished, work = self.team.reduce([len(messages) + tally[NUM_SUSPECTS], work], "MAX").tolist()
-            budget -= work
+            work = 0
+            if len(messages) or tally[NUM_SUSPECTS]:
+                work = labels.retract(self.region, self.barred, self._queue, messages, budget)
+                self.traffic.work += work
+            heard = self._swap(tally[NUM_SUSPECTS], work)
+            messages, (suspects, work) = heard.messages, heard.largest
+            unfinished, budget = heard.had_news or suspects > 0, budget - work
         self._make_room(int(self.region.census.nonzero()[0].max(initial=0)) + int(tally[NUM_TOUCHED]))
         count = labels.seed_touched(self.region, self.barred, self._queue)
         for _ in self._spread(self._queue[:count].copy(), repairing=True):
@@ -191,30 +215,37 @@ class Labelling:
             return
         ahead, done = self._portal_length, 0
         while True:
-            if len(messages := self._swap()):
-                closer = np.empty(len(messages), np.uint32)
-                count = search.hear_lower_labels(self.region, messages, closer, repairing)
+            lowest, highest = search.label_range(label, seeds) if len(seeds) else (UNREACHED, 0)
+            heard = self._swap(-lowest, work, done)
+            if len(heard.messages):
+                closer = np.empty(len(heard.messages), np.uint32)
+                count = search.hear_lower_labels(self.region, heard.messages, closer, repairing)
                 seeds = np.concatenate([seeds, closer[:count]])
-            lowest, highest = search.label_range(label, seeds)
+                lowest, highest = search.label_range(label, seeds)
             if highest > lowest:
                 keys = (label.take(seeds) - np.uint32(lowest)).astype(np.min_scalar_type(highest - lowest))
                 seeds = seeds[keys.argsort(kind="stable")]  # radix sort
-            lowest, most_work, last = self.team.reduce([lowest, -work, -done], "MIN").tolist()
-            self.cost += WORK_OF_AN_EXCHANGE - last // 2  # an entry is half as dear as in a discharge
+            # No seed on any rank is lower than this.
+            lowest = min(-heard.largest[0], heard.lowest_sent + 1)
+            most_work, last = heard.largest[1:]
+            self.cost += WORK_OF_AN_EXCHANGE + last // 2  # an entry is half as dear as in a discharge
             if lowest == UNREACHED:
                 return
-            if -most_work >= WORK_BETWEEN_PAUSES:
+            if most_work >= WORK_BETWEEN_PAUSES:
                 work = 0
                 yield
             # Ranks that run far ahead of their neighbours' news label vertices twice, and ranks that
             # wait at every level need as many exchanges as the graph is deep.
-            if -last < _WORK_OF_A_SEARCH_ROUND:
+            if last < _WORK_OF_A_SEARCH_ROUND:
                 ahead = min(2 * ahead, self._portal_length + lowest // (8 if self.halo.is_thick else 1))
-            elif -last > 2 * _WORK_OF_A_SEARCH_ROUND:
+            elif last > 2 * _WORK_OF_A_SEARCH_ROUND:
                 ahead = max(ahead // 2, self._portal_length)
-            horizon = lowest + (ahead if self.team.size > 1 else 1024 + lowest)
+            # A repair is small, so labelling a part of it twice costs less than waiting does.
+            horizon = lowest + (ahead if self.team.size > 1 and not repairing else 1024 + lowest)
             self._make_room(horizon)
-            if not repairing and len(seeds) > crowd and label[seeds[crowd]] == lowest:
+            if not len(seeds):
+                start = end = done = 0
+            elif not repairing and len(seeds) > crowd and label[seeds[crowd]] == lowest:
                 start, end, done = 0, len(self._scan_crowded_level(lowest)), self.size // 2
                 seeds = seeds[label.take(seeds) > lowest + 1] if highest > lowest + 1 else _NO_VERTICES
             else:

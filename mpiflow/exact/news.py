@@ -5,12 +5,18 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region
-from mpiflow.parallel.mail import WORDS_A_PORTAL, Mail
+from mpiflow.parallel.mail import WORDS_A_PORTAL
 from mpiflow.parallel.route import block_of
 
 
 @inlined
-def _write(region: Region, portal: Int, lane: Int, lanes: Array, box: Array, width: int, length: int) -> None:
+def _bytes_of_lane(entries: Int, width: Int) -> Int:
+    return 8 + 8 * width * entries if entries else 0
+
+
+@inlined
+def _write(region: Region, portal: Int, lane: Int, lanes: Array, box: Array, width: int, length: int) -> Int:
+    """Add a portal's entry to its lane, and return the label in it."""
     start = np.uint64(WORDS_A_PORTAL * lanes[lane] + lane)
     word = np.uint64(WORDS_A_PORTAL * lanes[lane] + lane + 1 + width * box[start])
     box[start] += 1
@@ -19,11 +25,15 @@ def _write(region: Region, portal: Int, lane: Int, lanes: Array, box: Array, wid
     if width > 1:
         box[word + np.uint64(1)], region.parcel[portal] = region.parcel[portal], 0
     region.mark[np.uint64(len(region.excess) + portal)] = 0
+    return label
 
 
 @kernel
-def pack(region: Region, lanes: Array, box: Array, sizes: Array, width: int, portal_length: int) -> None:
-    """An entry has one word, or with a `width` of 2 the load as well."""
+def pack(region: Region, lanes: Array, box: Array, sizes: Array, width: int, portal_length: int) -> int:
+    """Pack the outgoing portals, and return the lowest label among their entries.
+
+    An entry has one word, or with a `width` of 2 the load as well.
+    """
     for lane in range(len(sizes)):
         box[WORDS_A_PORTAL * lanes[lane] + lane] = 0
     if region.tally[NUM_OUTGOING] > len(region.parcel) // 16:  # in memory order, for both ends
@@ -31,15 +41,16 @@ def pack(region: Region, lanes: Array, box: Array, sizes: Array, width: int, por
         for portal in range(len(region.parcel)):
             region.outgoing[np.uint64(count)] = portal
             count += region.mark[np.uint64(len(region.excess) + portal)]
-    lane = 0
+    lane, lowest = 0, UNREACHED
     for k in range(region.tally[NUM_OUTGOING]):
         portal = int(np.int64(region.outgoing[k]))
         if not lanes[lane] <= portal < lanes[lane + 1]:
             lane = block_of(lanes, portal)
-        _write(region, portal, lane, lanes, box, width, portal_length)
+        lowest = min(lowest, _write(region, portal, lane, lanes, box, width, portal_length))
     region.tally[NUM_OUTGOING] = 0
     for lane in range(len(sizes)):
-        sizes[lane] = 8 + 8 * width * box[WORDS_A_PORTAL * lanes[lane] + lane]
+        sizes[lane] = _bytes_of_lane(box[WORDS_A_PORTAL * lanes[lane] + lane], width)
+    return lowest
 
 
 @kernel
@@ -56,19 +67,13 @@ def unpack(lanes: Array, box: Array, width: int, rows: Array) -> tuple[int, int]
                 rows[row, 2] = box[word + np.uint64(1)]
             highest = max(highest, label if label != UNREACHED else 0)
             count += 1
+        box[start] = 0
     return count, highest
 
 
-def swap_parcels(mail: Mail, parcels: Array) -> tuple[Array, Array]:
-    """Send the portals' loads that are not zero, without labels. Returns the portals and loads received."""
-    _pack_parcels(parcels, mail.lanes, mail.outbox, mail.lengths)
-    mail.deliver()
-    count, _ = unpack(mail.lanes, mail.inbox, 2, mail.rows)
-    return mail.rows[:count, 0], mail.rows[:count, 2]
-
-
 @kernel
-def _pack_parcels(parcels: Array, lanes: Array, box: Array, sizes: Array) -> None:
+def pack_parcels(parcels: Array, lanes: Array, box: Array, sizes: Array) -> None:
+    """Pack the portals' loads that are not zero, without labels."""
     for lane in range(len(sizes)):
         start, count = WORDS_A_PORTAL * lanes[lane] + lane, 0
         for portal in range(lanes[lane], lanes[lane + 1]):
@@ -76,4 +81,4 @@ def _pack_parcels(parcels: Array, lanes: Array, box: Array, sizes: Array) -> Non
                 word = start + 1 + 2 * count
                 box[word], box[word + 1] = (portal - lanes[lane]) << 32, parcels[portal]
                 count += 1
-        box[start], sizes[lane] = count, 8 + 16 * count
+        box[start], sizes[lane] = count, _bytes_of_lane(count, 2)

@@ -32,11 +32,14 @@ def send_back(network: Network, surplus: Array, sign: int) -> Steps:
         if halo.neighbours:
             parcels = np.zeros(len(room), np.int64)
             _hand_over(links, scanned, halo.portal_vertex, surplus, sign, room, parcels)
-            portals, loads = news.swap_parcels(halo.mail, parcels)
+            news.pack_parcels(parcels, halo.mail.lanes, halo.mail.outbox, halo.mail.lengths)
+            work += int(np.count_nonzero(parcels))
+        (work,), has_heard = halo.mail.deliver(team, [work and work + (len(room) + len(surplus)) // 2])
+        if has_heard:
+            count, _ = news.unpack(halo.mail.lanes, halo.mail.inbox, 2, halo.mail.rows)
+            portals, _, loads = halo.mail.rows[:count].T
             np.add.at(surplus, halo.portal_vertex[portals], sign * loads)
             room[portals[~halo.at_ghost[portals]]] = 0  # those ghosts have no way on
-            work += len(portals)
-        work = team.max(work and work + (len(room) + len(surplus)) // 2)
         left -= work + WORK_OF_AN_EXCHANGE
         if left < next_pause:
             next_pause = left - WORK_BETWEEN_PAUSES

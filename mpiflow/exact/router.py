@@ -19,6 +19,7 @@ _WORK_OF_A_MESSAGE = 8
 # Ranks wait for the busiest, so a round may not be much longer. On a thick halo, news goes stale sooner.
 _WORK_OF_A_ROUND, _WORK_OF_A_THICK_ROUND = 32 * WORK_OF_AN_EXCHANGE, 8 * WORK_OF_AN_EXCHANGE
 _FEWEST_ROUNDS = 4  # small regions would otherwise be labelled after every round
+_FEWEST_LIGHT_ROUNDS = 16  # even a small repair of the labels costs about so many, with its reductions
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 DISCHARGE_TO_LABELLING = 16
 _THICK_PATIENCE = 1.5  # labellings are shallow there, and so cheap
@@ -74,7 +75,7 @@ class Router(Labelling):
     def discharge(self, patience: float = DISCHARGE_TO_LABELLING, flatten: bool = False) -> Steps:
         """Right after `update`: move load until no root is left, or labels are likely to be stale."""
         self.traffic.enter_activity("discharging")
-        is_sparse = _FEW_UNDECIDED * len(self._undecided) < self.halo.num_local
+        is_sparse = _FEW_UNDECIDED * self.undecided_share < 1
         if is_new := not len(self._node):
             zeros = sparse_zeros if is_sparse else self._zeros
             self._node = zeros(self.halo.num_local, pseudoflow.NODE)
@@ -82,8 +83,9 @@ class Router(Labelling):
         # On a thick halo, or for a small change, measuring pays only once a discharge has got little done.
         is_slow, self._last_load = self.busy or 2 * self.live_load > self._last_load, self.live_load
         pays = spread_out and (is_slow or not (self.repaired or self.halo.is_thick))
-        if pays and is_sparse and not self.repaired:  # one ceiling for all spares a pass over the box
-            highest = self.label.take(self._undecided).max(initial=0)
+        if pays and is_sparse:  # one ceiling for all spares a pass over the box
+            labels = self.label.take(self.touched if self.repaired else self._undecided)
+            highest = labels.max(where=labels != UNREACHED, initial=0)
             self._ceiling = np.array([max(highest + 1, self._climb)], np.uint32)
         elif pays:
             self._ceiling = np.add(
@@ -98,22 +100,27 @@ class Router(Labelling):
         budget = budget if spread_out else WORK_BETWEEN_PAUSES
         # A labelling of small regions costs mostly its rounds, so a discharge gets as many.
         allowance = int(patience * self.size + max(self.rounds, _FEWEST_ROUNDS) * budget * spread_out) + 1
-        # Stuck load goes back and forth between ranks, in light rounds. They may cost as much as a labelling.
-        light_rounds = self.rounds + self.size / WORK_OF_AN_EXCHANGE if spread_out else math.inf
-        spent, next_pause, self.busy = 0, WORK_BETWEEN_PAUSES, True
+        # Stuck load goes back and forth between ranks, in rounds with little work. Those may cost as much as
+        # a search of the undecided vertices, which would show that the load is stuck.
+        searching = self.size * self.undecided_share / WORK_OF_AN_EXCHANGE
+        light_rounds = max(self.rounds + searching, _FEWEST_LIGHT_ROUNDS) if spread_out else math.inf
+        spent, next_pause, taken_in, self.busy = 0, WORK_BETWEEN_PAUSES, 0, True
         while self.busy and spent < allowance and light_rounds > 0:
             if spent >= next_pause:
                 next_pause, self.work_left = spent + WORK_BETWEEN_PAUSES, allowance - spent
                 yield
                 self.work_left = 0
-            work = pseudoflow.discharge(self.region, self.forest(), NO_NEWS, min(budget, allowance - spent))
-            self.traffic.work += work
-            if len(messages := self._swap(with_load=True)):
-                pseudoflow.discharge(self.region, self.forest(), messages, 0)
-            top, work = self.team.reduce(
-                [self.region.tally[TOP], work + _WORK_OF_A_MESSAGE * len(messages)], "MAX"
-            ).tolist()
-            self.busy, spent = top >= 0, spent + work
+            work = 0
+            if self.region.tally[TOP] >= 0:
+                work = pseudoflow.discharge(
+                    self.region, self.forest(), NO_NEWS, min(budget, allowance - spent)
+                )
+                self.traffic.work += work
+            heard = self._swap(self.region.tally[TOP], work + _WORK_OF_A_MESSAGE * taken_in, with_load=True)
+            if taken_in := len(heard.messages):
+                pseudoflow.discharge(self.region, self.forest(), heard.messages, 0)
+            top, work = heard.largest
+            self.busy, spent = top >= 0 or heard.had_news, spent + work
             light_rounds -= max(1 - work / budget, 0)
         if pays:
             self._balance_climb(spent)

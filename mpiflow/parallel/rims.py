@@ -8,7 +8,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, offsets_of
 from mpiflow.parallel.halo import Halo
-from mpiflow.parallel.team import Team
+from mpiflow.parallel.team import Buffers, Team
 from mpiflow.parallel.tiling import Box, Tiling, box_between, split_into
 
 
@@ -37,11 +37,16 @@ def patches_of(boxes: Tiling, rank: int, offsets: Array, corner: Array) -> list[
     return patches
 
 
+class _Staging(NamedTuple):
+    """Contiguous copies of some patches, which last from one exchange to the next."""
+
+    copies: list[tuple[Box, Array]]
+    messages: Buffers  # the same memory, as bytes
+
+
 class Rims(Halo):
     """The ghosts lie among the owned vertices, in the `frame` of a box. Every local vertex therefore counts
     as owned, and a ghost's entry in an array over the owned vertices is 0. Portals follow the patches."""
-
-    ghosts: Array
 
     def __init__(
         self, team: Team, num_local: int, frame: Callable[[Array], Array], patches: Sequence[Patch]
@@ -57,7 +62,7 @@ class Rims(Halo):
         self.portal_offsets = self._starts[[*map(ranks.index, self.neighbours), len(ranks)]]
         self.portal_vertex = self._vertices_of_patches()
         self.at_ghost = np.repeat(np.array([patch.is_ghost for patch in patches], np.bool_), sizes)
-        self.ghosts = self.portal_vertex[self.at_ghost].astype(np.int64)
+        self._stagings: dict[tuple[np.dtype, bool], _Staging] = {}
 
     def _vertices_of_patches(self) -> Array:
         untouched = np.empty(self.num_local, np.uint8)  # its addresses count the vertices
@@ -90,35 +95,54 @@ class Rims(Halo):
         for part, piece in zip(self._parts(values), self._pieces(amounts), strict=True):
             part += piece
 
+    def _staging(self, dtype: np.dtype, of_ghosts: bool) -> _Staging:
+        """Return the staging of the patches of ghosts, or that of the owned patches."""
+        if (dtype, of_ghosts) not in self._stagings:
+            pairs = zip(self._patches, self._shapes, strict=True)
+            own = [(patch, np.empty(shape, dtype)) for patch, shape in pairs if patch.is_ghost == of_ghosts]
+            pieces = self.team.in_pieces((patch.rank, copy) for patch, copy in own)
+            self._stagings[dtype, of_ghosts] = _Staging(
+                [(patch.box, copy) for patch, copy in own], [(rank, piece.data) for rank, piece in pieces]
+            )
+        return self._stagings[dtype, of_ghosts]
+
     def _carry(self, values: Array, from_ghosts: bool) -> list[tuple[Array, Array]]:
         """Send the ghosts to their owners or the reverse. Return each part that got values, and those."""
-        sends, receives, arrivals = [], [], []
-        for patch, part in zip(self._patches, self._parts(values), strict=True):
-            if patch.is_ghost == from_ghosts:
-                sends.append((patch.rank, np.ascontiguousarray(part)))
-            else:
-                receives.append((patch.rank, arrived := np.empty(part.shape, part.dtype)))
-                arrivals.append((part, arrived))
-        self.team.exchange(sends, receives)
-        return arrivals
+        if not self.neighbours:
+            return []
+        leaving, arriving = (self._staging(values.dtype, kind) for kind in (from_ghosts, not from_ghosts))
+        frame = self._frame(values)
+        for box, copy in leaving.copies:
+            copy[...] = frame[box]
+        self.team.trade(leaving.messages, arriving.messages)
+        return [(frame[box], copy) for box, copy in arriving.copies]
 
     def update_ghosts(self, values: Array) -> None:
-        for part, arrived in self._carry(values, from_ghosts=False) if self.neighbours else ():
+        for part, arrived in self._carry(values, from_ghosts=False):
             part[...] = arrived
 
-    def add_to_owners(self, values: Array) -> None:
-        for part, arrived in self._carry(values, from_ghosts=True) if self.neighbours else ():
+    def _add_ghosts(self, values: Array) -> None:
+        for part, arrived in self._carry(values, from_ghosts=True):
             part += arrived
+
+    def add_to_owners(self, values: Array) -> None:
+        self._add_ghosts(values)
         self.clear_ghosts(values)
+
+    def totals(self, values: Array) -> Array:
+        self._add_ghosts(values)
+        self.update_ghosts(values)
+        return values
 
     def any_on_ghosts(self, values: Array) -> bool:
         frame = self._frame(values)
         return any(np.count_nonzero(frame[patch.box]) for patch in self._patches if patch.is_ghost)
 
     def clear_ghosts(self, values: Array) -> None:
+        frame = self._frame(values)
         for patch in self._patches:
             if patch.is_ghost:
-                self._frame(values)[patch.box] = 0
+                frame[patch.box] = 0
 
     def owned(self, values: Array) -> Array:
         if self.any_on_ghosts(values):

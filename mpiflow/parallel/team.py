@@ -15,6 +15,7 @@ from mpiflow.parallel.traffic import Traffic
 
 Value = TypeVar("Value")
 Messages = Sequence[tuple[int, Array]]
+Buffers = Sequence[tuple[int, memoryview]]
 
 MAX_MESSAGE_BYTES = 1 << 26
 CHUNK_LENGTH = 1 << 16
@@ -205,25 +206,24 @@ class Team:
         it can travel while that is packed."""
         if self._comm is None:
             return
-        requests = [self._comm.Irecv(piece, rank) for rank, piece in self._pieces(receives)]
-        for rank, piece in self._pieces(sends):
+        requests = [self._comm.Irecv(piece, rank) for rank, piece in self.in_pieces(receives)]
+        for rank, piece in self.in_pieces(sends):
             requests.append(self._comm.Isend(piece, rank))
             self.traffic.bytes_sent += len(piece)
         with self.traffic:
             self._mpi.Request.Waitall(requests)
         self.traffic.exchanges += 1
 
-    def trade(self, ranks: list[int], sent: list[Any], lengths: list[int], received: list[Any]) -> None:
-        """Send each of `ranks` a buffer's first bytes, and receive what it sends. Involves only those."""
-        with self.traffic:
-            receive, send = self._comm.Irecv, self._comm.Isend
-            requests = list(map(receive, received, ranks))
-            requests += [
-                send(box[:length], rank) for box, length, rank in zip(sent, lengths, ranks, strict=True)
-            ]
-            self._mpi.Request.Waitall(requests)
-        self.traffic.bytes_sent += sum(lengths)
+    def trade(self, sends: Buffers, receives: Buffers) -> None:
+        """Like `exchange`, for buffers of bytes that fit one message. A message may be shorter than the
+        buffer that receives it."""
         self.traffic.exchanges += 1
+        if sends or receives:
+            with self.traffic:
+                requests = [self._comm.Irecv(buffer, rank) for rank, buffer in receives]
+                requests += [self._comm.Isend(buffer, rank) for rank, buffer in sends]
+                self._mpi.Request.Waitall(requests)
+            self.traffic.bytes_sent += sum(len(buffer) for _, buffer in sends)
 
     def send_bytes(self, rank: int, data: bytes) -> None:
         """Involves only that rank, which calls `receive_bytes`."""
@@ -234,7 +234,9 @@ class Team:
         self.exchange([], [(rank, data := np.empty(length[0], np.uint8))])
         return data.tobytes()
 
-    def _pieces(self, messages: Iterable[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
+    def in_pieces(self, messages: Iterable[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
+        """Yield the bytes of the messages to or from other ranks, in pieces that MPI can take at once.
+        Not collective."""
         for rank, buffer in messages:
             if rank != self.rank and buffer.size:
                 raw = buffer.reshape(-1).view(np.uint8)

@@ -6,6 +6,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from mpiflow.parallel.team import Team
 from mpiflow.run.progress import Reporter
@@ -45,8 +46,10 @@ class Watch:
         traffic.enter_phase(phase)
         start, before = time.perf_counter(), traffic.counts()
         yield
-        self.costs[phase].update({name: count - before[name] for name, count in traffic.counts().items()})
-        self.costs[phase].update({"seconds": time.perf_counter() - start})
+        cost: dict[str, Any] = self.costs[phase]
+        for name, count in traffic.counts().items():
+            cost[name] += count - before[name]
+        cost["seconds"] += time.perf_counter() - start
 
     def seconds(self) -> dict[str, float]:
         """Collective. Rank 0's time by phase since the last `lap`."""
