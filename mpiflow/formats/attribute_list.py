@@ -11,7 +11,7 @@ from mpiflow.text.fields import Syntax
 from mpiflow.text.file import TextFile
 
 _LINE = re.compile(rb"(?m)^[ \t]*([^#\s{][^\n{]*)([ \t,;|])(\{(?:['\"].*)?\})[ \t\r\x1a]*$")
-_STRING = rb"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+" """.rstrip()
+_STRING = rb"""'(?>[^'\\]|\\.)*+'|"(?>[^"\\]|\\.)*+" """.rstrip()
 _ITEM = re.compile(rb"(%b)\s*:\s*(?:np\.\w+\(|Decimal\()?(%b|[^,})]*)" % (_STRING, _STRING))
 
 

@@ -8,7 +8,7 @@ from mpiflow.formats.records import Records, flattened, read_records
 from mpiflow.text.containers import optional
 from mpiflow.text.file import TextFile
 
-_START = r'(?:#.*\n|\s|\w+[ \t]+(?:"[^"]*"|[\d.]+)(?=\s))*+graph\s*\['
+_START = r'(?>#.*\n|\s|\w+[ \t]+(?:"[^"]*"|[\d.]+)(?=\s))*+graph\s*\['
 # NetworkX ends a number at an exponent that follows no point, and knows infinity in capitals only.
 _UNREAD = re.compile(r'"[^"]*"|(?<=\s)(?:([+-]?\d+)([eE][+-]?\d+)|([+-]?)(?:Inf|inf|Infinity))(?![\w.])')
 

@@ -27,7 +27,7 @@ _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": _SPREADSHEET,
     rb"MATLAB \d": ("a MATLAB file", "use writetable(G.Edges, 'arcs.csv'), or scipy.io.loadmat and save_npz"),
     rb"\x93NUMPY": ("a NumPy .npy file", "use numpy.savetxt, or for a matrix scipy.sparse.save_npz"),
-    rb"(#.*\n|\s)*+@(nodes|arcs|edges)\b": ("a LEMON graph", "write it with lemon::writeDimacsMax"),
+    rb"(?>#.*\n|\s)*+@(nodes|arcs|edges)\b": ("a LEMON graph", "write it with lemon::writeDimacsMax"),
     rb"ARROW1|FEA1": ("an Arrow or Feather file", "save it as Parquet"),
     rb"SQLite format 3": ("an SQLite database or GeoPackage", _AS_CSV),
     rb"\x80[\x02-\x05][\x95c}\]]": ("a Python pickle", _AS_CSV),

@@ -10,10 +10,11 @@ def join_quoted(blocks: Iterable[bytes], delimiter: str, max_record: int) -> Ite
     The blocks hold whole lines. A quote that nothing closes within `max_record` bytes is an ordinary letter.
     """
     mark = re.escape(delimiter.encode())
-    inside = rb' *+"(?:[^"]++|"")*+'
+    # Before Python 3.11.5, a possessive repeat goes wrong after a failed try, unless its group is atomic.
+    inside = rb' *+"(?>[^"]++|"")*+'
     field = rb'(?:%b" *+\r?|(?! *")[^%b\n]*+)' % (inside, mark)
-    record = re.compile(rb"[#%%][^\n]*+\n|(?:%b%b)*+%b\n" % (field, mark, field))
-    unfinished = re.compile(rb"(?:%b%b)*+%b\Z" % (field, mark, inside))
+    record = re.compile(rb"[#%%][^\n]*+\n|(?>%b%b)*+%b\n" % (field, mark, field))
+    unfinished = re.compile(rb"(?>%b%b)*+%b\Z" % (field, mark, inside))
 
     def joined(text: bytes, more_follows: bool) -> tuple[bytes, bytes]:
         pieces, at = [], 0
