@@ -16,15 +16,15 @@ class Reporter:
     """Collective to make. Any ranks may have a `callback`."""
 
     def __init__(self, team: Team, callback: Callable[[Progress], None] | None) -> None:
-        self._callback, self._is_wanted = callback, team.any(callback is not None)
+        self._callback, self.is_wanted = callback, team.any(callback is not None)
         self._next = time.perf_counter()
 
     def silence(self) -> None:
-        self._callback, self._is_wanted = None, False
+        self._callback, self.is_wanted = None, False
 
     def is_due(self) -> bool:
         """By this rank's clock."""
-        return self._is_wanted and time.perf_counter() >= self._next
+        return self.is_wanted and time.perf_counter() >= self._next
 
     def show(self, progress: Progress) -> None:
         if self._callback:

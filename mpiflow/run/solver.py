@@ -28,6 +28,7 @@ from mpiflow.run.bounds import Bounds
 from mpiflow.run.options import Options
 from mpiflow.run.progress import History
 from mpiflow.run.result import Progress
+from mpiflow.run.stopping import Due
 from mpiflow.run.watch import Watch
 
 
@@ -101,6 +102,7 @@ class Solver:
         Returns False if a limit or a request stopped the run first.
         """
         options, watch = self.options, self.watch
+        needs_polls = watch.alarm.can_ring(options)  # each poll makes all ranks wait for the slowest
         while not self._has_answer(recover):
             if self.status != "stopped" and self.phase.name != "recovery":
                 self._start_recovery()
@@ -119,7 +121,7 @@ class Solver:
                     self._review()
             if self._has_answer(recover):
                 break
-            due = watch.alarm.poll(options, now=not is_quick)
+            due = watch.alarm.poll(options, now=not is_quick) if needs_polls else Due()
             if due.stop:
                 return False
             if due.checkpoint and save:

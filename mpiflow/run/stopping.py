@@ -24,6 +24,11 @@ class Alarm:
         self._start = self._polled = self._saved = time.perf_counter()
         self._steps_between_polls = self._steps_to_poll = 1
 
+    def can_ring(self, options: Options) -> bool:
+        """Return whether any rank has a reason to stop, save or report. Collective."""
+        timers = options.time_limit, options.checkpoint_every
+        return self._team.any(self._stop or timers != (None, None) or self._reporter.is_wanted)
+
     def poll(self, options: Options, now: bool = False) -> Due:
         """Collective. Call after every step; quick steps share one reduction, unless asked for `now`."""
         self._steps_to_poll -= 1
