@@ -133,11 +133,10 @@ class Finisher(SteppedPhase):
         yield from self._carry()
         self.push.barred = self._local_guess
         del self._local_guess
-        self.pull.forget()  # so that its labels can lend their pages
-        self.push.region = self.push.region._replace(label=self.pull.region.label)
+        self.push.borrow_arrays(self.pull)
         yield from self.push.update()
         yield from self.push.drain() if self.network.is_alone else self._route_spread(self.push)
-        self.push = Router(self.network, self.network.excess, 1, self.network.crew)  # frees its pages
+        self.push = Router(self.network, self.network.excess, 1, self.network.crew)  # frees its trees
 
     def _regions(self) -> Steps:
         """Where regions stand in a row, each rank solves its own, from a guessed flow across its borders."""

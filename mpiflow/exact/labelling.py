@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, dense_zeros, grown
+from mpiflow.compiled.arrays import Array, dense_empty, dense_zeros, grown
 from mpiflow.exact import labels, news, search
 from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
@@ -68,7 +68,7 @@ class Labelling:
         self._crowd = num_local // search.CROWDED
         self._is_small = self.team.size == 1 and self.size < _SMALL_REGION
         self.live_load = 0  # on all ranks, the load that could reach a target at the last `update`
-        self._queue = np.empty(num_local + 1, np.uint32)
+        self._queue = dense_empty(num_local + 1, np.uint32)
         self._is_marked = False  # whether any mark may be set
         self.repaired = False  # whether the last `update` relabelled touched vertices only
         self._repairable = False  # all changes and all live load are among the touched vertices
@@ -96,6 +96,15 @@ class Labelling:
         else:
             self._is_marked = True
             labels.touch_all(self.region, vertices.astype(np.uint32, copy=False))
+
+    def borrow_arrays(self, lender: "Labelling") -> None:
+        """Work in the arrays of another labelling, which loses its labels and must wait until this one is
+        no longer used. A page that is new to the process can cost more than all the work done on it."""
+        names = "label", "mark", "touched", "outgoing", "parcel"
+        self.region = self.region._replace(**{name: getattr(lender.region, name) for name in names})
+        self._queue, self._is_marked, lender._is_marked = lender._queue, lender._is_marked, True
+        self.forget()
+        lender.forget()
 
     def forget(self) -> None:
         """Say that anything may have changed."""
@@ -177,7 +186,9 @@ class Labelling:
 
     def _scan_crowded_level(self, level: int) -> Array:
         """Label the next level by passes over memory, and return its vertices."""
-        search.spread_level(self.region, level, np.empty((2, self.halo.num_local), np.uint8))
+        # The queue is free at this point, and its pages are already in use.
+        flags = self._queue.view(np.uint8)[: 2 * self.halo.num_local].reshape(2, -1)
+        search.spread_level(self.region, level, flags)
         self.traffic.work += self.size // 2
         return self._with_labels(level + 1, level + 1)
 

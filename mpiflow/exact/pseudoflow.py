@@ -297,10 +297,11 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
 
 @kernel
 def measure_ghosts(region: Region, at_ghost: Array, rooms: Array) -> None:
-    """For each portal, the load that its ghost can pass on or absorb. An owner takes any."""
+    """For each portal, the load that its ghost can pass on or absorb. An owner takes any, and a ghost
+    without a label is sent none anyway."""
     for portal in range(len(region.portal_vertex)):
         ghost, total = region.portal_vertex[portal], UNIT_LIMIT
-        if at_ghost[portal]:
+        if at_ghost[portal] and region.label[ghost] != UNREACHED:
             total, (start, end) = -load(region, ghost), entries_of(region.links, ghost)
             for k in range(start, end - 1):
                 total += min(
