@@ -7,6 +7,7 @@ import numpy as np
 from mpiflow.balancing.iteration import Iteration
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel, prefetch
+from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.links import LONGEST_RUN, Links, count_runs, ends_of, run_at
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.network import Network, clipped
@@ -119,6 +120,8 @@ class Concurrent(Iteration):
         super().__init__(network)
         self.real_degree, self.spare_excess = self.degree.astype(np.float32), self.full_excess.copy()
         self._block, self._links = np.empty(LONGEST_RUN, np.int64), network.links
+        if isinstance(network, LatticeNetwork):  # the last layer of ghosts has no links to move
+            self._links = network.links._replace(stop=network.ownership.owned_stop)
 
     @functools.cached_property
     def step_size(self) -> Array:

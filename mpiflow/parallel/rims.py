@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, offsets_of
+from mpiflow.compiled.arrays import Array, dense_empty, offsets_of
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.team import Buffers, Team
 from mpiflow.parallel.tiling import Box, Tiling, box_between, split_into
@@ -145,6 +145,9 @@ class Rims(Halo):
                 frame[patch.box] = 0
 
     def owned(self, values: Array) -> Array:
-        if self.any_on_ghosts(values):
-            self.clear_ghosts(values := values.copy())
-        return values
+        if not self.any_on_ghosts(values):
+            return values
+        copy = dense_empty(len(values), values.dtype)
+        copy[:] = values
+        self.clear_ghosts(copy)
+        return copy
