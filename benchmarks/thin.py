@@ -23,13 +23,15 @@ def grid_of(problem: str, across: tuple[int, ...], cells: int, seed: int) -> mpi
     return mpiflow.Graph.from_grid(data, links)
 
 
-def quickest(run: Any, graph: mpiflow.Graph) -> float:
-    seconds = []
+def quickest(run: Any, graphs: list[mpiflow.Graph]) -> list[float]:
+    """Return each graph's quickest time. They take turns, since the host's speed drifts."""
+    seconds = [math.inf] * len(graphs)
     for _ in range(_TURNS):
-        start = time.perf_counter()
-        run(graph)
-        seconds.append(time.perf_counter() - start)
-    return min(seconds)
+        for number, graph in enumerate(graphs):
+            start = time.perf_counter()
+            run(graph)
+            seconds[number] = min(seconds[number], time.perf_counter() - start)
+    return seconds
 
 
 def main() -> None:
@@ -40,9 +42,8 @@ def main() -> None:
     for run, problem, name in itertools.product(
         (mpiflow.solve, mpiflow.levels), ("isotonic", "two-way"), _ACROSS
     ):
-        small, middle, large = (
-            quickest(run, grid_of(problem, _ACROSS[name], 10**power, seed)) for power in (5, 6, 7)
-        )
+        graphs = [grid_of(problem, _ACROSS[name], 10**power, seed) for power in (5, 6, 7)]
+        small, middle, large = quickest(run, graphs)
         print_row([run.__name__, problem, name, small, middle / small, large / middle])
 
 
