@@ -29,7 +29,7 @@ class Round(NamedTuple):
 
     messages: Array  # rows of a portal, the label of its other end, and perhaps a load
     lowest_sent: int  # the lowest label that any rank sent
-    largest: list[int]  # for each of the counts that the ranks gave
+    largest: list[int]  # for each count that the ranks passed in, its largest value on any rank
 
     @property
     def had_news(self) -> bool:
@@ -78,7 +78,7 @@ class Labelling:
         self._undecided = _NO_VERTICES
         self._portal_length = _THICK_PORTAL_LENGTH if self.halo.is_thick else _PORTAL_LENGTH
         self.rounds = 0.0  # that the last `update` took
-        self.undecided_share = 1.0  # of all ranks' vertices, at the last fresh labelling
+        self.undecided_share = 1.0  # the share of all vertices that the last fresh labelling left undecided
         self.cost = 0  # of its search: the busiest rank's work in each round, and the exchanges
 
     @property
@@ -98,8 +98,10 @@ class Labelling:
             labels.touch_all(self.region, vertices.astype(np.uint32, copy=False))
 
     def borrow_arrays(self, lender: "Labelling") -> None:
-        """Work in the arrays of another labelling, which loses its labels and must wait until this one is
-        no longer used. A page that is new to the process can cost more than all the work done on it."""
+        """Use the arrays of the `lender` in place of this labelling's own, to avoid faulting in new pages.
+
+        The lender loses its labels. It must not be updated until this labelling is no longer needed.
+        """
         names = "label", "mark", "touched", "outgoing", "parcel"
         self.region = self.region._replace(**{name: getattr(lender.region, name) for name in names})
         self._queue, self._is_marked, lender._is_marked = lender._queue, lender._is_marked, True
@@ -143,7 +145,11 @@ class Labelling:
             self.region = self.region._replace(census=grown(self.region.census, 2 * label + 64))
 
     def _swap(self, *counts: int, with_load: bool = False) -> Round:
-        """Tell the neighbours of changed labels, or also of waiting load, and hear what they tell."""
+        """Send the neighbours the labels that changed, and return what they sent.
+
+        With `with_load`, the load that waits at the portals goes along. The same round finds the largest
+        value of each of the `counts` on any rank.
+        """
         rows, lowest, width = NO_NEWS if with_load else NO_LABELS, _NOTHING_SENT, 1 + with_load
         if self.team.size == 1:
             return Round(rows, lowest, self.team.reduce(counts, "MAX").tolist())
@@ -186,7 +192,7 @@ class Labelling:
 
     def _scan_crowded_level(self, level: int) -> Array:
         """Label the next level by passes over memory, and return its vertices."""
-        # The queue is free at this point, and its pages are already in use.
+        # The queue holds nothing that is still needed, so the flags can use its memory.
         flags = self._queue.view(np.uint8)[: 2 * self.halo.num_local].reshape(2, -1)
         search.spread_level(self.region, level, flags)
         self.traffic.work += self.size // 2

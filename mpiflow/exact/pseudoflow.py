@@ -297,8 +297,10 @@ def discharge(region: Region, forest: Forest, messages: Array, budget: int) -> i
 
 @kernel
 def measure_ghosts(region: Region, at_ghost: Array, rooms: Array) -> None:
-    """For each portal, the load that its ghost can pass on or absorb. An owner takes any, and a ghost
-    without a label is sent none anyway."""
+    """Store in `rooms`, for each portal, how much load its ghost can pass on or absorb.
+
+    An owner has no limit. A ghost without a label needs none, since no load is sent to it.
+    """
     for portal in range(len(region.portal_vertex)):
         ghost, total = region.portal_vertex[portal], UNIT_LIMIT
         if at_ghost[portal] and region.label[ghost] != UNREACHED:

@@ -19,7 +19,9 @@ _WORK_OF_A_MESSAGE = 8
 # Ranks wait for the busiest, so a round may not be much longer. On a thick halo, news goes stale sooner.
 _WORK_OF_A_ROUND, _WORK_OF_A_THICK_ROUND = 32 * WORK_OF_AN_EXCHANGE, 8 * WORK_OF_AN_EXCHANGE
 _FEWEST_ROUNDS = 4  # small regions would otherwise be labelled after every round
-_FEWEST_LIGHT_ROUNDS = 16  # even a small repair of the labels costs about so many, with its reductions
+# A discharge may always spend this many rounds with little work, since even a small repair of the labels
+# would cost as much.
+_FEWEST_LIGHT_ROUNDS = 16
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 DISCHARGE_TO_LABELLING = 16
 _THICK_PATIENCE = 1.5  # labellings are shallow there, and so cheap

@@ -20,7 +20,8 @@ class Mail:
     """The portals are grouped in *lanes*, each to one neighbour and small enough for one message.
 
     Lane k starts at the word `WORDS_A_PORTAL * lanes[k] + k` of both boxes, with its number of entries.
-    A lane without news has the length 0, and whoever reads a lane of the inbox sets its number back to 0.
+    A lane without news is sent as no bytes, or not at all. Whoever reads a lane of the inbox must therefore
+    set its number of entries back to 0, or the same news would be read again.
     """
 
     def __init__(self, team: teams.Team, neighbours: list[int], portal_offsets: Array) -> None:

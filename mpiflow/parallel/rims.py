@@ -96,7 +96,7 @@ class Rims(Halo):
             part += piece
 
     def _staging(self, dtype: np.dtype, of_ghosts: bool) -> _Staging:
-        """Return the staging of the patches of ghosts, or that of the owned patches."""
+        """Return the message buffers for the patches of ghosts, or else for the owned patches."""
         if (dtype, of_ghosts) not in self._stagings:
             pairs = zip(self._patches, self._shapes, strict=True)
             own = [(patch, np.empty(shape, dtype)) for patch, shape in pairs if patch.is_ghost == of_ghosts]

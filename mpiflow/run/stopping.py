@@ -25,7 +25,7 @@ class Alarm:
         self._steps_between_polls = self._steps_to_poll = 1
 
     def can_ring(self, options: Options) -> bool:
-        """Return whether any rank has a reason to stop, save or report. Collective."""
+        """Return whether a `poll` could ever ask for a stop, a checkpoint or a report. Collective."""
         timers = options.time_limit, options.checkpoint_every
         return self._team.any(self._stop or timers != (None, None) or self._reporter.is_wanted)
 
