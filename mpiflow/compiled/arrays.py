@@ -54,6 +54,7 @@ _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)
 _WORTH_TRIMMING = 1 << 22
 _POOL_BLOCK = 1 << 23
 _HUGE_PAGE = 1 << 21
+_WORTH_MAPPING = 1 << 17  # bytes; fewer are zeroed more quickly than the system maps them
 
 
 def release_memory(entries: int) -> None:
@@ -104,7 +105,7 @@ def smallest_type(low: int, high: int, kinds: Sequence[Any] = (np.int8, np.int16
 
 def _fresh_pages(size: int) -> mmap.mmap:
     """Return memory that the system fills with zeros, page by page, when it is first used."""
-    return mmap.mmap(-1, max(size, 1), mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    return mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
 
 
 def _with_room_to_align(size: int) -> int:
@@ -142,4 +143,5 @@ def dense_empty(length: int, dtype: Any) -> Array:
 
 def sparse_zeros(length: int, dtype: Any) -> Array:
     """Zeros that cost memory only in the small pages that get written. numpy would ask for huge pages."""
-    return np.frombuffer(_fresh_pages(length * np.dtype(dtype).itemsize), dtype, length)
+    size = length * np.dtype(dtype).itemsize
+    return np.zeros(length, dtype) if size < _WORTH_MAPPING else np.frombuffer(_fresh_pages(size), dtype)

@@ -89,6 +89,7 @@ class Finisher(SteppedPhase):
         self._gathered: Seams | None = None  # while they are being solved
         self._trees: dict[str, Array] = {}  # from the checkpoint of a lone rank
         self._work_left = 0  # of the discharge that grew those
+        self._is_on_owners = False  # whether it is known that no ghost has any excess
 
     @property
     def is_optimal(self) -> bool:
@@ -113,11 +114,12 @@ class Finisher(SteppedPhase):
             before = excess.take(halo.portal_vertex)
             halo.add_to_owners(excess)
             self.touch(halo.portal_vertex[before != excess.take(halo.portal_vertex)])
+        self._is_on_owners = True
 
     @functools.cached_property
     def _local_guess(self) -> Array:
         assert self.guess is not None
-        return self.network.with_ghosts(self.guess)
+        return self.network.with_ghosts(self.guess, in_place=True)
 
     def _saturate(self) -> Steps:
         """Fill the links that leave the guess. Then the bulk of the load is stuck, and never has to move."""
@@ -219,15 +221,10 @@ class Finisher(SteppedPhase):
             yield from mover.route()
 
     def _outlasts_rest(self, mover: Router) -> Callable[[], bool]:
-        team, start = self.network.crew, self.network.crew.traffic.exchanges
-        degree = 2 * self.network.num_links / max(self.network.num_local, 1)
-
-        def test() -> bool:
-            own = (team.traffic.exchanges - start) / team.size, degree * mover.region.census.sum()
-            rounds, entries = team.reduce(own)
-            return bool(rounds * _ENTRIES_A_ROUND >= entries)
-
-        return test
+        """Return a test of whether the rounds from now on have cost as much as one rank would need for the
+        vertices that have a label. It gives the same answer on all ranks."""
+        start = mover.rounds_so_far
+        return lambda: (mover.rounds_so_far - start) * _ENTRIES_A_ROUND >= mover.labelled_entries
 
     def _solve_gathered(self, solver: Array, sign: int) -> Steps:
         self.network.team.traffic.enter_stage(f"{self.stage}, gathered")
@@ -252,6 +249,8 @@ class Finisher(SteppedPhase):
         return self._watch_gap
 
     def excess(self) -> tuple[Array, int]:
+        if self._is_on_owners:
+            return self.network.excess[: self.network.num_owned], 0
         self._write_back()
         return super().excess()
 

@@ -152,9 +152,10 @@ def _fill_leaving_links(links: Links, side: Array, excess: Array) -> None:
 def _closed(network: Network, owned_side: Array) -> Array:
     """The local vertices of a side, and all that it reaches by links with very much room.
 
-    Filling such a link would make far more load than balancing has left anywhere.
+    Filling such a link would make far more load than balancing has left anywhere. The given side may be
+    overwritten.
     """
-    side = network.with_ghosts(owned_side)
+    side = network.with_ghosts(owned_side, in_place=True)
     # Mostly a sample of the excesses already shows that no link is wide, which spares a pass over all.
     sample = np.ascontiguousarray(network.excess[::_SAMPLE_STEP])
     for excess in (sample, network.excess):

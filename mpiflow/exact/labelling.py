@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, dense_empty, dense_zeros, grown
+from mpiflow.compiled.arrays import Array, dense_empty, dense_zeros, grown, sparse_zeros
 from mpiflow.exact import labels, news, search
 from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
@@ -14,10 +14,12 @@ from mpiflow.network.residual import ResidualGraph
 from mpiflow.parallel.team import Team
 
 _WORK_OF_A_SEARCH_ROUND = 8 * WORK_OF_AN_EXCHANGE
-# In links. The longer, the more of its own region load tries before it crosses. But load must climb
-# that far to cross, which on a longer one is most of its work. On a thick halo nearly every path crosses.
-_PORTAL_LENGTH, _THICK_PORTAL_LENGTH = 8, 2
+# Crossing a portal counts as so many links. The longer it is, the more of its own region load tries before it
+# crosses. But load must climb that far to cross, and where targets are near, that is most of its work. On a
+# thick halo nearly every path crosses.
+_FAR_PORTAL_LENGTH, _NEAR_PORTAL_LENGTH, _THICK_PORTAL_LENGTH = 8, 4, 2
 
+_UNHINDERED = 1024  # levels that a search covers at least, when it need not wait for other ranks
 _SMALL_REGION = 1 << 14  # entries that one call searches, crowded levels or not
 _NOTHING_SENT = UNREACHED + 1
 NO_NEWS, NO_LABELS = np.empty((0, 3), np.int64), np.empty((0, 2), np.int32)
@@ -54,9 +56,9 @@ class Labelling:
             label=graph.empty_words(),
             census=np.zeros(64, np.int32),
             mark=dense_zeros(num_local + num_portals, np.uint8),
-            touched=np.empty(num_local, np.uint32),
-            outgoing=np.empty(num_portals, np.uint32),
-            parcel=np.zeros(num_portals if self.team.size > 1 else 0, np.int64),
+            touched=sparse_zeros(num_local, np.uint32),
+            outgoing=sparse_zeros(num_portals, np.uint32),
+            parcel=sparse_zeros(num_portals if self.team.size > 1 else 0, np.int64),
             portal_vertex=self.halo.portal_vertex,
             tally=np.array([0, 0, -1, 0, 0]),
         )
@@ -76,8 +78,11 @@ class Labelling:
         # After a fresh labelling: the vertices that are neither targets nor cut off from them, and so the
         # only ones that may have live load. In a scan they are few.
         self._undecided = _NO_VERTICES
-        self._portal_length = _THICK_PORTAL_LENGTH if self.halo.is_thick else _PORTAL_LENGTH
+        self._portal_length = _FAR_PORTAL_LENGTH  # a fresh labelling chooses it, and repairs must keep to it
+        self._degree = 2 * graph.num_links / max(num_local, 1)
         self.rounds = 0.0  # that the last `update` took
+        self.rounds_so_far = 0.0  # all exchanges of a mean rank, up to the end of the last `update`
+        self.labelled_entries = 0  # about how many entries the vertices with a label had then, on all ranks
         self.undecided_share = 1.0  # the share of all vertices that the last fresh labelling left undecided
         self.cost = 0  # of its search: the busiest rank's work in each round, and the exchanges
 
@@ -121,9 +126,13 @@ class Labelling:
         if not self.repaired:
             yield from self._label_afresh()
         live_load = labels.live_load(self.region, self.touched if self.repaired else self._undecided)
-        counts = live_load, self.traffic.exchanges - before, len(self._undecided), len(self.label)
-        self.live_load, rounds, undecided, vertices = self.team.reduce(counts).tolist()
-        self.rounds, self.undecided_share = rounds / self.team.size, undecided / max(vertices, 1)
+        entries = int(self._degree * self.region.census.sum())
+        counts = live_load, entries, before, self.traffic.exchanges, len(self._undecided), len(self.label)
+        self.live_load, self.labelled_entries, before, after, undecided, vertices = self.team.reduce(
+            counts
+        ).tolist()
+        self.rounds, self.rounds_so_far = (after - before) / self.team.size, after / self.team.size
+        self.undecided_share = undecided / max(vertices, 1)
         self._repairable, self._raised = self.repaired or not self.live_load, _NO_VERTICES
 
     def reach_afresh(self) -> Steps:
@@ -176,6 +185,9 @@ class Labelling:
         seeds = self._scan_crowded_level(0) if is_crowded else self._with_labels(0, 0)
         # From few targets the search is a long wave, for which most ranks wait. They prepare for it together.
         is_deep = not self._is_small and flow_travels_far(*self.team.reduce([targets, len(self.label)]))
+        self._portal_length = _FAR_PORTAL_LENGTH if is_deep else _NEAR_PORTAL_LENGTH
+        if self.halo.is_thick:
+            self._portal_length = _THICK_PORTAL_LENGTH
         open_entries = self._find_open_entries(1 - region.flip) if is_deep else _NO_BITS
         yield from self._spread(seeds.copy(), repairing=False, open_entries=open_entries)
         self._count_labels(targets)
@@ -217,9 +229,41 @@ class Labelling:
             unfinished, budget = heard.had_news or suspects > 0, budget - work
         self._make_room(int(self.region.census.nonzero()[0].max(initial=0)) + int(tally[NUM_TOUCHED]))
         count = labels.seed_touched(self.region, self.barred, self._queue)
-        for _ in self._spread(self._queue[:count].copy(), repairing=True):
+        seeds = self._queue[:count].copy()
+        if count:  # a repair does not wait for the other ranks' labels, so it can start before any exchange
+            seeds, lowest, _ = self._sorted_by_label(seeds)
+            seeds, done = self._search(seeds, lowest + _UNHINDERED + lowest, repairing=True)
+            self.cost += done // 2
+        for _ in self._spread(seeds, repairing=True):
             pass
         return True
+
+    def _sorted_by_label(self, seeds: Array) -> tuple[Array, int, int]:
+        """Return the seeds in the order of their labels, and the lowest and the highest of those."""
+        label = self.region.label
+        lowest, highest = search.label_range(label, seeds) if len(seeds) else (UNREACHED, 0)
+        if highest > lowest:
+            keys = (label.take(seeds) - np.uint32(lowest)).astype(np.min_scalar_type(highest - lowest))
+            seeds = seeds[keys.argsort(kind="stable")]  # radix sort
+        return seeds, lowest, highest
+
+    def _search(
+        self, seeds: Array, horizon: int, repairing: bool, open_entries: Array = _NO_BITS
+    ) -> tuple[Array, int]:
+        """Search on this rank from sorted seeds. Return the vertices still to be scanned, and the work."""
+        self._make_room(horizon)
+        used, start, end, work = search.spread(
+            self.region,
+            open_entries,
+            seeds,
+            self._queue,
+            horizon,
+            WORK_BETWEEN_PAUSES,
+            repairing,
+            self._crowd,
+        )
+        self.traffic.work += work
+        return np.concatenate([seeds[used:], self._queue[start:end]]), work
 
     def _spread(self, seeds: Array, repairing: bool, open_entries: Array = _NO_BITS) -> Steps:
         """Lower labels from the seeds until they are consistent on all ranks."""
@@ -232,16 +276,13 @@ class Labelling:
             return
         ahead, done = self._portal_length, 0
         while True:
-            lowest, highest = search.label_range(label, seeds) if len(seeds) else (UNREACHED, 0)
+            lowest = search.label_range(label, seeds)[0] if len(seeds) else UNREACHED
             heard = self._swap(-lowest, work, done)
             if len(heard.messages):
                 closer = np.empty(len(heard.messages), np.uint32)
                 count = search.hear_lower_labels(self.region, heard.messages, closer, repairing)
                 seeds = np.concatenate([seeds, closer[:count]])
-                lowest, highest = search.label_range(label, seeds)
-            if highest > lowest:
-                keys = (label.take(seeds) - np.uint32(lowest)).astype(np.min_scalar_type(highest - lowest))
-                seeds = seeds[keys.argsort(kind="stable")]  # radix sort
+            seeds, _, highest = self._sorted_by_label(seeds)
             # No seed on any rank is lower than this.
             lowest = min(-heard.largest[0], heard.lowest_sent + 1)
             most_work, last = heard.largest[1:]
@@ -258,25 +299,14 @@ class Labelling:
             elif last > 2 * _WORK_OF_A_SEARCH_ROUND:
                 ahead = max(ahead // 2, self._portal_length)
             # A repair is small, so labelling a part of it twice costs less than waiting does.
-            horizon = lowest + (ahead if self.team.size > 1 and not repairing else 1024 + lowest)
+            horizon = lowest + (ahead if self.team.size > 1 and not repairing else _UNHINDERED + lowest)
             self._make_room(horizon)
             if not len(seeds):
-                start = end = done = 0
+                done = 0
             elif not repairing and len(seeds) > crowd and label[seeds[crowd]] == lowest:
-                start, end, done = 0, len(self._scan_crowded_level(lowest)), self.size // 2
-                seeds = seeds[label.take(seeds) > lowest + 1] if highest > lowest + 1 else _NO_VERTICES
+                next_level, done = self._scan_crowded_level(lowest), self.size // 2
+                later = seeds[label.take(seeds) > lowest + 1] if highest > lowest + 1 else _NO_VERTICES
+                seeds = np.concatenate([later, next_level])
             else:
-                used, start, end, done = search.spread(
-                    self.region,
-                    open_entries,
-                    seeds,
-                    self._queue,
-                    horizon,
-                    WORK_BETWEEN_PAUSES,
-                    repairing,
-                    crowd,
-                )
-                seeds = seeds[used:]
-                self.traffic.work += done
-            seeds = np.concatenate([seeds, self._queue[start:end]])
+                seeds, done = self._search(seeds, horizon, repairing, open_entries)
             work += done + WORK_OF_AN_EXCHANGE

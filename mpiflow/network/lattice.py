@@ -24,6 +24,7 @@ from mpiflow.network.locating import Locator
 from mpiflow.network.network import NARROW_LIMIT, Network
 from mpiflow.network.planes import Codes, planes_of_arcs, planes_of_grid
 from mpiflow.network.scale import UNIT_LIMIT, Scale
+from mpiflow.parallel.ghosts import set_bits
 from mpiflow.parallel.rims import Rims
 from mpiflow.parallel.route import Route
 from mpiflow.partition.boxes import TILE, Boxes
@@ -71,16 +72,18 @@ class LatticeNetwork(Network):
         self.code, self.terminal, self.direct = planes.codes.code, planes.terminal, planes.direct
         if planes.degree is not None:
             self.degree = planes.degree
-        self.largest_link = self.team.max(planes.codes.largest)
+        self._add_amounts()
+        # The excesses are filled before the reductions, so that ranks wait for each other's new pages once.
+        self.excess = dense_empty(self.num_local, np.int64)
+        self._clear_excess()
         self._sum_terminals()
+        self.largest_link = self.team.max(planes.codes.largest)
         self.way = _ways(boxes, planes.codes)
         has_long_codes = self.code.itemsize >= 4 and self.team.max(self.code.max()) >= NARROW_LIMIT
         has_long_loads = self.largest_link >= NARROW_LIMIT and self.terminal.itemsize == 8
         is_wide = has_long_codes or has_long_loads or self.code.itemsize == 8
         self._hold_flows(self.zeros(len(boxes.steps) * self.num_local, np.int64 if is_wide else np.int32))
         self.link_limit = UNIT_LIMIT if self.code.itemsize == 8 else NARROW_LIMIT
-        self.excess = dense_empty(self.num_local, np.int64)
-        self._clear_excess()
 
     def zeros(self, length: int, kind: Any) -> Array:
         """Behind one-way links, most vertices may never see any excess. Elsewhere huge pages are quicker."""
@@ -105,9 +108,8 @@ class LatticeNetwork(Network):
         """The last three fields of `Strided`."""
         order = np.argsort(self.halo.portal_vertex, kind="stable")
         vertices = self.halo.portal_vertex[order]
-        has_portal = dense_zeros(self.num_local * bool(len(order)), np.bool_)
-        has_portal[vertices] = True
-        bits = np.packbits(has_portal, bitorder="little").view(np.uint64)
+        bits = np.zeros(self.num_local // 64 if len(order) else 0, np.uint64)
+        set_bits(vertices, bits)
         on_rim = np.c_[bits, offsets_of(np.bitwise_count(bits))[:-1].astype(np.uint64)]
         first = np.flatnonzero(np.r_[True, vertices[1:] != vertices[:-1], True])
         return on_rim, first.astype(np.uint32), (self.num_local + order).astype(np.uint32)

@@ -162,6 +162,7 @@ class ListedNetwork(ListedGraph, Network):
             if self.largest_link < limit:
                 break
         self.capacity[-2:] = 1  # the spare link
+        self._add_amounts()
         self._sum_terminals()
 
     def clear_flow(self) -> None:

@@ -37,8 +37,8 @@ class Network(ResidualGraph):
     working_ranks: int | None = None  # known to the crew, if the finisher has ended on fewer
     link_limit: int  # capacities must stay below this to be changed in place
 
-    def _sum_terminals(self) -> None:
-        """Add the terminals' amounts to their arcs, and total both kinds."""
+    def _add_amounts(self) -> None:
+        """Add the terminals' amounts to the capacities of their arcs."""
         share = self.team.share(self.graph.num_vertices)
         for kind, limited in enumerate(self.graph._amounts):
             if len(limited.vertex):
@@ -47,6 +47,9 @@ class Network(ResidualGraph):
                 units[limited.vertex[own] - share.start] = self.scale.units(limited.amount[own])
                 self.terminal = self.terminal.astype(np.int64, copy=False)
                 self.terminal[kind::2] += self.ownership.from_shares(units)
+
+    def _sum_terminals(self) -> None:
+        """Find the total capacity of the arcs from the source, and that of the arcs to the sink."""
         totals = np.add(_sum_pairs(self.terminal), self.direct)
         self.total_supply, self.total_demand = self.team.reduce(totals).tolist()
 
@@ -62,10 +65,16 @@ class Network(ResidualGraph):
         _subtract_pairs(self.terminal, self.excess)
         self.excess[self.num_owned :] = 0
 
-    def with_ghosts(self, owned: Array) -> Array:
-        """A new array over the local vertices."""
-        values = dense_empty(self.num_local, owned.dtype)
-        values[: self.num_owned] = owned
+    def with_ghosts(self, owned: Array, in_place: bool = False) -> Array:
+        """Return values on the owned vertices as an array over the local ones.
+
+        It is a new array, unless `in_place` allows the use of `owned`, and that has room for the ghosts.
+        """
+        if in_place and len(owned) == self.num_local:
+            values = owned
+        else:
+            values = dense_empty(self.num_local, owned.dtype)
+            values[: self.num_owned] = owned
         self.halo.update_ghosts(values)
         return values
 

@@ -22,6 +22,8 @@ from mpiflow.parallel.tiling import copy_boxes
 from mpiflow.partition.boxes import Boxes
 
 CODE_TYPES = (np.uint8, np.uint16, np.int32)
+# The types that a grid's arrays may have. Each can stand in for all that come before it.
+_SLAB_TYPES = [np.dtype(kind) for kind in (np.bool_, np.int8, np.int16, np.int32, np.int64, np.float64)]
 _FLAGS_A_PLANE = 8
 _FITS, _TOO_LARGE, _PARALLEL = range(3)
 
@@ -177,39 +179,60 @@ def _units(scale: Scale, weight: Array) -> Array:
     return scale.units(np.fmax(weight, 0).ravel()).reshape(weight.shape)
 
 
+def _in_box(grid: Grid, boxes: Boxes, slabs: list[Array]) -> Iterator[Array]:
+    """Yield this rank's box of each array that is given as slabs. Each moves only when it is asked for.
+
+    Where all ranks have the same single number, nothing needs to move. One reduction finds that out for all
+    arrays, and also the widest type that any rank has for each.
+    """
+    team, shape = grid.team, tuple(one.stop - one.start for one in boxes.box)
+    if team.size == 1:
+        yield from slabs
+        return
+    facts = np.full((len(slabs), 5), np.iinfo(np.int64).min)  # a rank without cells has no say
+    for row, slab in zip(facts, slabs, strict=True):
+        if slab.size:
+            kind = _SLAB_TYPES.index(slab.dtype)
+            bits = np.array(slab.flat[0], float if slab.dtype.kind == "f" else np.int64).view(np.int64)
+            row[:] = stored_part(slab).size, kind, ~kind, bits, ~bits
+    for slab, row in zip(slabs, team.reduce(facts, "MAX"), strict=True):
+        most_stored, kind, inverted_kind, bits, inverted_bits = row
+        dtype = _SLAB_TYPES[kind]
+        is_real = dtype.kind == "f"
+        # The largest of the inverted values is the inverse of the smallest value.
+        if most_stored == 1 and bits == ~inverted_bits and (kind == ~inverted_kind or not is_real):
+            yield np.broadcast_to(bits.view(float) if is_real else bits.astype(dtype), shape)
+        else:
+            box = dense_empty(math.prod(shape), dtype).reshape(shape)
+            copy_boxes(team, grid.tiling, [slab], boxes.tiling, [box], dtype)
+            yield box
+
+
 def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes:
     """For a grid that lists no offset together with its opposite."""
     team = grid.team
-    box_shape = tuple(one.stop - one.start for one in boxes.box)
-
-    def in_box(slab: Array) -> Array:
-        """Where all ranks have the same single number, nothing needs to move."""
-        if team.size == 1:
-            return slab
-        single = slab.flat[0] if stored_part(slab).size == 1 else None
-        kinds = [one for size, one in team.gather((slab.size, (slab.dtype.str, single))) if size]
-        singles: set[Any] = {one for _, one in kinds}
-        if len(singles) == 1 and None not in singles:
-            return np.broadcast_to(singles.pop(), box_shape)
-        box = dense_empty(math.prod(box_shape), np.result_type(*{kind for kind, _ in kinds})).reshape(
-            box_shape
-        )
-        copy_boxes(team, grid.tiling, [slab], boxes.tiling, [box], box.dtype)
-        return box
+    pairs = [[one.weight for one in grid.weights if one.offset == offset] for offset in boxes.lattice.offsets]
+    differ = [there.size and there.__array_interface__ != back.__array_interface__ for there, back in pairs]
+    are_apart = team.reduce(np.array(differ, np.int64), "MAX").tolist()
+    slabs = [
+        weight for pair, is_apart in zip(pairs, are_apart, strict=True) for weight in pair[: 1 + is_apart]
+    ]
+    in_box = _in_box(grid, boxes, [*([] if grid.present is None else [grid.own_present]), *slabs, grid.bias])
 
     present = None
     if grid.present is not None:
         present = np.zeros(boxes.num_local, np.bool_)
-        boxes.frame(present)[boxes.box] = in_box(grid.own_present)
+        boxes.frame(present)[boxes.box] = next(in_box)
         halo.update_ghosts(present)
 
     def ways() -> Iterator[_Way]:
-        for offset, step in zip(boxes.lattice.offsets, boxes.steps.tolist(), strict=True):
-            there, back = (one.weight for one in grid.weights if one.offset == offset)
-            is_same = not team.any(there.size and there.__array_interface__ != back.__array_interface__)
-            both = [in_box(there)] * 2 if is_same else [in_box(there), in_box(back)]
+        for offset, step, is_apart in zip(
+            boxes.lattice.offsets, boxes.steps.tolist(), are_apart, strict=True
+        ):
+            there = next(in_box)
+            both = [there, next(in_box) if is_apart else there]
             for half, weight in enumerate(both[:: -1 if step < 0 else 1]):
-                yield way_of(offset, step, weight, None if is_same else half)
+                yield way_of(offset, step, weight, half if is_apart else None)
 
     def way_of(offset: tuple[int, ...], step: int, weight: Array, key: Any) -> _Way:
         inside, hosts = boxes.hosts_of(offset)
@@ -231,7 +254,7 @@ def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes
         )
 
     coded = _coded(team, list(ways()), boxes.num_local, changeable=False)
-    return Planes(coded, _terminals_of_box(team, in_box(grid.bias), boxes, scale))
+    return Planes(coded, _terminals_of_box(team, next(in_box), boxes, scale))
 
 
 def _terminals_of_box(team: Team, bias: Array, boxes: Boxes, scale: Scale) -> Array:

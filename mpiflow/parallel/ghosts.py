@@ -27,7 +27,7 @@ class Ghosts:
             tickets = narrowed(self._runs.number(ids >> 6) << 6 | ids & 63)
             if (missing := len(self._runs.keys) - len(self._bits)) > 0:
                 self._bits = np.pad(self._bits, (0, missing + len(self._bits)))
-        _set_bits(tickets, self._bits)
+        set_bits(tickets, self._bits)
         return tickets
 
     def seal(self) -> Array:
@@ -54,9 +54,10 @@ def _bit_count(bits: Int) -> Int:
 
 
 @kernel
-def _set_bits(tickets: Array, bits: Array) -> None:
-    for ticket in tickets:
-        bits[np.uint64(ticket >> 6)] |= np.uint64(1) << np.uint64(ticket & 63)
+def set_bits(positions: Array, bits: Array) -> None:
+    """Set the bits at these positions, in an array of 64-bit words."""
+    for position in positions:
+        bits[np.uint64(position >> 6)] |= np.uint64(1) << np.uint64(position & 63)
 
 
 @kernel

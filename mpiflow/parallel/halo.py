@@ -48,7 +48,7 @@ class Halo:
         self.team = team
         first, end = (0, 0) if vertex_offsets is None else vertex_offsets[team.rank : team.rank + 2].tolist()
         self.num_owned, self.num_local = end - first, end - first + len(ghost_ids)
-        self.ghosts: slice | Array = slice(self.num_owned, self.num_local)
+        self.ghosts = slice(self.num_owned, self.num_local)
         self.neighbours: list[int] = []
         self.portal_offsets, self.portal_vertex = np.zeros(1, np.int64), np.empty(0, np.uint32)
         self.at_ghost = np.empty(0, np.bool_)  # whether each portal's vertex is a ghost
@@ -69,7 +69,7 @@ class Halo:
         counts = np.diff(self._shared_offsets) + np.diff(self._ghost_offsets)
         self.neighbours = np.flatnonzero(counts).tolist()
         self.portal_offsets = offsets_of(counts[self.neighbours])
-        ghosts = np.r_[self.ghosts].astype(np.uint32)
+        ghosts = np.arange(self.num_owned, self.num_local, dtype=np.uint32)
         groups = [(np.empty(0, np.uint32), False)]
         for rank, shared in self._split(self._shared, self._shared_offsets):
             pair = [
@@ -120,11 +120,15 @@ class Halo:
         if self.neighbours:
             self._to_ghosts(values.take(self._shared, mode="clip"), values)
 
-    def add_to_owners(self, values: Array) -> None:
-        """Move each ghost's value to its owner, where they add up."""
+    def _add_ghosts(self, values: Array) -> None:
+        """Add each ghost's value to that of its owner, and leave the ghost's as it is."""
         if self.neighbours:
             _add_at(values, self._shared, self._from_ghosts(values))
-            self.clear_ghosts(values)
+
+    def add_to_owners(self, values: Array) -> None:
+        """Move each ghost's value to its owner, where they add up."""
+        self._add_ghosts(values)
+        self.clear_ghosts(values)
 
     def shares(self, weights: Array) -> Array:
         """For `deal`: what part of each vertex's total weight lies on each of its ghosts."""
@@ -143,7 +147,7 @@ class Halo:
 
     def totals(self, values: Array) -> Array:
         """The sum over all copies of each vertex, on every copy. Works in place."""
-        self.add_to_owners(values)
+        self._add_ghosts(values)
         self.update_ghosts(values)
         return values
 

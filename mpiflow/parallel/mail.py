@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, sparse_zeros
 from mpiflow.parallel import team as teams
 
 WORDS_A_PORTAL = 2
@@ -30,10 +30,9 @@ class Mail:
         firsts = [(rank, first) for rank, group in groups for first in range(*group, longest)]
         self.lanes = np.array([first for _, first in firsts] + [portal_offsets[-1]])
         starts = WORDS_A_PORTAL * self.lanes + np.arange(len(self.lanes))
-        self.outbox, self.inbox = np.empty(starts[-1], np.int64), np.empty(starts[-1], np.int64)
-        self.inbox[starts[:-1]] = 0
+        self.outbox, self.inbox = sparse_zeros(starts[-1], np.int64), sparse_zeros(starts[-1], np.int64)
         self.lengths = np.zeros(len(firsts), np.int64)  # of the next messages, in bytes
-        self.rows = np.empty((portal_offsets[-1], 3), np.int64)  # for what has arrived
+        self.rows = sparse_zeros(3 * portal_offsets[-1], np.int64).reshape(-1, 3)  # for what has arrived
         self.short_rows = self.rows.reshape(-1).view(np.int32).reshape(-1, 2)  # touch a third of the pages
         self._team, self._ranks = team, [rank for rank, _ in firsts]
         self._flags_out = [_flag_of(team.rank, rank) for rank in self._ranks]

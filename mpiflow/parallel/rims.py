@@ -125,15 +125,6 @@ class Rims(Halo):
         for part, arrived in self._carry(values, from_ghosts=True):
             part += arrived
 
-    def add_to_owners(self, values: Array) -> None:
-        self._add_ghosts(values)
-        self.clear_ghosts(values)
-
-    def totals(self, values: Array) -> Array:
-        self._add_ghosts(values)
-        self.update_ghosts(values)
-        return values
-
     def any_on_ghosts(self, values: Array) -> bool:
         frame = self._frame(values)
         return any(np.count_nonzero(frame[patch.box]) for patch in self._patches if patch.is_ghost)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, Int
+from mpiflow.compiled.arrays import Array, Int, offsets_of
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.parallel.tiling import Tiling
 
@@ -42,22 +42,112 @@ def owner_of(cuts: Cuts, cell: Array) -> Int:
     return first
 
 
-@kernel
-def _count_by_layer(samples: Array, shift: int, mask: int, first_layer: int, counts: Array) -> None:
-    for row in range(len(samples)):
-        counts[np.uint64((samples[row] >> shift & mask) - first_layer)] += 1
+class _Bisection(NamedTuple):
+    """What a bisection reads and writes. Until a group of ranks is parted, its box is that of its first."""
+
+    samples: Array  # one integer for each, with a field of bits for each axis
+    shifts: Array  # for each axis, where its field starts; and where the last one ends
+    weight: float
+    most_cells: float
+    cut_costs: Array
+    wanted: Array  # each rank's work, relative to the others'
+    low: Array
+    high: Array
+    work: Array  # of each rank's box
+    is_held: Array  # whether `most_cells` kept a rank from getting its share of the work
+    counts: Array  # room for the number of samples in each layer of a box
 
 
-@kernel
-def _move_lower_first(samples: Array, shift: int, mask: int, position: int) -> int:
+@inlined
+def _coordinate(state: _Bisection, sample: Int, axis: Int) -> Int:
+    return (sample & (1 << state.shifts[axis + 1]) - 1) >> state.shifts[axis]
+
+
+@inlined
+def _cheapest_axis(state: _Bisection, rank: Int) -> Int:
+    """Return the axis across which a box is cut. Ties go to the first axes, which keeps rows whole."""
+    best, least = -1, 0.0
+    for axis in range(len(state.cut_costs)):
+        length = state.high[rank, axis] - state.low[rank, axis]
+        if length > 1 and (best < 0 or state.cut_costs[axis] / length < least):
+            best, least = axis, state.cut_costs[axis] / length
+    return max(best, 0)
+
+
+@inlined
+def _balanced_layers(
+    state: _Bisection, samples: Array, rank: Int, axis: Int, layer: Int, share: float
+) -> Any:
+    """Return how many layers of a box, each of `layer` cells, hold a `share` of its work."""
+    counts = state.counts[: state.high[rank, axis] - state.low[rank, axis]]
+    counts[:] = 0
+    for sample in samples:
+        counts[np.uint64(_coordinate(state, sample, axis) - state.low[rank, axis])] += 1
+    missing = share * (layer * len(counts) + state.weight * len(samples))
+    for layers in range(len(counts)):
+        work = layer + state.weight * counts[layers]
+        if missing < work:
+            return layers + missing / work
+        missing -= work
+    return float(len(counts))
+
+
+@inlined
+def _lower_layers(state: _Bisection, samples: Array, first: Int, stop: Int, axis: Int, cells: Int) -> Any:
+    """Return how many layers of a box of so many `cells` go to the lower half of its ranks."""
+    middle, layers = (first + stop) // 2, state.high[first, axis] - state.low[first, axis]
+    if len(samples) < _FEWEST_SAMPLES:
+        return layers * (middle - first) / (stop - first)
+    share = state.wanted[first:middle].sum() / state.wanted[first:stop].sum()
+    balanced = _balanced_layers(state, samples, first, axis, cells // layers, share)
+    # After rounding, the box may already be too large for its ranks. They then share it evenly.
+    most = max(state.most_cells / (cells // layers), layers / (stop - first))
+    fewest_lower, most_lower = layers - (stop - middle) * most, (middle - first) * most
+    if balanced > most_lower:
+        state.is_held[first:middle] = True
+    if balanced < fewest_lower:
+        state.is_held[middle:stop] = True
+    return min(max(balanced, fewest_lower), most_lower)
+
+
+@inlined
+def _move_lower_first(state: _Bisection, samples: Array, axis: Int, position: Int) -> Int:
     """Reorder the samples so that those below a position on an axis come first. Return their number."""
     count = 0
     for row in range(len(samples)):
         # A swap that is not needed costs less than a mispredicted branch.
         sample = samples[row]
         samples[row], samples[np.uint64(count)] = samples[np.uint64(count)], sample
-        count += (sample >> shift & mask) < position
+        count += _coordinate(state, sample, axis) < position
     return count
+
+
+@kernel
+def _bisect(state: _Bisection, cuts: Cuts, groups: Array) -> None:
+    """Cut the first rank's box until each rank has one.
+
+    `groups` is a stack. Each row has a range of ranks that share a box, and the range of its samples.
+    """
+    low, high, depth = state.low, state.high, 1
+    while depth:
+        depth -= 1
+        first, stop, first_sample, stop_sample = groups[depth]
+        samples, cells = state.samples[first_sample:stop_sample], 1
+        for axis in range(low.shape[1]):
+            cells *= high[first, axis] - low[first, axis]
+        state.work[first] = cells + state.weight * len(samples)
+        if cells and stop - first > 1:
+            axis, middle = _cheapest_axis(state, first), (first + stop) // 2
+            position = low[first, axis] + int(_lower_layers(state, samples, first, stop, axis, cells) + 0.5)
+            cuts.axis[middle], cuts.position[middle] = axis, position
+            for other in range(low.shape[1]):
+                low[middle, other], high[middle, other] = low[first, other], high[first, other]
+            high[first, axis] = low[middle, axis] = position
+            border = first_sample + _move_lower_first(state, samples, axis, position)
+            groups[depth, 1], groups[depth, 3] = middle, border
+            for column, value in enumerate((middle, stop, border, stop_sample)):
+                groups[depth + 1, column] = value
+            depth += 2
 
 
 class Layout:
@@ -69,69 +159,43 @@ class Layout:
     def __init__(
         self, shape: Sequence[int], ranks: int, cut_costs: Sequence[float], work: Work | None = None
     ) -> None:
-        self.shape, self.ranks, self._cut_costs = tuple(shape), ranks, cut_costs
+        self.shape, self.ranks = tuple(shape), ranks
         self.cuts = Cuts(np.zeros(ranks, np.int64), np.zeros(ranks, np.int64))
-        cells, self._weight, self._most_cells = work or Work(np.empty((0, len(shape)), np.int64), 0)
-        # A sample becomes one integer, with a field of bits for each axis. These are its shift and its mask.
-        widths = [int(length).bit_length() for length in shape]
-        self._fields = [(sum(widths[:axis]), 2**width - 1) for axis, width in enumerate(widths)]
-        samples = np.zeros(len(cells), np.int64)
-        for axis, (shift, _) in enumerate(self._fields):
-            samples |= np.left_shift(cells[:, axis], shift, dtype=np.int64)
-        self._wanted = np.ones(ranks)  # each rank's work, relative to the others'
+        self.low, self.high = np.tile(np.array(shape, np.int64), (2, ranks, 1))
+        self.low[0] = 0
+        if ranks > 1:
+            self._share_out(cut_costs, work or Work(np.empty((0, len(shape)), np.int64), 0))
+            is_empty = np.any(self.low == self.high, axis=1)
+            self.low[is_empty] = self.high[is_empty] = shape
+
+    def _share_out(self, cut_costs: Sequence[float], work: Work) -> None:
+        shifts = offsets_of([int(length).bit_length() for length in self.shape])
+        samples, wanted = np.zeros(len(work.cells), np.int64), np.ones(self.ranks)
+        for axis, shift in enumerate(shifts[:-1]):
+            samples |= np.left_shift(work.cells[:, axis], shift, dtype=np.int64)
+        given = (
+            samples,
+            shifts,
+            float(work.weight),
+            float(work.most_cells),
+            np.array(cut_costs, float),
+            wanted,
+        )
+        counts = np.empty(max(self.shape) if len(samples) else 0, np.int64)
+        groups = np.empty((int(self.ranks).bit_length() + 1, 4), np.int64)
         # A box that is held to `most_cells` falls short of its work, and leaves that to its sibling alone.
         # The next pass expects less of it, and so spreads the rest over all ranks.
         for _ in range(_MOST_PASSES):
-            self.low, self.high = np.tile(np.array(shape, np.int64), (2, ranks, 1))
-            self._work, self._is_held = np.zeros(ranks), np.zeros(ranks, np.bool_)
-            self._bisect(0, ranks, [0] * len(shape), list(shape), samples)
-            if not self._is_held.any() or not (of_others := self._work[~self._is_held].sum()):
+            self.low[:] = self.high[:] = self.shape
+            self.low[0], groups[0] = 0, (0, self.ranks, 0, len(samples))
+            found, is_held = np.zeros(self.ranks), np.zeros(self.ranks, np.bool_)
+            _bisect(_Bisection(*given, self.low, self.high, found, is_held, counts), self.cuts, groups)
+            if not is_held.any() or not (of_others := found[~is_held].sum()):
                 break
-            achieved = np.maximum(self._work, 1) * (self._wanted[~self._is_held].sum() / of_others)
-            if np.all(achieved[self._is_held] >= _CLOSE_ENOUGH * self._wanted[self._is_held]):
+            achieved = np.maximum(found, 1) * (wanted[~is_held].sum() / of_others)
+            if np.all(achieved[is_held] >= _CLOSE_ENOUGH * wanted[is_held]):
                 break
-            np.minimum(self._wanted, achieved, out=self._wanted, where=self._is_held)
-
-    def _bisect(self, first: int, stop: int, low: list[int], high: list[int], samples: Array) -> None:
-        lengths = [end - start for start, end in zip(low, high, strict=True)]
-        if not all(lengths):
-            return
-        if stop - first == 1:
-            self.low[first], self.high[first] = low, high
-            self._work[first] = math.prod(lengths) + self._weight * len(samples)
-            return
-        # Ties go to the first axes, which keeps rows whole.
-        axis = min(range(len(low)), key=lambda k: (lengths[k] == 1, self._cut_costs[k] / lengths[k]))
-        middle, layer = (first + stop) // 2, math.prod(lengths) // lengths[axis]
-        lower_layers = self._lower_layers(axis, range(low[axis], high[axis]), layer, samples, first, stop)
-        self.cuts.axis[middle] = axis
-        self.cuts.position[middle] = position = low[axis] + math.floor(lower_layers + 0.5)
-        count = _move_lower_first(samples, *self._fields[axis], position) if len(samples) else 0
-        below, above = samples[:count], samples[count:]
-        self._bisect(first, middle, low, [*high[:axis], position, *high[axis + 1 :]], below)
-        self._bisect(middle, stop, [*low[:axis], position, *low[axis + 1 :]], high, above)
-
-    def _lower_layers(
-        self, axis: int, span: range, layer: int, samples: Array, first: int, stop: int
-    ) -> float:
-        """Return how many of a box's layers go to the lower half of its ranks. The box has this `span` along
-        the axis, and `layer` is the number of cells in one layer."""
-        middle, layers = (first + stop) // 2, len(span)
-        if len(samples) < _FEWEST_SAMPLES:
-            return layers * (middle - first) / (stop - first)
-        _count_by_layer(samples, *self._fields[axis], span.start, counts := np.zeros(layers))
-        work_below = np.zeros(layers + 1)
-        np.cumsum(layer + self._weight * counts, out=work_below[1:])
-        share = self._wanted[first:middle].sum() / self._wanted[first:stop].sum()
-        balanced = float(np.interp(share * work_below[-1], work_below, np.arange(layers + 1)))
-        # After rounding, the box may already be too large for its ranks. They then share it evenly.
-        most = max(self._most_cells / layer, layers / (stop - first))
-        fewest_lower, most_lower = layers - (stop - middle) * most, (middle - first) * most
-        if balanced > most_lower:
-            self._is_held[first:middle] = True
-        if balanced < fewest_lower:
-            self._is_held[middle:stop] = True
-        return min(max(balanced, fewest_lower), most_lower)
+            np.minimum(wanted, achieved, out=wanted, where=is_held)
 
     def tiling(self, ranks: int) -> Tiling:
         """Return the boxes, with empty ones for the further ranks of a team of so many."""

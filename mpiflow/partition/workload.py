@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, as_int64, narrowed
+from mpiflow.compiled.arrays import Array, as_int64, smallest_type
 from mpiflow.compiled.kernel import kernel
 from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import Grid
@@ -62,7 +62,7 @@ class _Sample:
         """Return the coordinates of all ranks' samples that lean to these terminals. Collective."""
         grid, middles = self._grid, self._starts[self._leanings & bits == bits] + _RUN // 2
         cells = np.column_stack(np.unravel_index(middles, np.maximum(grid.bias.shape, 1))) + grid.corner
-        return np.concatenate(grid.team.gather(narrowed(cells)))
+        return np.concatenate(grid.team.gather(cells.astype(smallest_type(0, max(grid.shape)))))
 
 
 def _separation(positive: Array, negative: Array, length: int) -> float:

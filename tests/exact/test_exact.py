@@ -129,7 +129,8 @@ def test_seams_hold_the_boundaries_and_come_back_unchanged(wanted):
 @pytest.mark.parametrize("length", [1, 16, 500])
 @pytest.mark.parametrize("everywhere", [False, True])
 def test_grids_with_portals_of_any_length(everywhere, length, monkeypatch):
-    monkeypatch.setattr(labelling, "_PORTAL_LENGTH", length)
+    monkeypatch.setattr(labelling, "_FAR_PORTAL_LENGTH", length)
+    monkeypatch.setattr(labelling, "_NEAR_PORTAL_LENGTH", length)
     for seed in range(4):
         case = grid_case(seed, 40, 12, everywhere)
         assert_optimal(case, mpiflow.solve(spread(case), partition=("block", "multilevel")[seed % 2]))
