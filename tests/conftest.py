@@ -71,11 +71,21 @@ def storages(monkeypatch):
 def uneven_boxes(monkeypatch):
     """Cuts every lattice at random, alike on all ranks. Many boxes are thin, and some are empty."""
 
-    def at_random(layout, axis, span, layer, samples, first, stop):
-        seed = [*layout.shape, len(span), layer, len(samples), first, stop]
-        return int(np.random.default_rng(seed).integers(len(span) + 1))
+    def cut_at_random(layout, first, stop, generator):
+        low, high, middle = layout.low, layout.high, (first + stop) // 2
+        if stop - first > 1:
+            axis = generator.integers(len(layout.shape))
+            position = generator.integers(low[first, axis], high[first, axis] + 1)
+            layout.cuts.axis[middle], layout.cuts.position[middle] = axis, position
+            low[middle], high[middle] = low[first], high[first]
+            high[first, axis] = low[middle, axis] = position
+            cut_at_random(layout, first, middle, generator)
+            cut_at_random(layout, middle, stop, generator)
 
-    monkeypatch.setattr(Layout, "_lower_layers", at_random)
+    def share_out(layout, cut_costs, work):
+        cut_at_random(layout, 0, layout.ranks, np.random.default_rng([*layout.shape, layout.ranks]))
+
+    monkeypatch.setattr(Layout, "_share_out", share_out)
 
 
 class GraphFile(NamedTuple):

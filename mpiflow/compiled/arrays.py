@@ -126,7 +126,7 @@ def dense_zeros(length: int, dtype: Any) -> Array:
     """
     size = length * np.dtype(dtype).itemsize
     if size < _HUGE_PAGE // 2:
-        return np.zeros(length, dtype)
+        return sparse_zeros(length, dtype)
     pages = _fresh_pages(_with_room_to_align(size))
     with suppress(AttributeError, OSError):  # not every system has huge pages
         pages.madvise(mmap.MADV_HUGEPAGE)

@@ -138,7 +138,8 @@ class Finisher(SteppedPhase):
         self.push.borrow_arrays(self.pull)
         yield from self.push.update()
         yield from self.push.drain() if self.network.is_alone else self._route_spread(self.push)
-        self.push = Router(self.network, self.network.excess, 1, self.network.crew)  # frees its trees
+        self.push.pass_nodes_to(self.pull)
+        self.push = Router(self.network, self.network.excess, 1, self.network.crew)  # with its own arrays
 
     def _regions(self) -> Steps:
         """Where regions stand in a row, each rank solves its own, from a guessed flow across its borders."""

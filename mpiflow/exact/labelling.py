@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, dense_empty, dense_zeros, grown, sparse_zeros
+from mpiflow.compiled.arrays import Array, dense_zeros, grown, sparse_zeros
 from mpiflow.exact import labels, news, search
 from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
 from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
@@ -70,7 +70,7 @@ class Labelling:
         self._crowd = num_local // search.CROWDED
         self._is_small = self.team.size == 1 and self.size < _SMALL_REGION
         self.live_load = 0  # on all ranks, the load that could reach a target at the last `update`
-        self._queue = dense_empty(num_local + 1, np.uint32)
+        self._queue = sparse_zeros(num_local + 1, np.uint32)
         self._is_marked = False  # whether any mark may be set
         self.repaired = False  # whether the last `update` relabelled touched vertices only
         self._repairable = False  # all changes and all live load are among the touched vertices

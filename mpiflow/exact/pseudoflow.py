@@ -347,6 +347,17 @@ def replant(region: Region, forest: Forest, changed: Array, everywhere: bool, is
 
 
 @kernel
+def clear_trees(node: Nodes, vertices: Array) -> None:
+    """Take apart all trees, given every vertex that may have a parent or has been scanned."""
+    for vertex in vertices:
+        if node[vertex].parent:
+            node[_at(node[vertex].parent)].child = 0
+            node[vertex].parent = 0
+        if node[vertex].scanned:  # a page that was only read takes no memory
+            node[vertex].scanned = 0
+
+
+@kernel
 def plant(region: Region, node: Nodes, parent: Array) -> None:
     """Join single vertices into the trees of a stored `parent` field."""
     for vertex in range(len(parent)):

@@ -20,8 +20,8 @@ _WORK_OF_A_MESSAGE = 8
 _WORK_OF_A_ROUND, _WORK_OF_A_THICK_ROUND = 32 * WORK_OF_AN_EXCHANGE, 8 * WORK_OF_AN_EXCHANGE
 _FEWEST_ROUNDS = 4  # small regions would otherwise be labelled after every round
 # A discharge may always spend this many rounds with little work, since even a small repair of the labels
-# would cost as much.
-_FEWEST_LIGHT_ROUNDS = 16
+# would cost as much. Where few vertices are undecided, a repair is cheaper.
+_FEWEST_LIGHT_ROUNDS, _FEWEST_SPARSE_LIGHT_ROUNDS = 16, 7
 # Labelling cuts trees and so costs more than its own work; this many times that work passes between two.
 DISCHARGE_TO_LABELLING = 16
 _THICK_PATIENCE = 1.5  # labellings are shallow there, and so cheap
@@ -29,6 +29,7 @@ _THICK_PATIENCE = 1.5  # labellings are shallow there, and so cheap
 # So a root rises only a little between labellings, though by over a portal's length, to let it cross one.
 _LEAST_CLIMB, _MOST_CLIMB = 12, 64
 _FEW_UNDECIDED = 16  # with one undecided vertex in so many, trees grow on few of the pages of their array
+_MOST_LISTS = 8  # of touched vertices that are kept for `pass_nodes_to`, which bounds their memory
 _NO_ROOMS, _NO_CEILINGS = np.empty(0, np.int64), np.empty(0, np.uint32)
 
 
@@ -45,6 +46,9 @@ class Router(Labelling):
         self.busy = False  # whether the last discharge left roots waiting
         self.work_left = 0  # of a discharge that is pausing
         self._node = np.empty(0, pseudoflow.NODE)
+        self._spare_node: Array | None = None  # an array without trees, from another router
+        # While all discharges were among few vertices: those that each one touched. No others are in trees.
+        self._planted: list[Array] | None = []
         self._zeros = graph.zeros
         self._bucket = np.zeros((0, 2), np.uint32)
         self._room, self._ceiling = _NO_ROOMS, _NO_CEILINGS
@@ -80,7 +84,8 @@ class Router(Labelling):
         is_sparse = _FEW_UNDECIDED * self.undecided_share < 1
         if is_new := not len(self._node):
             zeros = sparse_zeros if is_sparse else self._zeros
-            self._node = zeros(self.halo.num_local, pseudoflow.NODE)
+            spare, self._spare_node, self._planted = self._spare_node, None, []
+            self._node = spare if is_sparse and spare is not None else zeros(len(self.label), pseudoflow.NODE)
         spread_out = self.team.size > 1
         # On a thick halo, or for a small change, measuring pays only once a discharge has got little done.
         is_slow, self._last_load = self.busy or 2 * self.live_load > self._last_load, self.live_load
@@ -96,16 +101,14 @@ class Router(Labelling):
         if flatten:
             self._flatten_labels()
         self._replant(is_new=is_new)
-        if pays and self.live_load < self._rationed_load:
+        # After a repair among few undecided vertices, too little load is left to pay for rationing.
+        if pays and self.live_load < self._rationed_load and not (is_sparse and self.repaired):
             self._ration_portals()
         budget = _WORK_OF_A_THICK_ROUND if self.halo.is_thick else _WORK_OF_A_ROUND
         budget = budget if spread_out else WORK_BETWEEN_PAUSES
         # A labelling of small regions costs mostly its rounds, so a discharge gets as many.
         allowance = int(patience * self.size + max(self.rounds, _FEWEST_ROUNDS) * budget * spread_out) + 1
-        # Stuck load goes back and forth between ranks, in rounds with little work. Those may cost as much as
-        # a search of the undecided vertices, which would show that the load is stuck.
-        searching = self.size * self.undecided_share / WORK_OF_AN_EXCHANGE
-        light_rounds = max(self.rounds + searching, _FEWEST_LIGHT_ROUNDS) if spread_out else math.inf
+        light_rounds = self._most_light_rounds(is_sparse) if spread_out else math.inf
         spent, next_pause, taken_in, self.busy = 0, WORK_BETWEEN_PAUSES, 0, True
         while self.busy and spent < allowance and light_rounds > 0:
             if spent >= next_pause:
@@ -127,8 +130,23 @@ class Router(Labelling):
         if pays:
             self._balance_climb(spent)
         self._raised, self._room, self._ceiling = self.touched, _NO_ROOMS, _NO_CEILINGS
+        if self._planted is not None and is_sparse and len(self._planted) < _MOST_LISTS:
+            self._planted.append(self.touched.copy())
+        else:
+            self._planted = None
         if flatten:
             self.forget()
+
+    def _most_light_rounds(self, is_sparse: bool) -> float:
+        """Return how many rounds with little work a discharge may take.
+
+        Stuck load goes back and forth between ranks in such rounds. They may cost as much as the labelling
+        that would show that the load is stuck.
+        """
+        if is_sparse:
+            return max(self.rounds, _FEWEST_SPARSE_LIGHT_ROUNDS)
+        searching = self.size * self.undecided_share / WORK_OF_AN_EXCHANGE
+        return max(self.rounds + searching, _FEWEST_LIGHT_ROUNDS)
 
     def _balance_climb(self, discharged: int) -> None:
         """Let roots climb so far that a discharge costs once or twice as much as a labelling."""
@@ -181,6 +199,15 @@ class Router(Labelling):
     def release_trees(self) -> None:
         self._node, self._replant_everywhere = np.empty(0, pseudoflow.NODE), True
         self.forget()
+
+    def pass_nodes_to(self, heir: "Router") -> None:
+        """Release the trees. If they are few, the `heir` gets their array, whose pages it will mostly need
+        too: both work near the cut, and a new page costs more than the work that is done on it."""
+        if len(self._node) and self._planted is not None:
+            for vertices in self._planted:
+                pseudoflow.clear_trees(self._node, vertices)
+            heir._spare_node = self._node
+        self.release_trees()
 
     def trees(self) -> dict[str, Array]:
         """What a pausing discharge has built up. Growing it again can take longer than all that is left."""

@@ -29,6 +29,10 @@ _CUTTING_THE_FLOW = 30  # how much dearer a cut is that parts all sources from a
 _FEWEST_DRAWS = 1 << 13  # random places that stand for the work of moving a load far
 _BINS = 8  # the parts of an axis in which sources and sinks are counted
 _TO_THE_SOURCE, _TO_THE_SINK = 1, 2  # bits that say to which terminals a sample leans
+_TO_BOTH = _TO_THE_SOURCE | _TO_THE_SINK
+# If this share of a grid needs sweeping, no even box has over 5% more work than the mean. Gathering the
+# samples would then cost about as much as it could save.
+_NEARLY_ALL = 0.95
 
 
 @kernel
@@ -57,6 +61,12 @@ class _Sample:
         self._starts = np.minimum(starts, len(weights) - _RUN)
         self._leanings = np.empty(len(starts), np.uint8)
         _find_leanings(weights, self._starts, self._leanings)
+
+    def share_leaning(self, bits: int) -> float:
+        """Return the share of all ranks' samples that lean to these terminals. Collective."""
+        own = np.count_nonzero(self._leanings & bits == bits), len(self._leanings)
+        leaning, samples = self._grid.team.reduce(own).tolist()
+        return float(leaning / max(samples, 1))
 
     def leaning(self, bits: int) -> Array:
         """Return the coordinates of all ranks' samples that lean to these terminals. Collective."""
@@ -101,8 +111,8 @@ def layout_by_work(graph: Graph, lattice: Lattice, ranks: int, is_far: bool) -> 
     if not is_far:
         cut_costs[-1] += _CUTTING_ROWS
     if sample and not is_far:
-        mixed = sample.leaning(_TO_THE_SOURCE | _TO_THE_SINK)
-        work = Work(mixed, _SWEEPING_A_CELL * sample.spacing, most_cells)
+        if sample.share_leaning(_TO_BOTH) < _NEARLY_ALL:
+            work = Work(sample.leaning(_TO_BOTH), _SWEEPING_A_CELL * sample.spacing, most_cells)
     elif sample:
         positive, negative = sample.leaning(_TO_THE_SOURCE), sample.leaning(_TO_THE_SINK)
         if len(positive) and len(negative):

@@ -7,6 +7,7 @@ from ranks import WORLD, assert_optimal, spread, whole_case
 from reference import grid_case, random_case
 
 import mpiflow
+from mpiflow.balancing import plane_sweeps
 from mpiflow.exact import labelling, pacing, router
 from mpiflow.exact.finisher import Finisher
 from mpiflow.exact.router import Router
@@ -57,6 +58,25 @@ def test_invariants_hold_in_every_stage(checked, storages):
             assert_optimal(case, mpiflow.solve(spread(case), partition=partition))
     assert set(storages) == {"Lattice", "Listed"}
     assert checked >= ({"push", "lighter", "pull"} if WORLD.size == 1 else {"push", "regions", "pull"})
+
+
+def test_the_pull_inherits_an_array_without_trees(checked, monkeypatch):
+    pass_nodes_to, cleared = Router.pass_nodes_to, []
+
+    def checked_passing(giver, heir):
+        parents = np.count_nonzero(giver._node["parent"])
+        pass_nodes_to(giver, heir)
+        if heir._spare_node is not None:
+            assert not any(heir._spare_node[field].any() for field in ("parent", "child", "scanned"))
+            cleared.append(parents)
+
+    monkeypatch.setattr(Router, "pass_nodes_to", checked_passing)
+    monkeypatch.setattr(router, "_FEW_UNDECIDED", 0)  # every graph then counts as mostly decided
+    monkeypatch.setattr(plane_sweeps, "_MOST_SWEEPS", 16)  # a poor guess leaves load to push
+    for seed in range(4):
+        case = grid_case(seed, 40, 40, everywhere=True)
+        assert_optimal(case, mpiflow.solve(spread(case)))
+    assert Team(WORLD).sum(sum(cleared)) > 0
 
 
 def test_the_checker_sees_damage():
