@@ -108,15 +108,6 @@ def _fresh_pages(size: int) -> mmap.mmap:
     return mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
 
 
-def _with_room_to_align(size: int) -> int:
-    return (-(-size // _HUGE_PAGE) + 1) * _HUGE_PAGE
-
-
-def _aligned(block: Array, size: int, dtype: Any) -> Array:
-    start = -block.ctypes.data % _HUGE_PAGE
-    return block[start : start + size].view(dtype)
-
-
 def dense_zeros(length: int, dtype: Any) -> Array:
     """Return zeros that lie wholly in huge pages, for an array of which long stretches will be written.
 
@@ -127,18 +118,18 @@ def dense_zeros(length: int, dtype: Any) -> Array:
     size = length * np.dtype(dtype).itemsize
     if size < _HUGE_PAGE // 2:
         return sparse_zeros(length, dtype)
-    pages = _fresh_pages(_with_room_to_align(size))
+    pages = _fresh_pages((-(-size // _HUGE_PAGE) + 1) * _HUGE_PAGE)  # one more leaves room to align them
     with suppress(AttributeError, OSError):  # not every system has huge pages
         pages.madvise(mmap.MADV_HUGEPAGE)
-    return _aligned(np.frombuffer(pages, np.uint8), size, dtype)
+    block = np.frombuffer(pages, np.uint8)
+    start = -block.ctypes.data % _HUGE_PAGE
+    return block[start : start + size].view(dtype)
 
 
 def dense_empty(length: int, dtype: Any) -> Array:
-    """Like `dense_zeros`, with any values."""
-    size = length * np.dtype(dtype).itemsize
-    if size < _HUGE_PAGE // 2:
-        return np.empty(length, dtype)
-    return _aligned(np.empty(_with_room_to_align(size), np.uint8), size, dtype)
+    """Like `dense_zeros`, with any values, which spares a small array the time to clear it."""
+    is_small = length * np.dtype(dtype).itemsize < _HUGE_PAGE // 2
+    return np.empty(length, dtype) if is_small else dense_zeros(length, dtype)
 
 
 def sparse_zeros(length: int, dtype: Any) -> Array:

@@ -89,6 +89,20 @@ def test_random_grids_stop_and_resume_on_other_ranks(folder, monkeypatch, uneven
     assert stops >= 4
 
 
+@pytest.mark.parametrize("numbers", [(3, 3, 3), (3, 300, 3), (3, 3.0, 3), (3, 2.5, 2**40)])
+@pytest.mark.parametrize("first_is_empty", [False, True])
+def test_each_slab_may_give_its_own_single_weight(numbers, first_is_empty, storages):
+    bias = np.random.default_rng(0).integers(-9, 10, (12, 7))
+    slabs = np.array_split(bias, WORLD.size)
+    if first_is_empty and WORLD.size > 1:
+        slabs = [bias[:0], *np.array_split(bias, WORLD.size - 1)]
+    weights = [numbers[rank % 3] for rank in range(WORLD.size)]
+    by_cell = np.concatenate([np.full(slab.shape, one) for slab, one in zip(slabs, weights, strict=True)])
+    expected = mpiflow.solve(mpiflow.Graph.from_grid(bias, by_cell, comm=MPI.COMM_SELF), partition="block")
+    found = mpiflow.solve(mpiflow.Graph.from_grid(slabs[WORLD.rank], weights[WORLD.rank]))
+    assert found.value == expected.value and set(storages) == {"Lattice", "Listed"}
+
+
 def test_flows_widen_where_infinite_links_carry_more_than_32_bits():
     bias = np.zeros((4, 40), np.int64)
     bias[:, :8], bias[:, -8:] = 2**29, -(2**29)
