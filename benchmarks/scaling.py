@@ -21,6 +21,11 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--runs", type=int, default=2, help="in a turn; the first pays for cold pages")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="a folder with another mpiflow/")
     parser.add_argument("--weak", action="store_true", help="make a copy of real:tiled for each rank")
+    parser.add_argument(
+        "--unconnected",
+        action="store_true",
+        help="in a weak study, also let each rank solve one copy alone: the best that this clock can show",
+    )
     parser.add_argument("--method", help="time some steps of one of the paper's methods")
     parser.add_argument("--steps", type=int, default=100, help="of that method")
     parser.add_argument("--plot", type=Path, metavar="PICTURE")
@@ -51,21 +56,33 @@ def main() -> None:
             for checkout in checkouts
         }
         compared = ["Time over the other's", "Memory over the other's"] if args.against else []
-        print_header("Graph", "Ranks", "Seconds", "Efficiency" if args.weak else "Speed-up", *compared)
+        bound = ["Efficiency of unconnected copies"] if args.unconnected else []
+        print_header(
+            "Graph", "Ranks", "Seconds", "Efficiency" if args.weak else "Speed-up", *compared, *bound
+        )
         for name in list(args.names):
             args.names = [f"{name},copies={ranks}" if args.weak else name for ranks in args.ranks]
             paths = dict(zip(args.ranks, (path for _, path in graph_files(args)), strict=True))
             runs: dict[tuple, list] = {key: [] for key in jobs}
+            unconnected: dict[int, list[float]] = {ranks: [] for ranks in args.ranks}
             for _ in range(args.turns):
                 for key, take_turn in jobs.items():
                     runs[key].append(take_turn(paths[key[0]], runs=args.runs, **options))
+                for ranks in args.ranks if args.unconnected else ():
+                    turn = jobs[ranks, None](
+                        paths[args.ranks[0]], runs=args.runs, unconnected=True, **options
+                    )
+                    unconnected[ranks].append(turn[0])
             if not values_agree(runs, args):
                 raise SystemExit(f"{name}: the values differ")
             seconds, memory = ({key: min(run[k] for run in runs[key]) for key in runs} for k in (0, 2))
             speed_ups[name] = [seconds[args.ranks[0], None] / seconds[ranks, None] for ranks in args.ranks]
             for ranks, speed_up in zip(args.ranks, speed_ups[name], strict=True):
                 ratios = [one[ranks, None] / one[ranks, args.against] for one in (seconds, memory)]
-                print_row([name, ranks, seconds[ranks, None], speed_up, *ratios[: len(compared)]])
+                row = [name, ranks, seconds[ranks, None], speed_up, *ratios[: len(compared)]]
+                if args.unconnected:
+                    row.append(seconds[args.ranks[0], None] / min(unconnected[ranks]))
+                print_row(row)
     if args.plot:
         plot(args.ranks, {name.removeprefix("real:"): one[1:] for name, one in speed_ups.items()}, args.plot)
 

@@ -31,10 +31,11 @@ def worker(kind: str, folder: str) -> None:
     with Path(folder, str(team.rank)).open() as requests:
         for line in requests:
             request = json.loads(line)
-            arcs = arrays_in(request.pop("path"), team)
+            arcs = arrays_in(request.pop("path"), Team() if request.pop("unconnected", False) else team)
             release_memory(2**62)
             Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from what is resident now
             runs = [timed(arcs, cut_only=True, **request) for _ in range(request.pop("runs", _RUNS_A_TURN))]
+            runs = list(map(max, zip(*team.gather(runs), strict=True)))  # the slowest rank counts
             peak = team.sum(peak_bytes())
             del arcs
             gc.collect()
@@ -47,7 +48,8 @@ def worker(kind: str, folder: str) -> None:
 @contextmanager
 def job(kind: str, ranks: int, checkout: Path | None = None) -> Iterator[Callable[..., list]]:
     """Yield a function that has the job take a turn on a graph, and returns the seconds, the value and the
-    peak bytes of all ranks together. Its keywords go to `solve`. The job may use another `checkout`."""
+    peak bytes of all ranks together. Its keywords go to `solve`, except that with `unconnected` each rank
+    solves the whole graph alone. The job may use another `checkout`."""
     command, environment = (simulating_launcher if kind == "simulated" else launcher)(ranks)
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
