@@ -23,6 +23,9 @@ MEMORY_OF_THE_FULLEST = 1.4
 _CELLS_LIKE_AN_EMPTY_RANK = 7_000_000  # so many cells take as much memory as a rank that has none
 # The sweeps take rows in tiles, so a cut through rows costs as much as if links reached this much further.
 _CUTTING_ROWS = 1.0
+# The sweeps keep eight layers of a box in the cache. A cut across a middle axis makes those layers smaller,
+# so it counts as this much cheaper than its area says.
+_CUTTING_LAYERS = 0.6
 _ROUTING_FAR = 2  # all the work of moving a load far, against that of passing over every cell
 _SPREAD = 0.1  # how far that work lies from where the load starts, as a share of the lattice's length
 _CUTTING_THE_FLOW = 30  # how much dearer a cut is that parts all sources from all sinks
@@ -110,6 +113,7 @@ def layout_by_work(graph: Graph, lattice: Lattice, ranks: int, is_far: bool) -> 
     sample = _Sample(graph._grid) if graph._grid and ranks > 1 else None
     if not is_far:
         cut_costs[-1] += _CUTTING_ROWS
+        cut_costs[1:-1] = [cost * _CUTTING_LAYERS for cost in cut_costs[1:-1]]
     if sample and not is_far:
         if sample.share_leaning(_TO_BOTH) < _NEARLY_ALL:
             work = Work(sample.leaning(_TO_BOTH), _SWEEPING_A_CELL * sample.spacing, most_cells)

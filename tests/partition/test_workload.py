@@ -35,10 +35,9 @@ def test_large_boxes_are_held_to_the_bound_on_memory(monkeypatch):
     assert 1.3 < sizes.max() / sizes.mean() < 1.05 * workload.MEMORY_OF_THE_FULLEST
 
 
-def test_boxes_are_even_where_work_lies_everywhere():
+def test_boxes_are_even_and_have_small_layers_where_work_lies_everywhere():
     layout = layout_of(np.random.default_rng(0).integers(-100, 100, (128, 128, 128)), is_far=False)
-    sizes = (layout.high - layout.low).prod(axis=1)
-    assert sizes.min() == sizes.max()
+    assert np.all(layout.high - layout.low == (64, 32, 128))
 
 
 def test_boxes_run_along_a_flow_that_travels_far():
