@@ -14,7 +14,7 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 from mpiflow.cli import arguments, display
-from mpiflow.errors import StoppedEarlyError
+from mpiflow.errors import StoppedEarlyError, warn
 from mpiflow.jobs import flags
 from mpiflow.jobs.kind import Kind, Request
 from mpiflow.jobs.reports import Report
@@ -84,6 +84,8 @@ def _start(kind: Kind, args: argparse.Namespace, watch: Watch, claims: ExitStack
 
     request = request_of(kind, args)
     if "checkpoint" not in request.given:
+        if args.resume:
+            warn(watch.team, "--resume needs --checkpoint FILE to go on from, so this run starts anew")
         checkpoint = _default_checkpoint(args, request, watch.team, claims)
         request = dataclasses.replace(request, given={**request.given, "checkpoint": checkpoint})
     return driver.start(

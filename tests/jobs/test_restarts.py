@@ -61,6 +61,12 @@ def test_acyclic_and_cut_only_follow_the_command(small):
             assert "acyclic" in typed("verify small.max r.h5", status=0).said
 
 
+def test_resume_without_a_checkpoint_says_that_it_starts_anew(small):
+    typed("solve small.max -o r.h5 --method concurrent --max-steps 1", status=75)
+    assert "starts anew" in typed("solve small.max -o r.h5 --resume", status=0).said
+    assert "starts anew" not in typed("solve small.max --checkpoint r.checkpoint.h5 --resume", status=0).said
+
+
 def test_options_that_are_kept_are_named(small):
     typed(f"solve small.max -o r.h5 --method accelerated {STOP} 1", status=75)
     said = typed("solve small.max --checkpoint c.h5 --resume", status=0).said
