@@ -12,6 +12,7 @@ FIGURES = {
     "peers": "peers --repeats 1",
     "lattices": "lattices",
     "real": "scaling --ranks 1 4 16 --turns 4 --plot docs/images/scaling.png",
+    "real-noisy": "scaling real:noisy,zoom=1.5 real:noisy --turns 5 --runs 3",
     "real-weak": "scaling real:tiled --weak --turns 5 --runs 3",
     "real-weak-64": "scaling real:tiled,side=96 --weak --ranks 1 64 --turns 5 --runs 3",
     "projection": "projection",
