@@ -15,6 +15,8 @@ import mpiflow
 from benchmarks.common import GRAPHS, answer, on_ranks, print_header, print_row
 from mpiflow.formats import files
 from mpiflow.graph.generators import generate
+from mpiflow.graph.record import GraphRecord
+from mpiflow.library.graph import public_graph
 from mpiflow.parallel.team import Team
 from mpiflow.run.checkpoint import Checkpoints
 from mpiflow.run.options import Options
@@ -35,7 +37,7 @@ def plain_write(path: Path, data: bytes) -> float:
     return seconds
 
 
-def checkpoint_against_write(graph: mpiflow.Graph, folder: Path) -> list[float]:
+def checkpoint_against_write(graph: GraphRecord, folder: Path) -> list[float]:
     """The ratio of the medians when the two take turns, and for the first checkpoint of a run.
 
     In a virtual machine the first use of a page can cost more than writing it. Taking turns, each gets the
@@ -114,7 +116,7 @@ def worker(folder: str) -> None:
     team, found = Team.of(None), {}
     for name in ("volume", "social", "levels", "mesh"):
         family, arcs = GRAPHS[name]
-        graph = generate(team, family, int(max(arcs, 4e6)))
+        graph = public_graph(generate(team, family, int(max(arcs, 4e6))))
         mpiflow.solve(graph)  # loads the kernels
         paths = (Path(folder, f"{name}-{team.size}-{k}.h5") for k in range(3))
         pieces, ratios = zip(*(chopped(graph, path) for path in paths), strict=True)

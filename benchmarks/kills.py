@@ -24,6 +24,7 @@ from mpiflow.formats import files
 from mpiflow.graph.generators import generate
 from mpiflow.inspection.verify import verify
 from mpiflow.inspection.verify_levels import verify_levels
+from mpiflow.library.graph import public_graph, record_of
 from mpiflow.parallel.launch import launcher
 from mpiflow.parallel.team import Team
 from mpiflow.run.checkpoint import read_checkpoint
@@ -74,9 +75,9 @@ def _run(
 def _check(graph: mpiflow.Graph, folder: Path, levels: np.ndarray | None) -> None:
     """`levels` are those of an unbroken run."""
     if levels is None:
-        assert "both are optimal" in verify(graph, folder / "r.h5")
+        assert "both are optimal" in verify(record_of(graph), folder / "r.h5")
     else:
-        assert "all levels are right" in verify_levels(graph, folder / "r.h5")
+        assert "all levels are right" in verify_levels(record_of(graph), folder / "r.h5")
         assert np.array_equal(_fractions(mpiflow.read_result(folder / "r.h5", comm=graph.team)), levels)
 
 
@@ -120,10 +121,11 @@ def main() -> None:
     dice, places, mid_write, lasts = random.Random(args.seed), Counter(), 0, {}
     with tempfile.TemporaryDirectory() as scratch, socket.socket(socket.AF_UNIX) as listener:
         graphs = {
-            Path(scratch, f"{family}.h5"): generate(Team(), family, 30_000) for family in ("mesh", "seeded")
+            Path(scratch, f"{family}.h5"): public_graph(generate(Team(), family, 30_000))
+            for family in ("mesh", "seeded")
         }
         for path, graph in graphs.items():
-            files.write_graph(path, graph, "hdf5")
+            files.write_graph(path, record_of(graph), "hdf5")
         _load_kernels(graph, Path(scratch))
         levels = {path: _fractions(mpiflow.levels(graph)) for path, graph in graphs.items() if args.levels}
         listener.bind(address := f"{scratch}/spawner")

@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 import mpiflow
 from benchmarks.common import print_header, print_row
 from mpiflow.graph.generators import generate
+from mpiflow.library.graph import public_graph
 from mpiflow.parallel.team import Team
 
 
@@ -48,7 +49,7 @@ def main() -> None:
     times = ratio(lambda: mpiflow.Graph.from_grid(bias, 3, neighbours=26), lambda: pymaxflow_grid(bias), 3)
     print_row(["`from_grid` on 80^3 cells with 26 neighbours, against PyMaxflow", times])
     for family in ("segmentation3d", "power-law"):
-        graph = generate(Team(), family, 7 * 10**6)
+        graph = public_graph(generate(Team(), family, 7 * 10**6))
         times = ratio(lambda g=graph: mpiflow.solve(g, acyclic=True), lambda g=graph: mpiflow.solve(g), 2)
         print_row([f"`acyclic=True` on `{family}`, against any flow", times])
 

@@ -10,6 +10,7 @@ from benchmarks.common import Arrays, answer, graph_arguments, graph_files, prin
 from benchmarks.simulation import simulated, simulated_team
 from mpiflow.cluster.trial import phase_costs
 from mpiflow.graph.generators import generate
+from mpiflow.library.graph import public_graph, record_of
 from mpiflow.parallel import runtime
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
@@ -25,7 +26,7 @@ def run_once(arcs: Arrays, with_flow: bool) -> dict:
     team.max(0)
     start = time.perf_counter()
     watch = Watch(team)
-    solver = Solver(arcs.graph(), Options(cut_only=not with_flow), watch)
+    solver = Solver(record_of(arcs.graph()), Options(cut_only=not with_flow), watch)
     value = result_of(solver, solver.run(recover=with_flow), with_flow).value
     team.max(0)
     seconds = time.perf_counter() - start
@@ -33,7 +34,7 @@ def run_once(arcs: Arrays, with_flow: bool) -> dict:
         "value": value,
         "seconds": seconds,
         "phases": phase_costs(watch),
-        "crew": solver.network.working_ranks or solver.ownership.crew,
+        "active_ranks": solver.network.working_ranks or solver.ownership.active_ranks,
     }
 
 
@@ -42,7 +43,9 @@ def worker(goals: str, repeats: str, *paths: str) -> None:
     few = Team(runtime.world().Split(team.rank // 4))  # a chain of all ranks would take minutes
     for family in ("segmentation3d", "power-law", "line"):  # loads the kernels
         for partition in ("auto", "block"):
-            mpiflow.solve(generate(few, family, 70_000), cut_only=goals == "cut", partition=partition)
+            mpiflow.solve(
+                public_graph(generate(few, family, 70_000)), cut_only=goals == "cut", partition=partition
+            )
     for path in paths:
         arcs, found = Arrays(path, team), {}
         for goal in goals.split(","):
@@ -131,7 +134,7 @@ def main() -> None:
                 *speed_ups[name],
                 *with_flow,
                 last["cut"]["phases"]["finishing"]["rounds"],
-                last["cut"]["crew"],
+                last["cut"]["active_ranks"],
             ]
         )
     if args.plot:

@@ -51,6 +51,7 @@ def main() -> None:
     alone, (own_work, *_) = run_on(1, args.side, args.repeats)
     runs = {ranks: run_on(ranks, args.side, args.repeats) for ranks in _SIMULATED}
     (few, (_, of_few)), (many, (_, of_many)) = runs.items()
+    seconds_to_lay_out(few, args.side)  # loads the kernels, which the first row should not pay for
     print(f"One rank takes {alone:.3f} s.")
     print_header(
         "Ranks", "Work", "Rounds", "Reductions", "MB", "Layout, s", "Model, s", "Simulated, s", "Efficiency"

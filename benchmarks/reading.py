@@ -15,6 +15,7 @@ from benchmarks.common import answer, on_ranks, print_header, print_row
 from mpiflow.compiled.arrays import even_offsets
 from mpiflow.formats import files
 from mpiflow.graph.generators import generate
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team
 from mpiflow.run.watch import peak_bytes
 
@@ -30,7 +31,7 @@ def worker(path: str) -> None:
     answer(team, [min(seconds), peak_bytes(), graph.fingerprint()])
 
 
-def write(path: Path, graph: mpiflow.Graph) -> None:
+def write(path: Path, graph: GraphRecord) -> None:
     if path.suffix == ".parquet":
         table = pyarrow.table({"tail": graph.tail, "head": graph.head, "capacity": graph.capacity})
         pyarrow.parquet.write_table(table, path)
@@ -38,7 +39,7 @@ def write(path: Path, graph: mpiflow.Graph) -> None:
         files.write_graph(path, graph, files.format_to_write(path, None))
 
 
-def write_shards(folder: Path, whole: Path, graph: mpiflow.Graph) -> None:
+def write_shards(folder: Path, whole: Path, graph: GraphRecord) -> None:
     folder.mkdir()
     table = pyarrow.table({"tail": graph.tail, "head": graph.head, "capacity": graph.capacity})
     write_table = pyarrow.parquet.write_table if whole.suffix == ".parquet" else pyarrow.csv.write_csv
@@ -47,7 +48,7 @@ def write_shards(folder: Path, whole: Path, graph: mpiflow.Graph) -> None:
         write_table(table[start:stop], folder / f"part-{k:05}{whole.suffix}")
 
 
-def shards(graph: mpiflow.Graph) -> None:
+def shards(graph: GraphRecord) -> None:
     print_header("Format", f"Time of {_SHARDS} shards over one file's, on 3 ranks with 256 open files")
     resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
     for suffix in ("csv", "parquet"):

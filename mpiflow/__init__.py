@@ -10,10 +10,9 @@ from mpiflow.errors import InputError, MpiflowError, UnboundedFlowError
 
 if TYPE_CHECKING:
     from mpiflow.balancing.noise import Noise
-    from mpiflow.formats.files import read_graph
-    from mpiflow.graph.arcs import Graph
     from mpiflow.library.adapters import maximum_flow, networkx_flow
     from mpiflow.library.api import levels, read_result, resume, solve
+    from mpiflow.library.graph import Graph, read_graph
     from mpiflow.library.tracker import Tracker
     from mpiflow.run.result import Progress, Result
 
@@ -38,7 +37,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Graph": "graph.arcs",
+    "Graph": "library.graph",
     "Noise": "balancing.noise",
     "Progress": "run.result",
     "Result": "run.result",
@@ -46,7 +45,7 @@ _HOMES = {
     "levels": "library.api",
     "maximum_flow": "library.adapters",
     "networkx_flow": "library.adapters",
-    "read_graph": "formats.files",
+    "read_graph": "library.graph",
     "read_result": "library.api",
     "resume": "library.api",
     "solve": "library.api",

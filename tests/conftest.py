@@ -1,4 +1,6 @@
-"""Test modules that import `ranks` run on every rank at once, and are marked `mpi`:
+"""Fixtures for all tests.
+
+A module with `pytestmark = pytest.mark.mpi` also runs on several ranks at once:
 
 mpiexec -n 3 python -m mpi4py -m pytest -x --with-mpi -m mpi
 """
@@ -21,13 +23,6 @@ from mpiflow.run.solver import Solver
 from mpiflow.text import file as text
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if "from ranks import" in item.path.read_text():
-            item.add_marker(pytest.mark.mpi)
-
-
 @pytest.fixture
 def folder():
     """One temporary folder for all ranks."""
@@ -45,12 +40,21 @@ def tiny_pieces(monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 61)
 
 
-@pytest.fixture(autouse=True)
-def spare_memory(monkeypatch):
-    """None, so that even the small graphs of tests stay spread. Calling this gives back what there is."""
-    real = node.spare_bytes
+@pytest.fixture
+def kept_spread(monkeypatch):
+    """Tells the solver that rank 0 has no spare memory, so that every rank gets a region.
+
+    By default a graph as small as those of the tests moves to rank 0. A test of the messages between
+    regions asks for this fixture.
+    """
     monkeypatch.setattr(node, "spare_bytes", lambda team: 0)
-    return lambda: monkeypatch.setattr(node, "spare_bytes", real)
+
+
+@pytest.fixture(params=["default", "kept spread"] if WORLD.size > 1 else ["default"])
+def default_and_spread(request):
+    """On several ranks, runs a test twice: as users would run it, and with `kept_spread`."""
+    if request.param == "kept spread":
+        request.getfixturevalue("kept_spread")
 
 
 @pytest.fixture

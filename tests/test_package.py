@@ -1,18 +1,11 @@
-import ast
+"""What importing the package does, and the surface that its releases have promised."""
+
 import sys
 
-import networkx as nx
 import surface
 from shell import ROOT, run
 
 import mpiflow
-
-PACKAGE = ROOT / "mpiflow"
-# Each may import only those after it.
-LAYERS = """
-    __main__ cli cluster library jobs inspection tracking parametric run exact balancing network partition
-    models formats text storage graph parallel compiled errors
-""".split()
 
 
 def test_the_library_starts_no_mpi_and_installs_no_hooks():
@@ -30,44 +23,6 @@ def test_the_library_starts_no_mpi_and_installs_no_hooks():
 
 def test_public_names():
     assert all(getattr(mpiflow, name).__doc__ for name in mpiflow.__all__)
-
-
-def imports_of(path):
-    """The modules that a file imports, at any depth."""
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            for alias in node.names:
-                inner = ROOT.joinpath(*node.module.split("."), alias.name)
-                is_module = inner.is_dir() or inner.with_suffix(".py").exists()
-                yield f"{node.module}.{alias.name}" if is_module else node.module
-
-
-def import_graph():
-    return {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): set(
-            imports_of(path)
-        )
-        for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}
-    }
-
-
-def test_imports_point_down_the_layers():
-    for module, imports in import_graph().items():
-        layer = module.split(".")[1]
-        for top, *rest in (name.split(".") for name in imports):
-            assert top != "mpi4py" or layer == "parallel", module
-            if top == "mpiflow" and rest:
-                assert LAYERS.index(rest[0]) >= LAYERS.index(layer), (module, rest)
-
-
-def test_no_modules_import_each_other():
-    assert not list(nx.simple_cycles(nx.DiGraph(import_graph())))
-
-
-def test_no_loose_module_stands_beside_the_folders():
-    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py", "errors.py"}
 
 
 def released_surface():

@@ -130,8 +130,8 @@ def _execute(args: argparse.Namespace, team: Team, open_run: Callable[[Watch], R
         progress = showing.enter_context(display.progress_display(args.quiet))
         with streaming():
             request, job = run = open_run(Watch(team, progress, signals.stop_requested))
-        if job.graph._reading and not args.quiet:
-            display.say(f"read as {reading_line(job.graph._reading)}")
+        if job.graph.reading and not args.quiet:
+            display.say(f"read as {reading_line(job.graph.reading)}")
         if not request.kind.shows_progress:
             job.watch.reporter.silence()
             showing.close()

@@ -14,6 +14,7 @@ from mpiflow.compiled.kernel import cache_folders, writable_cache_folder
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.graph.generators import generate
 from mpiflow.library.api import solve
+from mpiflow.library.graph import public_graph
 from mpiflow.parallel import runtime
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.team import Team
@@ -86,7 +87,7 @@ def _trial_solve(team: Team) -> str:
     """Also fills the kernel cache."""
     for family in ("segmentation3d", "mesh"):
         graph = generate(team, family, 20000)
-        result = solve(graph)
+        result = solve(public_graph(graph))
         if team.sum(graph.capacity[graph.cut_arcs(result.source_side)].sum()) != result.value:
             raise MpiflowError(f"the flow and the cut of a small {family} graph differ")
     return "ok, flow equals cut on two small graphs"

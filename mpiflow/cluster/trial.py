@@ -12,7 +12,7 @@ from typing import Any
 
 from mpiflow.balancing.concurrent import Concurrent
 from mpiflow.cluster.study import Study
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel import runtime
 from mpiflow.parallel.node import own_cores
 from mpiflow.parallel.team import Team
@@ -25,7 +25,7 @@ from mpiflow.run.watch import Watch
 _TIMED_STEPS = 10
 
 
-def measure(team: Team, study: Study, options: Options, load_graph: Callable[[], Graph]) -> None:
+def measure(team: Team, study: Study, options: Options, load_graph: Callable[[], GraphRecord]) -> None:
     """Add the runs that the study lacks for this many ranks, saving after each."""
     runs = team.broadcast(study.runs(team.size) if team.rank == 0 else [])
     if len(runs) >= study.repeats:
@@ -59,7 +59,7 @@ def phase_costs(watch: Watch) -> dict[str, dict[str, float]]:
     return phases
 
 
-def run_once(graph: Graph, options: Options) -> dict[str, Any]:
+def run_once(graph: GraphRecord, options: Options) -> dict[str, Any]:
     """From arcs in memory to the answer, and then the time of a `concurrent` step."""
     team = graph.team
     watch = Watch(team)

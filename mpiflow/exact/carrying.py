@@ -16,8 +16,8 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int, sparse_zeros
 from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.exact import pacing
 from mpiflow.exact.lanes import sweep_lanes
-from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES
 from mpiflow.graph.strides import WIDEST, is_thin
 from mpiflow.network.links import Links, entries_of, half_of, neighbour, room, send
 from mpiflow.network.phase import Steps
@@ -156,7 +156,7 @@ class Carrier:
         position, given_up = count - 1, 0
         while position:
             arguments = self._graph.adjacency, self._excess, self._order, position, _SEARCH_A_WIDTH * width
-            position, work, more = _carry(*arguments, WORK_BETWEEN_PAUSES)
+            position, work, more = _carry(*arguments, pacing.WORK_BETWEEN_PAUSES)
             self._graph.team.traffic.work += work
             given_up += more
             if position:

@@ -13,7 +13,7 @@ from mpiflow.network.scale import UNIT_LIMIT
 
 def _depths(network: Network) -> tuple[int, Array]:
     """How many boundaries lie between a region with deficits and this one, and each of its neighbours."""
-    halo, team = network.halo, network.crew
+    halo, team = network.halo, network.active_ranks
     depth, theirs = (
         0 if np.any(network.to_sink > network.from_source) else team.size,
         np.empty((len(halo.neighbours), 1), np.int64),
@@ -45,7 +45,7 @@ def terminal_sign(network: Network) -> int:
 
 def stand_in_a_row(network: Network) -> bool:
     """Whether flow must pass through one region after another, and through none side by side."""
-    team, (depth, neighbours_depths) = network.crew, _depths(network)
+    team, (depth, neighbours_depths) = network.active_ranks, _depths(network)
     return team.max(depth) >= 1 + network.halo.is_thick and not team.any(depth in neighbours_depths)
 
 
@@ -56,7 +56,7 @@ def guess_crossings(network: Network) -> None:
     leaves their sum alone. What the two regions then disagree on is left near the boundary.
     """
     halo, (depth, neighbours_depths) = network.halo, _depths(network)
-    if network.crew.any(network.link_flow().any()):
+    if network.active_ranks.any(network.link_flow().any()):
         network.excess[:] = network.excess_by_copy(network.link_flow())
     widths = np.zeros((len(halo.portal_vertex), 2))
     _add_widths(network.adjacency, network.num_local, halo.portal_vertex, widths)
@@ -69,8 +69,10 @@ def guess_crossings(network: Network) -> None:
     for start, stop in itertools.pairwise(halo.portal_offsets):
         cap = _water_level(np.abs(guess[start:stop]), min(network.total_supply, network.total_demand))
         guess[start:stop] = guess[start:stop].clip(-cap, cap)
-    total = network.crew.reduce([np.abs(guess).sum(dtype=float)])[0]
-    fits = not network.crew.any(total + max(network.total_supply, network.total_demand) > UNIT_LIMIT / 2)
+    total = network.active_ranks.reduce([np.abs(guess).sum(dtype=float)])[0]
+    fits = not network.active_ranks.any(
+        total + max(network.total_supply, network.total_demand) > UNIT_LIMIT / 2
+    )
     np.add.at(network.excess, halo.portal_vertex, guess * fits)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.exact import pacing
 from mpiflow.exact.downhill import reroute_downhill
-from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, in_step
+from mpiflow.exact.pacing import in_step
 from mpiflow.exact.seams import NOBODY, Seams, choose_seams, most_links
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.phase import Steps
@@ -62,9 +63,9 @@ def _cancel_within(network: ListedNetwork, flows: ListedGraph) -> Generator[None
     path = np.empty((len(first), 2), np.uint32)
 
     def search() -> Steps:
-        for _ in range(1 + _PATIENCE * len(entries) // WORK_BETWEEN_PAUSES):
+        for _ in range(1 + _PATIENCE * len(entries) // pacing.WORK_BETWEEN_PAUSES):
             team.traffic.work += _search(
-                first, entries, flows.residual, cursor, depth, path, place, WORK_BETWEEN_PAUSES
+                first, entries, flows.residual, cursor, depth, path, place, pacing.WORK_BETWEEN_PAUSES
             )
             if place[_ROOT] == len(cursor):
                 return

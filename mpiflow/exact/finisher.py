@@ -9,7 +9,7 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.exact import crossings, guess
 from mpiflow.exact.carrying import carry_if_thin
 from mpiflow.exact.labels import UNREACHED
-from mpiflow.exact.pacing import in_step, on_crew
+from mpiflow.exact.pacing import in_step, on_active_ranks
 from mpiflow.exact.router import Router
 from mpiflow.exact.seams import NOBODY, Seams, choose_seams
 from mpiflow.network import certificate
@@ -78,7 +78,9 @@ class Finisher(SteppedPhase):
         largest: bool = False,
     ) -> None:
         super().__init__(network)
-        self.pull, self.push = (Router(network, network.excess, sign, network.crew) for sign in (-1, 1))
+        self.pull, self.push = (
+            Router(network, network.excess, sign, network.active_ranks) for sign in (-1, 1)
+        )
         network.working_ranks = None
         self.guess = guess  # of the source side, on the owned vertices
         self.stage = self._stages()[0]
@@ -107,7 +109,7 @@ class Finisher(SteppedPhase):
         for stage in stages[stages.index(self.stage) :]:
             self.stage = stage
             self.network.team.traffic.enter_stage(stage)
-            yield from on_crew(self.network, getattr(self, f"_{stage}")())
+            yield from on_active_ranks(self.network, getattr(self, f"_{stage}")())
         # With all excess on its owners, the bounds and the result need no copy of it.
         halo, excess = self.network.halo, self.network.excess
         if halo.neighbours:
@@ -128,7 +130,7 @@ class Finisher(SteppedPhase):
 
     def _carry(self) -> Steps:
         if self.may_carry:
-            yield from in_step(self.network.crew, carry_if_thin(self.network, self.network.excess))
+            yield from in_step(self.network.active_ranks, carry_if_thin(self.network, self.network.excess))
 
     def _push(self) -> Steps:
         """Any live excess left outside the guess would bring all deficits there to life for the pull."""
@@ -139,7 +141,9 @@ class Finisher(SteppedPhase):
         yield from self.push.update()
         yield from self.push.drain() if self.network.is_alone else self._route_spread(self.push)
         self.push.pass_nodes_to(self.pull)
-        self.push = Router(self.network, self.network.excess, 1, self.network.crew)  # with its own arrays
+        self.push = Router(
+            self.network, self.network.excess, 1, self.network.active_ranks
+        )  # with its own arrays
 
     def _regions(self) -> Steps:
         """Where regions stand in a row, each rank solves its own, from a guessed flow across its borders."""
@@ -148,7 +152,7 @@ class Finisher(SteppedPhase):
             # If the terminals' load moves, what is left of a guess stays on the boundary, and cancels there.
             sign = crossings.terminal_sign(network)
             crossings.guess_crossings(network)
-            yield from in_step(network.crew, _solve_region(network, network.excess, sign))
+            yield from in_step(network.active_ranks, _solve_region(network, network.excess, sign))
             network.halo.add_to_owners(network.excess)
 
     def _is_in_a_row(self) -> bool:
@@ -158,7 +162,7 @@ class Finisher(SteppedPhase):
         """What regions in a row disagree on lies near their boundaries, so no labels are needed to find
         it."""
         network = self.network
-        if self._is_in_a_row() and (solver := choose_seams(network, network.crew)) is not None:
+        if self._is_in_a_row() and (solver := choose_seams(network, network.active_ranks)) is not None:
             yield from self._solve_gathered(solver, 0)
 
     def _scatter(self) -> Steps:
@@ -191,7 +195,7 @@ class Finisher(SteppedPhase):
             )
         else:
             is_fresh = self.from_nothing and not is_decided and not self._is_in_a_row()
-            yield from self._route_spread(mover, is_fresh and network.crew.any(network.is_two_way))
+            yield from self._route_spread(mover, is_fresh and network.active_ranks.any(network.is_two_way))
         if mover is self.push:
             self.pull.forget()
 
@@ -209,7 +213,7 @@ class Finisher(SteppedPhase):
     def _route_spread(self, mover: Router, flatten: bool = False) -> Steps:
         """Right after `update`: route on the crew, until its rounds have cost as much as one rank would
         need for the vertices that still have a label. All paths to a target lie among those."""
-        network, team = self.network, self.network.crew
+        network, team = self.network, self.network.active_ranks
         yield from mover.finish_routing(flatten, self._outlasts_rest(mover) if self._may_gather else None)
         if mover.live_load:
             network.halo.add_to_owners(network.excess)
@@ -229,8 +233,10 @@ class Finisher(SteppedPhase):
 
     def _solve_gathered(self, solver: Array, sign: int) -> Steps:
         self.network.team.traffic.enter_stage(f"{self.stage}, gathered")
-        self._gathered = part = Seams(self.network, self.network.excess, solver, self.network.crew)
-        yield from in_step(self.network.crew, _solve_region(part.graph, part.excess, sign, self.may_carry))
+        self._gathered = part = Seams(self.network, self.network.excess, solver, self.network.active_ranks)
+        yield from in_step(
+            self.network.active_ranks, _solve_region(part.graph, part.excess, sign, self.may_carry)
+        )
         self._write_back()
         self._gathered = None
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, dense_zeros, grown, sparse_zeros
-from mpiflow.exact import labels, news, search
+from mpiflow.exact import labels, news, pacing, search
 from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
-from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
+from mpiflow.exact.pacing import WORK_OF_AN_EXCHANGE
 from mpiflow.graph.strides import flow_travels_far
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
@@ -58,7 +58,7 @@ class Labelling:
             mark=dense_zeros(num_local + num_portals, np.uint8),
             touched=sparse_zeros(num_local, np.uint32),
             outgoing=sparse_zeros(num_portals, np.uint32),
-            parcel=sparse_zeros(num_portals if self.team.size > 1 else 0, np.int64),
+            outgoing_load=sparse_zeros(num_portals if self.team.size > 1 else 0, np.int64),
             portal_vertex=self.halo.portal_vertex,
             tally=np.array([0, 0, -1, 0, 0]),
         )
@@ -107,7 +107,7 @@ class Labelling:
 
         The lender loses its labels. It must not be updated until this labelling is no longer needed.
         """
-        names = "label", "mark", "touched", "outgoing", "parcel"
+        names = "label", "mark", "touched", "outgoing", "outgoing_load"
         self.region = self.region._replace(**{name: getattr(lender.region, name) for name in names})
         self._queue, self._is_marked, lender._is_marked = lender._queue, lender._is_marked, True
         self.forget()
@@ -258,7 +258,7 @@ class Labelling:
             seeds,
             self._queue,
             horizon,
-            WORK_BETWEEN_PAUSES,
+            pacing.WORK_BETWEEN_PAUSES,
             repairing,
             self._crowd,
         )
@@ -289,7 +289,7 @@ class Labelling:
             self.cost += WORK_OF_AN_EXCHANGE + last // 2  # an entry is half as dear as in a discharge
             if lowest == UNREACHED:
                 return
-            if most_work >= WORK_BETWEEN_PAUSES:
+            if most_work >= pacing.WORK_BETWEEN_PAUSES:
                 work = 0
                 yield
             # Ranks that run far ahead of their neighbours' news label vertices twice, and ranks that

@@ -31,7 +31,7 @@ class Region(NamedTuple):
     mark: Array  # vertices, then portals, for which TOUCHED means listed in `outgoing`
     touched: Array  # vertices whose label, load or links may have changed since labels were exact
     outgoing: Array  # portals whose other end has news to hear
-    parcel: Array  # load waiting at each portal
+    outgoing_load: Array  # load waiting at each portal
     portal_vertex: Array
     tally: Array
 
@@ -75,7 +75,7 @@ def recount(region: Region, node: Int, label: Int) -> None:
 @inlined
 def announce(region: Region, vertex: Int) -> None:
     """Queue the news of a changed label for the vertex's other copies."""
-    if len(region.parcel):
+    if len(region.outgoing_load):
         start, k = entries_of(region.links, vertex)
         while k > start and neighbour(region.links, vertex, k - 1) >= len(region.excess):
             k -= 1

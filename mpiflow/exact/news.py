@@ -23,7 +23,7 @@ def _write(region: Region, portal: Int, lane: Int, lanes: Array, box: Array, wid
     label = min(np.int64(region.label[region.portal_vertex[portal]]) + length - 1, UNREACHED)
     box[word] = (portal - lanes[lane]) << 32 | label
     if width > 1:
-        box[word + np.uint64(1)], region.parcel[portal] = region.parcel[portal], 0
+        box[word + np.uint64(1)], region.outgoing_load[portal] = region.outgoing_load[portal], 0
     region.mark[np.uint64(len(region.excess) + portal)] = 0
     return label
 
@@ -36,9 +36,9 @@ def pack(region: Region, lanes: Array, box: Array, sizes: Array, width: int, por
     """
     for lane in range(len(sizes)):
         box[WORDS_A_PORTAL * lanes[lane] + lane] = 0
-    if region.tally[NUM_OUTGOING] > len(region.parcel) // 16:  # in memory order, for both ends
+    if region.tally[NUM_OUTGOING] > len(region.outgoing_load) // 16:  # in memory order, for both ends
         count = 0
-        for portal in range(len(region.parcel)):
+        for portal in range(len(region.outgoing_load)):
             region.outgoing[np.uint64(count)] = portal
             count += region.mark[np.uint64(len(region.excess) + portal)]
     lane, lowest = 0, UNREACHED
@@ -72,13 +72,13 @@ def unpack(lanes: Array, box: Array, width: int, rows: Array) -> tuple[int, int]
 
 
 @kernel
-def pack_parcels(parcels: Array, lanes: Array, box: Array, sizes: Array) -> None:
+def pack_outgoing_loads(outgoing_loads: Array, lanes: Array, box: Array, sizes: Array) -> None:
     """Pack the portals' loads that are not zero, without labels."""
     for lane in range(len(sizes)):
         start, count = WORDS_A_PORTAL * lanes[lane] + lane, 0
         for portal in range(lanes[lane], lanes[lane + 1]):
-            if parcels[portal]:
+            if outgoing_loads[portal]:
                 word = start + 1 + 2 * count
-                box[word], box[word + 1] = (portal - lanes[lane]) << 32, parcels[portal]
+                box[word], box[word + 1] = (portal - lanes[lane]) << 32, outgoing_loads[portal]
                 count += 1
         box[start], sizes[lane] = count, _bytes_of_lane(count, 2)

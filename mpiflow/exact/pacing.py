@@ -4,7 +4,9 @@ from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
 from mpiflow.parallel.team import Team
 
-# Work is counted in adjacency entries looked at.
+# Work is counted in adjacency entries looked at. Less work between pauses lets a run answer a signal sooner,
+# but every pause makes all ranks wait for each other. Other modules read this as `pacing.WORK_BETWEEN_PAUSES`
+# and never copy it, so that a test can shorten all pauses here.
 WORK_BETWEEN_PAUSES = 1 << 24
 WORK_OF_AN_EXCHANGE = 1 << 15
 
@@ -19,8 +21,12 @@ def in_step(team: Team, steps: Steps, at_every_pause: bool = False) -> Steps:
         yield
 
 
-def on_crew(network: Network, steps: Steps) -> Steps:
+def on_active_ranks(network: Network, steps: Steps) -> Steps:
     """Collective. Run `steps` that involve only the crew. The other ranks meet it only at its pauses, so
     that its many short rounds do not wait for them."""
-    team, crew = network.team, network.crew
-    return steps if crew.size == team.size > 1 else in_step(team, steps, at_every_pause=crew.size > 1)
+    team, active_ranks = network.team, network.active_ranks
+    return (
+        steps
+        if active_ranks.size == team.size > 1
+        else in_step(team, steps, at_every_pause=active_ranks.size > 1)
+    )

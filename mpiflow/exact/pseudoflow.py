@@ -147,7 +147,7 @@ def _merge(region: Region, forest: Forest, root: Int, vertex: Int, entry: Int) -
         sent = min(amount, forest.room[portal]) if len(forest.room) else amount
         if len(forest.room):
             forest.room[portal] -= sent
-        region.parcel[portal] += sent
+        region.outgoing_load[portal] += sent
         post(region, other)
         amount -= sent
     _deposit(region, forest, end, amount)
@@ -225,14 +225,14 @@ def _take_in(region: Region, forest: Forest, messages: Array) -> None:
         prefetch(region.excess, coming)
         prefetch(region.label, coming)
         prefetch(region.mark, coming)
-        portal, parcel = messages[k, 0], messages[k, 2]
+        portal, outgoing_load = messages[k, 0], messages[k, 2]
         vertex = region.portal_vertex[portal]
         recount(region, len(region.excess) + portal, messages[k, 1])
         touch(region, vertex)
-        if parcel:
+        if outgoing_load:
             if len(forest.room):
-                forest.room[portal] += parcel
-            end, amount, _ = _carry(region, forest, vertex, parcel)
+                forest.room[portal] += outgoing_load
+            end, amount, _ = _carry(region, forest, vertex, outgoing_load)
             _deposit(region, forest, end, amount)
 
 
@@ -278,10 +278,10 @@ def process_roots(region: Region, forest: Forest, budget: int) -> int:
             prefetch_entries(region.links, following, _at(forest.node[following].queued))
             prefetch(region.excess, following)
             prefetch(forest.node, _at(forest.node[following].queued))
-            if len(region.parcel) and forest.node[following].queued:
+            if len(region.outgoing_load) and forest.node[following].queued:
                 _look_further(region, forest.node, following)
         if level and not region.census[level - 1]:
-            if not len(region.parcel):
+            if not len(region.outgoing_load):
                 _abandon(region, forest.node, root)
         elif level + 2 < len(region.census) and not _is_at_ceiling(forest, root, level):
             work += _process(region, forest, root)

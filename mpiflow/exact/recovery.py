@@ -4,7 +4,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.exact.cycles import remove_cycles
-from mpiflow.exact.pacing import on_crew
+from mpiflow.exact.pacing import on_active_ranks
 from mpiflow.exact.returning import send_back
 from mpiflow.exact.router import Router
 from mpiflow.network import certificate
@@ -53,8 +53,8 @@ class Recovery(SteppedPhase):
     def _route(self, surplus: Array, sign: int) -> Steps:
         yield from send_back(self.network, surplus, sign)
         if self.network.team.any((sign * surplus > 0).any()):
-            router = Router(self.network, surplus, sign, self.network.crew)
-            yield from on_crew(
+            router = Router(self.network, surplus, sign, self.network.active_ranks)
+            yield from on_active_ranks(
                 self.network, router.route_alone() if self.network.is_alone else router.route()
             )
 

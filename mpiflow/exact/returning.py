@@ -4,8 +4,8 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import kernel
-from mpiflow.exact import news
-from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
+from mpiflow.exact import news, pacing
+from mpiflow.exact.pacing import WORK_OF_AN_EXCHANGE
 from mpiflow.network.links import Links, entries_of, flow_along, half_of, neighbour, prefetch_entries, send
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
@@ -24,16 +24,16 @@ def send_back(network: Network, surplus: Array, sign: int) -> Steps:
     left = _PATIENCE * team.max(2 * network.num_links + len(room)) + _SPARE_ROUNDS * WORK_OF_AN_EXCHANGE * (
         team.size > 1
     )
-    next_pause, work = left - WORK_BETWEEN_PAUSES, 1
+    next_pause, work = left - pacing.WORK_BETWEEN_PAUSES, 1
     while left > 0 and work:
-        budget = min(left, WORK_BETWEEN_PAUSES)
+        budget = min(left, pacing.WORK_BETWEEN_PAUSES)
         work = _walk(links, surplus, sign, scanned, ring, budget)
         team.traffic.work += work
         if halo.neighbours:
-            parcels = np.zeros(len(room), np.int64)
-            _hand_over(links, scanned, halo.portal_vertex, surplus, sign, room, parcels)
-            news.pack_parcels(parcels, halo.mail.lanes, halo.mail.outbox, halo.mail.lengths)
-            work += int(np.count_nonzero(parcels))
+            outgoing_loads = np.zeros(len(room), np.int64)
+            _hand_over(links, scanned, halo.portal_vertex, surplus, sign, room, outgoing_loads)
+            news.pack_outgoing_loads(outgoing_loads, halo.mail.lanes, halo.mail.outbox, halo.mail.lengths)
+            work += int(np.count_nonzero(outgoing_loads))
         (work,), has_heard = halo.mail.deliver(team, [work and work + (len(room) + len(surplus)) // 2])
         if has_heard:
             count, _ = news.unpack(halo.mail.lanes, halo.mail.inbox, 2, halo.mail.rows)
@@ -42,7 +42,7 @@ def send_back(network: Network, surplus: Array, sign: int) -> Steps:
             room[portals[~halo.at_ghost[portals]]] = 0  # those ghosts have no way on
         left -= work + WORK_OF_AN_EXCHANGE
         if left < next_pause:
-            next_pause = left - WORK_BETWEEN_PAUSES
+            next_pause = left - pacing.WORK_BETWEEN_PAUSES
             yield
 
 
@@ -58,7 +58,13 @@ def _ghosts_rooms(network: Network, sign: int) -> Array:
 
 @kernel
 def _hand_over(
-    links: Links, scanned: Array, vertices: Array, surplus: Array, sign: int, room: Array, parcels: Array
+    links: Links,
+    scanned: Array,
+    vertices: Array,
+    surplus: Array,
+    sign: int,
+    room: Array,
+    outgoing_loads: Array,
 ) -> None:
     """Load that has no way on at this copy of its vertex goes to the others."""
     for portal in range(len(vertices)):
@@ -66,7 +72,7 @@ def _hand_over(
         if sign * surplus[vertex] > 0:
             start, end = entries_of(links, vertex)
             if scanned[vertex] == end - start:
-                parcels[portal] = amount = min(sign * surplus[vertex], room[portal])
+                outgoing_loads[portal] = amount = min(sign * surplus[vertex], room[portal])
                 surplus[vertex] -= sign * amount
                 room[portal] -= amount
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, dense_empty, grown, sparse_zeros
-from mpiflow.exact import pseudoflow
+from mpiflow.exact import pacing, pseudoflow
 from mpiflow.exact.labelling import NO_NEWS, Labelling
 from mpiflow.exact.labels import TOP, UNREACHED
-from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES, WORK_OF_AN_EXCHANGE
+from mpiflow.exact.pacing import WORK_OF_AN_EXCHANGE
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.network.scale import UNIT_LIMIT
@@ -105,14 +105,14 @@ class Router(Labelling):
         if pays and self.live_load < self._rationed_load and not (is_sparse and self.repaired):
             self._ration_portals()
         budget = _WORK_OF_A_THICK_ROUND if self.halo.is_thick else _WORK_OF_A_ROUND
-        budget = budget if spread_out else WORK_BETWEEN_PAUSES
+        budget = budget if spread_out else pacing.WORK_BETWEEN_PAUSES
         # A labelling of small regions costs mostly its rounds, so a discharge gets as many.
         allowance = int(patience * self.size + max(self.rounds, _FEWEST_ROUNDS) * budget * spread_out) + 1
         light_rounds = self._most_light_rounds(is_sparse) if spread_out else math.inf
-        spent, next_pause, taken_in, self.busy = 0, WORK_BETWEEN_PAUSES, 0, True
+        spent, next_pause, taken_in, self.busy = 0, pacing.WORK_BETWEEN_PAUSES, 0, True
         while self.busy and spent < allowance and light_rounds > 0:
             if spent >= next_pause:
-                next_pause, self.work_left = spent + WORK_BETWEEN_PAUSES, allowance - spent
+                next_pause, self.work_left = spent + pacing.WORK_BETWEEN_PAUSES, allowance - spent
                 yield
                 self.work_left = 0
             work = 0

@@ -104,7 +104,7 @@ def spread(
         for k in range(first, last):
             other = neighbour(links, vertex, k)
             if other >= num_local:
-                if len(region.parcel):
+                if len(region.outgoing_load):
                     post(region, other)
             elif label[other] > further and is_open(region, vertex, k, 1):
                 _lower(region, other, further, repairing)
@@ -121,7 +121,7 @@ def spread_level(region: Region, level: int, flags: Array) -> None:
     """
     label_next(region.links, region.flip, region.label, level, flags)
     count = 0
-    for portal in range(len(region.parcel)):
+    for portal in range(len(region.outgoing_load)):
         is_news = region.label[region.portal_vertex[portal]] == level
         region.mark[np.uint64(len(region.excess) + portal)] = is_news
         region.outgoing[np.uint64(count)] = portal

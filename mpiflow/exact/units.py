@@ -10,8 +10,8 @@ from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.errors import InputError, UnboundedFlowError, warn
 from mpiflow.exact.labelling import Labelling
 from mpiflow.exact.labels import UNREACHED
-from mpiflow.exact.pacing import on_crew
-from mpiflow.graph.arcs import Graph
+from mpiflow.exact.pacing import on_active_ranks
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.network import Network
@@ -26,13 +26,13 @@ _RELATIVE_ERROR = Fraction(1, 10**10)
 UNBOUNDED = "the flow is unbounded: arcs of infinite capacity lead from source to sink"
 
 
-def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
+def first_scale(graph: GraphRecord, ownership: Ownership | Boxes) -> Scale:
     team = graph.team
-    if graph._grid and graph._grid.decimals:
-        return Scale(10, graph._grid.decimals)
+    if graph.grid and graph.grid.decimals:
+        return Scale(10, graph.grid.decimals)
     largest = max(team.gather(_largest_capacity(graph)))
     if (
-        not graph._is_real
+        not graph.has_real_capacities
         and largest < 2**30
         and largest * (graph.num_arcs + graph.num_vertices) < UNIT_LIMIT
     ):
@@ -46,7 +46,7 @@ def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
     else:
         raise UnboundedFlowError(UNBOUNDED)
     own, widest = Fraction(), 0
-    for piece, count in graph._capacities():
+    for piece, count in graph.capacity_chunks():
         ordinary = piece if largest < threshold else piece[piece < threshold]
         own, widest = own + count * own_total(ordinary), max(widest, ordinary.max(initial=0).item())
     bounds = [sum(team.gather(own), Fraction())]
@@ -56,16 +56,18 @@ def first_scale(graph: Graph, ownership: Ownership | Boxes) -> Scale:
     return scale_below(graph, max(min(bounds), Fraction(widest)) or _smallest_capacity(graph), terminal)
 
 
-def _largest_capacity(graph: Graph) -> int | float:
+def _largest_capacity(graph: GraphRecord) -> int | float:
     """Return the largest of this rank's capacities and amounts. Not collective."""
-    if graph._grid and not any(len(amounts.vertex) for amounts in graph._amounts):
-        return graph._grid.largest_capacity()
-    return max((piece.max(initial=0).item() for piece, _ in graph._capacities()), default=0)
+    if graph.grid and not any(len(amounts.vertex) for amounts in graph.amounts):
+        return graph.grid.largest_capacity()
+    return max((piece.max(initial=0).item() for piece, _ in graph.capacity_chunks()), default=0)
 
 
-def _smallest_capacity(graph: Graph) -> Fraction:
+def _smallest_capacity(graph: GraphRecord) -> Fraction:
     """A positive bound for a flow of zero, under which no arc rounds to nothing."""
-    own = min((piece.min(where=piece > 0, initial=1).item() for piece, _ in graph._capacities()), default=1)
+    own = min(
+        (piece.min(where=piece > 0, initial=1).item() for piece, _ in graph.capacity_chunks()), default=1
+    )
     return Fraction(min(graph.team.gather(own)))
 
 
@@ -79,7 +81,7 @@ class _Threshold(Scale):
         return as_int64(capacity >= self.least)
 
 
-def _has_path(graph: Graph, ownership: Ownership | Boxes, threshold: float) -> bool:
+def _has_path(graph: GraphRecord, ownership: Ownership | Boxes, threshold: float) -> bool:
     """Whether the arcs and amounts of at least `threshold` lead from a source to a sink."""
     scale = _Threshold(exponent=1, least=threshold)
     network: Network
@@ -88,8 +90,8 @@ def _has_path(graph: Graph, ownership: Ownership | Boxes, threshold: float) -> b
     else:
         usable = graph.capacity >= threshold
         arcs = graph.tail[usable], graph.head[usable], graph.capacity[usable]
-        part = Graph(
-            graph.team, *arcs, graph.num_vertices, graph.sources, graph.sinks, _amounts=graph._amounts
+        part = GraphRecord(
+            graph.team, *arcs, graph.num_vertices, graph.sources, graph.sinks, amounts=graph.amounts
         )
         network = ListedNetwork(part, ownership, scale)
     if graph.team.any(network.direct or np.any(np.minimum(network.from_source, network.to_sink))):
@@ -100,13 +102,13 @@ def _has_path(graph: Graph, ownership: Ownership | Boxes, threshold: float) -> b
     return labelling.live_load > 0
 
 
-def finer_scale(graph: Graph, scale: Scale, flow: int, true_cut: Fraction) -> Scale | None:
+def finer_scale(graph: GraphRecord, scale: Scale, flow: int, true_cut: Fraction) -> Scale | None:
     """Given a maximum flow under a scale that rounds, and its cut: a scale to solve again with, if the
     rounding mattered and can be lessened."""
     integers = (
-        not graph._is_real
+        not graph.has_real_capacities
         or graph.rounded_integers
-        and not graph.team.any(any(np.any(piece != np.floor(piece)) for piece, _ in graph._capacities()))
+        and not graph.team.any(any(np.any(piece != np.floor(piece)) for piece, _ in graph.capacity_chunks()))
     )
     if not integers and true_cut - flow * scale.unit <= _RELATIVE_ERROR * true_cut:
         return None
@@ -144,17 +146,17 @@ def warn_of_ties(network: Network, side: Array, is_largest: bool) -> None:
     """
     graph, scale = network.graph, network.scale
     arcs = network.cut_arcs(side)
-    capacity = graph._capacities_at(arcs)
+    capacity = graph.capacities_at(arcs)
     vanished = arcs[(capacity > 0) & (scale.units(capacity) == 0)]
     if not graph.team.any(len(vanished)):
         return
-    labelling = Labelling(network, network.excess, -1 if is_largest else 1, network.crew)
-    for _ in on_crew(network, labelling.update()):
+    labelling = Labelling(network, network.excess, -1 if is_largest else 1, network.active_ranks)
+    for _ in on_active_ranks(network, labelling.update()):
         pass
     other_side = (labelling.label[: network.num_owned] != UNREACHED) == is_largest
     if count := graph.team.sum(len(np.setdiff1d(vanished, network.cut_arcs(other_side)))):
         advice = (
-            graph._model and graph._model.rounding_advice or "raise the smallest capacities, or make them 0"
+            graph.model and graph.model.rounding_advice or "raise the smallest capacities, or make them 0"
         )
         warn(
             graph.team,

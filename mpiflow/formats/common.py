@@ -11,12 +11,13 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.building import graph_of_grid, graph_of_stream
 from mpiflow.graph.checks import has_long_integers
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.grid_weights import stored_part
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.names import unified
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.stream import Stream
 from mpiflow.graph.table import with_opposites
 from mpiflow.parallel.team import Team
@@ -84,16 +85,16 @@ class Arcs:
             team.sum(len(self.ids)),
         )
 
-    def graph(self, team: Team) -> Graph:
+    def graph(self, team: Team) -> GraphRecord:
         """Collective. Leaves this object without arcs."""
         if isinstance(self.stream, Grid):
             if self.undirected:
                 raise InputError("a saved grid has its own weights for each direction: drop --undirected")
-            graph = Graph._of_grid(self.stream)
-            graph._note_rounding(self.stream.bias, [stored_part(one.weight) for one in self.stream.weights])
+            graph = graph_of_grid(self.stream)
+            graph.note_rounding(self.stream.bias, [stored_part(one.weight) for one in self.stream.weights])
             return graph
         if self.stream:
-            return Graph._of_stream(team, self.stream, self.num_vertices, ids=self.ids)
+            return graph_of_stream(team, self.stream, self.num_vertices, ids=self.ids)
         both_ways = self.undirected and not self.symmetric
         for k, back in enumerate(self.backs):
             if both_ways or back is not None:
@@ -106,7 +107,7 @@ class Arcs:
             or team.any(self.has_long_integers or has_long_integers(self.capacities))
         )
         tail, head, capacity = joined(self.tails), joined(self.heads), joined(self.capacities)
-        graph = Graph(
+        graph = GraphRecord(
             team, tail, head, capacity, self.num_vertices, ids=self.ids, rounded_integers=is_rounded
         )
         return graph

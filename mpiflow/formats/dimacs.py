@@ -8,8 +8,8 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, blank_separated
 from mpiflow.formats.writing import lines, write_text
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
+from mpiflow.graph.record import GraphRecord
 from mpiflow.storage import FilePath
 from mpiflow.text.fields import Syntax, located, sample_block, scan
 from mpiflow.text.file import TextFile
@@ -73,7 +73,7 @@ def read(text: TextFile, hints: Hints) -> Arcs:
     return arcs
 
 
-def write(path: FilePath, graph: Graph) -> None:
+def write(path: FilePath, graph: GraphRecord) -> None:
     header = f"p max {graph.num_vertices} {graph.num_arcs}\n"
     for role, group in (("s", graph.sources), ("t", graph.sinks)):
         header += "".join(f"n {vertex + 1} {role}\n" for vertex in group)
@@ -82,7 +82,7 @@ def write(path: FilePath, graph: Graph) -> None:
     )
 
 
-def write_solution(path: FilePath, graph: Graph, status: str, value: float, flow: Array | None) -> None:
+def write_solution(path: FilePath, graph: GraphRecord, status: str, value: float, flow: Array | None) -> None:
     ends = graph.ids_of(graph.tail), graph.ids_of(graph.head)
     blocks = lines([*ends, flow], prefix=b"f ") if flow is not None else iter(())
     write_text(graph.team, path, f"c {status}\ns {value}\n", blocks)

@@ -12,9 +12,9 @@ from mpiflow.formats import attribute_list, dense
 from mpiflow.formats.common import Arcs, Hints, note_terminals
 from mpiflow.formats.layout import Layout, find_layout, preamble_of_shard
 from mpiflow.formats.writing import as_cells, delimiter_for, lines, terminal_comments, write_text
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.qualifiers import two_way_rows
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.table import LOWER_BOUNDS
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
@@ -205,7 +205,7 @@ def _starts_with_marked_names(text: TextFile) -> bool:
 
 
 def _write_table(
-    path: FilePath, graph: Graph, preamble: str, arcs: Array | slice, columns: dict[str, Array]
+    path: FilePath, graph: GraphRecord, preamble: str, arcs: Array | slice, columns: dict[str, Array]
 ) -> None:
     delimiter = delimiter_for(path)
     columns = {
@@ -215,16 +215,16 @@ def _write_table(
     write_text(graph.team, path, header, lines(list(columns.values()), delimiter))
 
 
-def write(path: FilePath, graph: Graph) -> None:
+def write(path: FilePath, graph: GraphRecord) -> None:
     _write_table(path, graph, terminal_comments(graph, "#"), slice(None), {"capacity": graph.capacity})
 
 
-def write_flow(path: FilePath, graph: Graph, flow: Array | None) -> None:
+def write_flow(path: FilePath, graph: GraphRecord, flow: Array | None) -> None:
     if flow is None:
         raise InputError(f"{path}: the result has no flow, because it was solved with --cut-only")
     _write_table(path, graph, "", slice(None), {"capacity": graph.capacity, "flow": flow})
 
 
-def write_cut(path: FilePath, graph: Graph, source_side: Array) -> None:
+def write_cut(path: FilePath, graph: GraphRecord, source_side: Array) -> None:
     arcs = graph.cut_arcs(source_side)
     _write_table(path, graph, "", arcs, {"capacity": graph.capacity[arcs], "arc": graph.first_arc + arcs})

@@ -16,10 +16,10 @@ from mpiflow.formats import FORMATS, WRITTEN_FORMATS, bbk, json_table
 from mpiflow.formats.adjacency import refuse_precedence
 from mpiflow.formats.common import Arcs, Hints, is_asymmetric
 from mpiflow.formats.terminals import as_named, set_terminals
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.columns import column_key, could_matter
 from mpiflow.graph.ids import id_text
 from mpiflow.graph.names import doubts_about
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath, GraphPath, Output
 from mpiflow.storage.moves import absolute, paths_in
@@ -176,7 +176,7 @@ def read_graph(
     ids: str | None = None,
     need_terminals: bool = True,
     comm: Any = None,
-) -> Graph:
+) -> GraphRecord:
     """Collective. Read a graph of any format, each rank a slice of it.
 
     A table may come in shards: `path` is then a folder, a pattern or a list. `source` and `sink` are one or
@@ -228,14 +228,14 @@ def read_graph(
         "vertices": graph.num_vertices,
         "arcs": graph.num_arcs,
     }
-    graph._reading = {**facts, "direction": direction, **arcs.columns}
+    graph.reading = {**facts, "direction": direction, **arcs.columns}
     try:
-        if not graph._grid:
+        if not graph.grid:
             graph.check_arcs()
         for role, in_file in (("source", arcs.sources), ("sink", arcs.sinks)):
             if named := given[role] or [id_text(one) for found in team.gather(in_file) for one in found]:
                 set_terminals(graph, role, named)
-                given[role] = graph._listed_terminals(role) if given[role] else None
+                given[role] = graph.listed_terminals(role) if given[role] else None
             else:
                 setattr(graph, f"{role}s", np.asarray(arcs.terminal_vertices.get(role, ()), np.int64))
         if need_terminals or len(graph.sources) and len(graph.sinks):
@@ -258,7 +258,7 @@ def read_graph(
 
 def read_again(
     team: Team, origin: Mapping[str, Any], path: GraphPath | None, changes: dict[str, Any]
-) -> Graph:
+) -> GraphRecord:
     """Read a graph as its `origin` says, from `path` if given, with `changes` to the options."""
     options = {**origin, "path": path or origin["path"]}
     if os.path.basename(name_of(options["path"])) != os.path.basename(name_of(origin.get("path", ""))):
@@ -283,13 +283,13 @@ def format_to_write(path: FilePath, named: str | None) -> str:
     return str(name)
 
 
-def write_graph(path: FilePath, graph: Graph, format: str) -> None:
-    if any(len(limited.vertex) for limited in graph._amounts):
+def write_graph(path: FilePath, graph: GraphRecord, format: str) -> None:
+    if any(len(limited.vertex) for limited in graph.amounts):
         raise InputError(f"{path}: no graph format holds the terminals' amounts: give those when solving")
     _module(format).write(path, graph)
 
 
-def save(path: FilePath, graph: Graph) -> None:
+def save(path: FilePath, graph: GraphRecord) -> None:
     graph.team.require_same(path=os.path.normpath(path))
     name = format_to_write(path, format_for(path) or "hdf5")
     check_outputs(graph.team, [Output("the graph", path)])

@@ -12,9 +12,9 @@ from mpiflow.formats import hdf5_grid
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.hdf5_columns import Column
 from mpiflow.graph import constraints, strides
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
 from mpiflow.graph.columns import column_key
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.stream import Columns, Stream
 from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.storage import FilePath
@@ -139,7 +139,7 @@ def _read_columns(team: Team, path: FilePath, hints: Hints) -> Arcs:
     return arcs
 
 
-def write(path: FilePath, graph: Graph) -> None:
+def write(path: FilePath, graph: GraphRecord) -> None:
     if grid := hdf5_grid.grid_of(graph):
         return hdf5_grid.write(path, graph, grid)
     datasets = {name: sliced(graph.team, getattr(graph, name)) for name in _COLUMNS}

@@ -10,10 +10,10 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs
 from mpiflow.formats.hdf5_columns import require_all_there
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
 from mpiflow.graph.grid import Grid, slabs_of
 from mpiflow.graph.grid_weights import stored_part
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.slices import COLUMNS
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
@@ -24,15 +24,15 @@ def is_grid(file: h5py.File) -> bool:
     return "terminal_weights" in file and "offsets" in file
 
 
-def grid_of(graph: Graph) -> Grid | None:
+def grid_of(graph: GraphRecord) -> Grid | None:
     """Unless the arcs that were made from it have been changed."""
-    if not isinstance(grid := graph._stream, Grid) or grid.decimals or grid.axis:
+    if not isinstance(grid := graph.stream, Grid) or grid.decimals or grid.axis:
         return None
-    held = [(k, vars(graph)[name]) for k, name in enumerate(COLUMNS) if name in vars(graph)]
+    held = [(k, getattr(graph, name)) for k, name in enumerate(COLUMNS) if graph.holds(name)]
     return None if graph.team.any(not all(np.array_equal(grid.column(k), one) for k, one in held)) else grid
 
 
-def write(path: FilePath, graph: Graph, grid: Grid) -> None:
+def write(path: FilePath, graph: GraphRecord, grid: Grid) -> None:
     team, small = graph.team, {"offsets": np.array(grid.offsets), "bands": grid.bands}
 
     def whole(slab: Array) -> Dataset:

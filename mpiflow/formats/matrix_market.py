@@ -8,8 +8,8 @@ from mpiflow.compiled.arrays import Array, joined, narrowed
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, blank_separated, note_terminals
 from mpiflow.formats.writing import lines, terminal_comments, write_text
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
+from mpiflow.graph.record import GraphRecord
 from mpiflow.storage import FilePath
 from mpiflow.text.fields import Syntax, located, sample_block, scan
 from mpiflow.text.file import TextFile
@@ -89,7 +89,7 @@ def _read_dense(text: TextFile, syntax: Syntax, arcs: Arcs) -> Arcs:
     return arcs
 
 
-def write(path: FilePath, graph: Graph) -> None:
+def write(path: FilePath, graph: GraphRecord) -> None:
     kind, size = "integer" if graph.capacity.dtype.kind == "i" else "real", graph.num_vertices
     header = f"%%MatrixMarket matrix coordinate {kind} general\n{terminal_comments(graph, '%', 1)}"
     header += f"{size} {size} {graph.num_arcs}\n"

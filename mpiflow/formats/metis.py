@@ -11,8 +11,8 @@ from mpiflow.compiled.arrays import as_int64, joined, narrowed, offsets_of
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, is_asymmetric, note_terminals
 from mpiflow.formats.writing import as_text, terminal_comments, write_text
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import Route, owners
 from mpiflow.storage import FilePath
 from mpiflow.text.fields import Block, Syntax, sample_block, scan
@@ -117,7 +117,7 @@ def read(text: TextFile, hints: Hints) -> Arcs:
     return arcs
 
 
-def write(path: FilePath, graph: Graph) -> None:
+def write(path: FilePath, graph: GraphRecord) -> None:
     """Parallel arcs are merged; loops and arcs without capacity, which METIS forbids, are left out."""
     team, share = graph.team, graph.team.share(graph.num_vertices)
     kept = (graph.tail != graph.head) & (graph.capacity > 0)

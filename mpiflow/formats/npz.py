@@ -11,8 +11,8 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, narrowed
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.formats.common import Arcs, Hints
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import collect
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage import FilePath
@@ -96,7 +96,7 @@ def read(team: Team, path: FilePath, hints: Hints) -> Arcs:
     return arcs
 
 
-def write(path: FilePath, graph: Graph) -> None:
+def write(path: FilePath, graph: GraphRecord) -> None:
     """A coo matrix. A zip archive has one writer, so the arcs stream through rank 0."""
     team, size = graph.team, graph.num_vertices
     arrays = {"row": graph.tail, "col": graph.head, "data": graph.capacity}

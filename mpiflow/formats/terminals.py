@@ -8,8 +8,8 @@ import numpy as np
 
 from mpiflow.errors import InputError
 from mpiflow.formats import ListedLine
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.ids import id_text, listed, named_vertices, plain_id
+from mpiflow.graph.record import GraphRecord
 from mpiflow.text.fields import shown
 from mpiflow.text.numbers import is_number, notation_of, parse
 
@@ -56,7 +56,7 @@ def _split_lines(lines: Sequence[ListedLine]) -> list[tuple[str, Any]]:
     return found
 
 
-def set_terminals(graph: Graph, role: str, named: Named) -> None:
+def set_terminals(graph: GraphRecord, role: str, named: Named) -> None:
     """A comma separates ids, and in a file a second column is an amount, unless the whole is a vertex's
     name."""
     texts = [text if isinstance(text, ListedLine) else text.strip() for text in named]
@@ -78,4 +78,4 @@ def set_terminals(graph: Graph, role: str, named: Named) -> None:
             else f", whose ids run from {graph.ids} to {graph.ids + graph.num_vertices - 1}"
         )
         raise InputError(f"{role} {ids[np.argmax(unknown)]!r} is not a vertex of the graph{extent}")
-    graph._set_terminals(role, vertices, ids, amounts)
+    graph.set_terminals(role, vertices, ids, amounts)

@@ -8,8 +8,8 @@ from mpiflow.errors import warn
 from mpiflow.formats.common import Arcs, Hints, blank_separated
 from mpiflow.formats.edge_list import read_table
 from mpiflow.formats.layout import Layout
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.columns import Columns, given_columns
+from mpiflow.graph.record import GraphRecord
 from mpiflow.text.file import TextFile
 
 _COMMENT = re.compile(rb"(?m)~.*$")
@@ -44,7 +44,7 @@ def read(text: TextFile, hints: Hints) -> Arcs:
     return arcs
 
 
-def close_zones(graph: Graph, first_through: int, path: object) -> None:
+def close_zones(graph: GraphRecord, first_through: int, path: object) -> None:
     """Collective. No traffic passes a zone: the links out of all but the sources get capacity 0."""
     if graph.has_names or not graph.team.any(np.any(graph.vertex_id < first_through)):
         return
@@ -53,4 +53,4 @@ def close_zones(graph: Graph, first_through: int, path: object) -> None:
         return
     closed = (graph.ids_of(graph.tail) < first_through) & ~np.isin(graph.tail, graph.sources)
     graph.capacity[closed] = 0
-    graph._reading["first_thru_node"] = first_through
+    graph.reading["first_thru_node"] = first_through

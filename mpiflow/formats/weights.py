@@ -7,10 +7,10 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError, warn
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array
 from mpiflow.graph.columns import column_key
 from mpiflow.graph.ids import id_text, vertices_of_own
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import Route, owners, reslice
 from mpiflow.text.containers import readable
 from mpiflow.text.delimiters import split_sample
@@ -28,7 +28,7 @@ class _Layout(NamedTuple):
     width: int
 
 
-def read_weights(path: str, graph: Graph) -> Array:
+def read_weights(path: str, graph: GraphRecord) -> Array:
     """On this rank's share of the vertices."""
     if path.lower().endswith(".npy"):
         return _in_order(path, graph, _from_array(path, graph))
@@ -54,12 +54,14 @@ def read_weights(path: str, graph: Graph) -> Array:
     share, is_unlisted = np.ones(len(first), weights.dtype), first < 0
     share[place] = route.send(weights)
     number = graph.vertex_offsets[graph.team.rank] + np.flatnonzero(is_unlisted)
-    if missing := graph.team.sum(np.count_nonzero(~np.isin(number, np.concatenate(graph._unlimited)))):
+    if missing := graph.team.sum(
+        np.count_nonzero(~np.isin(number, np.concatenate(graph.unlimited_terminals)))
+    ):
         warn(graph.team, f"{path}: {missing} of the vertices are not listed, and keep the weight 1")
     return share
 
 
-def _from_array(path: str, graph: Graph) -> Array:
+def _from_array(path: str, graph: GraphRecord) -> Array:
     with graph.team.agreement(), readable(path):
         try:
             whole = np.load(path, mmap_mode="r").reshape(-1)
@@ -71,7 +73,7 @@ def _from_array(path: str, graph: Graph) -> Array:
     return weights
 
 
-def _in_order(path: str, graph: Graph, weights: Array) -> Array:
+def _in_order(path: str, graph: GraphRecord, weights: Array) -> Array:
     """A grid's source and sink, which come last, need none."""
     team, count = graph.team, graph.num_vertices
     offsets = team.offsets(len(weights))

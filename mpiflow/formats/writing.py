@@ -11,8 +11,8 @@ from urllib.parse import quote
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.ids import id_text
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage import FilePath
 from mpiflow.storage.publish import publish_in_order
@@ -34,7 +34,7 @@ def delimiter_for(path: FilePath, given: str | None = None) -> bytes:
     return given.encode() if given and suffix != ".tsv" else b"\t"
 
 
-def terminal_comments(graph: Graph, mark: str, first_id: int | None = None) -> str:
+def terminal_comments(graph: GraphRecord, mark: str, first_id: int | None = None) -> str:
     """Collective. For formats that have no place for terminals; `note_terminals` reads them back."""
     comments = ""
     for role, group in (("source", graph.sources), ("sink", graph.sinks)):

@@ -6,13 +6,13 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, joined, narrowed
 from mpiflow.errors import InputError
 from mpiflow.graph import applications, classics
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
 from mpiflow.graph.recipes import Dice
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team, chunks_of
 
 
-def generate(team: Team, name: str, arcs: int, seed: int = 0, shuffle: bool = False) -> Graph:
+def generate(team: Team, name: str, arcs: int, seed: int = 0, shuffle: bool = False) -> GraphRecord:
     """Collective. A graph of about so many arcs; with `shuffle` its inner vertices are numbered at random."""
     check_size(team, 0, arcs, name)
     dice = Dice(seed)
@@ -36,4 +36,4 @@ def generate(team: Team, name: str, arcs: int, seed: int = 0, shuffle: bool = Fa
                     column.append(narrowed(values))
             start, stop = start - count, stop - count
     tail, head, capacity = map(joined, columns)
-    return Graph(team, tail, head, capacity, inner + 2, np.array([inner]), np.array([inner + 1]))
+    return GraphRecord(team, tail, head, capacity, inner + 2, np.array([inner]), np.array([inner + 1]))

@@ -78,7 +78,7 @@ def _entries(team: Team, weights: Any, count: int, shape: Shape, by_axes: bool) 
     else:
         entries = [weights] * count
     for message in list(filter(None, team.gather(doubt)))[:1]:
-        warnings.warn(message, stacklevel=5)
+        warnings.warn(message, stacklevel=6)  # names the line that called `Graph.from_grid`
     return entries
 
 

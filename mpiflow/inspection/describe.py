@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mpiflow.formats.files import read_graph, streaming
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import LEVELS_TO_A_CUT, estimated_bytes
 from mpiflow.graph.ids import id_text
+from mpiflow.graph.record import GraphRecord
 from mpiflow.inspection.estimate import estimate
 from mpiflow.parallel.team import Team
 from mpiflow.run import result_file
@@ -25,7 +25,9 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
         with streaming():
             graph = read_graph(path, **reading_options, need_terminals=False, comm=team)
         found = _of_graph(graph)
-        memory = estimate(graph, ranks, graph._is_real or (found["largest_capacity"] or 0) >= 2**30)
+        memory = estimate(
+            graph, ranks, graph.has_real_capacities or (found["largest_capacity"] or 0) >= 2**30
+        )
         return {"kind": kind, **found, **_sizes(graph.num_vertices, graph.num_arcs, *memory)}
     with reading(team, path, kind) as file:
         facts = {"kind": kind, "format_version": int(file.attrs["format_version"])}
@@ -55,13 +57,15 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
     return facts | _sizes(num_vertices, num_arcs, in_all, in_all // ranks)
 
 
-def _of_graph(graph: Graph) -> dict[str, Any]:
-    own = [end.item() for piece, _ in graph._capacities() if len(piece) for end in (piece.min(), piece.max())]
+def _of_graph(graph: GraphRecord) -> dict[str, Any]:
+    own = [
+        end.item() for piece, _ in graph.capacity_chunks() if len(piece) for end in (piece.min(), piece.max())
+    ]
     extremes = [end for found in graph.team.gather([min(own), max(own)] if own else []) for end in found]
     facts = {
         "format": graph.origin["format"],
-        "input": graph._reading,
-        "capacities": "real" if graph._is_real else "integer",
+        "input": graph.reading,
+        "capacities": "real" if graph.has_real_capacities else "integer",
         "smallest_capacity": min(extremes, default=None),
         "largest_capacity": max(extremes, default=None),
     }

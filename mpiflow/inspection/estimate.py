@@ -5,12 +5,17 @@ import math
 import numpy as np
 
 from mpiflow.compiled.numbering import mixed
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import BYTES_A_VERTEX, IDLE_RANK_BYTES, lattice_bytes
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import chunks_of
+from mpiflow.partition.active_ranks import (
+    active_ranks_for_lattice,
+    active_ranks_for_lists,
+    is_smaller_gathered,
+    layout_for,
+)
 from mpiflow.partition.boxes import lattice_of
 from mpiflow.partition.choice import resolve
-from mpiflow.partition.crew import crew_of_lattice, crew_of_lists, is_smaller_gathered, layout_for
 from mpiflow.partition.survey import Survey
 
 # Fitted to the peaks of the generated families, whose capacities fit 32 bits.
@@ -22,36 +27,39 @@ _BUFFER_BYTES = 15 * 2**20  # of MPI and of a round of arcs, on each of several 
 _WIDER = 1.5  # for capacities that are real, or need more than 32 bits
 
 
-def estimate(graph: Graph, ranks: int, is_wide: bool) -> tuple[int, int]:
+def estimate(graph: GraphRecord, ranks: int, is_wide: bool) -> tuple[int, int]:
     """Collective. In bytes: on all ranks together, and on the one that needs most.
 
     A job that is given no more than the first may have no room to shrink its crew, so that is for all ranks.
     """
     may_shrink = len(graph.sources) and len(graph.sinks) and ranks > 1
     if lattice := lattice_of(graph):
-        crew, fullest = crew_of_lattice(graph, lattice, ranks) if may_shrink else ranks, ranks
-        held = _BYTES_A_HELD_ARC * graph.num_arcs * (not graph._stream)
+        active_ranks, fullest = (
+            active_ranks_for_lattice(graph, lattice, ranks) if may_shrink else ranks,
+            ranks,
+        )
+        held = _BYTES_A_HELD_ARC * graph.num_arcs * (not graph.stream)
         cells, offsets = math.prod(lattice.shape), len(lattice.offsets)
-        at_work = {count: float(lattice_bytes(cells, offsets, count)) for count in {crew, fullest}}
-        layout = layout_for(graph, lattice, crew)
+        at_work = {count: float(lattice_bytes(cells, offsets, count)) for count in {active_ranks, fullest}}
+        layout = layout_for(graph, lattice, active_ranks)
         largest_share = int((layout.high - layout.low).prod(axis=1).max()) / cells
     else:
-        crew = crew_of_lists(graph, ranks)[0] if may_shrink else ranks
-        fullest = 1 if crew == 1 < ranks and is_smaller_gathered(Survey(graph, ranks)) else ranks
+        active_ranks = active_ranks_for_lists(graph, ranks)[0] if may_shrink else ranks
+        fullest = 1 if active_ranks == 1 < ranks and is_smaller_gathered(Survey(graph, ranks)) else ranks
         held = _BYTES_A_MOVED_ARC * graph.num_arcs * (ranks > 1)
         links = graph.num_arcs / (2 if _comes_in_pairs(graph) else 1)
         alone = _BYTES_AN_ARC * graph.num_arcs + _BYTES_A_LINK * links + BYTES_A_VERTEX * graph.num_vertices
-        at_work = {count: alone + _spreading(graph, count, links) for count in {crew, fullest}}
-        largest_share = 1 / crew
+        at_work = {count: alone + _spreading(graph, count, links) for count in {active_ranks, fullest}}
+        largest_share = 1 / active_ranks
     wider, idle = _WIDER if is_wide else 1, IDLE_RANK_BYTES + _BUFFER_BYTES * (ranks > 1)
-    in_all, on_a_rank = at_work[fullest] + held, at_work[crew] * largest_share + held / ranks
+    in_all, on_a_rank = at_work[fullest] + held, at_work[active_ranks] * largest_share + held / ranks
     return int(in_all * wider) + ranks * idle, int(on_a_rank * wider) + idle
 
 
-def _comes_in_pairs(graph: Graph) -> bool:
+def _comes_in_pairs(graph: GraphRecord) -> bool:
     """Whether each arc between inner vertices has an opposite one, by a hash of their ends."""
     difference, terminals = 0, [*graph.sources[:1], *graph.sinks[:1]]
-    for chunk in chunks_of(graph._own_arcs):
+    for chunk in chunks_of(graph.num_own_arcs):
         tail, head = graph.terminal_ends(chunk)
         is_inner = ~np.isin(tail, terminals) & ~np.isin(head, terminals)
         for sign, (one, other) in ((1, (tail, head)), (-1, (head, tail))):
@@ -59,7 +67,7 @@ def _comes_in_pairs(graph: Graph) -> bool:
     return sum(graph.team.gather(difference)) % 2**64 == 0
 
 
-def _spreading(graph: Graph, ranks: int, links: float) -> float:
+def _spreading(graph: GraphRecord, ranks: int, links: float) -> float:
     if ranks == 1:
         return 0
     survey = Survey(graph, ranks)

@@ -3,7 +3,8 @@
 from mpiflow.errors import InputError
 from mpiflow.formats import dimacs, edge_list
 from mpiflow.formats.writing import as_cells, delimiter_for, lines, write_text
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.fingerprint import fingerprint_of
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team
 from mpiflow.parametric.result import read_levels
@@ -12,19 +13,19 @@ from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
 
 
-def export(result_path: FilePath, graph: Graph, what: str, path: FilePath) -> None:
-    team, fingerprint = graph.team, graph.fingerprint()
+def export(result_path: FilePath, graph: GraphRecord, what: str, path: FilePath) -> None:
+    team, fingerprint = graph.team, fingerprint_of(graph)
     with reading(team, result_path, "result") as file:
         if file.attrs["graph_fingerprint"] != fingerprint:
             raise InputError(
                 f"{result_path} is not the result of {graph.origin['path']}: the fingerprints differ"
             )
-        arcs = slice(graph.first_arc, graph.first_arc + graph._own_arcs)
+        arcs = slice(graph.first_arc, graph.first_arc + graph.num_own_arcs)
         capacity = file["capacity"][arcs] if "capacity" in file else graph.capacity
     result = read_result(result_path, comm=team)
     if result.flow is not None:
         result.flow = reslice(team, result.flow, team.even_offsets(graph.num_arcs), graph.arc_offsets)
-    graph = graph._with_capacity(capacity)
+    graph = graph.with_capacity(capacity)
     if what == "solution":
         dimacs.write_solution(path, graph, result.status, result.value, result.flow)
     elif what == "flow":

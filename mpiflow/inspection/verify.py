@@ -10,9 +10,10 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, joined, smallest_type
 from mpiflow.errors import MpiflowError
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.fingerprint import fingerprint_of
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.ids import id_text
+from mpiflow.graph.record import GraphRecord
 from mpiflow.inspection.visiting import visited
 from mpiflow.parallel.route import Route, owners, reslice
 from mpiflow.parallel.team import chunks_of
@@ -27,7 +28,7 @@ class VerificationError(MpiflowError):
     """The result does not hold for the graph."""
 
 
-def require_same_graph(graph: Graph, fingerprint: str, file: Any, lengths: dict[str, int]) -> None:
+def require_same_graph(graph: GraphRecord, fingerprint: str, file: Any, lengths: dict[str, int]) -> None:
     """Not collective. `lengths` are those of some datasets of the open file."""
     if file.attrs["graph_fingerprint"] != fingerprint:
         raise VerificationError("it is the result of another graph, or of other terminals")
@@ -38,10 +39,13 @@ def require_same_graph(graph: Graph, fingerprint: str, file: Any, lengths: dict[
         raise VerificationError("its vertex ids are not the graph's")
 
 
-def verify(graph: Graph, path: FilePath) -> str:
+def verify(graph: GraphRecord, path: FilePath) -> str:
     """Returns what the result proves; raises VerificationError with its first fault."""
-    team, fingerprint = graph.team, graph.fingerprint()
-    arcs, vertices = slice(graph.first_arc, graph.first_arc + graph._own_arcs), team.share(graph.num_vertices)
+    team, fingerprint = graph.team, fingerprint_of(graph)
+    arcs, vertices = (
+        slice(graph.first_arc, graph.first_arc + graph.num_own_arcs),
+        team.share(graph.num_vertices),
+    )
     with reading(team, path, "result") as file:
         lengths = {"flow": graph.num_arcs, "source_side": graph.num_vertices}
         require_same_graph(graph, fingerprint, file, lengths)
@@ -55,7 +59,7 @@ def verify(graph: Graph, path: FilePath) -> str:
             _read_narrow(file["flow"], arcs) if "flow" in file else None,
         )
         capacity = file["capacity"][arcs] if "capacity" in file else None  # after a tracking run's updates
-    check = _Check(graph if capacity is None else graph._with_capacity(capacity), side, claims)
+    check = _Check(graph if capacity is None else graph.with_capacity(capacity), side, claims)
     if flow is not None:
         check.capacities(flow)
         check.conservation(flow)
@@ -96,7 +100,7 @@ def _exact_sum(values: Array) -> Fraction:
 class Checker:
     """Raises the first fault on all ranks."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: GraphRecord) -> None:
         self.graph, self.team = graph, graph.team
         self.first_vertex = int(graph.vertex_offsets[self.team.rank])
 
@@ -127,14 +131,14 @@ class Checker:
 
     def own_amounts(self, kind: int) -> tuple[Array, Array]:
         """The places in this rank's share of the sources (0) or sinks (1) with an amount, and the amounts."""
-        limited = self.graph._amounts[kind]
+        limited = self.graph.amounts[kind]
         place = limited.vertex - self.first_vertex
         own = (place >= 0) & (place < len(self.graph.vertex_id))
         return place[own], limited.amount[own]
 
 
 class _Check(Checker):
-    def __init__(self, graph: Graph, side: Array, claims: dict[str, Any]) -> None:
+    def __init__(self, graph: GraphRecord, side: Array, claims: dict[str, Any]) -> None:
         super().__init__(graph)
         self.side, self.claims = side, claims
         self.slack = 0.0 if isinstance(claims["value"], int) else _TOLERANCE
@@ -162,7 +166,7 @@ class _Check(Checker):
     def capacities(self, flow: Array) -> None:
         with self.team.agreement():
             for chunk in chunks_of(len(flow)):
-                carried, capacity = flow[chunk], self.graph._arcs(chunk)[2]
+                carried, capacity = flow[chunk], self.graph.arcs_in(chunk)[2]
                 for arc in np.flatnonzero(~((carried >= 0) & (carried <= capacity) & np.isfinite(carried)))[
                     :1
                 ]:
@@ -174,7 +178,7 @@ class _Check(Checker):
     def _at_ends(self, flow: Array) -> Iterator[tuple[int, Array, Array]]:
         """Each flow with a sign, at the rank that has the vertex it enters or leaves."""
         for chunk in self.team.rounds(len(flow)):
-            tail, head, _ = self.graph._arcs(chunk)
+            tail, head, _ = self.graph.arcs_in(chunk)
             carried = flow[chunk] if flow.dtype.kind == "f" else as_int64(flow[chunk])
             for sign, ends in ((1, head), (-1, tail)):
                 route = Route(self.team, owners(self.graph.vertex_offsets, ends))
@@ -199,7 +203,7 @@ class _Check(Checker):
             return Fraction((int(high[place]) << 32) + int(low[place]) if whole else float(high[place]))
 
         inner = ~self.among(self.graph.sources) & ~self.among(self.graph.sinks)
-        sent, value = -inflow(self.among(self.graph._unlimited[0])), Fraction(self.claims["value"])
+        sent, value = -inflow(self.among(self.graph.unlimited_terminals[0])), Fraction(self.claims["value"])
         # What each terminal with an amount gives or takes, and the most that it may.
         supplies, demands = (
             [(place, sign * inflow_at(place), most) for place, most in zip(*self.amounts(kind), strict=True)]
@@ -237,11 +241,11 @@ class _Check(Checker):
         )
 
     def cut(self, path: FilePath) -> None:
-        graph, claims, (sources, sinks) = self.graph, self.claims, self.graph._unlimited
+        graph, claims, (sources, sinks) = self.graph, self.claims, self.graph.unlimited_terminals
         self.require_of_vertices(self.side | ~self.among(sources), "the source {} is not on the source side")
         self.require_of_vertices(~self.side | ~self.among(sinks), "the sink {} is on the source side")
         arcs = graph.cut_arcs(self.side)
-        crossing = graph._capacities_at(arcs)
+        crossing = graph.capacities_at(arcs)
         if claims["status"] == "optimal" or claims["upper_bound"] < np.inf:
             self.require(not np.isinf(crossing).any(), "an arc of infinite capacity crosses its cut")
             whole = not self.slack and not self.team.any(
@@ -276,7 +280,7 @@ class _Check(Checker):
 
     def mask(self, path: FilePath) -> None:
         """A grid's mask, where the file has one, is its source side without the masked cells."""
-        team, grid = self.team, self.graph._stream
+        team, grid = self.team, self.graph.stream
         with reading(team, path, "result") as file:
             shape = file["mask"].shape if "mask" in file else None
         if shape is None or not isinstance(grid, Grid):
@@ -295,7 +299,7 @@ class _Check(Checker):
         graph, side = self.graph, self.side ^ is_largest
 
         def residual_arcs(chunk: slice) -> tuple[Array, Array]:
-            tail, head, capacity = graph._arcs(chunk)
+            tail, head, capacity = graph.arcs_in(chunk)
             tail, head = (head, tail) if is_largest else (tail, head)
             inside = graph.at_vertices(side, tail)
             # A real flow that looks full may have had room below its last digit.
@@ -305,7 +309,7 @@ class _Check(Checker):
             forward, backward = inside & has_room, inside & (flow[chunk] > 0)
             return np.r_[tail[forward], head[backward]], np.r_[head[forward], tail[backward]]
 
-        needed = np.ones(len(side), np.int32) - self.among(graph._unlimited[is_largest])
+        needed = np.ones(len(side), np.int32) - self.among(graph.unlimited_terminals[is_largest])
         needed[self._spare[is_largest]] = 0
         reached = visited(graph, map(residual_arcs, self.team.rounds(len(flow))), needed)
         faults = (

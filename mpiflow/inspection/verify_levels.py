@@ -14,7 +14,8 @@ import numpy as np
 
 from mpiflow.compiled import decimals
 from mpiflow.compiled.arrays import Array, as_int64
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.fingerprint import fingerprint_of
+from mpiflow.graph.record import GraphRecord
 from mpiflow.inspection.verify import Checker, VerificationError, require_same_graph
 from mpiflow.inspection.visiting import visited
 from mpiflow.parallel.route import Route, owners
@@ -67,15 +68,15 @@ def _is_infinite(capacity: Array) -> Array:
     return np.asarray(np.isinf(capacity) | (capacity == 2**63 - 1))
 
 
-def verify_levels(graph: Graph, path: FilePath) -> str:
+def verify_levels(graph: GraphRecord, path: FilePath) -> str:
     """Returns what the file proves; raises VerificationError with its first fault."""
-    team, fingerprint = graph.team, graph.fingerprint()
+    team, fingerprint = graph.team, fingerprint_of(graph)
     with reading(team, path, "levels") as file:
         lengths = dict.fromkeys(_BY_VERTEX, graph.num_vertices) | {"flow": graph.num_arcs}
         require_same_graph(graph, fingerprint, file, lengths)
         found = {name: file[name][team.share(graph.num_vertices)] for name in _BY_VERTEX}
         table = {name: file["breakpoints"][name][:] for name in _COLUMNS}
-        flow = file["flow"][graph.first_arc : graph.first_arc + graph._own_arcs]
+        flow = file["flow"][graph.first_arc : graph.first_arc + graph.num_own_arcs]
         whole = (flow, found["flow_scale"], *(one[name] for one in (found, table) for name in _COLUMNS[:2]))
         if len({column.shape for column in table.values()}) > 1 or any(
             one.dtype != np.int64 for one in whole
@@ -106,7 +107,12 @@ class _LevelCheck(Checker):
     others follow the rows of the table from 1, and then the level -1/0."""
 
     def __init__(
-        self, graph: Graph, found: dict[str, Array], table: dict[str, Array], unit: _Unit, weight_unit: _Unit
+        self,
+        graph: GraphRecord,
+        found: dict[str, Array],
+        table: dict[str, Array],
+        unit: _Unit,
+        weight_unit: _Unit,
     ) -> None:
         super().__init__(graph)
         self.found, self.table, self.unit, self.weight_unit = found, table, unit, weight_unit
@@ -156,20 +162,20 @@ class _LevelCheck(Checker):
 
     def _tied(self, kind: int) -> Array:
         def infinite_arcs(chunk: slice) -> tuple[Array, Array]:
-            *ends, capacity = self.graph._arcs(chunk)
+            *ends, capacity = self.graph.arcs_in(chunk)
             return ends[kind][_is_infinite(capacity)], ends[1 - kind][_is_infinite(capacity)]
 
         needed, (place, amount) = (
-            1 - self.among(self.graph._unlimited[kind]).astype(np.int32),
+            1 - self.among(self.graph.unlimited_terminals[kind]).astype(np.int32),
             self.own_amounts(kind),
         )
         needed[place[_is_infinite(amount)]] = 0
-        return visited(self.graph, map(infinite_arcs, self.team.rounds(self.graph._own_arcs)), needed)
+        return visited(self.graph, map(infinite_arcs, self.team.rounds(self.graph.num_own_arcs)), needed)
 
     def _arcs(self) -> Iterator[tuple[slice, list[Array], list[Array], Array]]:
         """In pieces: both ends, their tiers, and the capacities."""
-        for chunk in self.team.rounds(self.graph._own_arcs):
-            *ends, capacity = self.graph._arcs(chunk)
+        for chunk in self.team.rounds(self.graph.num_own_arcs):
+            *ends, capacity = self.graph.arcs_in(chunk)
             yield chunk, ends, [self.graph.at_vertices(self.tier, one) for one in ends], capacity
 
     def _move(self, sums: list[Array], ends: list[Array], chosen: Array, amounts: Array) -> None:

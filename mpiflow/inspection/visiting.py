@@ -6,11 +6,11 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, joined, narrowed
 from mpiflow.compiled.kernel import kernel
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import Route, owners
 
 
-def visited(graph: Graph, arcs: Iterable[tuple[Array, Array]], needed: Array) -> Array:
+def visited(graph: GraphRecord, arcs: Iterable[tuple[Array, Array]], needed: Array) -> Array:
     """Collective. A vertex of this rank's share is visited once `needed` arcs from visited ones reach it.
 
     `arcs` yields tails and heads, as often on every rank.

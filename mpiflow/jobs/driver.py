@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from typing import Any, Literal, NamedTuple
 
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.jobs import flags, restarts
 from mpiflow.jobs.checks import check_job
 from mpiflow.jobs.kind import Kind, Request
@@ -181,14 +181,14 @@ def complete(run: Run, tell: Tell = lambda report: None) -> tuple[bool, Result |
     return finished, result
 
 
-def request_for(kind: Kind, graph: Graph, given: Mapping[str, Any], weights: Any = None) -> Request:
+def request_for(kind: Kind, graph: GraphRecord, given: Mapping[str, Any], weights: Any = None) -> Request:
     """Return the job of a Python call on a graph that is in memory."""
     return Request(kind, graph.origin.get("path"), given=given, graph=graph, weights=weights)
 
 
-def with_graph(team: Team, graph: Graph | GraphPath | None) -> dict[str, Any]:
-    """Return the changes to a resumed job for the `graph` that its caller gave: a Graph, a file or None."""
+def with_graph(team: Team, graph: GraphRecord | GraphPath | None) -> dict[str, Any]:
+    """Return the changes to a resumed job for the `graph` that its caller gave: a graph, a file or None."""
     team.require_same(graph=type(graph).__name__)
-    if isinstance(graph, Graph):
+    if isinstance(graph, GraphRecord):
         return {"graph": graph, "path": graph.origin.get("path")}
     return {"path": graph} if graph else {}

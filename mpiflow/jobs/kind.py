@@ -14,7 +14,7 @@ from mpiflow.run.options import Options
 from mpiflow.storage import GraphPath, Input, Output
 
 if TYPE_CHECKING:
-    from mpiflow.graph.arcs import Graph
+    from mpiflow.graph.record import GraphRecord
     from mpiflow.parallel.team import Team
     from mpiflow.run.job import Job, Work
     from mpiflow.run.result import Result
@@ -39,7 +39,7 @@ class Request:
     path: GraphPath | None  # of the graph, scan or mine; None if it has no file
     settings: Mapping[str, Any] = field(default_factory=dict)  # the values of the kind's own flags
     given: Mapping[str, Any] = field(default_factory=dict)  # the keyword arguments of `solve`
-    graph: Graph | None = None  # if the caller has it in memory already
+    graph: GraphRecord | None = None  # if the caller has it in memory already
     weights: Any = None  # likewise, for the levels
     origin: Mapping[str, Any] | None = None  # how the graph was read, if a checkpoint describes the job
     must_match: Mapping[str, Any] | None = None  # the origin of the checkpoint or result that it must fit
@@ -116,7 +116,7 @@ class Kind:
         """Return the size of the problem if that can be told without building it."""
         return None
 
-    def load(self, team: Team, request: Request) -> Graph:
+    def load(self, team: Team, request: Request) -> GraphRecord:
         """Read the input, and return the graph to cut."""
         raise NotImplementedError
 
@@ -141,7 +141,7 @@ class Kind:
         else:
             headline = reports.flow_line(result)
         return Report(
-            [headline, *reports.cost_lines(result)], {**result.summary(), "input": job.graph._reading}
+            [headline, *reports.cost_lines(result)], {**result.summary(), "input": job.graph.reading}
         )
 
     def facts_when_stopped(self, facts: dict[str, Any]) -> dict[str, Any] | None:

@@ -24,11 +24,11 @@ class ModelKind(Kind):
 
     def deliver(self, job: Job, request: Request, result: Result) -> None:
         # A graph that a caller of `resume` has passed in carries no model.
-        if model := job.graph._model:
+        if model := job.graph.model:
             side = result.source_side if result.grid_side is None else result.grid_side
             model.deliver(side, result.value if result.status == "optimal" else result.upper_bound)
 
     def report(self, job: Job, result: Result) -> Report:
-        (lines, facts), model = super().report(job, result), job.graph._model
+        (lines, facts), model = super().report(job, result), job.graph.model
         assert model and facts
         return Report([*lines, model.summary] if model.summary else lines, facts | model.facts)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mpiflow.errors import InputError, warn
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.jobs import flags
 from mpiflow.jobs.checks import has_first_file
 from mpiflow.jobs.kind import Request
@@ -180,7 +180,12 @@ def wants_the_same(earlier: Request, request: Request) -> bool:
 
 
 def mismatch(
-    checkpoint: FilePath, snapshot: Snapshot, earlier: Request, request: Request, graph: Graph, unordered: str
+    checkpoint: FilePath,
+    snapshot: Snapshot,
+    earlier: Request,
+    request: Request,
+    graph: GraphRecord,
+    unordered: str,
 ) -> InputError:
     """Return the error that says how a graph differs from the one whose checkpoint this is."""
     facts = snapshot.facts

@@ -8,7 +8,7 @@ import h5py
 
 from mpiflow.errors import InputError
 from mpiflow.formats import files
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.jobs.flags import outputs_of, with_values
 from mpiflow.jobs.kind import Request
 from mpiflow.jobs.registry import all_kinds
@@ -60,7 +60,7 @@ def origin_of_result(team: Team, result: FilePath) -> dict[str, Any]:
 
 def read_again(
     team: Team, origin: Mapping[str, Any], path: GraphPath | None, changes: dict[str, Any]
-) -> Graph:
+) -> GraphRecord:
     """Make a graph as its `origin` says, from `path` if given, with `changes` to the flags. Collective."""
     if "model" not in origin:
         return files.read_again(team, origin, path, changes)
@@ -68,7 +68,7 @@ def read_again(
     return request.kind.load(team, request)
 
 
-def graph_of_result(result: FilePath, path: GraphPath | None, changes: dict[str, Any]) -> Graph:
+def graph_of_result(result: FilePath, path: GraphPath | None, changes: dict[str, Any]) -> GraphRecord:
     """Make the graph of a result, from `path` if given, with `changes` to the flags. Collective."""
     team = Team.of(None)
     origin = origin_of_result(team, result)

@@ -12,9 +12,9 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import UnboundedFlowError
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array
 from mpiflow.library.api import solve
+from mpiflow.library.graph import Graph, record_of
 from mpiflow.parallel.team import Team
 from mpiflow.run.brief import solve_briefly
 
@@ -23,7 +23,7 @@ _SMALL = 1 << 13  # arcs; below this, balancing and a run's records cost more th
 
 def _solved(graph: Graph) -> tuple[Any, Array, Array]:
     """The value, an acyclic flow and the source side."""
-    if graph.num_arcs < _SMALL and (answer := solve_briefly(graph)):
+    if graph.num_arcs < _SMALL and (answer := solve_briefly(record_of(graph))):
         return answer
     result = solve(graph, acyclic=True)
     assert result.flow is not None

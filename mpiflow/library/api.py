@@ -7,10 +7,10 @@ from typing import Any, cast
 
 from mpiflow.balancing.noise import Noise
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
 from mpiflow.jobs import driver
 from mpiflow.jobs.kind import A_SERIES, Request
 from mpiflow.jobs.registry import all_kinds
+from mpiflow.library.graph import Graph, record_of
 from mpiflow.parallel.team import Team
 from mpiflow.parametric.result import Levels, read_levels
 from mpiflow.run import result_file
@@ -71,7 +71,8 @@ def solve(
         "acyclic": acyclic,
         "largest": largest,
     }
-    return _run(driver.request_for(all_kinds()["solve"], graph, given), Watch(graph.team, progress, stop))
+    request = driver.request_for(all_kinds()["solve"], record_of(graph), given)
+    return _run(request, Watch(graph.team, progress, stop))
 
 
 def levels(
@@ -101,7 +102,7 @@ def levels(
         "max_steps": max_steps,
         "time_limit": time_limit,
     }
-    request = driver.request_for(all_kinds()["levels"], graph, given, weights)
+    request = driver.request_for(all_kinds()["levels"], record_of(graph), given, weights)
     return cast(Levels, _run(request, Watch(graph.team, progress, stop)))
 
 
@@ -119,13 +120,14 @@ def resume(
     The run keeps its options but not its limits; keyword arguments of `solve` replace them. Pass `graph`
     if it came from memory or its file has moved.
     """
-    watch = Watch(graph.team if graph else Team.of(comm), progress, stop)
+    record = None if graph is None else record_of(graph)
+    watch = Watch(record.team if record else Team.of(comm), progress, stop)
     earlier = driver.remember(path, watch)
     if earlier.request.goal == A_SERIES:
         raise InputError(f"{path} is the checkpoint of a tracking run: use Tracker.resume")
     with ExitStack() as claims:
         return _result_of(
-            driver.resume(earlier, watch, claims, options, **driver.with_graph(watch.team, graph))
+            driver.resume(earlier, watch, claims, options, **driver.with_graph(watch.team, record))
         )
 
 

@@ -6,10 +6,10 @@ from contextlib import ExitStack
 from typing import Any
 
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
 from mpiflow.jobs import driver
 from mpiflow.jobs.kind import Request
 from mpiflow.jobs.kinds.track import Track
+from mpiflow.library.graph import Graph, public_graph, record_of
 from mpiflow.parallel.team import Team
 from mpiflow.run.result import Progress, Result
 from mpiflow.run.watch import Watch
@@ -46,7 +46,8 @@ class Tracker:
         stop: Callable[[], bool] | None = None,
         **options: Any,
     ) -> None:
-        team = graph.team
+        record = record_of(graph)
+        team = record.team
         with team.agreement():
             method = method_for(method, steps_per_epoch)
             if options.get("output"):
@@ -54,7 +55,7 @@ class Tracker:
         settings = {"steps_per_epoch": int(steps_per_epoch)} if steps_per_epoch else {}
         team.require_same(steps_per_epoch=settings.get("steps_per_epoch"))
         request = driver.request_for(
-            _TrackByCalls(), graph, {"method": method, "cut_only": cut_only, **options}
+            _TrackByCalls(), record, {"method": method, "cut_only": cut_only, **options}
         )
         with ExitStack() as claims:
             request = dataclasses.replace(request, settings=settings)
@@ -62,6 +63,7 @@ class Tracker:
 
     def _follow(self, run: driver.Run) -> None:
         self._job, self._follower = run.job, Follower(run.job, run.request.settings.get("steps_per_epoch"))
+        self._graph = public_graph(self._follower.graph)
         self._job.checkpoints.discard_other_run()
 
     @classmethod
@@ -76,11 +78,12 @@ class Tracker:
         **options: Any,
     ) -> "Tracker":
         """The tracker that wrote a checkpoint. `graph` is the one that it started with."""
-        watch = Watch(graph.team if graph else Team.of(comm), progress, stop)
+        record = None if graph is None else record_of(graph)
+        watch = Watch(record.team if record else Team.of(comm), progress, stop)
         earlier, tracker = driver.remember(path, watch), cls.__new__(cls)
         # The checkpoint may be that of a command, whose updates and cuts a Tracker has no part in.
         settings = {key: value for key, value in earlier.request.settings.items() if key == "steps_per_epoch"}
-        changes = {"kind": _TrackByCalls(), "settings": settings, **driver.with_graph(watch.team, graph)}
+        changes = {"kind": _TrackByCalls(), "settings": settings, **driver.with_graph(watch.team, record)}
         with ExitStack() as claims:
             tracker._follow(driver.resume(earlier, watch, claims, options, **changes))
         return tracker
@@ -88,7 +91,7 @@ class Tracker:
     @property
     def graph(self) -> Graph:
         """The graph with the present capacities."""
-        return self._follower.graph
+        return self._graph
 
     def update(self, arcs: Any, capacities: Any) -> None:
         """Set the capacities of some arcs, numbered from 0 through all ranks' slices.

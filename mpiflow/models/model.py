@@ -6,8 +6,8 @@ from typing import Any
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import MAX_VERTICES_A_RANK, most_bytes
+from mpiflow.graph.record import GraphRecord
 from mpiflow.storage import GraphPath
 from mpiflow.storage.moves import absolute
 
@@ -36,12 +36,12 @@ class Model:
         raise NotImplementedError
 
     def attach(
-        self, graph: Graph, verb: str, path: GraphPath, settings: Any, reading: dict[str, Any]
-    ) -> Graph:
+        self, graph: GraphRecord, verb: str, path: GraphPath, settings: Any, reading: dict[str, Any]
+    ) -> GraphRecord:
         """`settings` is the named tuple that makes this graph again."""
         place = absolute(path)
-        graph._model, graph.origin = self, {"path": place, "model": verb, "settings": settings._asdict()}
-        graph._reading = {**reading, "vertices": graph.num_vertices, "arcs": graph.num_arcs}
+        graph.model, graph.origin = self, {"path": place, "model": verb, "settings": settings._asdict()}
+        graph.reading = {**reading, "vertices": graph.num_vertices, "arcs": graph.num_arcs}
         return graph
 
 

@@ -12,9 +12,10 @@ from mpiflow.errors import InputError, warn
 from mpiflow.formats import parquet
 from mpiflow.formats.files import binary_format
 from mpiflow.formats.writing import write_text
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.building import graph_from_arcs, graph_of_grid
 from mpiflow.graph.grid import Grid, even_bands, slabs_of
 from mpiflow.graph.grid_weights import Offset
+from mpiflow.graph.record import GraphRecord
 from mpiflow.models import block_grid, block_parquet, block_text, minelib, nesting
 from mpiflow.models.block_doubts import doubts_of_values
 from mpiflow.models.block_grid import Frame
@@ -216,7 +217,7 @@ def mine_on_grid(rows: Rows, frame: Frame, cell: Array, settings: Settings) -> M
     )
 
 
-def _under_cone(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict[str, Any]]:
+def _under_cone(rows: Rows, settings: Settings) -> tuple[Mine, GraphRecord, dict[str, Any]]:
     team, (frame, cell) = rows.team, frame_of(rows, settings)
     with team.agreement():
         check_cells(rows.path, frame.shape, team.size)
@@ -224,7 +225,7 @@ def _under_cone(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict[str, 
     mine, shape = mine_on_grid(rows, frame, cell, settings), tuple(frame.shape[::-1])
     worth = mine.supplies((-1, *shape[1:]))
     upwards = tuple(np.broadcast_to(one, worth.shape) for one in (np.inf, 0))
-    graph = Graph._of_grid(Grid(team, worth, [upwards] * len(offsets), offsets, even_bands(shape)))
+    graph = graph_of_grid(Grid(team, worth, [upwards] * len(offsets), offsets, even_bands(shape)))
     slope, benches = settings.slope or _SLOPE, settings.benches or _BENCHES
     found = f"on a grid of {by(frame.shape)}, each {by(frame.size)}"
     found += (
@@ -241,7 +242,7 @@ def _under_cone(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict[str, 
     return mine, graph, {"found": found, **facts}
 
 
-def _under_precedence(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict[str, Any]]:
+def _under_precedence(rows: Rows, settings: Settings) -> tuple[Mine, GraphRecord, dict[str, Any]]:
     team, count = rows.team, rows.team.sum(len(rows.columns[0]))
     later, earlier = minelib.read_precedences(team, str(settings.precedence), count, settings.encoding)
     mine = Mine(rows, _numbers_of(rows), shares := np.minimum(team.even_offsets(count + 2), count), settings)
@@ -265,9 +266,7 @@ def _under_precedence(rows: Rows, settings: Settings) -> tuple[Mine, Graph, dict
         ]
         for one, other in zip(at_terminals, (later, earlier, unlimited), strict=True)
     )
-    graph = Graph.from_arcs(
-        tail, head, capacity, source=count, sink=count + 1, num_vertices=count + 2, comm=team
-    )
+    graph = graph_from_arcs(team, tail, head, capacity, count, count + 1, num_vertices=count + 2)
     return mine, graph, {"found": f"with {second[-1]} precedences"}
 
 
@@ -295,7 +294,7 @@ def size_of(path: GraphPath, settings: Settings, ranks: int) -> tuple[int, int]:
     return math.prod(frame.shape), _OFFSETS_FOR_A_ROW + len(_cone_of(frame, settings))
 
 
-def build(team: Team, path: GraphPath, settings: Settings) -> Graph:
+def build(team: Team, path: GraphPath, settings: Settings) -> GraphRecord:
     """Return the graph whose smallest source side is the best pit."""
     rows = read_rows(team, path, settings)
     mine, graph, facts = (_under_precedence if settings.precedence else _under_cone)(rows, settings)

@@ -9,9 +9,10 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.building import graph_of_grid
 from mpiflow.graph.grid import Grid, even_bands, first_cell, offsets_of_neighbours, slabs_of
 from mpiflow.graph.grid_weights import Offset
+from mpiflow.graph.record import GraphRecord
 from mpiflow.models import masks, scan_weights
 from mpiflow.models.images import Image, read_image, read_on_ranks
 from mpiflow.models.model import Model, by, check_cells
@@ -192,7 +193,9 @@ def _reading(image: Image, neighbours: int, smoothness: float, weights: Weights)
     }
 
 
-def build(team: Team, path: GraphPath, settings: Settings, earlier: Mapping[str, Any] | None = None) -> Graph:
+def build(
+    team: Team, path: GraphPath, settings: Settings, earlier: Mapping[str, Any] | None = None
+) -> GraphRecord:
     """Return the grid whose minimum cut is the mask. Collective.
 
     Given the origin of an `earlier` graph, it has that one's unit and order of arcs, so that its files fit.
@@ -233,6 +236,6 @@ def build(team: Team, path: GraphPath, settings: Settings, earlier: Mapping[str,
     grid = Grid(team, terminal, links, offsets, even_bands(image.shape, axis), weights.decimals or 0, axis)
     scan = _Scan(team, settings.target, image, axis, problem)
     reading = _reading(image, 2 * len(offsets), smoothness, weights)
-    graph = scan.attach(Graph._of_grid(grid), "segment", path, settings, reading)
+    graph = scan.attach(graph_of_grid(grid), "segment", path, settings, reading)
     graph.origin |= ({} if as_earlier else {ROUNDING: 2}) | ({SLAB_AXIS: axis} if axis else {})
     return graph

@@ -16,7 +16,7 @@ from mpiflow.compiled.arrays import (
     sparse_zeros,
 )
 from mpiflow.compiled.kernel import kernel
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network import linking
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index
 from mpiflow.network.links import LONGEST_RUN, WAY, Strided
@@ -52,15 +52,22 @@ class LatticeNetwork(Network):
     halo: Rims
 
     def __init__(
-        self, graph: Graph, boxes: Boxes, scale: Scale, changeable: bool = False, with_degree: bool = False
+        self,
+        graph: GraphRecord,
+        boxes: Boxes,
+        scale: Scale,
+        changeable: bool = False,
+        with_degree: bool = False,
     ) -> None:
         self.graph, self.ownership, self.scale, self.team = graph, boxes, scale, graph.team
-        self.crew = self.team.first(boxes.crew)
+        self.active_ranks = self.team.first(boxes.active_ranks)
         self.halo, self.num_owned, self.num_local = boxes.make_halo(), boxes.num_local, boxes.num_local
         self.num_links = len(boxes.steps) * math.prod(one.stop - one.start for one in boxes.box)
-        grid = graph._grid
+        grid = graph.grid
         is_plain = (
-            grid and len(grid.weights) == 2 * len(grid.offsets) and len(np.concatenate(graph._unlimited)) == 2
+            grid
+            and len(grid.weights) == 2 * len(grid.offsets)
+            and len(np.concatenate(graph.unlimited_terminals)) == 2
         )
         # Weights with decimals serve as they are, if they are in the scale's units.
         fits = grid and (not grid.decimals or scale == Scale(10, grid.decimals))
@@ -177,7 +184,7 @@ class LatticeNetwork(Network):
                 self.terminal.astype(np.int64) << fraction_bits if fraction_bits else self.terminal
             )
         most = max(link_flow.max(), -link_flow.min(), terminal_flow.max(), self.direct << fraction_bits)
-        flow = np.empty(self.graph._own_arcs, smallest_type(0, self.team.max(most)))
+        flow = np.empty(self.graph.num_own_arcs, smallest_type(0, self.team.max(most)))
         for found, route, slot in self._locator.at_hosts():
             carried = np.empty(len(slot), np.int64)
             _read_flows(slot, link_flow, terminal_flow, carried)
@@ -207,8 +214,8 @@ class LatticeNetwork(Network):
     @functools.cached_property
     def _hosts_and_slots(self) -> tuple[Array, Array]:
         """Of all arcs of this rank's slice, since an update may name any."""
-        host = np.empty(self.graph._own_arcs * (self.team.size > 1), np.uint16)
-        slot = np.empty(self.graph._own_arcs, self._locator.slot_type)
+        host = np.empty(self.graph.num_own_arcs * (self.team.size > 1), np.uint16)
+        slot = np.empty(self.graph.num_own_arcs, self._locator.slot_type)
         for found in self._locator.rounds():
             host[found.chunk], slot[found.chunk] = found.host[: len(host)], found.slot
         return host, slot

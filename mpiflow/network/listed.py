@@ -9,8 +9,8 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, release_memory
 from mpiflow.compiled.kernel import kernel, prefetch
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import MAX_ARCS_A_RANK, MAX_VERTICES_A_RANK
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network import linking
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index
 from mpiflow.network.locality import breadth_first_numbers, renumbered
@@ -27,11 +27,11 @@ from mpiflow.partition.ownership import Ownership
 class ListedNetwork(ListedGraph, Network):
     ownership: Ownership
 
-    def __init__(self, graph: Graph, ownership: Ownership, scale: Scale) -> None:
+    def __init__(self, graph: GraphRecord, ownership: Ownership, scale: Scale) -> None:
         self.graph, self.ownership, self.scale, self.team = graph, ownership, scale, graph.team
-        self.crew = self.team.first(ownership.crew)
+        self.active_ranks = self.team.first(ownership.active_ranks)
         self.num_owned = int(np.diff(ownership.offsets)[self.team.rank])
-        is_gathered = self.team.size > 1 and ownership.crew == 1 and not ownership.is_scattered
+        is_gathered = self.team.size > 1 and ownership.active_ranks == 1 and not ownership.is_scattered
         # `route` takes input arcs to their hosts, where `slot` says what became of each.
         halo, ends, degree = self._link_gathered() if is_gathered else self._link_at_hosts()
         super().__init__(halo, ends, np.empty_like(self.capacity), degree, self.capacity)
@@ -58,9 +58,9 @@ class ListedNetwork(ListedGraph, Network):
     def _link_gathered(self) -> tuple[Halo, Array, Array]:
         """Each rank classifies its own arcs for rank 0, which wins back the time that they travel."""
         graph, ownership = self.graph, self.ownership
-        self.route = route = Route(self.team, np.zeros(graph._own_arcs, np.uint16))
-        self.slot, column = np.empty(graph._own_arcs, np.int32), np.empty(graph._own_arcs, np.uint32)
-        units = np.empty(graph._own_arcs, np.int32 if self.fits_32_bits() else np.int64)
+        self.route = route = Route(self.team, np.zeros(graph.num_own_arcs, np.uint16))
+        self.slot, column = np.empty(graph.num_own_arcs, np.int32), np.empty(graph.num_own_arcs, np.uint32)
+        units = np.empty(graph.num_own_arcs, np.int32 if self.fits_32_bits() else np.int64)
         owned = ownership.terminals[0], ownership.terminals[1], 0, graph.num_vertices
         for chunk in chunks_of(len(units)):
             tail, head = graph.terminal_ends(chunk)
@@ -108,7 +108,7 @@ class ListedNetwork(ListedGraph, Network):
             source, sink = renumbered(np.array([source, sink]), first, number).tolist()
             arcs = ((renumbered(tail, first, number), renumbered(head, first, number)) for tail, head in arcs)
         column = np.empty(len(slot), np.uint32)
-        ghosts, tickets = Ghosts(graph.num_vertices, len(slot)) if ownership.crew > 1 else None, []
+        ghosts, tickets = Ghosts(graph.num_vertices, len(slot)) if ownership.active_ranks > 1 else None, []
         with team.agreement():
             for chunk, (tail, head) in zip(chunks_of(len(slot)), arcs, strict=True):
                 team.heed_stop()

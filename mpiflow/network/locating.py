@@ -12,7 +12,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int, smallest_type
 from mpiflow.compiled.kernel import inlined, kernel
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index
 from mpiflow.parallel.route import Route
 from mpiflow.partition.boxes import Boxes
@@ -121,7 +121,7 @@ class Round(NamedTuple):
 
 
 class Locator:
-    def __init__(self, graph: Graph, boxes: Boxes) -> None:
+    def __init__(self, graph: GraphRecord, boxes: Boxes) -> None:
         self._graph, (first, shape, offsets), frames = graph, boxes.lattice, boxes.frames
         self.slot_type = smallest_type(0, 4 * len(offsets) * int(frames.size.max()), [np.int32])
         stride = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
@@ -131,7 +131,9 @@ class Locator:
             difference = -steps[way >> 1] if way & 1 else steps[way >> 1]
             row = difference * int(_HASH) % 2**64 >> 64 - _TABLE_BITS
             candidates[row + np.argmin(candidates[row:, 1] != 0)] = difference, way + 1
-        source, sink = (int(group[0]) if len(group) else -1 - k for k, group in enumerate(graph._unlimited))
+        source, sink = (
+            int(group[0]) if len(group) else -1 - k for k, group in enumerate(graph.unlimited_terminals)
+        )
         reach, layout = np.abs(offsets).max(axis=0), boxes.layout
         self._guide = _Guide(
             first,
@@ -140,7 +142,7 @@ class Locator:
             sink,
             graph.team.rank,
             candidates,
-            boxes.crew > 1 or len(set(map(abs, steps))) < len(steps),
+            boxes.active_ranks > 1 or len(set(map(abs, steps))) < len(steps),
             np.array(shape),
             stride,
             1 / stride,
@@ -158,10 +160,13 @@ class Locator:
         """Collective. Raises `NotALatticeError` after the last round."""
         graph, team, fits = self._graph, self._graph.team, True
         at = np.empty(len(self._guide.shape), np.int64)
-        for chunk in team.rounds(graph._own_arcs, _CHUNKS_A_ROUND):
-            tail, head, capacity = graph._arcs(chunk)
+        for chunk in team.rounds(graph.num_own_arcs, _CHUNKS_A_ROUND):
+            tail, head, capacity = graph.arcs_in(chunk)
             host, slot = np.empty(len(tail), np.uint16), np.empty(len(tail), self.slot_type)
-            if not (fits := fits and _locate(self._guide, *graph._merged(tail, head), at, host, slot)):
+            fits = fits and _locate(
+                self._guide, graph.merge_terminals(tail), graph.merge_terminals(head), at, host, slot
+            )
+            if not fits:
                 host[:], slot[:] = team.rank, IDLE
             yield Round(chunk, capacity, host, slot)
         if team.any(not fits):

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int, dense_empty
 from mpiflow.compiled.kernel import inlined, kernel
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network.links import Links, capacity_of, count_runs, ends_of, run_at
 from mpiflow.network.residual import ResidualGraph
 from mpiflow.network.scale import Scale
@@ -23,10 +23,10 @@ class Network(ResidualGraph):
     `excess` = supply + inflow - outflow. Construction and the methods are collective.
     """
 
-    graph: Graph
+    graph: GraphRecord
     ownership: Ownership | Boxes
     scale: Scale
-    crew: Team  # the ranks that hold links; on any other rank, that one alone
+    active_ranks: Team  # the ranks that hold links; on any other rank, that one alone
     num_owned: int
     num_local: int
     degree: Array  # of each local vertex, in links on this rank
@@ -40,7 +40,7 @@ class Network(ResidualGraph):
     def _add_amounts(self) -> None:
         """Add the terminals' amounts to the capacities of their arcs."""
         share = self.team.share(self.graph.num_vertices)
-        for kind, limited in enumerate(self.graph._amounts):
+        for kind, limited in enumerate(self.graph.amounts):
             if len(limited.vertex):
                 own = (share.start <= limited.vertex) & (limited.vertex < share.stop)
                 units = np.zeros(share.stop - share.start, np.int64)
@@ -81,7 +81,7 @@ class Network(ResidualGraph):
     @property
     def is_alone(self) -> bool:
         """Whether rank 0 holds all links. Any other ranks then only keep it company."""
-        return self.ownership.crew == 1
+        return self.ownership.active_ranks == 1
 
     def excess_by_copy(self, flow: Array, fraction_bits: int = 0) -> Array:
         """The excess that a fixed-point flow on this rank's links leaves. Not collective."""
@@ -136,7 +136,7 @@ class Network(ResidualGraph):
         raise NotImplementedError
 
     def cut_arcs(self, owned_side: Array) -> Array:
-        """Like `Graph.cut_arcs`, from a side of the owned vertices."""
+        """Like `GraphRecord.cut_arcs`, from a side of the owned vertices."""
         raise NotImplementedError
 
     def send_to_hosts(self, arcs: Array, values: Array) -> tuple[Array, Array]:

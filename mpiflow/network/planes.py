@@ -125,7 +125,9 @@ def _for_travel(team: Team, units: Array) -> Array:
 def _raw_planes(locator: Locator, boxes: Boxes, scale: Scale) -> tuple[Array, Array, int]:
     """In the type that the first arcs suggest, and again in a wider one if that was too narrow."""
     graph, links = boxes.graph, len(boxes.steps) * boxes.num_local
-    top = graph.team.max(scale.units(graph._arcs(slice(0, min(graph._own_arcs, 1024)))[2]).max(initial=0))
+    top = graph.team.max(
+        scale.units(graph.arcs_in(slice(0, min(graph.num_own_arcs, 1024)))[2]).max(initial=0)
+    )
     for kind in (np.uint16, np.int32, np.int64)[(top >= 2**15) + (top >= 2**30) :]:
         raw, terminal = np.zeros(2 * links, kind), np.zeros(2 * boxes.num_local, np.int64)
         verdict, direct = _FITS, 0

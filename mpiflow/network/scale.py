@@ -10,7 +10,7 @@ import numpy as np
 
 from mpiflow.compiled import decimals
 from mpiflow.compiled.arrays import Array, as_int64, joined
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team, chunks_of
 
 # The capacity out of the sources, and that into the sinks, stays below this many units, and so does
@@ -81,11 +81,11 @@ class Scale:
         return np.ldexp(units, -self.exponent - fraction_bits)
 
 
-def fit_to_capacities(graph: Graph, scale: Scale, flow: Array) -> Array:
+def fit_to_capacities(graph: GraphRecord, scale: Scale, flow: Array) -> Array:
     """Give a full arc exactly its capacity, which may differ from its decimal in the last bits. In place."""
-    is_made_of_units = graph._grid and graph._grid.decimals
+    is_made_of_units = graph.grid and graph.grid.decimals
     for chunk in chunks_of(len(flow)) if scale.is_decimal and not is_made_of_units else ():
-        capacity = graph._capacities_at(np.arange(chunk.start, chunk.stop))
+        capacity = graph.capacities_at(np.arange(chunk.start, chunk.stop))
         np.copyto(flow[chunk], capacity, where=flow[chunk] >= capacity * (1 - 2 * decimals.NOISE))
     return flow
 
@@ -110,23 +110,23 @@ def own_total(capacity: Array) -> Fraction:
     return Fraction(float(np.ldexp(capacity, -shift).sum())) * Fraction(2) ** shift * (1 + Fraction(1, 2**46))
 
 
-def total(graph: Graph, capacity: Array) -> Fraction:
+def total(graph: GraphRecord, capacity: Array) -> Fraction:
     """Collective."""
     return sum(graph.team.gather(own_total(capacity)), Fraction())
 
 
-def terminal_capacities(graph: Graph) -> tuple[Array, Array]:
+def terminal_capacities(graph: GraphRecord) -> tuple[Array, Array]:
     """The capacities of this rank's arcs out of the sources, and into the sinks, amounts included."""
-    pieces = [graph._own_amounts(0)], [graph._own_amounts(1)]
-    for kind, _, capacity in graph._terminal_arcs():
+    pieces = [graph.counted_amounts(0)], [graph.counted_amounts(1)]
+    for kind, _, capacity in graph.terminal_arcs():
         pieces[kind].append(capacity)
     return joined(pieces[0]), joined(pieces[1])
 
 
-def cut_capacity(graph: Graph, arcs: Array, source_side: Array) -> Fraction | float:
+def cut_capacity(graph: GraphRecord, arcs: Array, source_side: Array) -> Fraction | float:
     """Collective. Of a cut with these arcs, in the input's own capacities, rounded up. It may be infinite."""
-    capacity = graph._capacities_at(arcs)
-    for limited, counts_inside in zip(graph._amounts, (False, True), strict=True):
+    capacity = graph.capacities_at(arcs)
+    for limited, counts_inside in zip(graph.amounts, (False, True), strict=True):
         if len(limited.vertex):
             crosses = graph.at_vertices(source_side, limited.vertex) == counts_inside
             capacity = np.r_[capacity, limited.amount[crosses & (graph.team.rank == 0)]]
@@ -139,17 +139,17 @@ def _clamped(capacity: Array, ceiling: Fraction) -> Array:
     return np.minimum(capacity, float(min(ceiling, Fraction(np.finfo(float).max))))
 
 
-def scale_below(graph: Graph, bound: Fraction, terminal: tuple[Array, Array]) -> Scale:
+def scale_below(graph: GraphRecord, bound: Fraction, terminal: tuple[Array, Array]) -> Scale:
     """Collective. The best scale that tells apart all capacities up to `bound` >= the maximum flow."""
     team = graph.team
-    integers = not graph._is_real
+    integers = not graph.has_real_capacities
     ceiling = bound + 1 if integers else bound * (1 + Fraction(1, 2**20))
 
     def largest_sum(top: Fraction) -> Fraction:
         return max(top, *(total(graph, _clamped(capacity, top)) for capacity in terminal))
 
     exponents = (
-        [0] if integers else exponents_to_try(team, (piece for piece, _ in graph._capacities()), ceiling)
+        [0] if integers else exponents_to_try(team, (piece for piece, _ in graph.capacity_chunks()), ceiling)
     )
     if graph.rounded_integers:  # their last digits were meant, so no coarser unit can be exact
         exponents = sorted(one for one in exponents if one >= 0)
@@ -161,7 +161,7 @@ def scale_below(graph: Graph, bound: Fraction, terminal: tuple[Array, Array]) ->
         scale = Scale(10, exponent, math.floor(in_units * (1 + Fraction(not integers, 2**40))) + 2 - integers)
         if largest_sum(scale.ceiling * scale.unit) >= UNIT_LIMIT * scale.unit:
             continue
-        if integers or not team.any(any(scale.loses_digits(piece) for piece, _ in graph._capacities())):
+        if integers or not team.any(any(scale.loses_digits(piece) for piece, _ in graph.capacity_chunks())):
             return scale
     exponent = _ROUNDED_BITS - math.ceil(
         math.log2((top := largest_sum(ceiling)).numerator) - math.log2(top.denominator)

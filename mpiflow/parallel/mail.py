@@ -42,9 +42,9 @@ class Mail:
             for box in (self.outbox, self.inbox)
         )
 
-    def deliver(self, crew: teams.Team, counts: Sequence[int]) -> tuple[list[int], bool]:
+    def deliver(self, active_ranks: teams.Team, counts: Sequence[int]) -> tuple[list[int], bool]:
         """Send the lanes that have news. Return the largest value of each of the `counts` on any rank, and
-        whether a message came to this one. Collective among the `crew`, which has all ranks with portals.
+        whether a message came to this one. Collective among the `active_ranks`.
 
         In most rounds few ranks have news. So the reduction of the counts also carries a fixed number of
         flags, which tell each rank which neighbours to wait for. Pairs of ranks may share a flag, and one
@@ -54,7 +54,7 @@ class Mail:
         own[_FLAGS:] = counts
         for flag in itertools.compress(self._flags_out, lengths):
             own[flag] = 1
-        shared = crew.reduce(own, "MAX").data
+        shared = active_ranks.reduce(own, "MAX").data
         sends = [
             (self._ranks[lane], self._sent[lane][: lengths[lane]])
             for lane, flag in enumerate(self._flags_out)

@@ -63,7 +63,7 @@ class Cutter:
         _count_entries(
             network.adjacency, pieces.members, pieces.patch, own := np.zeros(pieces.count, np.int64)
         )
-        size, rank = pieces.totals(own.copy()), pieces.piece % network.ownership.crew
+        size, rank = pieces.totals(own.copy()), pieces.piece % network.ownership.active_ranks
         largest = most = 2 * most_links(network, team)
         while True:
             is_small = pieces.is_shared & (size <= (largest := largest // 2))

@@ -6,10 +6,10 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import inlined, kernel
+from mpiflow.exact import pacing
 from mpiflow.exact.carrying import FEWEST_VERTICES, Carrier
 from mpiflow.exact.guess import extend_alone
 from mpiflow.exact.labels import NUM_TOUCHED, TOP, UNREACHED, Region, is_open, load, touch
-from mpiflow.exact.pacing import WORK_BETWEEN_PAUSES
 from mpiflow.exact.pseudoflow import NODE, Forest, enqueue, process_roots
 from mpiflow.network.links import entries_of, neighbour
 from mpiflow.network.phase import Steps
@@ -124,7 +124,7 @@ class Drain:
             mark=np.zeros(size, np.uint8),
             touched=np.empty(len(excess), np.uint32),
             outgoing=nothing,
-            parcel=np.empty(0, np.int64),
+            outgoing_load=np.empty(0, np.int64),
             portal_vertex=nothing,
             tally=np.array([0, 0, -1, 0, 0]),
         )
@@ -162,6 +162,6 @@ class Drain:
             np.zeros(1, np.int64),
         )
         while place < pieces.count:
-            place, work = _drain(region, self._forest, patches, place, WORK_BETWEEN_PAUSES)
+            place, work = _drain(region, self._forest, patches, place, pacing.WORK_BETWEEN_PAUSES)
             self._traffic.work += work
             yield

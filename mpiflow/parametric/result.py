@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team
 from mpiflow.parametric.scales import Scales
 from mpiflow.run.options import Options
@@ -49,7 +49,12 @@ def excess_of(level: Array, weight: Array) -> Array:
 
 
 def write_levels(
-    graph: Graph, fingerprint: str, options: Options, found: Levels, scales: Scales, proof: dict[str, Array]
+    graph: GraphRecord,
+    fingerprint: str,
+    options: Options,
+    found: Levels,
+    scales: Scales,
+    proof: dict[str, Array],
 ) -> None:
     """Collective. The `proof` has the further arrays that `verify` needs."""
     assert options.output

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network.scale import UNIT_LIMIT, Scale, exponents_to_try, own_total, terminal_capacities
 from mpiflow.parallel.team import Team
 
@@ -141,7 +141,7 @@ class _Numbers:
         return Scale(2, exponent, exact=self._is_exact(MarkingScale(2, exponent)))
 
 
-def _capacities_of(graph: Graph) -> _Numbers:
+def _capacities_of(graph: GraphRecord) -> _Numbers:
     """Their total bounds any piece's supplies, to which a link that is closed full adds at both ends."""
     team, terminal = graph.team, np.concatenate(terminal_capacities(graph))
     has_ties = team.any(is_infinite(terminal).any())
@@ -150,17 +150,21 @@ def _capacities_of(graph: Graph) -> _Numbers:
     widest = float(min(max(supplies, Fraction(_STAND_IN)), Fraction(sys.float_info.max)))
     ordinary = (
         count * own_total(piece[(piece <= widest) & ~is_infinite(piece)])
-        for piece, count in graph._capacities()
+        for piece, count in graph.capacity_chunks()
     )
     total = 2 * _sum(team, sum(ordinary, Fraction())) - supplies
     if not has_ties:  # then no more than all supplies can enter a piece, or leave it
         total = min(total, 3 * supplies) or total
     return _Numbers(
-        team, lambda: (piece for piece, _ in graph._capacities()), total, graph._is_real, terminal
+        team,
+        lambda: (piece for piece, _ in graph.capacity_chunks()),
+        total,
+        graph.has_real_capacities,
+        terminal,
     )
 
 
-def scales_to_try(graph: Graph, weight: Array) -> list[Scales]:
+def scales_to_try(graph: GraphRecord, weight: Array) -> list[Scales]:
     """Return the exact scales if there are any, and for real numbers then ever coarser roundings."""
     team, has_real_weights = graph.team, weight.dtype.kind == "f"
     capacities = _capacities_of(graph)
@@ -168,7 +172,7 @@ def scales_to_try(graph: Graph, weight: Array) -> list[Scales]:
         team, lambda: [weight], _sum(team, own_total(weight)), has_real_weights, weight[weight > 0]
     )
     pairs = [(capacities.first_exact, weights.first_exact), (capacities.exact, weights.exact)]
-    for bits in _BITS_TO_SHARE if graph._is_real or has_real_weights else ():
+    for bits in _BITS_TO_SHARE if graph.has_real_capacities or has_real_weights else ():
         # Whichever is exact in less than half of the bits leaves the rest to the other.
         for_weights = min(weights.exact_bits, max(bits / 2, bits - capacities.exact_bits))
         # In the input's own units, each kind's scale multiplies the other kind's total.
@@ -189,7 +193,7 @@ def scales_to_try(graph: Graph, weight: Array) -> list[Scales]:
     return list(dict.fromkeys(found))
 
 
-def warn_of_light_weights(graph: Graph, weight: Array, scales: Scales) -> None:
+def warn_of_light_weights(graph: GraphRecord, weight: Array, scales: Scales) -> None:
     """Warn if rounding may have moved the level of the lightest vertex by more than _PRECISION."""
     team, (of_capacity, of_weight) = graph.team, scales
     if of_capacity.exact and of_weight.exact:
@@ -204,7 +208,7 @@ def warn_of_light_weights(graph: Graph, weight: Array, scales: Scales) -> None:
         0 if of_weight.exact else of_weight.unit
     )
     if (error := lost / Fraction(lightest)) > _PRECISION:
-        advice = graph._model and graph._model.rounding_advice or "bring the --weights closer together"
+        advice = graph.model and graph.model.rounding_advice or "bring the --weights closer together"
         warn(
             team,
             f"rounding to fit 64 bits may have moved levels by {float(min(error, Fraction(1))):.2%} of the "

@@ -8,7 +8,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, release_memory
 from mpiflow.errors import UnboundedFlowError
 from mpiflow.exact.units import UNBOUNDED
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network.scale import Scale, own_total
 from mpiflow.parametric.rounds import Rounds
 from mpiflow.parametric.scales import INFINITE, MOST_LOAD, Scales, TooLargeError
@@ -28,7 +28,7 @@ class LevelSolver(Solver):
     _of_levels = True
 
     def __init__(
-        self, graph: Graph, options: Options, watch: Watch, weight: Array, scales: list[Scales]
+        self, graph: GraphRecord, options: Options, watch: Watch, weight: Array, scales: list[Scales]
     ) -> None:
         """Where numbers outgrow the first of the `scales`, it starts again with the next."""
         self.weight, self.scales = weight, scales
@@ -60,7 +60,7 @@ class LevelSolver(Solver):
             self.phase, self.status = Rounds(network, weight, is_inner, self.options.may_shrink), "stopped"
             self.network = self.phase.network
             del network
-            release_memory(graph._own_arcs)
+            release_memory(graph.num_own_arcs)
 
     def _give_up_scales(self) -> None:
         if len(self.scales) == 1:

@@ -44,7 +44,7 @@ class _StretchedLists(ListedNetwork):
     stretch: Array
 
     def _rooms_at_hosts(self, fraction_bits: int) -> Array:
-        rooms = np.empty(self.graph._own_arcs, np.int64)
+        rooms = np.empty(self.graph.num_own_arcs, np.int64)
         for chunk in chunks_of(len(rooms)):
             rooms[chunk] = self.scale.units(self.graph.capacity[chunk])
         _stretch_arcs(self.slot, self.ends, self.stretch, rooms := self.route.send(rooms))

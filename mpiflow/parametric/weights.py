@@ -6,14 +6,14 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import capacity_array
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.ids import id_text
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import reslice
 
 
-def weights_on_share(graph: Graph, weights: Any) -> Array:
+def weights_on_share(graph: GraphRecord, weights: Any) -> Array:
     """Collective. From a number, an array over all vertices, or each rank's slice of that or slab of a
     grid."""
     team, count = graph.team, graph.num_vertices
@@ -23,7 +23,7 @@ def weights_on_share(graph: Graph, weights: Any) -> Array:
         except ValueError:
             raise InputError("weights must be a number, or an array with one for each vertex") from None
         is_slab = shape == graph.grid_shape
-        if is_slab and isinstance(grid := graph._stream, Grid) and grid.present is not None:
+        if is_slab and isinstance(grid := graph.stream, Grid) and grid.present is not None:
             weights = np.ma.where(grid.own_present, weights, 0)  # a masked cell's weight may be masked or NaN
         values = capacity_array(weights if len(shape) == 1 else np.ravel(weights), "weights")
         if len(shape) > 1 and not is_slab:
@@ -48,15 +48,15 @@ def weights_on_share(graph: Graph, weights: Any) -> Array:
         if not (is_fine := (values >= 0) & np.isfinite(values)).all():
             vertex = graph.vertex_id[place := np.argmin(is_fine)]
             name = f"vertex {id_text(vertex)}"
-            if isinstance(grid := graph._stream, Grid) and vertex < grid.cells:
+            if isinstance(grid := graph.stream, Grid) and vertex < grid.cells:
                 name += f", the cell {tuple(map(int, np.unravel_index(vertex, grid.shape)))}"
             raise InputError(f"{name}: its weight must be finite, and 0 or more, not {values[place]}")
     return without_masked(graph, np.where(is_terminal(graph, 0) | is_terminal(graph, 1), 0, values))
 
 
-def without_masked(graph: Graph, weight: Array) -> Array:
+def without_masked(graph: GraphRecord, weight: Array) -> Array:
     """Return the weights with 0 for a grid's masked cells, which then get no finite level. Collective."""
-    if not isinstance(grid := graph._stream, Grid) or grid.present is None:
+    if not isinstance(grid := graph.stream, Grid) or grid.present is None:
         return weight
     team, present = graph.team, grid.own_present.ravel()
     if team.rank == team.size - 1:
@@ -64,9 +64,9 @@ def without_masked(graph: Graph, weight: Array) -> Array:
     return np.where(reslice(team, present, team.offsets(len(present)), graph.vertex_offsets), weight, 0)
 
 
-def is_terminal(graph: Graph, kind: int) -> Array:
+def is_terminal(graph: GraphRecord, kind: int) -> Array:
     """On this rank's share: the sources (0) or the sinks (1) that have no amount."""
-    share, group = graph.team.share(graph.num_vertices), graph._unlimited[kind]
+    share, group = graph.team.share(graph.num_vertices), graph.unlimited_terminals[kind]
     found = np.zeros(share.stop - share.start, np.bool_)
     found[group[(share.start <= group) & (group < share.stop)] - share.start] = True
     return found

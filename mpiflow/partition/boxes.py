@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, dense_zeros
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import shifted, window
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.strides import Lattice, find_lattice
 from mpiflow.parallel.halo import is_thick
 from mpiflow.parallel.rims import Rims, patches_of
@@ -36,10 +36,10 @@ class Boxes:
 
     is_scattered = "boxes"  # the order of the local vertices, as checkpoints name it
 
-    def __init__(self, graph: Graph, lattice: Lattice, layout: Layout) -> None:
+    def __init__(self, graph: GraphRecord, lattice: Lattice, layout: Layout) -> None:
         """The ranks for which the `layout` has no box get empty ones."""
         self.graph, self.lattice, self.layout, team = graph, lattice, layout, graph.team
-        self.crew, self.tiling = layout.ranks, layout.tiling(team.size)
+        self.active_ranks, self.tiling = layout.ranks, layout.tiling(team.size)
         shape, offsets = np.array(lattice.shape), np.array(lattice.offsets).reshape(-1, len(lattice.shape))
         self._low, self._high = self.tiling.low, self.tiling.high
         corner = np.maximum(self._low + offsets.min(axis=0, initial=0), 0)
@@ -87,7 +87,7 @@ class Boxes:
         patches = patches_of(self.tiling, team.rank, offsets, self.frames.corner[team.rank])
         halo = Rims(team, self.num_local, self.frame, patches)
         ghosts = np.count_nonzero(halo.at_ghost)
-        halo.is_thick = self.crew > 1 and is_thick(team.sum(ghosts), math.prod(self.lattice.shape))
+        halo.is_thick = self.active_ranks > 1 and is_thick(team.sum(ghosts), math.prod(self.lattice.shape))
         return halo
 
     @functools.cached_property
@@ -119,12 +119,12 @@ class Boxes:
         return local
 
 
-def lattice_of(graph: Graph) -> Lattice | None:
+def lattice_of(graph: GraphRecord) -> Lattice | None:
     """Collective. None unless the graph is a grid, or a sample of its arcs lies on a lattice."""
-    if not (grid := graph._grid):
-        terminals = np.concatenate(graph._unlimited)
-        return find_lattice(graph.team, graph._sample(), graph.num_vertices, graph.num_arcs, terminals)
-    if grid.cells not in graph._unlimited[0] or grid.cells + 1 not in graph._unlimited[1]:
+    if not (grid := graph.grid):
+        terminals = np.concatenate(graph.unlimited_terminals)
+        return find_lattice(graph.team, graph.sample_of_ends(), graph.num_vertices, graph.num_arcs, terminals)
+    if grid.cells not in graph.unlimited_terminals[0] or grid.cells + 1 not in graph.unlimited_terminals[1]:
         return None  # the source or the sink has become a hub
     fitting = [one for one in grid.offsets if np.all(np.abs(one) < grid.shape)]
     opposite = {one: tuple(-along for along in one) for one in fitting}
@@ -132,12 +132,12 @@ def lattice_of(graph: Graph) -> Lattice | None:
     return Lattice(0, grid.shape, offsets) if offsets else None
 
 
-def terminal_arcs_of(graph: Graph) -> int:
+def terminal_arcs_of(graph: GraphRecord) -> int:
     """Collective. About how many arcs have an end at a terminal."""
-    if grid := graph._grid:
+    if grid := graph.grid:
         return graph.team.sum(grid.counts[-2:].sum())
-    sample = graph._sample()
-    found = np.isin(sample, np.concatenate(graph._unlimited)).sum()
-    return graph.team.sum(found * graph._own_arcs / max(len(sample), 1)) + sum(
-        len(one.vertex) for one in graph._amounts
+    sample = graph.sample_of_ends()
+    found = np.isin(sample, np.concatenate(graph.unlimited_terminals)).sum()
+    return graph.team.sum(found * graph.num_own_arcs / max(len(sample), 1)) + sum(
+        len(one.vertex) for one in graph.amounts
     )

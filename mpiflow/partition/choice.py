@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.strides import Lattice
 from mpiflow.parallel.route import owners
 from mpiflow.partition import PARTITIONERS
@@ -22,14 +22,14 @@ _METIS_PAYS_UP_TO = 1 << 21
 _METIS_FITS_UP_TO = 1 << 25
 
 
-def choose_ownership(graph: Graph, partition: FilePath) -> Ownership:
+def choose_ownership(graph: GraphRecord, partition: FilePath) -> Ownership:
     """On all ranks."""
     if partition in PARTITIONERS and graph.team.size == 1:
         return gathered_ownership(graph)
     return spread_ownership(Survey(graph, graph.team.size), partition)
 
 
-def gathered_ownership(graph: Graph, survey: Survey | None = None) -> Ownership:
+def gathered_ownership(graph: GraphRecord, survey: Survey | None = None) -> Ownership:
     return Ownership(graph, np.array([0, graph.num_vertices]), is_scattered=_is_scattered(graph, survey))
 
 
@@ -48,16 +48,16 @@ def spread_ownership(survey: Survey, partition: FilePath) -> Ownership:
         ownership.is_scattered = graph.num_vertices > _CACHED_VERTICES * size and not _is_local(
             survey.links, graph
         )
-    ownership.hubs, ownership.crew = survey.hubs, size
+    ownership.hubs, ownership.active_ranks = survey.hubs, size
     return ownership
 
 
-def _is_local(ends: Array, graph: Graph) -> bool:
+def _is_local(ends: Array, graph: GraphRecord) -> bool:
     """Whether most of these arcs join vertices with nearby numbers."""
     return int(np.count_nonzero(np.abs(np.diff(ends)) > graph.num_vertices // 8)) <= len(ends) // 2
 
 
-def _is_scattered(graph: Graph, survey: Survey | None) -> bool:
+def _is_scattered(graph: GraphRecord, survey: Survey | None) -> bool:
     """On a lone rank: whether another numbering would bring neighbours together."""
     if graph.num_vertices <= _CACHED_VERTICES:
         return False

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError, warn
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import reslice
 from mpiflow.partition import PARTITIONERS
 from mpiflow.storage import FilePath
@@ -16,12 +16,12 @@ from mpiflow.text.fields import Syntax, scan
 from mpiflow.text.file import TextFile
 
 
-def write_partition(path: FilePath, graph: Graph, part: Array, facts: dict[str, Any]) -> None:
+def write_partition(path: FilePath, graph: GraphRecord, part: Array, facts: dict[str, Any]) -> None:
     datasets = {"part": sliced(graph.team, part), "vertex_id": sliced(graph.team, graph.vertex_id)}
     write_file(graph.team, path, "partition", facts, datasets)
 
 
-def read_partition(path: FilePath, graph: Graph) -> Array:
+def read_partition(path: FilePath, graph: GraphRecord) -> Array:
     """The rank that owns each vertex of this rank's share. It may come from a graph with other capacities."""
     team = graph.team
     if team.broadcast(h5py.is_hdf5(path)):

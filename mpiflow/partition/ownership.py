@@ -9,7 +9,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, narrowed, offsets_of
 from mpiflow.compiled.kernel import inlined, kernel
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import Route, block_of, find_blocks, owners, reslice
 from mpiflow.parallel.team import chunks_of
 from mpiflow.partition.runs import Formula, Runs, place_and_part
@@ -26,7 +26,7 @@ class Ownership:
     otherwise. All methods are collective.
     """
 
-    graph: Graph
+    graph: GraphRecord
     offsets: Array
     places: Array | None = None
     runs: Runs | None = None
@@ -35,15 +35,15 @@ class Ownership:
     # Where the places follow no direction, the network gives the owned ones a `local_number`.
     is_scattered: bool = False
     local_number: Array | None = None
-    crew: int = 0  # the first so many ranks get links; by default all that `offsets` has
+    active_ranks: int = 0  # the first so many ranks get links; by default all that `offsets` has
 
     def __post_init__(self) -> None:
-        self.crew = self.crew or len(self.offsets) - 1
+        self.active_ranks = self.active_ranks or len(self.offsets) - 1
         if idle := self.graph.team.size + 1 - len(self.offsets):
             self.offsets = np.r_[self.offsets, self.offsets[-1:].repeat(idle)]
 
     @classmethod
-    def from_parts(cls, graph: Graph, part: Array) -> "Ownership":
+    def from_parts(cls, graph: GraphRecord, part: Array) -> "Ownership":
         """`part` names the owner of each vertex in this rank's share."""
         team = graph.team
         counts = np.bincount(part, minlength=team.size)
@@ -96,10 +96,12 @@ class Ownership:
     @property
     def _terminal_vertices(self) -> Array:
         """Where all sources or all sinks have amounts, a number that no vertex has."""
-        return np.array([group[0] if len(group) else -1 - k for k, group in enumerate(self.graph._unlimited)])
+        return np.array(
+            [group[0] if len(group) else -1 - k for k, group in enumerate(self.graph.unlimited_terminals)]
+        )
 
     def send_arcs(
-        self, graph: Graph, units_of: Callable[[Array], Array], dtype: Any
+        self, graph: GraphRecord, units_of: Callable[[Array], Array], dtype: Any
     ) -> tuple[Route, list[Array]]:
         """Take each arc of a graph on these vertices to the rank that is to hold it, in one exchange.
 

@@ -12,7 +12,7 @@ from mpiflow.compiled.arrays import Array, as_int64, sorted_set
 from mpiflow.compiled.kernel import kernel
 from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.strides import Lattice, flow_travels_far, lattice_among
 from mpiflow.parallel.route import block_of, sorted_over_ranks, splitters_of
 from mpiflow.parallel.team import chunks_of
@@ -42,7 +42,7 @@ def check_parts(parts: int) -> None:
 class Survey:
     """All collective. The sample depends on the graph alone, so all ranks and rank counts agree on it."""
 
-    def __init__(self, graph: Graph, parts: int) -> None:
+    def __init__(self, graph: GraphRecord, parts: int) -> None:
         check_parts(parts)
         self.graph, self.parts = graph, parts
         self.terminals = np.r_[graph.sources, graph.sinks]
@@ -113,7 +113,7 @@ class Survey:
 
     @property
     def has_few_terminal_arcs(self) -> bool:
-        amounts = sum(len(limited.vertex) for limited in self.graph._amounts)
+        amounts = sum(len(limited.vertex) for limited in self.graph.amounts)
         return flow_travels_far(self._terminal_arcs + amounts, self.graph.num_vertices)
 
     def terminals_lie_at_the_ends(self) -> bool:
@@ -189,11 +189,11 @@ class Survey:
         return sorted_set(np.concatenate(team.gather(found[: min(count, room)])))
 
 
-def terminal_arcs_by_eighth(graph: Graph) -> Array:
+def terminal_arcs_by_eighth(graph: GraphRecord) -> Array:
     """Collective. For the sources and for the sinks, how many arcs join them to each eighth of the
     vertices."""
     eighths = np.zeros((2, 8), np.int64)
-    for kind, ends, _ in graph._terminal_arcs():
+    for kind, ends, _ in graph.terminal_arcs():
         eighths[kind] += np.bincount(as_int64(ends) * 8 // graph.num_vertices, minlength=8)
     return graph.team.reduce(eighths)
 

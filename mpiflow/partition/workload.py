@@ -6,8 +6,8 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, smallest_type
 from mpiflow.compiled.kernel import kernel
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import Grid
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.strides import Lattice
 from mpiflow.partition.boxes import TILE
 from mpiflow.partition.layout import Layout, Work
@@ -103,14 +103,14 @@ def most_cells_in_a_box(cells: int, ranks: int) -> float:
     return MEMORY_OF_THE_FULLEST * (cells / ranks + _CELLS_LIKE_AN_EMPTY_RANK) - _CELLS_LIKE_AN_EMPTY_RANK
 
 
-def layout_by_work(graph: Graph, lattice: Lattice, ranks: int, is_far: bool) -> Layout:
+def layout_by_work(graph: GraphRecord, lattice: Lattice, ranks: int, is_far: bool) -> Layout:
     """Return boxes for so many ranks. They are even unless the graph is a grid. Collective.
 
     Where flow is local, the sweeps work where both signs meet, and skip the air around an object. Where it
     travels far, boxes run along it, so that it crosses few of their borders and all have work at once.
     """
     cut_costs, work, most_cells = lattice.reach, None, most_cells_in_a_box(math.prod(lattice.shape), ranks)
-    sample = _Sample(graph._grid) if graph._grid and ranks > 1 else None
+    sample = _Sample(graph.grid) if graph.grid and ranks > 1 else None
     if not is_far:
         cut_costs[-1] += _CUTTING_ROWS
         cut_costs[1:-1] = [cost * _CUTTING_LAYERS for cost in cut_costs[1:-1]]

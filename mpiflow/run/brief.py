@@ -8,14 +8,14 @@ from mpiflow.exact import units
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.recovery import Recovery, terminal_flows
 from mpiflow.exact.router import Router
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network import certificate
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.scale import fit_to_capacities
 from mpiflow.partition.ownership import Ownership
 
 
-def solve_briefly(graph: Graph) -> tuple[int | float, Array, Array] | None:
+def solve_briefly(graph: GraphRecord) -> tuple[int | float, Array, Array] | None:
     """The value, an acyclic flow and the source side; or None if the capacities need rounding."""
     ownership = Ownership(graph, graph.vertex_offsets)
     if not (scale := units.first_scale(graph, ownership)).exact:

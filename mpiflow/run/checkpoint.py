@@ -13,8 +13,9 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, offsets_of
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.fingerprint import fingerprints
 from mpiflow.graph.grid import Grid
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import look_up, reslice
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
@@ -78,8 +79,8 @@ class Checkpoints:
         self._previous_is: Literal["replaced", "left", "deleted"] = "deleted"
         self._is_of_this_run = False  # whether a file that is at the path already is this run's
 
-    def take_fingerprints(self, graph: Graph) -> None:
-        self.fingerprint, self.unordered_fingerprint = graph._fingerprints(None)
+    def take_fingerprints(self, graph: GraphRecord) -> None:
+        self.fingerprint, self.unordered_fingerprint = fingerprints(graph)
 
     def go_on(self, is_whole: bool, wants_the_same: bool) -> None:
         """Note that the run was resumed from this path, and whether it still has the same aim and outputs."""
@@ -94,7 +95,7 @@ class Checkpoints:
         self._is_of_this_run = True
         return bool(found)
 
-    def write(self, graph: Graph, snapshot: Snapshot, finished: bool = False) -> None:
+    def write(self, graph: GraphRecord, snapshot: Snapshot, finished: bool = False) -> None:
         assert self._path
         team = self._team
         datasets = {name: sliced(team, values) for name, values in snapshot.arrays.items()}
@@ -106,7 +107,7 @@ class Checkpoints:
             "unordered_fingerprint": self.unordered_fingerprint,
             "graph_origin": graph.origin,
             "job": self.job,
-            "slabs": graph._stream.bands.tolist() if isinstance(graph._stream, Grid) else None,
+            "slabs": graph.stream.bands.tolist() if isinstance(graph.stream, Grid) else None,
             "versions": versions(),
             "checksums": {name: checksum_of(team, values) for name, values in snapshot.arrays.items()},
         }
@@ -160,18 +161,18 @@ def read_facts(team: Team, path: FilePath) -> dict[str, Any]:
         raise damage from None
 
 
-def align(snapshot: Snapshot, graph: Graph, fingerprint: str) -> bool:
+def align(snapshot: Snapshot, graph: GraphRecord, fingerprint: str) -> bool:
     """Slice the snapshot's arcs as the graph's are sliced. Return False if it is of another graph.
 
     A grid numbers its arcs slab by slab, so on other slabs they stand in another order.
     """
-    team, facts, grid, numbers = graph.team, snapshot.facts, graph._stream, None
+    team, facts, grid, numbers = graph.team, snapshot.facts, graph.stream, None
     if fingerprint != facts["graph_fingerprint"] and isinstance(grid, Grid):
         # Older checkpoints do not tell their slabs, which are probably those of numpy's `array_split`.
         parts = np.array_split(np.arange(grid.shape[0]), facts["ranks"])
         slabs = np.array(facts.get("slabs") or offsets_of(list(map(len, parts))))
         if slabs[-1] == grid.shape[grid.axis]:
-            fingerprint = graph._fingerprints(numbers := grid.numbers_under(slabs))[0]
+            fingerprint = fingerprints(graph, numbers := grid.numbers_under(slabs))[0]
     if fingerprint != facts["graph_fingerprint"]:
         return False
     shares = team.even_offsets(graph.num_arcs)

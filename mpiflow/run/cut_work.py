@@ -29,7 +29,7 @@ class CutWork:
             if graph.capacity.dtype.kind == "i":
                 narrowest = smallest_type(0, graph.capacity.max(initial=0))
                 graph.capacity = graph.capacity.astype(narrowest, copy=False)
-            release_memory(graph._own_arcs)
+            release_memory(graph.num_own_arcs)
 
     def run(self, save: Callable[[], None]) -> bool:
         return self._solver.run(recover=not self._job.options.cut_only, save=save)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.run.checkpoint import Checkpoints, Snapshot
 from mpiflow.run.options import Options
 from mpiflow.run.result import Result
@@ -13,7 +13,7 @@ from mpiflow.run.watch import Watch
 class Job(NamedTuple):
     """A run whose files are checked and whose graph is loaded. It goes on from `snapshot`, if it has one."""
 
-    graph: Graph
+    graph: GraphRecord
     options: Options
     watch: Watch
     checkpoints: Checkpoints

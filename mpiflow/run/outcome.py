@@ -9,8 +9,8 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, dense_empty, smallest_type
 from mpiflow.exact import units
 from mpiflow.exact.recovery import terminal_flows
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import Grid
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network import certificate
 from mpiflow.network.scale import Scale, fit_to_capacities
 from mpiflow.parallel.tiling import Tiling, copy_boxes
@@ -20,12 +20,12 @@ from mpiflow.run.solver import Solver
 from mpiflow.run.watch import peak_bytes
 
 
-def on_slab(graph: Graph, share: Array) -> Array:
+def on_slab(graph: GraphRecord, share: Array) -> Array:
     """Collective. From values on this rank's share of a grid's vertices to the shape of its slab."""
     assert graph.grid_shape
     team, grid, slab = (
         graph.team,
-        graph._stream,
+        graph.stream,
         dense_empty(math.prod(graph.grid_shape), share.dtype).reshape(graph.grid_shape),
     )
     if isinstance(grid, Grid):
@@ -83,11 +83,7 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
             grid_side = on_slab(graph, side)
-            if (
-                solver.options.largest
-                and isinstance(grid := graph._stream, Grid)
-                and grid.present is not None
-            ):
+            if solver.options.largest and isinstance(grid := graph.stream, Grid) and grid.present is not None:
                 grid_side = grid_side & grid.own_present
     solver.watch.reporter.show(solver.note(solver.bounds.lower, solver.bounds.cut))
     # The history has the best bounds so far. A result has those that its own flow and cut prove.
@@ -102,11 +98,11 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
         ranks=graph.team.size,
         seconds=solver.watch.seconds(),
         peak_rank_bytes=graph.team.max(peak_bytes()),
-        vertex_id=graph._ids_for_result,
+        vertex_id=graph.ids_for_result,
         source_side=side,
         excess=excess,
         flow=flow,
         history=list(solver.history.entries),
         grid_side=grid_side,
-        finisher_ranks=graph.team.broadcast(network.working_ranks) or solver.ownership.crew,
+        finisher_ranks=graph.team.broadcast(network.working_ranks) or solver.ownership.active_ranks,
     )

@@ -11,8 +11,8 @@ import numpy as np
 
 import mpiflow
 from mpiflow.compiled.arrays import Array
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.grid import Grid
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.result import Progress, Result
@@ -36,12 +36,12 @@ def versions() -> dict[str, str]:
     return {"mpiflow": mpiflow.__version__, "python": platform.python_version(), **loaded}
 
 
-def version_for(graph: Graph, options: Options) -> int:
+def version_for(graph: GraphRecord, options: Options) -> int:
     """Readers of version 1 would take any source side for the smallest, and an image for a file of arcs."""
     return 2 if options.largest or "model" in graph.origin else 1
 
 
-def provenance(graph: Graph, fingerprint: str, options: Options, result: Result) -> dict[str, Any]:
+def provenance(graph: GraphRecord, fingerprint: str, options: Options, result: Result) -> dict[str, Any]:
     """The attributes that tell what a run found, from what, and how."""
     return {
         **{name: getattr(result, name) for name in _SCALARS},
@@ -50,14 +50,14 @@ def provenance(graph: Graph, fingerprint: str, options: Options, result: Result)
         "options": json.dumps(options.stored()),
         "versions": json.dumps(versions()),
         "graph_fingerprint": fingerprint,
-        "input": json.dumps(graph._reading),
+        "input": json.dumps(graph.reading),
         "graph_origin": json.dumps(graph.origin),
-    } | ({"grid_shape": graph._stream.shape} if isinstance(graph._stream, Grid) else {})
+    } | ({"grid_shape": graph.stream.shape} if isinstance(graph.stream, Grid) else {})
 
 
 def write_result(
     path: FilePath,
-    graph: Graph,
+    graph: GraphRecord,
     fingerprint: str,
     options: Options,
     result: Result,
@@ -89,7 +89,7 @@ def write_result(
         "format_version": version_for(graph, options),
         "largest": options.largest,
     }
-    if options.largest and isinstance(grid := graph._stream, Grid) and grid.present is not None:
+    if options.largest and isinstance(grid := graph.stream, Grid) and grid.present is not None:
         datasets["mask"] = sliced(team, result.mask.ravel())  # that side has the masked cells too
     # `verify` proves a finished flow from the graph, so that needs no checksum.
     unproved = {name: one for name, one in datasets.items() if name != "flow" or result.status == "stopped"}

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
 from mpiflow.network.phase import State
@@ -21,7 +21,7 @@ from mpiflow.run.watch import Watch
 
 
 def solver_from(
-    graph: Graph, options: Options, watch: Watch, snapshot: Snapshot | None, changeable: bool = False
+    graph: GraphRecord, options: Options, watch: Watch, snapshot: Snapshot | None, changeable: bool = False
 ) -> Solver:
     """Collective. Ready for its next step."""
     if snapshot and snapshot.is_of_levels:

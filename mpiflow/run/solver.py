@@ -9,8 +9,8 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, release_memory
 from mpiflow.errors import MpiflowError
 from mpiflow.exact import units
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import check_size
+from mpiflow.graph.record import GraphRecord
 from mpiflow.network.certificate import Cut
 from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.listed import ListedNetwork
@@ -18,9 +18,9 @@ from mpiflow.network.locating import NotALatticeError
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Phase
 from mpiflow.network.scale import Scale
+from mpiflow.partition.active_ranks import boxes_for, ownership_for
 from mpiflow.partition.boxes import Boxes, lattice_of
 from mpiflow.partition.choice import choose_ownership
-from mpiflow.partition.crew import boxes_for, ownership_for
 from mpiflow.partition.ownership import Ownership
 from mpiflow.partition.survey import check_parts
 from mpiflow.run import phases
@@ -39,7 +39,7 @@ class Solver:
 
     def __init__(
         self,
-        graph: Graph,
+        graph: GraphRecord,
         options: Options,
         watch: Watch,
         scale: Scale | None = None,
@@ -221,6 +221,6 @@ class Solver:
         side = self.ownership.to_shares(self.bounds.cut.side)
         side = side.copy() if np.may_share_memory(side, self.bounds.cut.side) else side
         share = graph.team.share(graph.num_vertices)
-        for group, inside in zip(graph._unlimited, (True, False), strict=True):
+        for group, inside in zip(graph.unlimited_terminals, (True, False), strict=True):
             side[group[(share.start <= group) & (group < share.stop)] - share.start] = inside
         return side

@@ -9,9 +9,9 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, joined
 from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError, warn
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import has_long_integers
 from mpiflow.graph.ids import id_text, named_vertices, vertices_of
+from mpiflow.graph.record import GraphRecord
 from mpiflow.tracking.updates import Batch, read_updates
 
 
@@ -28,7 +28,7 @@ class Interrupted(Exception):
 
 
 class Epochs:
-    def __init__(self, path: str, graph: Graph, should_stop: Callable[[], bool]) -> None:
+    def __init__(self, path: str, graph: GraphRecord, should_stop: Callable[[], bool]) -> None:
         self._path, self._graph, self._should_stop = path, graph, should_stop
         self._batches = read_updates(path, graph) if graph.team.rank == 0 else iter(())
 
@@ -68,7 +68,7 @@ class Epochs:
             number = batch.epoch
             if batch.targets:
                 found, values = self._arcs_of(batch)
-                own = (found >= graph.first_arc) & (found < graph.first_arc + graph._own_arcs)
+                own = (found >= graph.first_arc) & (found < graph.first_arc + graph.num_own_arcs)
                 long_integers |= batch.has_long_integers
                 checksum += int(
                     mixed((mixed(found) ^ values.astype(float).view(np.uint64)).view(np.int64)).sum()

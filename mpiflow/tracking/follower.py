@@ -34,8 +34,8 @@ class Follower:
     def __init__(self, job: Job, steps_per_epoch: int | None) -> None:
         snapshot = job.snapshot
         saved = snapshot.facts.get("tracking", {}) if snapshot else {}
-        capacity = snapshot.arrays.pop("capacity") if snapshot and saved else job.graph._own_capacity()
-        self.graph = job.graph._with_capacity(capacity)  # with the present capacities
+        capacity = snapshot.arrays.pop("capacity") if snapshot and saved else job.graph.copy_of_capacity()
+        self.graph = job.graph.with_capacity(capacity)  # with the present capacities
         self.graph.rounded_integers |= saved.get("rounded_integers", False)
         self._steps_per_epoch = steps_per_epoch or saved.get("steps_per_epoch")
         options = dataclasses.replace(
@@ -73,11 +73,11 @@ class Follower:
             np.any((capacities != np.floor(capacities)) | (capacities >= 2.0**63)) or has_long_integers(given)
         )
         if graph.capacity.dtype.kind == "i" and team.any(needs_floats):
-            graph._make_real()
+            graph.make_capacities_real()
             self._must_rebuild |= graph.rounded_integers  # the network still has the digits that were lost
         elif graph.capacity.dtype.kind == "i" and team.any(capacities.max(initial=0) >= 2**31):
             graph.capacity = graph.capacity.astype(np.int64, copy=False)
-        graph._note_rounding(given)
+        graph.note_rounding(given)
 
     def _apply(self, arcs: Array, capacities: Array) -> None:
         graph, solver = self.graph, self.solver

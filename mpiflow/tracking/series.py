@@ -11,7 +11,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, MpiflowError
-from mpiflow.graph.arcs import Graph
+from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import Route, owners
 from mpiflow.run.checkpoint import Snapshot
 from mpiflow.run.job import Job
@@ -37,7 +37,7 @@ class _Again:
 class _Cuts:
     """Each epoch's source side, kept as the vertices that changed sides."""
 
-    def __init__(self, graph: Graph, snapshot: Snapshot | None) -> None:
+    def __init__(self, graph: GraphRecord, snapshot: Snapshot | None) -> None:
         self._graph, self._first = graph, int(graph.vertex_offsets[graph.team.rank])
         self._rows, self._vertices = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
         if snapshot and "flip_vertex" in snapshot.arrays:

@@ -15,10 +15,10 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
 from mpiflow.formats import parquet
 from mpiflow.formats.files import binary_format
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.cells import RowError, ids_in, numbers_in, values_of
 from mpiflow.graph.checks import capacity_array, check_capacities, has_long_integers, whole_numbers
 from mpiflow.graph.columns import Columns, column_key, named_ends, names_a_capacity, with_capacity
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.table import sample_of
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage.hdf5 import reading
@@ -67,7 +67,7 @@ class Batch(NamedTuple):
         return InputError(f"{self.where(row)}: {message}")
 
 
-def read_updates(path: str, graph: Graph) -> Iterator[Batch | None]:
+def read_updates(path: str, graph: GraphRecord) -> Iterator[Batch | None]:
     """None stands for a moment without input, which lets the caller look for signals."""
     kind = binary_format(path) if path != "-" and os.path.isfile(path) else None
     latest = 0
@@ -87,7 +87,7 @@ def _runs(epochs: Array) -> Iterator[tuple[int, slice]]:
     return ((int(epochs[start]), slice(start, stop)) for start, stop in zip(starts, starts[1:], strict=False))
 
 
-def _from_hdf5(path: str, graph: Graph) -> Iterator[Batch]:
+def _from_hdf5(path: str, graph: GraphRecord) -> Iterator[Batch]:
     with reading(Team(), path, None) as file:
         form = next((form for form in _FORMS if all(name in file for name in form)), None)
         if form is None or len({file[name].shape for name in form}) > 1:
@@ -97,7 +97,7 @@ def _from_hdf5(path: str, graph: Graph) -> Iterator[Batch]:
             yield from _from_columns(f"{path}: entry ", start, list(columns.items()), graph)
 
 
-def _from_parquet(path: str, graph: Graph) -> Iterator[Batch]:
+def _from_parquet(path: str, graph: GraphRecord) -> Iterator[Batch]:
     with parquet.opened(path) as file:
         names, start, used = file.schema_arrow.names, 0, None
         for table in file.iter_batches(CHUNK_LENGTH, use_threads=False):
@@ -107,7 +107,9 @@ def _from_parquet(path: str, graph: Graph) -> Iterator[Batch]:
             start += table.num_rows
 
 
-def _from_columns(place: str, start: int, columns: list[tuple[str, Array]], graph: Graph) -> Iterator[Batch]:
+def _from_columns(
+    place: str, start: int, columns: list[tuple[str, Array]], graph: GraphRecord
+) -> Iterator[Batch]:
     """From the names and the values of the columns of a form."""
     (epoch_name, epochs), *targets, (name, capacity) = columns
     first = 0
@@ -257,7 +259,7 @@ def _text_blocks(path: str) -> Iterator[bytes]:
     return text.blocks()
 
 
-def _from_text(path: str, graph: Graph) -> Iterator[Batch | None]:
+def _from_text(path: str, graph: GraphRecord) -> Iterator[Batch | None]:
     name = "<stdin>" if path == "-" else path
     layout, held, first_line = None, b"", 0
     try:
@@ -284,7 +286,7 @@ def _from_text(path: str, graph: Graph) -> Iterator[Batch | None]:
 
 
 def _batches(
-    block: Block, rows: Array, name: str, columns: list[int], width: int, graph: Graph
+    block: Block, rows: Array, name: str, columns: list[int], width: int, graph: GraphRecord
 ) -> Iterator[Batch]:
     """Epoch by epoch, so that a fault stops nothing that comes before it."""
     epoch_column, *target_columns, capacity_column = columns

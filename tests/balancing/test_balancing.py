@@ -7,6 +7,8 @@ from reference import case_of, grid_case, random_case
 
 import mpiflow
 
+pytestmark = pytest.mark.mpi
+
 
 def after_steps(case, method, steps, **options):
     """Balance for exactly so many steps, whatever the certificate says."""

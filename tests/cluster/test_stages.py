@@ -8,6 +8,8 @@ import mpiflow
 from mpiflow.cluster.stages import plot_timelines, recording, stage_costs
 from mpiflow.parallel.team import Team
 
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("kept_spread")]
+
 
 def test_the_stages_add_up_to_the_run(tmp_path):
     team, bias = Team(WORLD), np.random.default_rng(WORLD.rank).integers(-99, 100, (20, 200))

@@ -2,14 +2,16 @@ import h5py
 import networkx as nx
 import numpy as np
 import pytest
+from graphs import generated, verify
 from ranks import WORLD, assert_optimal, on_first_rank, spread, whole, whole_case
 from reference import case_of, grid_case, random_case
 
 import mpiflow
 from mpiflow.exact import cycles
-from mpiflow.graph.generators import generate
-from mpiflow.inspection.verify import VerificationError, verify
+from mpiflow.inspection.verify import VerificationError
 from mpiflow.parallel.team import Team
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 
 def has_cycle(case, result):
@@ -20,7 +22,9 @@ def has_cycle(case, result):
 def cases():
     yield from map(random_case, range(25))
     yield from (grid_case(seed, 30, 20, seed % 2) for seed in range(4))
-    yield from (whole_case(generate(Team(WORLD), family, 6000)) for family in ("power-law", "segmentation3d"))
+    yield from (
+        whole_case(generated(Team(WORLD), family, 6000)) for family in ("power-law", "segmentation3d")
+    )
 
 
 @pytest.mark.parametrize("searching", [True, False])

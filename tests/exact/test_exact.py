@@ -1,23 +1,25 @@
 import numpy as np
 import pytest
 import reference
+from graphs import generated, verify
 from mpi4py import MPI
 from ranks import WORLD, assert_optimal, spread, whole, whole_case
 from reference import Case, case_of, grid_case, random_case
 
 import mpiflow
 from mpiflow.balancing.sweeps import Sweeps
-from mpiflow.exact import finisher, labelling, pacing, router, seams
+from mpiflow.exact import finisher, labelling, pacing, seams
 from mpiflow.exact.guess import polished
 from mpiflow.exact.router import Router
-from mpiflow.graph.generators import generate
-from mpiflow.inspection.verify import verify
+from mpiflow.library.graph import record_of
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.scale import Scale
 from mpiflow.parallel.team import Team
 from mpiflow.partition import choice
 from mpiflow.partition.ownership import Ownership
 from mpiflow.run.options import METHODS
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 SPECIAL = {
     "no arcs": case_of(2, [], 0, 1),
@@ -51,7 +53,7 @@ def test_random_graphs(method):
 @pytest.mark.parametrize("family", ["bipartite", "power-law", "segmentation3d", "mesh"])
 def test_thick_halos(family):
     for seed in range(3):
-        graph = generate(Team(WORLD), family, 6000, seed, shuffle=True)
+        graph = generated(Team(WORLD), family, 6000, seed, shuffle=True)
         assert_optimal(whole_case(graph), mpiflow.solve(graph, partition="stripe"))
 
 
@@ -68,7 +70,7 @@ def test_a_lone_rank_scatters_few_loads_and_meets_them_from_the_other_side(patie
     monkeypatch.setattr(Router, "discharge", noted_discharge)
 
     for seed, family in enumerate(["rmf-wide", "rmf-long"] * 2):
-        case = whole_case(generate(Team(WORLD), family, 5000, seed))
+        case = whole_case(generated(Team(WORLD), family, 5000, seed))
         graph = spread(case, MPI.COMM_SELF)
         signs.clear()
         assert_optimal(case, mpiflow.solve(graph, cut_only=True), MPI.COMM_SELF)
@@ -77,9 +79,8 @@ def test_a_lone_rank_scatters_few_loads_and_meets_them_from_the_other_side(patie
 
 def test_a_lone_rank_resumes_before_and_after_scattering(folder, monkeypatch):
     monkeypatch.setattr(Sweeps, "_is_hopeless", lambda *_: True)
-    for module in (pacing, router):
-        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 4000)
-    case = whole_case(generate(Team(WORLD), "rmf-wide", 5000, 0))
+    monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 4000)
+    case = whole_case(generated(Team(WORLD), "rmf-wide", 5000, 0))
     graph = spread(case, MPI.COMM_SELF)
     for steps in range(1, mpiflow.solve(graph, cut_only=True).steps):
         path = folder / f"{WORLD.rank}-{steps}.h5"
@@ -101,7 +102,7 @@ def test_polishing_moves_the_vertices_that_lower_a_cut():
         )
         side = np.where(inner, side | useful if joining else side & useful, side)
     graph = spread(case)
-    network = ListedNetwork(graph, Ownership(graph, graph.vertex_offsets), Scale())
+    network = ListedNetwork(record_of(graph), Ownership(record_of(graph), graph.vertex_offsets), Scale())
     cut = polished(network, start[graph.team.share(case.size)])
     assert np.array_equal(whole(cut.side)[inner], side[inner])
     assert cut.capacity == capacity(side) < capacity(start)
@@ -110,7 +111,7 @@ def test_polishing_moves_the_vertices_that_lower_a_cut():
 @pytest.mark.parametrize("wanted", [0, 150, 400])
 def test_seams_hold_the_boundaries_and_come_back_unchanged(wanted):
     graph = spread(grid_case(0, 40, 12))
-    network = ListedNetwork(graph, Ownership(graph, graph.vertex_offsets), Scale())
+    network = ListedNetwork(record_of(graph), Ownership(record_of(graph), graph.vertex_offsets), Scale())
     solver = seams.widened(network, network.team, wanted, 10**6)
     if WORLD.size == 1:
         assert solver is None
@@ -147,7 +148,7 @@ def test_a_large_load_crosses_many_narrow_links_in_few_exchanges(sign):
             arcs += [(first + 1, first + leaf, 10**6), (first + leaf, first + 1, 10**6)]
     graph = spread(case_of(2 * half, arcs, 0, half))
     offsets = np.r_[0, np.full(WORLD.size - 1, half), 2 * half]
-    network = ListedNetwork(graph, Ownership(graph, offsets), Scale())
+    network = ListedNetwork(record_of(graph), Ownership(record_of(graph), offsets), Scale())
     before = graph.team.traffic.exchanges
     for _ in Router(network, network.excess, sign).route():
         pass
@@ -300,15 +301,15 @@ def test_corpus(entry, folder):
 @pytest.mark.parametrize("family", ["segmentation3d", "surface", "pit", "roads", "line", "matching"])
 def test_every_partitioner_gives_the_same_cut(family, partition, monkeypatch):
     monkeypatch.setattr(choice, "_CACHED_VERTICES", 0)  # so that scattered vertices are renumbered
-    graph = generate(Team(WORLD), family, 20_000, seed=WORLD.size)
+    graph = generated(Team(WORLD), family, 20_000, seed=WORLD.size)
     assert_optimal(whole_case(graph), mpiflow.solve(graph, partition=partition))
 
 
 def test_renumbered_vertices_come_back_from_a_checkpoint(folder, monkeypatch):
     monkeypatch.setattr(choice, "_CACHED_VERTICES", 0)
-    graph = generate(Team(WORLD), "segmentation2d", 20_000, shuffle=True)
+    graph = generated(Team(WORLD), "segmentation2d", 20_000, shuffle=True)
     case = whole_case(graph)
-    assert choice.choose_ownership(graph, "auto").is_scattered
+    assert choice.choose_ownership(record_of(graph), "auto").is_scattered
     for steps in range(1, mpiflow.solve(graph).steps, 4):
         stopped = mpiflow.solve(graph, max_steps=steps, checkpoint=folder / f"{steps}.h5")
         side = whole(stopped.source_side)

@@ -3,19 +3,22 @@
 import invariants
 import numpy as np
 import pytest
+from graphs import generated
 from ranks import WORLD, assert_optimal, spread, whole_case
 from reference import grid_case, random_case
 
 import mpiflow
 from mpiflow.balancing import plane_sweeps
-from mpiflow.exact import labelling, pacing, router
+from mpiflow.exact import pacing, router
 from mpiflow.exact.finisher import Finisher
 from mpiflow.exact.router import Router
-from mpiflow.graph.generators import generate
+from mpiflow.library.graph import record_of
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.scale import Scale
 from mpiflow.parallel.team import Team
 from mpiflow.partition.ownership import Ownership
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("kept_spread")]
 
 
 @pytest.fixture
@@ -39,8 +42,7 @@ def checked(monkeypatch, storages):
 
     monkeypatch.setattr(Finisher, "advance", checked_advance)
     monkeypatch.setattr(Router, "discharge", checked_discharge)
-    for module in (pacing, router, labelling):
-        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 3000)
+    monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 3000)
     return stages
 
 
@@ -52,7 +54,7 @@ def test_invariants_hold_on_random_graphs(checked):
 
 def test_invariants_hold_in_every_stage(checked, storages):
     cases = [grid_case(0, 70, 9), grid_case(1, 20, 20, everywhere=True)]
-    cases += [whole_case(generate(Team(WORLD), name, 4000)) for name in ("pit", "rmf-long", "matching")]
+    cases += [whole_case(generated(Team(WORLD), name, 4000)) for name in ("pit", "rmf-long", "matching")]
     for case in cases:
         for partition in ("auto", "block"):
             assert_optimal(case, mpiflow.solve(spread(case), partition=partition))
@@ -81,7 +83,7 @@ def test_the_pull_inherits_an_array_without_trees(checked, monkeypatch):
 
 def test_the_checker_sees_damage():
     graph = spread(grid_case(0, everywhere=True))
-    network = ListedNetwork(graph, Ownership(graph, graph.vertex_offsets), Scale())
+    network = ListedNetwork(record_of(graph), Ownership(record_of(graph), graph.vertex_offsets), Scale())
     mover = Router(network, network.excess, 1, Team())
     for _ in mover.route_alone():
         pass

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from graphs import verify_levels
 from ranks import WORLD, assert_optimal, spread, whole_case
 
 import mpiflow
-from mpiflow.inspection.verify_levels import verify_levels
 from mpiflow.parallel.team import Team
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 SHAPES = [(900,), (500, 2), (2, 500), (160, 3, 3), (3, 160, 3)]
 

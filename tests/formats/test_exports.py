@@ -23,9 +23,11 @@ from scipy import io as scipy_io
 import mpiflow
 from mpiflow.formats import files
 from mpiflow.graph.ids import id_text
+from mpiflow.library.graph import record_of
 from mpiflow.text import containers
 
-pytestmark = pytest.mark.usefixtures("tiny_pieces")
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("tiny_pieces")]
+
 
 ROWS = [(1, 2, 12), (1, 3, 25), (2, 3, 3), (2, 4, 9), (3, 4, 11), (3, 5, 14), (4, 5, 31), (4, 2, 6)]
 ARCS = sorted((str(u), str(v), c) for u, v, c in ROWS)
@@ -343,7 +345,7 @@ def test_formulas_stay_text_and_come_back(folder):
     content = "".join(f'"{name}",end,1\n' for name in names).replace("'=y", "''=y")
     graph = read(folder, content, source=names, sink="end")
     assert [tail for tail, _, _ in arcs_of(graph)] == sorted(names)
-    files.write_graph(folder / "out.csv", graph, "edgelist")
+    files.write_graph(folder / "out.csv", record_of(graph), "edgelist")
     cells = [cell for row in csv.reader((folder / "out.csv").read_text().splitlines()) for cell in row]
     assert not [cell for cell in cells if cell[0] in "=+-@"]
     assert mpiflow.read_graph(folder / "out.csv", comm=WORLD).fingerprint() == graph.fingerprint()
@@ -394,7 +396,7 @@ def test_damaged_exports_give_a_graph_or_one_line(kind, folder):
             content[at : at + rng.choice([0, 1, 1, 5, 10**6])] = insertions[rng.integers(len(insertions))]
         try:
             graph = read(folder, bytes(content))
-            assert graph._reading["arcs"] == len(arcs_of(graph))
+            assert record_of(graph).reading["arcs"] == len(arcs_of(graph))
         except mpiflow.InputError as error:
             errors.append(str(error))
     assert errors

@@ -15,8 +15,10 @@ from scipy import sparse
 import mpiflow
 from mpiflow.formats import files
 from mpiflow.graph.ids import id_text
+from mpiflow.library.graph import record_of
 
-pytestmark = pytest.mark.usefixtures("tiny_pieces")
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("tiny_pieces")]
+
 
 DIMACS = "c a sample\np max 4 5\nn 1 s\nn 4 t\na 1 2 1000\na 1 3 2.5\na 2 3 0.25\na 2 4 7\na 3 4 1000\n"
 CSV = "tail,head,capacity\n1,2,1000\n1,3,2.5\n2,3,0.25\n2,4,7\n3,4,1000\n"
@@ -151,7 +153,7 @@ def test_round_trips(name, folder):
     for seed in range(1, 7):
         case = random_case(seed)
         case = case._replace(capacity=case.capacity / 7 if seed % 2 else case.capacity)
-        files.write_graph(folder / name, graph := spread(case), files.format_for(name))
+        files.write_graph(folder / name, record_of(graph := spread(case)), files.format_for(name))
         first = int("max" in name or "mtx" in name)
         if len(case.tail) and {case.source, case.sink} <= {*case.tail, *case.head}:
             again = mpiflow.read_graph(folder / name, need_terminals="npz" not in name, comm=WORLD)
@@ -164,18 +166,18 @@ def test_round_trips(name, folder):
 def test_metis_round_trip(folder):
     for seed in range(6):
         graph = read(folder, dimacs_text(random_case(seed)), undirected=True)
-        files.write_graph(folder / "g.graph", graph, "metis")
+        files.write_graph(folder / "g.graph", record_of(graph), "metis")
         again = mpiflow.read_graph(folder / "g.graph", comm=WORLD)
         first, second = mpiflow.solve(graph), mpiflow.solve(again)
         assert (first.value, first.source_side.tolist()) == (second.value, second.source_side.tolist())
     with pytest.raises(mpiflow.InputError, match="undirected"):
-        files.write_graph(folder / "g.graph", read(folder, DIMACS), "metis")
+        files.write_graph(folder / "g.graph", record_of(read(folder, DIMACS)), "metis")
 
 
 @pytest.mark.parametrize("name", ["g.csv", "g.h5"])
 def test_names_survive_a_round_trip(name, folder):
     graph = read(folder, '"#1","a ""b"", c",2\n"a ""b"", c",Zürich,3\n', source="#1", sink="Zürich")
-    files.write_graph(folder / name, graph, files.format_for(name))
+    files.write_graph(folder / name, record_of(graph), files.format_for(name))
     again = mpiflow.read_graph(folder / name, comm=WORLD)
     assert (arcs_of(again), again.fingerprint()) == (arcs_of(graph), graph.fingerprint())
 
@@ -204,7 +206,7 @@ def test_a_users_hdf5_graph(folder):
 
 @pytest.mark.parametrize("name", ["g.max", "g.graph", "g.mtx", "g.csv", "g.csv.gz", "g.npz", "g.h5"])
 def test_mutated_files_give_an_answer_or_a_clear_error(name, folder):
-    files.write_graph(folder / name, read(folder, DIMACS, undirected=True), files.format_for(name))
+    files.write_graph(folder / name, record_of(read(folder, DIMACS, undirected=True)), files.format_for(name))
     original, rng, refused = WORLD.bcast((folder / name).read_bytes()), np.random.default_rng(0), 0
     insertions = [
         b"",

@@ -6,6 +6,8 @@ from ranks import WORLD, few_open_files, on_first_rank, whole
 
 import mpiflow
 
+pytestmark = pytest.mark.mpi
+
 TAIL, HEAD, CAPACITY = [1, 1, 2, 2, 3, 3, 4, 4], [2, 3, 3, 4, 4, 5, 5, 2], [12, 25, 3, 9, 11, 14, 31, 6]
 
 

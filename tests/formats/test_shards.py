@@ -10,7 +10,8 @@ from ranks import WORLD, few_open_files, on_first_rank, whole
 
 import mpiflow
 
-pytestmark = pytest.mark.usefixtures("tiny_pieces")
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("tiny_pieces")]
+
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.integers(0, 50, (300, 3)), columns=["src", "dst", "capacity"])

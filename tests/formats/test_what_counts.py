@@ -13,6 +13,8 @@ from mpiflow.parallel.team import Team
 from mpiflow.storage import Input, Output
 from mpiflow.storage.outputs import check_names
 
+pytestmark = pytest.mark.mpi
+
 ARCS = "tail,head,capacity\n0,1,5\n1,2,5\n"
 
 

@@ -9,13 +9,15 @@ import pandas
 import polars
 import pyarrow
 import pytest
+from graphs import verify
 from ranks import WORLD, assert_optimal, spread, whole
 from reference import grid_case, maximum_flow
 
 import mpiflow
 from mpiflow import Graph, InputError
 from mpiflow.graph.grid import offsets_of_neighbours
-from mpiflow.inspection.verify import verify
+
+pytestmark = pytest.mark.mpi
 
 
 def slab_of(length):

@@ -9,6 +9,9 @@ from ranks import WORLD, whole
 
 from mpiflow import Graph
 from mpiflow.graph.grid import offsets_of_neighbours
+from mpiflow.library.graph import record_of
+
+pytestmark = pytest.mark.mpi
 
 
 def by_plain_loops(shape, offsets, weights):
@@ -87,4 +90,4 @@ def test_the_largest_capacity_is_that_of_an_arc(extreme):
     bias = np.array([[1, -2, 0], [3, extreme, -1]])
     links = np.array([[7, 8, 1000], [9, 6, 1000]])  # the last column has no link along its row
     graph = Graph.from_grid(bias, [4, links])
-    assert graph._grid.largest_capacity() == graph.capacity.max() == max(abs(extreme), 9)
+    assert record_of(graph).grid.largest_capacity() == graph.capacity.max() == max(abs(extreme), 9)

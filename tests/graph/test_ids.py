@@ -5,6 +5,8 @@ from ranks import WORLD
 from mpiflow.graph.ids import renumber
 from mpiflow.parallel.team import Team
 
+pytestmark = pytest.mark.mpi
+
 
 @pytest.mark.parametrize(
     ("dtype", "lowest", "count", "spacing"),

@@ -15,6 +15,8 @@ from ranks import WORLD
 import mpiflow
 from mpiflow import Graph, InputError
 
+pytestmark = pytest.mark.mpi
+
 UUIDS = [uuid.UUID(int=2**127 + 256 * k) for k in range(3)]
 
 

@@ -3,11 +3,14 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from graphs import verify
 from ranks import on_first_rank, spread
 from reference import case_of, grid_case
 
 import mpiflow
-from mpiflow.inspection.verify import VerificationError, verify
+from mpiflow.inspection.verify import VerificationError
+
+pytestmark = pytest.mark.mpi
 
 # Vertex 4 is isolated, and vertex 1 lies between two equal cuts.
 CASE = case_of(6, [(0, 1, 2), (1, 5, 2), (0, 2, 5), (2, 3, 3), (3, 5, 4), (3, 2, 1)], 0, 5)

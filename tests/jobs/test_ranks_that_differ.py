@@ -7,7 +7,8 @@ from ranks import WORLD, spread
 
 import mpiflow
 
-pytestmark = pytest.mark.skipif(WORLD.size == 1, reason="one rank agrees with itself")
+pytestmark = [pytest.mark.mpi, pytest.mark.skipif(WORLD.size == 1, reason="one rank agrees with itself")]
+
 IS_LAST = WORLD.rank == WORLD.size - 1
 
 

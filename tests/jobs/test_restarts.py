@@ -8,11 +8,11 @@ import h5py
 import numpy as np
 import pytest
 import reference
+from graphs import generated
 from projects import STORED_PROJECT, contents, copy_inputs, typed
 from shell import mpiflow as command_line
 
 import mpiflow
-from mpiflow.graph.generators import generate
 from mpiflow.parallel.team import Team
 
 SEGMENT = "segment scan.npy -o m.npy"
@@ -231,7 +231,7 @@ def test_a_damaged_heap_falls_back_to_the_previous_checkpoint(small):
 def test_the_bounds_in_a_history_only_get_better(here, monkeypatch):
     monkeypatch.setattr("mpiflow.run.progress.Reporter.is_due", lambda reporter: True)
     for seed in range(3):
-        graph = generate(Team(), "mesh", 3000, seed)  # on these, rounding the balanced flow loses some of it
+        graph = generated(Team(), "mesh", 3000, seed)  # on these, rounding the balanced flow loses some of it
         history = mpiflow.solve(graph, "accelerated", progress=lambda moment: None).history
         lower, upper = ([getattr(one, name) for one in history] for name in ("lower_bound", "upper_bound"))
         assert lower == sorted(lower) and upper == sorted(upper, reverse=True)

@@ -11,6 +11,8 @@ from ranks import on_first_rank, run_job, saved
 import mpiflow
 from mpiflow.inspection.model_pictures import plot_any
 
+pytestmark = pytest.mark.mpi
+
 BLOCKS = [(i, j, k) for k in range(3) for j in range(7) for i in range(7)]
 
 
@@ -32,7 +34,7 @@ def plain(*at):
 
 
 def planned(path, target="pit.csv", **flags):
-    return run_job("pit", path, {"target": str(path.parent / target), **flags})[0]._model
+    return run_job("pit", path, {"target": str(path.parent / target), **flags})[0].model
 
 
 def model_of(folder, head, row, tail=""):

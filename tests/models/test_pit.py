@@ -9,15 +9,17 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 import reference
+from graphs import verify
 from mpi4py import MPI
 from ortools.graph.python import max_flow
 from ranks import on_first_rank, run_job, saved
 
 import mpiflow
 from mpiflow.graph import grid
-from mpiflow.inspection.verify import verify
 from mpiflow.jobs import results
 from mpiflow.parallel.team import Team
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 # One ore block under three of waste, and one that does not pay.
 SECTION = [(0, 0, 0, -5), (1, 0, 0, 10), (2, 0, 0, -5), (0, 0, 1, -1), (1, 0, 1, -2), (2, 0, 1, -3)]
@@ -26,7 +28,7 @@ MINED = ["0", "1", "0", "1", "1", "1"]
 
 def plan(path, target, largest=False, **flags):
     graph, _ = run_job("pit", path, {"target": str(target), **flags}, largest=largest)
-    return graph._model.facts["profit"], graph._model.facts["blocks"]
+    return graph.model.facts["profit"], graph.model.facts["blocks"]
 
 
 def lines(pattern, rows=SECTION):
@@ -148,7 +150,7 @@ def test_minelib(folder):
     flags = {"precedence": str(saved(folder / "m.prec", PRECEDENCES))}
     flags["target"] = str(folder / "pit.csv")
     graph, _ = run_job("pit", saved(folder / "m.upit", UPIT), flags, output=folder / "result.h5")
-    assert graph._model.facts == {"profit": 4.25, "blocks": 3}
+    assert graph.model.facts == {"profit": 4.25, "blocks": 3}
     assert (folder / "pit.csv").read_text() == "id,value,pit\n3,-1,1\n0,7.25,1\n1,-2,1\n2,-9,0\n"
     assert "both are optimal" in verify(
         results.read_again(Team(MPI.COMM_SELF), graph.origin, None, {}), folder / "result.h5"

@@ -18,6 +18,8 @@ from mpiflow.graph import grid
 from mpiflow.models.images import read_image
 from mpiflow.models.store import Choice
 
+pytestmark = pytest.mark.mpi
+
 BOX = np.zeros((6, 10, 12), np.uint8)
 BOX[1:4, 2:6, 3:9] = 200
 MICROMETRES = {"z": 2.0, "y": 0.5, "x": 0.25}

@@ -11,17 +11,19 @@ import pytest
 import reference
 import tifffile
 import zarr
+from graphs import verify
 from mpi4py import MPI
 from PIL import Image
 from ranks import WORLD, on_first_rank, run_job, saved
 
 import mpiflow
 from mpiflow.graph import grid
-from mpiflow.inspection.verify import verify
 from mpiflow.jobs import results
 from mpiflow.models.images import read_image
 from mpiflow.models.store import Choice
 from mpiflow.parallel.team import Team
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 SPACING = (2.5, 1.0, 0.5)
 VOLUMES = ["npy", "h5", "zarr", "ome.zarr", "tif", "ome.tif", "nii", "nii.gz"]
@@ -238,7 +240,7 @@ def test_a_scan_with_fewer_layers_than_ranks_is_spread_along_its_rows(suffix, fo
     image, target = store(folder / f"scan.{suffix}", grey, spacing), folder / f"mask.{suffix}"
     files = {"target": str(target), "seeds": store(folder / "seeds.npy", seeds)}
     graph, result = run_job("segment", image, flags | files, output=folder / "result.h5")
-    assert graph._grid.axis == (WORLD.size > 2) and graph._grid.bias.size
+    assert graph.grid.axis == (WORLD.size > 2) and graph.grid.bias.size
     least, energy = by_plain_loops(grey, spacing, seeds=seeds, mask=load(target) > 0, **flags)
     assert result.value == pytest.approx(least, rel=1e-4) and energy == pytest.approx(least, rel=1e-4)
     alone = results.read_again(Team(MPI.COMM_SELF), graph.origin, None, {})

@@ -10,12 +10,18 @@ from ranks import WORLD, spread, whole, whole_case
 
 import mpiflow
 from mpiflow.graph.strides import Lattice
+from mpiflow.library.graph import public_graph, record_of
 from mpiflow.network.linking import IDLE, terminal_index
 from mpiflow.network.locating import Locator, NotALatticeError
-from mpiflow.partition import crew
+from mpiflow.partition import active_ranks
 from mpiflow.partition.boxes import Boxes, lattice_of
 
-pytestmark = pytest.mark.usefixtures("uneven_boxes")
+pytestmark = [
+    pytest.mark.mpi,
+    pytest.mark.usefixtures("uneven_boxes"),
+    pytest.mark.usefixtures("default_and_spread"),
+]
+
 
 OFFSETS = [(0, 0, 1), (0, 2, -1), (1, 0, 0), (-1, 1, 1)]
 
@@ -23,7 +29,7 @@ OFFSETS = [(0, 0, 1), (0, 2, -1), (1, 0, 0), (-1, 1, 1)]
 def boxes_of(shape):
     bias = np.random.default_rng(0).integers(-9, 10, shape)
     graph = mpiflow.Graph.from_grid(np.array_split(bias, WORLD.size)[WORLD.rank], 3, neighbours=OFFSETS)
-    return crew.boxes_for(graph, lattice_of(graph), may_shrink=False)
+    return active_ranks.boxes_for(record_of(graph), lattice_of(record_of(graph)), may_shrink=False)
 
 
 def cells_of(boxes):
@@ -54,7 +60,7 @@ def test_the_locator_sends_each_arc_to_a_slot_between_its_own_ends(shape, tiny_p
     boxes = boxes_of(shape)
     graph, cells = boxes.graph, cells_of(boxes) - 1
     for found, route, slots in Locator(graph, boxes).at_hosts():
-        arcs = zip(*map(route.send, graph._arcs(found.chunk)[:2]), slots.tolist(), strict=True)
+        arcs = zip(*map(route.send, graph.arcs_in(found.chunk)[:2]), slots.tolist(), strict=True)
         for tail, head, slot in arcs:
             if slot < IDLE:
                 vertex, to_sink = divmod(terminal_index.py_func(slot), 2)
@@ -70,16 +76,16 @@ def test_the_locator_sends_each_arc_to_a_slot_between_its_own_ends(shape, tiny_p
 def test_the_locator_refuses_an_arc_off_the_lattice_on_all_ranks():
     boxes = boxes_of((4, 5, 6))
     graph = spread(whole_case(boxes.graph))
-    narrower = Boxes(graph, Lattice(0, (4, 5, 6), OFFSETS[1:]), boxes.layout)
+    narrower = Boxes(record_of(graph), Lattice(0, (4, 5, 6), OFFSETS[1:]), boxes.layout)
     with pytest.raises(NotALatticeError):
-        list(Locator(graph, narrower).rounds())
+        list(Locator(record_of(graph), narrower).rounds())
 
 
 def test_a_result_makes_its_ids_and_excesses_when_they_are_read():
-    result = mpiflow.solve(graph := boxes_of((4, 5, 6)).graph, cut_only=True)
+    result = mpiflow.solve(graph := public_graph(boxes_of((4, 5, 6)).graph), cut_only=True)
     copy = pickle.loads(pickle.dumps(result))
     assert not {"vertex_id", "excess"} & set(vars(result))
     for one in (result, copy, dataclasses.replace(result)):
         assert np.array_equal(one.vertex_id, graph.vertex_id) and one.excess is one.excess
-        supply = whole(graph._grid.bias.ravel()).clip(0).sum()
+        supply = whole(record_of(graph).grid.bias.ravel()).clip(0).sum()
         assert one.excess.dtype == np.int64 and supply - whole(one.excess).clip(0).sum() == one.value

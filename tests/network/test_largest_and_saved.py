@@ -4,11 +4,15 @@ import h5py
 import numpy as np
 import pytest
 import reference
+from graphs import verify
 from mpi4py import MPI
 from ranks import WORLD, on_first_rank, spread, whole, whole_case
 
 import mpiflow
-from mpiflow.inspection.verify import VerificationError, verify
+from mpiflow.inspection.verify import VerificationError
+from mpiflow.library.graph import record_of
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 
 def largest_side(case):
@@ -27,10 +31,8 @@ def random_grid(seed):
 
 
 @pytest.mark.parametrize("method", ["auto", "concurrent"])
-def test_the_largest_side_of_random_graphs(method, folder, spare_memory):
+def test_the_largest_side_of_random_graphs(method, folder):
     for seed in range(24 if method == "auto" else 4):
-        if seed == 16:
-            spare_memory()
         graph = spread(case := reference.random_case(seed))
         result = mpiflow.solve(graph, method, largest=True, output=folder / "result.h5")
         assert np.array_equal(whole(result.source_side), largest_side(case))
@@ -67,7 +69,7 @@ def test_a_saved_grid_is_the_same_graph_on_any_ranks(seed, folder, storages):
     assert not whole(result.mask)[is_masked].any()
     for comm in (WORLD, MPI.COMM_SELF):
         again = mpiflow.read_graph(folder / "grid.h5", comm=comm)
-        assert again._grid and "both are optimal" in verify(again, folder / "result.h5")
+        assert record_of(again).grid and "both are optimal" in verify(again, folder / "result.h5")
         for one in (
             mpiflow.solve(again, largest=largest),
             mpiflow.read_result(folder / "result.h5", comm=comm),

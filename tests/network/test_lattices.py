@@ -7,15 +7,17 @@ import h5py
 import numpy as np
 import pytest
 import reference
+from graphs import generated, verify
 from mpi4py import MPI
 from ranks import WORLD, assert_optimal, on_first_rank, spread, whole, whole_case
 
 import mpiflow
-from mpiflow.exact import labelling, pacing, router
+from mpiflow.exact import pacing
 from mpiflow.formats import files
-from mpiflow.graph.generators import generate
-from mpiflow.inspection.verify import verify
+from mpiflow.library.graph import record_of
 from mpiflow.parallel.team import Team
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 LIMITS = [3, 2**7, 2**8, 2**15, 2**16, 2**24, 2**30, 2**31, 2**32, 2**50]
 
@@ -68,8 +70,7 @@ def test_random_grids_give_the_answers_of_their_lists(folder, storages, uneven_b
 
 
 def test_random_grids_stop_and_resume_on_other_ranks(folder, monkeypatch, uneven_boxes):
-    for module in (pacing, router, labelling):
-        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 2000)
+    monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 2000)
     halves, stops = WORLD.Split(WORLD.rank % 2), 0
     for seed in range(200, 230 if WORLD.size <= 2 else 212):
         grid, path = random_grid(seed), folder / f"{seed}.h5"
@@ -116,7 +117,7 @@ def test_flows_widen_where_infinite_links_carry_more_than_32_bits():
     "family", ["segmentation2d", "segmentation3d", "seeded-26", "surface", "pit", "mesh"]
 )
 def test_arcs_in_any_order_are_found_to_be_a_lattice(family, storages, tiny_pieces):
-    case = whole_case(generate(Team(WORLD), family, 6000))
+    case = whole_case(generated(Team(WORLD), family, 6000))
     order = np.random.default_rng(0).permutation(len(case.tail))
     case = case._replace(tail=case.tail[order], head=case.head[order], capacity=case.capacity[order])
     terminals_first = case._replace(
@@ -162,13 +163,13 @@ def test_a_lattice_is_tracked_through_changes_of_any_size(storages):
 
 
 def test_a_file_of_a_lattice_is_streamed_and_watched(folder, storages, tiny_pieces):
-    path, case = folder / "pit.h5", whole_case(made := generate(Team(WORLD), "pit", 5000))
-    files.write_graph(path, made, "hdf5")
+    path, case = folder / "pit.h5", whole_case(made := generated(Team(WORLD), "pit", 5000))
+    files.write_graph(path, record_of(made), "hdf5")
     with files.streaming():
         graph = mpiflow.read_graph(path)
     assert_optimal(case, mpiflow.solve(graph, output=folder / "result.h5"))
     assert "optimal" in verify(graph, folder / "result.h5") and graph.fingerprint() == made.fingerprint()
-    assert storages == ["Lattice"] and not {"tail", "head", "capacity"} & set(vars(graph))
+    assert storages == ["Lattice"] and not {"tail", "head", "capacity"} & set(vars(record_of(graph)))
     assert np.array_equal(whole(graph.head), case.head)
     WORLD.Barrier()
     on_first_rank(lambda: os.truncate(path, 3000))
@@ -177,8 +178,8 @@ def test_a_file_of_a_lattice_is_streamed_and_watched(folder, storages, tiny_piec
 
 
 def test_a_program_may_rewrite_a_file_that_it_has_read(folder, storages):
-    path, case = folder / "pit.h5", whole_case(made := generate(Team(WORLD), "pit", 5000))
-    files.write_graph(path, made, "hdf5")
+    path, case = folder / "pit.h5", whole_case(made := generated(Team(WORLD), "pit", 5000))
+    files.write_graph(path, record_of(made), "hdf5")
     graph = mpiflow.read_graph(path)
     WORLD.Barrier()
     on_first_rank(lambda: h5py.File(path, "w").close())

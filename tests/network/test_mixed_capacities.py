@@ -8,12 +8,16 @@ from fractions import Fraction
 import h5py
 import numpy as np
 import pytest
+from graphs import verify
 from ranks import WORLD, on_first_rank, whole
 
 import mpiflow
 from mpiflow import Graph, InputError
-from mpiflow.inspection.verify import VerificationError, verify
+from mpiflow.inspection.verify import VerificationError
+from mpiflow.library.graph import record_of
 from mpiflow.run.result_file import write_result
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 PALETTES = [
     [0, 1, 600, 3000, math.inf],
@@ -116,7 +120,12 @@ def test_tracking(gap, folder):
                 solved += 1
                 options, cut = tracker._follower.solver.options, tracker.graph.cut_arcs(result.source_side)
                 write_result(
-                    folder / "r.h5", tracker.graph, tracker.graph.fingerprint(), options, result, cut
+                    folder / "r.h5",
+                    record_of(tracker.graph),
+                    tracker.graph.fingerprint(),
+                    options,
+                    result,
+                    cut,
                 )
                 assert verify(tracker.graph, folder / "r.h5")
     assert solved > 60

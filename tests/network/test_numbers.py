@@ -5,12 +5,14 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import reference
+from graphs import verify
 from ranks import WORLD, assert_optimal, saved, spread, whole
 from reference import case_of, random_case
 
 import mpiflow
-from mpiflow.inspection.verify import verify
 from mpiflow.run.options import METHODS
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 
 def assert_close(case, result):

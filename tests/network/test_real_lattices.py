@@ -9,6 +9,8 @@ from ranks import WORLD
 
 import mpiflow
 
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("kept_spread")]
+
 
 def own_slab(values):
     return np.array_split(values, WORLD.size)[WORLD.rank]

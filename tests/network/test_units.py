@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from graphs import verify, verify_levels
 from ranks import WORLD, on_first_rank, run_job, saved, whole
 
 import mpiflow
 from mpiflow.graph import grid
-from mpiflow.inspection.verify import verify
-from mpiflow.inspection.verify_levels import verify_levels
+
+pytestmark = pytest.mark.mpi
 
 POWERS = range(-30, 31) if WORLD.size == 1 else range(-30, 31, 13)
 SEEDS = range(3)
@@ -117,7 +118,7 @@ def test_the_cut_takes_the_sharpest_edge_however_weak_the_links(contrast, folder
 def test_ordinary_scans_keep_narrow_integers(folder):
     grey = np.random.default_rng(0).normal(100, 30, (9, 9)).astype(np.float32)
     graph, _ = segmented(folder, grey, np.eye(9), threshold=100, smoothness=20, contrast=5)
-    assert WORLD.allreduce(max(one.weight.itemsize for one in graph._grid.weights), max) == 2
+    assert WORLD.allreduce(max(one.weight.itemsize for one in graph.grid.weights), max) == 2
 
 
 def test_without_links_every_cell_follows_the_threshold(folder):
@@ -133,7 +134,7 @@ def test_links_that_vanish_beside_the_cut_draw_a_warning(folder, heard):
 
 def test_the_energy_has_what_the_seeds_pay(folder):
     graph, mask = segmented(folder, np.array([[0, 0, 50]]), [[1, 0, 2]], threshold=10, smoothness=1)
-    assert mask == [[1, 0, 0]] and graph._model.facts["energy"] == 10 + 1 + 40
+    assert mask == [[1, 0, 0]] and graph.model.facts["energy"] == 10 + 1 + 40
 
 
 def test_light_weights_draw_a_warning(heard):

@@ -12,6 +12,8 @@ from mpiflow.parallel.route import Route, splitters_of
 from mpiflow.parallel.team import Team
 from mpiflow.parallel.tiling import Spread, Tiling
 
+pytestmark = pytest.mark.mpi
+
 RANK, SIZE = WORLD.rank, WORLD.size
 
 

@@ -8,6 +8,8 @@ from mpiflow.exact import news
 from mpiflow.parallel import mail as mails
 from mpiflow.parallel.team import Team
 
+pytestmark = pytest.mark.mpi
+
 PORTALS = 5  # between any two ranks
 
 
@@ -21,7 +23,7 @@ def test_sparse_news_arrives_once(flags, monkeypatch):
     for share in (0.05, 1, 0, 0.2, 0.05, 0):
         loads = random.integers(1, 99, (WORLD.size, WORLD.size, PORTALS))  # by sender, receiver and portal
         loads *= random.random(loads.shape) < share
-        news.pack_parcels(loads[WORLD.rank, others].ravel(), mail.lanes, mail.outbox, mail.lengths)
+        news.pack_outgoing_loads(loads[WORLD.rank, others].ravel(), mail.lanes, mail.outbox, mail.lengths)
         largest, has_heard = mail.deliver(team, [WORLD.rank, -WORLD.rank])
         count, _ = news.unpack(mail.lanes, mail.inbox, 2, mail.rows)
         arrived = np.bincount(mail.rows[:count, 0], mail.rows[:count, 2], PORTALS * len(others))

@@ -9,12 +9,15 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 import reference
+from graphs import verify_levels
 from ranks import WORLD, on_first_rank, run_job, saved, spread, whole
 
 import mpiflow
 from mpiflow.formats.weights import read_weights
 from mpiflow.inspection.verify import VerificationError
-from mpiflow.inspection.verify_levels import verify_levels
+from mpiflow.library.graph import record_of
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 _OF_A_LEVEL = ("numerator", "denominator", "level")
 
@@ -113,7 +116,7 @@ def named():
 )
 def test_files_of_weights(text, expected, named, folder):
     assert whole(named.vertex_id).tolist() == [b"a", b"b c", b"in", b"out"]
-    assert whole(read_weights(str(saved(folder / "w.csv", text)), named)).tolist() == expected
+    assert whole(read_weights(str(saved(folder / "w.csv", text)), record_of(named))).tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -129,13 +132,13 @@ def test_files_of_weights(text, expected, named, folder):
 )
 def test_bad_files_of_weights(text, fault, named, folder):
     with pytest.raises(mpiflow.InputError, match=fault):
-        read_weights(str(saved(folder / "w.csv", text)), named)
+        read_weights(str(saved(folder / "w.csv", text)), record_of(named))
 
 
 def planned(path, target, **flags):
     graph, _ = run_job("pit", path, {"target": str(target), **flags})
     WORLD.Barrier()
-    return graph._model.facts
+    return graph.model.facts
 
 
 def column_of(path, name):

@@ -7,17 +7,19 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import reference
+from graphs import verify_levels
 from mpi4py import MPI
 from ranks import WORLD, spread, whole
 from scipy import optimize, sparse
 
 import mpiflow
 from mpiflow.exact import pacing
-from mpiflow.inspection.verify_levels import verify_levels
-from mpiflow.parametric import draining
+from mpiflow.library.graph import record_of
 from mpiflow.run.options import Options
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 LONGEST = 2**63 - 1
 
@@ -113,9 +115,7 @@ def test_random_grids_agree_with_brute_force(folder):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_any_ranks_and_storage_give_the_same_and_it_is_proved(seed, folder, spare_memory):
-    if seed % 4 == 3:
-        spare_memory()
+def test_any_ranks_and_storage_give_the_same_and_it_is_proved(seed, folder):
     shape = ((30, 20), (9, 8, 7))[seed % 2]
     weights = np.random.default_rng(seed).integers(seed % 3 > 0, 2 + 2 * (seed % 3 != 1), shape)
     alone = mpiflow.levels(grid_of(np.random.default_rng(seed), shape, MPI.COMM_SELF)[0], weights)
@@ -142,7 +142,7 @@ def test_terminals_with_amounts_have_levels_of_their_own(folder):
 
 def test_accelerated_converges_to_the_same_y():
     graph = spread(reference.grid_case(1, 6, 5, everywhere=True))
-    solver = Solver(graph, Options(method="accelerated"), Watch(graph.team))
+    solver = Solver(record_of(graph), Options(method="accelerated"), Watch(graph.team))
     solver.run(recover=False, until_step=3000)
     balanced = whole(solver.ownership.to_shares(solver.network.scale.amounts(*solver.phase.excess())))[:-2]
     assert balanced == pytest.approx(whole(mpiflow.levels(graph).level)[:-2], abs=1e-3)
@@ -233,8 +233,7 @@ def test_bad_weights_are_refused(weights, fault):
 
 @pytest.mark.parametrize("partition", ["auto", "stripe"])
 def test_a_run_stopped_at_every_step_goes_on_with_other_ranks(partition, folder, monkeypatch):
-    for module in (draining, pacing):
-        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 3000)
+    monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 3000)
     shape, path, weights = (14, 12), folder / "c.h5", np.random.default_rng(1).integers(0, 3, 170)
     grid_of(np.random.default_rng(4), shape)[0].save(folder / "g.h5")
     expected = fractions_of(mpiflow.levels(graph := mpiflow.read_graph(folder / "g.h5", comm=WORLD), weights))

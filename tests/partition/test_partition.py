@@ -6,7 +6,9 @@ from reference import Case, grid_case
 
 import mpiflow
 from mpiflow.graph import FAMILIES
+from mpiflow.graph.fingerprint import fingerprint_of
 from mpiflow.graph.generators import generate
+from mpiflow.library.graph import public_graph, record_of
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.scale import Scale
 from mpiflow.parallel.ghosts import Ghosts
@@ -15,6 +17,8 @@ from mpiflow.partition import choice
 from mpiflow.partition.files import write_partition
 from mpiflow.partition.quality import quality
 from mpiflow.partition.survey import Survey
+
+pytestmark = pytest.mark.mpi
 
 
 def test_multilevel_is_close_to_metis_on_a_shuffled_grid():
@@ -45,7 +49,7 @@ def test_auto_partitions_only_where_it_pays(family, shuffle, expected):
 def test_auto_deals_a_sparse_random_graph_out_in_stripes():
     tail, head = np.random.default_rng(0).integers(0, 50_000, (2, 150_000))[:, Team(WORLD).share(150_000)]
     graph = mpiflow.Graph.from_arcs(tail, head, np.ones(len(tail)), source=5, sink=7, comm=WORLD)
-    assert choice.resolve(Survey(graph, 3), "auto") == "stripe"
+    assert choice.resolve(Survey(record_of(graph), 3), "auto") == "stripe"
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -55,7 +59,7 @@ def test_auto_does_not_partition_a_sparse_matching(seed):
     tail = np.r_[left.repeat(3), 0 * left, right]
     head = np.r_[np.random.default_rng(seed).choice(right, 3 * half), left, 0 * right + 1]
     graph = spread(Case(2 * half + 2, tail, head, np.ones(len(tail), int), 0, 1))
-    assert choice.resolve(Survey(graph, 3), "auto") == "stripe"
+    assert choice.resolve(Survey(record_of(graph), 3), "auto") == "stripe"
 
 
 @pytest.mark.parametrize(("num_ids", "expected"), [(5000, 5000), (5000, 1), (2**40, 2**40)])
@@ -93,8 +97,9 @@ def test_a_hub_does_not_overload_its_rank(method):
     leaves = np.arange(3, 6003)
     tail, head = np.r_[0, 0 * leaves + 2, leaves], np.r_[2, leaves, 0 * leaves + 1]
     graph = spread(Case(6003, tail, head, np.r_[10**6, np.ones(12000, int)], 0, 1))
+    record = record_of(graph)
     assert (
-        ListedNetwork(graph, choice.choose_ownership(graph, method), Scale()).num_links
+        ListedNetwork(record, choice.choose_ownership(record, method), Scale()).num_links
         <= 1.1 * 6000 / WORLD.size
     )
     assert mpiflow.solve(graph, partition=method).value == 6000
@@ -105,7 +110,10 @@ def test_stored_partitions(folder):
     graph = spread(case)
     for parts in (WORLD.size, 7):
         write_partition(
-            folder / f"{parts}.h5", graph, (graph.vertex_id % parts).astype(np.int32), {"parts": parts}
+            folder / f"{parts}.h5",
+            record_of(graph),
+            (graph.vertex_id % parts).astype(np.int32),
+            {"parts": parts},
         )
     assert_optimal(case, mpiflow.solve(graph, partition=folder / f"{WORLD.size}.h5"))
     for path, message in [
@@ -120,15 +128,19 @@ def test_stored_partitions(folder):
 
 @pytest.mark.usefixtures("tiny_pieces")
 @pytest.mark.parametrize("family", FAMILIES)
-def test_generators_are_the_same_on_any_ranks(family):
+def test_generators_are_the_same_on_any_ranks(family, default_and_spread):
     graph, alone = (
         generate(Team(comm), family, 1500, seed=4, shuffle=family == "mesh")
         for comm in (WORLD, MPI.COMM_SELF)
     )
     case = whole_case(graph)
     assert all(map(np.array_equal, case[1:4], (alone.tail, alone.head, alone.capacity)))
-    assert graph.fingerprint() == alone.fingerprint() != generate(Team(), family, 1500, seed=5).fingerprint()
-    assert_optimal(case, mpiflow.solve(graph))
+    assert (
+        fingerprint_of(graph)
+        == fingerprint_of(alone)
+        != fingerprint_of(generate(Team(), family, 1500, seed=5))
+    )
+    assert_optimal(case, mpiflow.solve(public_graph(graph)))
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,21 @@
 """Boxes follow where a grid's work lies."""
 
 import numpy as np
+import pytest
 from ranks import WORLD
 
 import mpiflow
+from mpiflow.library.graph import record_of
 from mpiflow.partition import workload
 from mpiflow.partition.boxes import lattice_of
 from mpiflow.partition.workload import layout_by_work
 
+pytestmark = pytest.mark.mpi
+
 
 def layout_of(bias, is_far):
     graph = mpiflow.Graph.from_grid(np.array_split(bias, WORLD.size)[WORLD.rank], 5)
-    layout = layout_by_work(graph, lattice_of(graph), 8, is_far)
+    layout = layout_by_work(record_of(graph), lattice_of(record_of(graph)), 8, is_far)
     assert graph.team.agree(layout.low.tolist())
     return layout
 

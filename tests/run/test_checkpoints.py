@@ -5,15 +5,17 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from graphs import generated
 from ranks import WORLD, assert_optimal, on_first_rank, spread, whole, whole_case
 from reference import grid_case, maximum_flow
 
 import mpiflow
 from mpiflow.balancing.sweeps import Sweeps
-from mpiflow.exact import pacing, pseudoflow, router
-from mpiflow.graph.generators import generate
+from mpiflow.exact import pacing, pseudoflow
 from mpiflow.parallel.team import Team
 from mpiflow.storage import publish
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 CASE = grid_case(0, 20, 8)
 
@@ -65,8 +67,7 @@ def test_concurrent_resumes_bit_identically_on_other_ranks(folder):
 
 
 def test_auto_resumes_from_every_step_on_2_then_3_then_1_ranks(folder, monkeypatch):
-    for module in (pacing, router):
-        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 2000)
+    monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 2000)
     phases = set()
     for steps in range(200):
         path = folder / f"{steps}.h5"
@@ -91,11 +92,11 @@ def test_auto_resumes_from_every_step_on_2_then_3_then_1_ranks(folder, monkeypat
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_lone_rank_takes_up_its_trees_again_and_more_ranks_do_without(seed, folder, monkeypatch):
-    for module in (pacing, router):
-        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 4000)
+    # A checkpoint keeps no half-made labels, so each step here must be long enough for a whole labelling.
+    monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 24_000)
     monkeypatch.setattr(Sweeps, "_is_hopeless", lambda *_: True)  # as on a large mesh
     case, path = (
-        whole_case(generate(Team(WORLD), ("mesh", "levels")[seed % 2], 10_000, seed)),
+        whole_case(generated(Team(WORLD), ("mesh", "levels")[seed % 2], 10_000, seed)),
         folder / "run.h5",
     )
 

@@ -5,13 +5,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from graphs import verify, verify_levels
 from mpi4py import MPI
 from ranks import WORLD, whole
 
 import mpiflow
-from mpiflow.inspection.verify import verify
-from mpiflow.inspection.verify_levels import verify_levels
 from mpiflow.storage.hdf5 import FORMAT_VERSIONS
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
 STORED = Path(__file__).parents[1] / "stored"
 

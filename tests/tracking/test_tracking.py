@@ -6,6 +6,8 @@ from reference import case_of, grid_case, random_case
 
 import mpiflow
 
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
+
 
 def epochs(case, tracker, seed, count, values=None):
     """Change a few arcs at a time, each rank naming some; yields the graph as it then is."""

@@ -149,8 +149,8 @@ def _report(study: Study, rank_counts: list[int]) -> int:
 def _measure(args: argparse.Namespace, study: Study, subject: list[str]) -> int:
     from mpiflow.cluster.trial import measure
     from mpiflow.formats.files import read_graph
-    from mpiflow.graph.arcs import Graph
     from mpiflow.graph.generators import generate
+    from mpiflow.graph.record import GraphRecord
     from mpiflow.parallel.team import Team
 
     team = Team.of(None)
@@ -158,7 +158,7 @@ def _measure(args: argparse.Namespace, study: Study, subject: list[str]) -> int:
         if team.rank == 0:
             study.claim(subject)
 
-    def load_graph() -> Graph:
+    def load_graph() -> GraphRecord:
         if args.graph:
             return read_graph(args.graph, **reading_options(vars(args)), comm=team)
         return generate(team, args.family, args.arcs * (team.size if args.kind == "weak" else 1), args.seed)

@@ -21,7 +21,7 @@ from mpiflow.jobs.values import comma_list, count, positive
 from mpiflow.storage import Output
 
 if TYPE_CHECKING:
-    from mpiflow.graph.arcs import Graph
+    from mpiflow.graph.record import GraphRecord
     from mpiflow.models.blocks import Settings
     from mpiflow.parallel.team import Team
     from mpiflow.run.job import Job, Work
@@ -162,7 +162,7 @@ class Pit(ModelKind):
         size = Size(cells, offsets=offsets)
         return size_for_levels(size) if request.goal == THE_LEVELS else size
 
-    def load(self, team: Team, request: Request) -> Graph:
+    def load(self, team: Team, request: Request) -> GraphRecord:
         from mpiflow.models import pits
 
         assert request.path
@@ -173,7 +173,7 @@ class Pit(ModelKind):
 
         if request.goal == A_CUT:
             return super().begin(job, request, tell)
-        return LevelsWork(job, job.graph._model.weights if job.graph._model else None)
+        return LevelsWork(job, job.graph.model.weights if job.graph.model else None)
 
     def deliver(self, job: Job, request: Request, result: Result) -> None:
         from mpiflow.parametric.result import Levels
@@ -182,9 +182,9 @@ class Pit(ModelKind):
         graph = job.graph
         if not isinstance(result, Levels):
             super().deliver(job, request, result)
-        elif graph._model:
+        elif graph.model:
             fractions = (result.numerator, result.denominator)
-            graph._model.deliver_levels(
+            graph.model.deliver_levels(
                 *(on_slab(graph, one) if graph.grid_shape else one for one in fractions)
             )
 

@@ -14,7 +14,7 @@ from mpiflow.models import SLICE_SUFFIXES
 from mpiflow.storage import Input, Output
 
 if TYPE_CHECKING:
-    from mpiflow.graph.arcs import Graph
+    from mpiflow.graph.record import GraphRecord
     from mpiflow.models.segmentation import Settings
     from mpiflow.parallel.team import Team
 
@@ -102,7 +102,7 @@ class Segment(ModelKind):
         cells, offsets = segmentation.size_of(str(request.path), _settings(request), ranks)
         return Size(cells, offsets=offsets)
 
-    def load(self, team: Team, request: Request) -> Graph:
+    def load(self, team: Team, request: Request) -> GraphRecord:
         from mpiflow.models import segmentation
 
         is_of_a_scan = request.must_match and request.must_match.get("model") == self.name

@@ -16,7 +16,7 @@ from mpiflow.storage import GraphPath
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from mpiflow.graph.arcs import Graph
+    from mpiflow.graph.record import GraphRecord
     from mpiflow.parallel.team import Team
 
 
@@ -50,7 +50,7 @@ class Solve(Kind):
         vertices, arcs = found
         return Size(vertices, 2 * arcs if request.settings.get("undirected") else arcs)
 
-    def load(self, team: Team, request: Request) -> Graph:
+    def load(self, team: Team, request: Request) -> GraphRecord:
         from mpiflow.formats.files import read_graph
         from mpiflow.jobs.results import read_again
 

@@ -79,7 +79,7 @@ class Track(Solve):
 
         def report(epoch: int, result: Result, finished: bool) -> None:
             bounds = flow_line(result).removesuffix(" (stopped)" if finished else "")
-            facts = {"epoch": epoch, **result.summary(), "input": job.graph._reading}
+            facts = {"epoch": epoch, **result.summary(), "input": job.graph.reading}
             tell(
                 Report(
                     [f"epoch {epoch}: {bounds}, {result.seconds['total']:.3f} s"], facts if finished else None

@@ -3,8 +3,8 @@ collective."""
 
 import math
 
-from mpiflow.graph.arcs import Graph
 from mpiflow.graph.checks import LEVELS_TO_A_CUT
+from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.strides import Lattice, flow_travels_far, is_thin
 from mpiflow.parallel import node
 from mpiflow.partition.boxes import Boxes, terminal_arcs_of
@@ -25,25 +25,27 @@ _DENSE = 12  # arcs a vertex: with fewer, nearly every link of a random graph ha
 _BYTES_AN_ARC, _BYTES_A_LINK_OF_A_LATTICE, _BYTES_A_VERTEX = 64, 24, 120
 
 
-def _is_large(graph: Graph, ranks: int) -> bool:
+def _is_large(graph: GraphRecord, ranks: int) -> bool:
     return ranks >= _MANY_RANKS and graph.num_arcs >= _LARGE
 
 
-def _far_flow_spreads(graph: Graph, cut_in_a_row: float) -> bool:
+def _far_flow_spreads(graph: GraphRecord, cut_in_a_row: float) -> bool:
     """For a large graph in which few vertices touch a terminal, so that flow crosses region after region."""
     return cut_in_a_row <= _THIN_ROW or not lie_at_the_ends(terminal_arcs_by_eighth(graph))
 
 
-def _fits(graph: Graph, link_bytes: int, crew: int, of_levels: bool) -> bool:
+def _fits(graph: GraphRecord, link_bytes: int, active_ranks: int, of_levels: bool) -> bool:
     needed = (link_bytes + _BYTES_A_VERTEX * graph.num_vertices) * (LEVELS_TO_A_CUT if of_levels else 1)
-    return needed / crew <= node.spare_bytes(graph.team)
+    return needed / active_ranks <= node.spare_bytes(graph.team)
 
 
-def _is_far(graph: Graph) -> bool:
+def _is_far(graph: GraphRecord) -> bool:
     return flow_travels_far(terminal_arcs_of(graph), graph.num_vertices)
 
 
-def crew_of_lattice(graph: Graph, lattice: Lattice, ranks: int, is_far: bool | None = None) -> int:
+def active_ranks_for_lattice(
+    graph: GraphRecord, lattice: Lattice, ranks: int, is_far: bool | None = None
+) -> int:
     """Return the number of ranks that should work on this lattice, if their memory allows."""
     cells = math.prod(lattice.shape)
     if is_thin(cells, 2 * cells // max(lattice.shape)):  # a search from the middle has two fronts
@@ -56,50 +58,50 @@ def crew_of_lattice(graph: Graph, lattice: Lattice, ranks: int, is_far: bool | N
     return max(min(ranks, graph.num_arcs // _ARCS_A_REGION, graph.num_vertices // _CELLS_A_BOX), 1)
 
 
-def boxes_for(graph: Graph, lattice: Lattice, may_shrink: bool, of_levels: bool = False) -> Boxes:
+def boxes_for(graph: GraphRecord, lattice: Lattice, may_shrink: bool, of_levels: bool = False) -> Boxes:
     """Return a box for each rank of the crew, which is all ranks unless it `may_shrink`."""
     size = graph.team.size
     if size == 1:
         return Boxes(graph, lattice, Layout(lattice.shape, 1, lattice.reach))
     is_far = _is_far(graph)
-    crew = crew_of_lattice(graph, lattice, size, is_far) if may_shrink else size
+    active_ranks = active_ranks_for_lattice(graph, lattice, size, is_far) if may_shrink else size
     link_bytes = _BYTES_A_LINK_OF_A_LATTICE * len(lattice.offsets) * math.prod(lattice.shape)
     # Only rank 0's memory is known, and a box of a reduced crew is small.
-    if crew < size and not _fits(graph, link_bytes, crew, of_levels):
-        crew = size
-    return Boxes(graph, lattice, layout_for(graph, lattice, crew, is_far))
+    if active_ranks < size and not _fits(graph, link_bytes, active_ranks, of_levels):
+        active_ranks = size
+    return Boxes(graph, lattice, layout_for(graph, lattice, active_ranks, is_far))
 
 
-def layout_for(graph: Graph, lattice: Lattice, crew: int, is_far: bool | None = None) -> Layout:
+def layout_for(graph: GraphRecord, lattice: Lattice, active_ranks: int, is_far: bool | None = None) -> Layout:
     """Return the boxes of a crew of so many ranks."""
     is_far = _is_far(graph) if is_far is None else is_far
     # Slabs across the flow stand in a row, which lets all of them start at once.
-    if crew > 1 and is_far and lie_at_the_ends(terminal_arcs_by_eighth(graph)):
-        return Layout(lattice.shape, crew, [0, *[math.inf] * len(lattice.shape[1:])])
-    return layout_by_work(graph, lattice, crew, is_far)
+    if active_ranks > 1 and is_far and lie_at_the_ends(terminal_arcs_by_eighth(graph)):
+        return Layout(lattice.shape, active_ranks, [0, *[math.inf] * len(lattice.shape[1:])])
+    return layout_by_work(graph, lattice, active_ranks, is_far)
 
 
-def crew_of_lists(graph: Graph, ranks: int) -> tuple[int, Survey]:
+def active_ranks_for_lists(graph: GraphRecord, ranks: int) -> tuple[int, Survey]:
     """Given room for it; and the survey that it rests on."""
     survey = Survey(graph, max(min(ranks, graph.num_arcs // _ARCS_A_REGION), 1))
     return survey.parts if survey.parts > 1 and _spreads(survey, ranks) else 1, survey
 
 
-def ownership_for(graph: Graph, of_levels: bool = False) -> Ownership:
+def ownership_for(graph: GraphRecord, of_levels: bool = False) -> Ownership:
     """For `auto` on several ranks. The levels pay for a thick halo in every round, and gain from
     sharing the building and the balancing only once."""
     size = graph.team.size
-    crew, survey = crew_of_lists(graph, size)
-    if of_levels and crew > 1 and resolve(survey, "auto") == "stripe" and not _is_large(graph, size):
-        crew = 1
-    if crew < size and not _fits(graph, _BYTES_AN_ARC * graph.num_arcs, crew, of_levels):
+    active_ranks, survey = active_ranks_for_lists(graph, size)
+    if of_levels and active_ranks > 1 and resolve(survey, "auto") == "stripe" and not _is_large(graph, size):
+        active_ranks = 1
+    if active_ranks < size and not _fits(graph, _BYTES_AN_ARC * graph.num_arcs, active_ranks, of_levels):
         survey = survey if survey.parts == size else Survey(graph, size)
-        if not (crew == 1 and is_smaller_gathered(survey) and node.shares_one_pool(graph.team)):
-            crew = size
-    return gathered_ownership(graph, survey) if crew == 1 else spread_ownership(survey, "auto")
+        if not (active_ranks == 1 and is_smaller_gathered(survey) and node.shares_one_pool(graph.team)):
+            active_ranks = size
+    return gathered_ownership(graph, survey) if active_ranks == 1 else spread_ownership(survey, "auto")
 
 
-def _is_dense(graph: Graph) -> bool:
+def _is_dense(graph: GraphRecord) -> bool:
     return graph.num_arcs >= _DENSE * graph.num_vertices
 
 

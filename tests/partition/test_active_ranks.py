@@ -4,27 +4,27 @@ import resource
 
 import numpy as np
 import pytest
+from graphs import generated, verify, verify_levels
 from mpi4py import MPI
 from ranks import WORLD, assert_optimal, on_first_rank, spread, whole_case
 from reference import grid_case, random_case
 
 import mpiflow
-from mpiflow.exact import finisher, labelling, pacing, router
-from mpiflow.graph.generators import generate
-from mpiflow.inspection.verify import verify
-from mpiflow.inspection.verify_levels import verify_levels
+from mpiflow.exact import finisher, pacing
+from mpiflow.library.graph import record_of
 from mpiflow.parallel import node
 from mpiflow.parallel.team import Team
-from mpiflow.partition import choice, crew
+from mpiflow.partition import active_ranks, choice
 from mpiflow.run.options import Options
 from mpiflow.run.outcome import result_of
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
+pytestmark = pytest.mark.mpi
+
 
 @pytest.fixture(autouse=True)
-def may_gather(spare_memory, storages, monkeypatch):
-    spare_memory()
+def may_gather(storages, monkeypatch):
     monkeypatch.setattr(finisher, "_ENTRIES_A_ROUND", 0)
 
 
@@ -63,11 +63,11 @@ def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, 
         ("_MANY_RANKS", 2),
         ("_THIN_ROW", 0.007 * WORLD.size),
     ):
-        monkeypatch.setattr(crew, name, value)
+        monkeypatch.setattr(active_ranks, name, value)
     monkeypatch.setattr(choice, "_CACHED_VERTICES", 0)
-    graph = generate(Team(WORLD), family, 40_000)
+    graph = generated(Team(WORLD), family, 40_000)
     for large, spreads in ((10**6, when_small), (0, when_large)):
-        monkeypatch.setattr(crew, "_LARGE", large)
+        monkeypatch.setattr(active_ranks, "_LARGE", large)
         result = mpiflow.solve(graph)
         assert_optimal(whole_case(graph), result)
         assert result.finisher_ranks == (WORLD.size if spreads else 1)
@@ -76,13 +76,13 @@ def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, 
 @pytest.fixture
 def on_two_ranks(monkeypatch):
     """Makes a graph of a family, for which the crew is two ranks."""
-    monkeypatch.setattr(crew, "_CELLS_A_BOX", 1)
-    monkeypatch.setattr(crew, "_THIN_ROW", 1)
-    monkeypatch.setattr(crew, "_is_large", lambda *_: True)
+    monkeypatch.setattr(active_ranks, "_CELLS_A_BOX", 1)
+    monkeypatch.setattr(active_ranks, "_THIN_ROW", 1)
+    monkeypatch.setattr(active_ranks, "_is_large", lambda *_: True)
 
     def made(family):
-        graph = generate(Team(WORLD), family, 20_000)
-        monkeypatch.setattr(crew, "_ARCS_A_REGION", graph.num_arcs // 2)
+        graph = generated(Team(WORLD), family, 20_000)
+        monkeypatch.setattr(active_ranks, "_ARCS_A_REGION", graph.num_arcs // 2)
         return graph
 
     return made
@@ -92,7 +92,7 @@ def on_two_ranks(monkeypatch):
 def test_idle_ranks_sit_out_the_finishers_rounds(family, on_two_ranks, monkeypatch):
     monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: False)
     graph = on_two_ranks(family)
-    solver = Solver(graph, Options(), watch := Watch(graph.team))
+    solver = Solver(record_of(graph), Options(), watch := Watch(graph.team))
     result = result_of(solver, solver.run(recover=True), with_flow=True)
     assert_optimal(whole_case(graph), result)
     assert result.finisher_ranks == min(WORLD.size, 2)
@@ -103,8 +103,7 @@ def test_idle_ranks_sit_out_the_finishers_rounds(family, on_two_ranks, monkeypat
 @pytest.mark.parametrize("family", ["bipartite", "evacuation"])
 def test_idle_ranks_follow_a_rest_that_moves_and_its_checkpoints(family, on_two_ranks, folder, monkeypatch):
     monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: True)
-    for module in (pacing, router):
-        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 2000)
+    monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 2000)
     case = whole_case(graph := on_two_ranks(family))
     assert_optimal(case, result := mpiflow.solve(graph))
     assert result.finisher_ranks == 1
@@ -123,9 +122,8 @@ def test_idle_ranks_keep_up_with_acyclic_flows_and_levels(family, on_two_ranks, 
 
 @pytest.mark.parametrize("family", ["mesh", "levels", "segmentation3d"])
 def test_a_gathered_run_resumes_gathered_spread_and_alone(family, folder, monkeypatch):
-    for module in (pacing, router, labelling):
-        monkeypatch.setattr(module, "WORK_BETWEEN_PAUSES", 20_000)
-    case = whole_case(graph := generate(Team(WORLD), family, 12_000))
+    monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 20_000)
+    case = whole_case(graph := generated(Team(WORLD), family, 12_000))
     total, elsewhere = mpiflow.solve(graph).steps, {"checkpoint": None, "checkpoint_every": None}
     for steps in np.unique(np.linspace(1, total - 1, 4).astype(int)):
         path = folder / f"{steps}.h5"
@@ -146,10 +144,10 @@ def test_a_graph_that_slurm_gives_no_room_for_stays_spread(limit, monkeypatch):
 
 @pytest.mark.parametrize(("limit", "is_pooled"), [("SLURM_MEM_PER_CPU", False), ("SLURM_MEM_PER_NODE", True)])
 def test_short_of_shared_memory_a_sparse_random_graph_takes_the_smaller_layout(limit, is_pooled, monkeypatch):
-    monkeypatch.setattr(crew, "_ARCS_A_REGION", 1)
+    monkeypatch.setattr(active_ranks, "_ARCS_A_REGION", 1)
     monkeypatch.setenv(limit, "10")
-    graph = generate(Team(WORLD), "bipartite", 40_000)
-    assert crew.ownership_for(graph).crew == (1 if is_pooled else WORLD.size)
+    graph = generated(Team(WORLD), "bipartite", 40_000)
+    assert active_ranks.ownership_for(record_of(graph)).active_ranks == (1 if is_pooled else WORLD.size)
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -175,11 +173,10 @@ def test_a_limit_on_the_address_space_limits_the_spare_memory(monkeypatch):
 
 @pytest.mark.parametrize("family", ["evacuation", "two-points", "bipartite"])
 def test_what_is_left_moves_to_the_first_rank_if_it_fits(family, folder, monkeypatch):
-    monkeypatch.setattr(crew, "_fits", lambda *_: False)
+    monkeypatch.setattr(active_ranks, "_fits", lambda *_: False)
     monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: True)
     monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 2000)
-    monkeypatch.setattr(router, "WORK_BETWEEN_PAUSES", 2000)
-    case = whole_case(graph := generate(Team(WORLD), family, 12_000))
+    case = whole_case(graph := generated(Team(WORLD), family, 12_000))
     assert_optimal(case, result := mpiflow.solve(graph))
     assert result.finisher_ranks == 1
     for steps in range(max(result.steps - 12, 1), result.steps, 3):

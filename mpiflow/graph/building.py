@@ -1,0 +1,108 @@
+"""Making a `GraphRecord` from a program's data: arrays, a grid, a table, a NetworkX graph or a stream.
+
+`mpiflow.Graph` documents the arguments that users pass. All functions here are collective.
+"""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.errors import InputError
+from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
+from mpiflow.graph.grid import Grid
+from mpiflow.graph.ids import listed, vertex_set
+from mpiflow.graph.nodes import ids_of_nodes, networkx_arcs
+from mpiflow.graph.record import GraphRecord
+from mpiflow.graph.stream import Stream
+from mpiflow.graph.table import table_arcs
+from mpiflow.parallel.team import Team
+
+
+def graph_from_arcs(
+    team: Team, tail: Any, head: Any, capacity: Any, source: Any, sink: Any, num_vertices: int | None = None
+) -> GraphRecord:
+    """Check each rank's slice of the arcs and the terminals, and return their graph."""
+    given_capacity = capacity
+    with team.agreement():
+        tail, head = whole_numbers(tail, "tail"), whole_numbers(head, "head")
+        capacity = capacity_array(capacity)
+        if not len(tail) == len(head) == len(capacity):
+            raise InputError(
+                f"tail, head and capacity differ in length: {len(tail)}, {len(head)} and {len(capacity)}"
+            )
+        sources, sinks = vertex_set(source, "source"), vertex_set(sink, "sink")
+        if num_vertices is not None:
+            num_vertices = int(whole_numbers([num_vertices], "num_vertices")[0])
+    with_amounts = {
+        role: given for role, given in (("source", source), ("sink", sink)) if isinstance(given, Mapping)
+    }
+    if not team.agree((sources.tobytes(), sinks.tobytes(), num_vertices, list(with_amounts))):
+        raise InputError("source, sink and num_vertices must be the same on all ranks")
+    if num_vertices is None:
+        num_vertices = 1 + team.max(max(ids.max(initial=0) for ids in (tail, head, sources, sinks)))
+    check_size(team, num_vertices, team.sum(len(tail)))
+    graph = GraphRecord(team, tail, head, capacity, num_vertices, sources, sinks)
+    graph.note_rounding(given_capacity)
+    graph.check_arcs()
+    graph.check_terminals(may_be_empty=list(with_amounts))
+    return graph.with_terminals(**with_amounts) if with_amounts else graph
+
+
+def graph_of_stream(team: Team, stream: Stream, num_vertices: int, **fields: Any) -> GraphRecord:
+    """Return a graph that takes its arcs from `stream` when they are needed. `fields` go to the record."""
+    # All ranks must agree on whether capacities are floats, and a rank without arcs has no say.
+    is_real = np.dtype(stream.capacity_type).kind == "f"
+    if team.any(is_real and stream.length):
+        stream.capacity_type = np.float64
+    elif is_real:
+        stream.capacity_type = np.int64
+    absent = cast(Array, None)
+    return GraphRecord(team, absent, absent, absent, num_vertices, stream=stream, **fields)
+
+
+def graph_of_grid(grid: Grid) -> GraphRecord:
+    """Return the graph whose vertices are the cells of `grid`, followed by a source and a sink."""
+    team, num_vertices = grid.team, grid.cells + 2
+    sources, sinks = np.array([grid.cells], np.int64), np.array([grid.cells + 1], np.int64)
+    check_size(team, num_vertices, team.sum(grid.length), is_lattice=True)
+    graph = graph_of_stream(team, grid, num_vertices, sources=sources, sinks=sinks)
+    grid.check_links()
+    graph.grid_shape = grid.bias.shape
+    return graph
+
+
+def graph_from_weights(
+    team: Team, terminal_weights: Any, neighbour_weights: Any, neighbours: Any
+) -> GraphRecord:
+    """Return the graph of a grid, from each rank's slab of the weights as `Graph.from_grid` takes them."""
+    graph = graph_of_grid(Grid(team, terminal_weights, neighbour_weights, neighbours))
+    graph.note_rounding(terminal_weights, neighbour_weights)
+    return graph
+
+
+def graph_from_table(
+    team: Team, table: Any, source: Any, sink: Any, columns: Any, undirected: bool
+) -> GraphRecord:
+    """Return the graph whose arcs are the rows of a table, of which each rank passes a slice."""
+    team.require_same(columns=None if columns is None else list(columns), undirected=bool(undirected))
+    rows, ids = table_arcs(team, table, columns, undirected)
+    graph = GraphRecord(team, rows.tail, rows.head, rows.capacity, team.sum(len(ids)), ids=ids)
+    graph.rounded_integers |= graph.has_real_capacities and team.any(rows.has_long_integers)
+    graph.given_ids = np.strings.decode(ids, errors="replace") if graph.has_names else None
+    source, sink = (given if isinstance(given, Mapping) else listed(given) for given in (source, sink))
+    return graph.with_terminals(source=source, sink=sink)
+
+
+def graph_from_networkx(team: Team, network: Any, source: Any, sink: Any, attribute: str) -> GraphRecord:
+    """Return the graph of a NetworkX graph that all ranks pass. The edges' `attribute` is the capacity."""
+    tail, head, capacity, given_capacity, node_numbers = networkx_arcs(team, network, attribute)
+    num_vertices = len(node_numbers)
+    ids, given_ids = ids_of_nodes(list(node_numbers), team.share(num_vertices))
+    graph = GraphRecord(
+        team, tail, head, capacity, num_vertices, ids=ids, given_ids=given_ids, node_numbers=node_numbers
+    )
+    graph.note_rounding(given_capacity)
+    graph.check_arcs()
+    return graph.with_terminals(source=source, sink=sink)
