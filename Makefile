@@ -10,7 +10,7 @@ CORES ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 # The bundled MPICH stays on shared memory.
 export UCX_TLS ?= self,sm
 
-.PHONY: demo test test-mpi test-ranks test-slurm test-bounds lint experiments bench figures check-install
+.PHONY: demo test test-mpi test-ranks test-slurm test-bounds lint docs reference experiments bench figures check-install
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -61,6 +61,14 @@ lint: $(VENV)/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Any warning fails the build, and a broken link to a page, a heading or a file is a warning.
+docs: $(VENV)/with-docs
+	$(BIN)/python docs/make_reference.py --check
+	$(BIN)/sphinx-build --quiet --fresh-env --nitpicky --fail-on-warning --conf-dir docs . out/site
+
+reference: $(VENV)/with-docs
+	$(BIN)/python docs/make_reference.py
 
 bench: $(VENV)/with-mpich $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.peers $(BENCH)

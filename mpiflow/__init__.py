@@ -36,6 +36,7 @@ __all__ = [
     "solve",
 ]
 
+# The module that defines each public name. It is imported when the name is first used.
 _HOMES = {
     "Graph": "library.graph",
     "Noise": "balancing.noise",
@@ -54,10 +55,12 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        """Import and return a public name."""
         if name not in _HOMES:
             raise AttributeError(f"module 'mpiflow' has no attribute {name!r}")
         return getattr(importlib.import_module(f"mpiflow.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
+    """List the public names, including those that have not been imported yet."""
     return [*__all__, "__version__"]

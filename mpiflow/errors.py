@@ -1,33 +1,59 @@
-"""Foreseen failures. Collective calls raise them on every rank."""
+"""The errors that mpiflow foresees, and its warnings. A collective call raises its error on every rank."""
 
 import logging
 from typing import Any
 
 
 def printable(text: str) -> str:
-    """With control characters escaped, since a file's text must not steer the terminal."""
-    return "".join(one if one.isprintable() or one == "\n" else repr(one)[1:-1] for one in text)
+    """Return `text` with its control characters escaped, so that a file's text cannot steer the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
 
 
 def warn(team: Any, message: str) -> None:
-    """Name a doubt, once for all ranks."""
+    """Log a warning on rank 0 of the `team`, so that it appears once for all ranks."""
     if team.rank == 0:
         logging.getLogger("mpiflow").warning("warning: %s", printable(message))
 
 
 class MpiflowError(Exception):
-    """A failure whose message tells the user the cause."""
+    """A failure that mpiflow foresees. Its message names the cause. All errors of mpiflow derive from it.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> try:
+    ...     mpiflow.read_graph("missing.max")
+    ... except mpiflow.MpiflowError as error:
+    ...     print(error)
+    missing.max: No such file or directory
+    """
 
     def __str__(self) -> str:
         return printable(super().__str__())
 
 
 class InputError(MpiflowError, ValueError):
-    """A graph, file or option that cannot be used."""
+    """An error in a graph, a file or an option. It is a `MpiflowError` and a `ValueError`.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> mpiflow.Graph.from_arcs([0], [1], [4], source=0, sink=0)
+    Traceback (most recent call last):
+    mpiflow.errors.InputError: vertex 0 is both source and sink
+    """
 
 
 class UnboundedFlowError(InputError):
-    """Arcs of infinite capacity lead from the source to the sink."""
+    """The `InputError` for a graph in which arcs of infinite capacity lead from a source to a sink.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> mpiflow.solve(mpiflow.Graph.from_arcs([0], [1], [float("inf")], source=0, sink=1))
+    Traceback (most recent call last):
+    mpiflow.errors.UnboundedFlowError: ...
+    """
 
 
 class StoppedEarlyError(MpiflowError):

@@ -1,5 +1,7 @@
-"""What Python programs call.
+"""What Python programs call. The manual's reference is made from the docstrings here.
 
-`api` has `solve`, `levels` and `resume`, and `tracker` has `Tracker`. `adapters` stands in for SciPy's and
-NetworkX's solvers.
+- `graph` has `Graph` and `read_graph`.
+- `api` has `solve`, `levels`, `resume` and `read_result`.
+- `tracker` has `Tracker`.
+- `adapters` stands in for the solvers of SciPy and NetworkX.
 """

@@ -1,4 +1,4 @@
-"""`solve`, `levels` and `resume`: the library's way into a run."""
+"""`solve`, `levels`, `resume` and `read_result`: how a program starts a run or reads its result."""
 
 import os
 from collections.abc import Callable
@@ -21,12 +21,14 @@ from mpiflow.storage.hdf5 import kind_of_file
 
 
 def _result_of(run: driver.Run) -> Result:
+    """Carry out a run that has been started, and return its result. Collective."""
     _, result = driver.complete(run)
     assert result
     return result
 
 
 def _run(request: Request, watch: Watch) -> Result:
+    """Start the requested job, carry it out and return its result. Collective."""
     with ExitStack() as claims:
         return _result_of(driver.start(request, watch, claims))
 
@@ -50,11 +52,66 @@ def solve(
     progress: Callable[[Progress], None] | None = None,
     stop: Callable[[], bool] | None = None,
 ) -> Result:
-    """Collective. The maximum flow, and the minimum cut with the smallest source side, or the `largest`.
+    """Find a maximum flow and a minimum cut. Collective.
 
-    The run ends early, with certified bounds, at a relative `gap`, after `max_steps`, after `time_limit`
-    seconds, or when `stop()` is true on any rank. `output` and `checkpoint` name HDF5 files to write.
-    With `acyclic`, the arcs that carry flow form no cycle.
+    A run that ends early, at a gap or a limit, still returns certified bounds on the maximum flow.
+
+    Parameters
+    ----------
+    graph : Graph
+        The graph, with its sources and sinks.
+    method : str
+        "auto" is the fastest. "concurrent", "accelerated" and "randomized" are the paper's methods of arc
+        balancing.
+    cut_only : bool
+        Whether to skip recovering the flow on the arcs. The value and the cut are still exact.
+    gap : float
+        End once (upper bound - lower bound) / upper bound is at most this.
+    seed : int
+        The seed of the method "randomized".
+    partition : str or path
+        How the vertices are divided among the ranks: "auto", "block", "stripe", "metis", "multilevel", or
+        a partition file. Only "auto" may leave a small graph to fewer ranks.
+    noise : Noise, optional
+        Errors of measurement for the method "randomized".
+    output : str or path, optional
+        An HDF5 file to write the result to.
+    checkpoint : str or path, optional
+        An HDF5 file to save the run in if it stops early. Without it, a stopped run cannot be resumed.
+    checkpoint_every : float, optional
+        Also write the checkpoint at intervals of this many seconds.
+    max_steps : int, optional
+        Stop after this many steps.
+    time_limit : float, optional
+        Stop after this many seconds.
+    acyclic : bool
+        Whether to return a flow in which the arcs that carry flow form no cycle.
+    largest : bool
+        Whether to return the minimum cut with the largest source side, instead of the smallest.
+    progress : callable, optional
+        Called with a `Progress` up to four times a second, on the ranks that pass it.
+    stop : callable, optional
+        Called between steps, without arguments. The run stops when it returns true on any rank.
+
+    Returns
+    -------
+    Result
+        The value, the cut, and the flow on this rank's arcs.
+
+    Raises
+    ------
+    UnboundedFlowError
+        If arcs of infinite capacity lead from a source to a sink.
+    InputError
+        If an option or a file cannot be used.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> graph = mpiflow.Graph.from_arcs([0, 0, 1], [1, 2, 2], [5, 2, 3], source=0, sink=2)
+    >>> result = mpiflow.solve(graph)
+    >>> result.value, result.flow.tolist(), result.source_side.tolist()
+    (5, [3, 2, 3], [True, True, False])
     """
     given = {
         "method": method,
@@ -88,11 +145,48 @@ def levels(
     progress: Callable[[Progress], None] | None = None,
     stop: Callable[[], bool] | None = None,
 ) -> Levels:
-    """Collective. Each vertex's level, as an exact fraction: the λ from which on it is no longer on the
-    smallest source side, when every supply is lowered by λ times the vertex's weight.
+    """Find every parametric minimum cut at once, as a level for each vertex. Collective.
 
-    `weights` is a number (by default 1), an array over all vertices, or each rank's slice of that or slab of
-    a grid. The other arguments are those of `solve`.
+    A vertex's supply is its capacity from the sources minus its capacity to the sinks. Lower every supply
+    by λ times the vertex's weight. A vertex's level is the λ at which it leaves the smallest source side of
+    a minimum cut. The levels are exact fractions.
+
+    Parameters
+    ----------
+    graph : Graph
+        The graph, whose terminal arcs give the supplies.
+    weights : number or array, optional
+        The weights of the vertices, which must not be negative. Pass a number (by default 1), an array
+        over all vertices, each rank's slice of that array, or for a grid each rank's slab.
+    partition : str or path
+        How the vertices are divided among the ranks: "auto", "block", "stripe", "metis", "multilevel", or
+        a partition file. Only "auto" may leave a small graph to fewer ranks.
+    output : str or path, optional
+        An HDF5 file to write the result to.
+    checkpoint : str or path, optional
+        An HDF5 file to save the run in if it stops early. Without it, a stopped run cannot be resumed.
+    checkpoint_every : float, optional
+        Also write the checkpoint at intervals of this many seconds.
+    max_steps : int, optional
+        Stop after this many steps.
+    time_limit : float, optional
+        Stop after this many seconds.
+    progress : callable, optional
+        As for `solve`, but its two bounds are the number of settled vertices and that of all vertices.
+    stop : callable, optional
+        Called between steps, without arguments. The run stops when it returns true on any rank.
+
+    Returns
+    -------
+    Levels
+        The `Result` of the minimum cut at λ = 0, without a flow, and with the levels as further attributes.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> signal = mpiflow.Graph.from_grid([10, 12, 50], 3)  # total variation denoising, with a penalty of 3
+    >>> mpiflow.levels(signal).level[:3].tolist()
+    [12.5, 12.5, 47.0]
     """
     given = {
         "partition": partition,
@@ -115,10 +209,38 @@ def resume(
     stop: Callable[[], bool] | None = None,
     **options: Any,
 ) -> Result:
-    """Collective. Go on from a checkpoint, on any number of ranks.
+    """Continue a run of `solve` or `levels` from its checkpoint, on any number of ranks. Collective.
 
-    The run keeps its options but not its limits; keyword arguments of `solve` replace them. Pass `graph`
-    if it came from memory or its file has moved.
+    Parameters
+    ----------
+    path : str or path
+        The checkpoint.
+    graph : Graph, optional
+        The graph of the run, with its arcs in the same order. Pass it if it was made in memory, or if its
+        file has moved. By default it is read from its file again.
+    comm : MPI communicator, optional
+        The ranks that take part, if no `graph` is passed. The default is all ranks of the job.
+    progress : callable, optional
+        Called with a `Progress` up to four times a second, on the ranks that pass it.
+    stop : callable, optional
+        Called between steps, without arguments. The run stops when it returns true on any rank.
+    **options
+        Keywords of `solve` that replace the stored ones. The run keeps all its other options, except the
+        limits `max_steps` and `time_limit`.
+
+    Returns
+    -------
+    Result
+        The same as the call that began the run would have returned.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> graph = mpiflow.read_graph("network.max")
+    >>> mpiflow.solve(graph, "concurrent", max_steps=2, checkpoint="run.h5").status
+    'stopped'
+    >>> mpiflow.resume("run.h5", method="auto").value
+    23
     """
     record = None if graph is None else record_of(graph)
     watch = Watch(record.team if record else Team.of(comm), progress, stop)
@@ -132,9 +254,29 @@ def resume(
 
 
 def read_result(path: FilePath, *, comm: Any = None) -> Result:
-    """Collective. What `solve` or `levels` wrote. Each rank gets an even share of the arcs, of the vertices,
-    and of a grid's layers."""
+    """Read the result file that `solve` or `levels` wrote. Collective.
+
+    Parameters
+    ----------
+    path : str or path
+        The result file.
+    comm : MPI communicator, optional
+        The ranks that take part. The default is all ranks of the job.
+
+    Returns
+    -------
+    Result
+        Each rank gets an even part of the arcs, of the vertices, and of a mask's first axis.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> solved = mpiflow.solve(mpiflow.read_graph("network.max"), output="result.h5")
+    >>> mpiflow.read_result("result.h5").value
+    23
+    """
     team = Team.of(comm)
     team.require_same(path=os.path.normpath(path))
-    is_of_levels = kind_of_file(team, path) == "levels"
-    return read_levels(team, path) if is_of_levels else result_file.read_result(path, comm=team)
+    if kind_of_file(team, path) == "levels":
+        return read_levels(team, path)
+    return result_file.read_result(path, comm=team)

@@ -37,10 +37,51 @@ def _kept_in_record(name: str) -> Any:
 
 @dataclass(eq=False, repr=False)
 class Graph(GraphFields):
-    """Arcs with capacities, sources and sinks, spread over the ranks of a communicator.
+    """A directed graph with capacities, sources and sinks, spread over the ranks of a communicator.
 
-    Build one with a `from_` method or `mpiflow.read_graph`. Arcs are numbered through the
-    ranks' slices in rank order. Vertices are numbered from 0; `vertex_id` has the input's own ids.
+    Make one with `read_graph` or with a method such as `Graph.from_arcs`, rather than with the constructor.
+    Each rank holds a *slice* of the arcs, and arcs are numbered from 0 through the slices in rank order.
+    Vertices are numbered from 0 too, and each rank has an even *share* of them. The numbers of the vertices
+    may differ from their *ids*, which are what the input calls them.
+
+    Attributes
+    ----------
+    tail, head : array of int
+        The numbers of the vertices at which this rank's arcs start and end. A grid makes these arrays, and
+        `capacity`, when they are first read.
+    capacity : array
+        The capacities of this rank's arcs.
+    num_vertices, num_arcs : int
+        The size of the whole graph.
+    sources, sinks : array of int
+        The numbers of all sources and all sinks.
+    vertex_id : array
+        The ids of this rank's share of the vertices. Names are held as UTF-8 bytes.
+    ids : int or array
+        The id of vertex 0 if the ids are consecutive integers, and otherwise the same as `vertex_id`.
+    has_names : bool
+        Whether the ids are text rather than integers.
+    id_order : array of int
+        The permutation that sorts `vertex_id`.
+    first_arc : int
+        The number of this rank's first arc.
+    arc_offsets, vertex_offsets : array of int
+        The number of each rank's first arc or vertex, followed by the total.
+    grid_shape : tuple of int, or None
+        The shape of this rank's slab, if the graph is a grid.
+    rounded_integers : bool
+        Whether the capacities are floats, though some were given as integers too long for a float.
+    origin : dict
+        The arguments of `read_graph` that give this graph again. It is empty for a graph made in memory.
+    team : object
+        The ranks that hold the graph. It has `rank` and `size`, and can be passed as any `comm`.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> graph = mpiflow.Graph.from_arcs([0, 0, 1], [1, 2, 2], [5, 2, 3], source=0, sink=2)
+    >>> graph.num_vertices, graph.num_arcs
+    (3, 3)
     """
 
     # This is a field so that `dataclasses.replace` keeps what only the record holds, such as amounts.
@@ -102,11 +143,30 @@ class Graph(GraphFields):
         num_vertices: int | None = None,
         comm: Any = None,
     ) -> "Graph":
-        """Collective. Each rank passes any slice of the arcs, with vertices numbered from 0.
+        """Make a graph from arrays of arcs, of which each rank passes any slice. Collective.
 
-        `source` and `sink` are a vertex, several, or a mapping to the most that each gives or takes, the same
-        on all ranks. `comm` defaults to all ranks of the job. The arrays are not copied, so leave them
-        unchanged while the graph is in use.
+        The arrays are not copied, so leave them unchanged while the graph is in use.
+
+        Parameters
+        ----------
+        tail, head : array of int
+            The vertices at which this rank's arcs start and end, numbered from 0.
+        capacity : array
+            The capacity of each arc: an integer, a float or infinity, and not negative.
+        source, sink : int, collection of int, or mapping
+            The terminals, by their numbers, and the same on all ranks. A mapping gives the most that each
+            source supplies or each sink takes.
+        num_vertices : int, optional
+            The default is one more than the largest vertex that is named.
+        comm : MPI communicator, optional
+            The ranks that take part. The default is all ranks of the job.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.Graph.from_arcs([0, 0, 1], [1, 2, 2], [5, 2, 3], source=0, sink=2)
+        >>> mpiflow.solve(graph).value
+        5
         """
         team = Team.of(comm)
         return cls._wrapping(building.graph_from_arcs(team, tail, head, capacity, source, sink, num_vertices))
@@ -115,13 +175,33 @@ class Graph(GraphFields):
     def from_grid(
         cls, terminal_weights: Any, neighbour_weights: Any, *, neighbours: Any = None, comm: Any = None
     ) -> "Graph":
-        """Collective. A grid of 1 to 4 axes, of which each rank passes a slab along the first axis.
+        """Make a graph whose vertices are the cells of a grid with 1 to 4 axes. Collective.
 
-        A positive terminal weight is an arc from the source, a negative one an arc to the sink, and a masked
-        one leaves its cell out. `neighbours` is 4 or 8, or 6, 18 or 26, or a list of offsets; by default the
-        axes. `neighbour_weights` is a number or an array like the slab, or a list with one of those, or a
-        pair (there, back), for each offset. Entry p joins p to p + offset. `Result.mask` is the cut in the
-        slab's shape.
+        Each rank passes a *slab*, which is its own range of the first axis. The graph keeps a copy of the
+        weights and no list of arcs. The source and the sink come after the cells. `Result.mask` gives the cut
+        in the shape of the slab.
+
+        Parameters
+        ----------
+        terminal_weights : array
+            One weight for each cell of the slab. A positive weight is an arc from the source, and a negative
+            one an arc to the sink. A masked cell is left out of the graph.
+        neighbour_weights : number, array or list
+            The capacities between neighbours. A number, or an array in the shape of the slab, serves all
+            offsets in both directions. A list has one of those, or a pair `(there, back)` of them, for each
+            offset. Entry p of an array belongs to the link from cell p to cell p + offset.
+        neighbours : int or list of offsets, optional
+            Which cells are joined: 4 or 8 in 2D, 6, 18 or 26 in 3D, or a list of offsets. By default, a cell
+            is joined to its neighbours along the axes.
+        comm : MPI communicator, optional
+            The ranks that take part. The default is all ranks of the job.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.Graph.from_grid([[9, 1, -9], [9, -1, -9]], 2)
+        >>> mpiflow.solve(graph).mask.tolist()
+        [[True, False, False], [True, False, False]]
         """
         team = Team.of(comm)
         return cls._wrapping(
@@ -139,11 +219,30 @@ class Graph(GraphFields):
         undirected: bool = False,
         comm: Any = None,
     ) -> "Graph":
-        """Collective. Each rank passes any slice of a pandas, Polars or Arrow table, or a dict of columns.
+        """Make a graph with an arc for each row of a table, of which each rank passes any slice. Collective.
 
-        Ids are any integers or strings. Columns are chosen by name as in a CSV file, or by `columns`: those
-        of the tail, the head and, if wanted, the capacity and the reverse capacity. With `undirected`, each
-        arc is followed by its opposite.
+        Parameters
+        ----------
+        table : pandas, Polars or Arrow table, or dict of columns
+            This rank's rows. The ids of the vertices may be any integers or strings.
+        source, sink : id, collection of ids, or mapping
+            The terminals, by their ids, and the same on all ranks. A mapping gives the most that each source
+            supplies or each sink takes.
+        columns : sequence, optional
+            The columns of the tail, the head and, if wanted, the capacity and the reverse capacity. By
+            default they are recognised by their names, as in a CSV file.
+        undirected : bool
+            Whether to follow each arc by its opposite, with the same capacity.
+        comm : MPI communicator, optional
+            The ranks that take part. The default is all ranks of the job.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> table = {"from": ["a", "a", "b"], "to": ["b", "c", "c"], "capacity": [5, 2, 3]}
+        >>> graph = mpiflow.Graph.from_table(table, source="a", sink="c")
+        >>> mpiflow.solve(graph).flow.tolist()
+        [3, 2, 3]
         """
         team = Team.of(comm)
         return cls._wrapping(building.graph_from_table(team, table, source, sink, columns, undirected))
@@ -152,54 +251,186 @@ class Graph(GraphFields):
     def from_networkx(
         cls, G: Any, *, source: Any, sink: Any, capacity: str = "capacity", comm: Any = None
     ) -> "Graph":
-        """Collective. Every rank passes the same NetworkX graph, of any kind, and keeps a slice of its edges.
+        """Make a graph from a NetworkX graph of any kind. Collective.
 
-        The arcs follow `G.edges`, an undirected edge giving two in a row. An edge without the attribute
-        `capacity` is unlimited.
+        The arcs are numbered in the order of `G.edges`, and an undirected edge gives two consecutive arcs.
+
+        Parameters
+        ----------
+        G : NetworkX graph
+            The same graph on all ranks. Each rank keeps a slice of its edges.
+        source, sink : node, collection of nodes, or mapping
+            The terminals, as nodes of `G`, and the same on all ranks. A mapping gives the most that each
+            source supplies or each sink takes.
+        capacity : str
+            The attribute that holds an edge's capacity. An edge without it is unlimited.
+        comm : MPI communicator, optional
+            The ranks that take part. The default is all ranks of the job.
+
+        Examples
+        --------
+        >>> import mpiflow, networkx
+        >>> roads = networkx.Graph([("a", "b", {"capacity": 4}), ("b", "c")])
+        >>> mpiflow.solve(mpiflow.Graph.from_networkx(roads, source="a", sink="c")).value
+        4
         """
         return cls._wrapping(building.graph_from_networkx(Team.of(comm), G, source, sink, capacity))
 
     def with_terminals(self, *, source: Any = None, sink: Any = None) -> "Graph":
-        """Collective. A graph that shares these arcs, with other terminals, in the input's own ids.
+        """Return a graph that shares the arcs of this one, and has other sources or sinks. Collective.
 
-        Each is one vertex, any collection of them, or a mapping to the most that each gives or takes. One
-        that is left out stays.
+        Parameters
+        ----------
+        source, sink : id, collection of ids, or mapping
+            The terminals, by their ids, and the same on all ranks. A mapping gives the most that each source
+            supplies or each sink takes. If you leave out `source` or `sink`, it stays as it is.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> table = {"from": ["a", "a", "b"], "to": ["b", "c", "c"], "capacity": [5, 2, 3]}
+        >>> graph = mpiflow.Graph.from_table(table, source="a", sink="c")
+        >>> mpiflow.solve(graph.with_terminals(sink="b")).value
+        5
+        >>> mpiflow.solve(graph.with_terminals(source={"a": 1})).value
+        1
         """
         return self._with_record(self._record.with_terminals(source=source, sink=sink))
 
     def ids_of(self, vertices: Array) -> Array:
-        """Return the input's own ids of any vertices. Collective."""
+        """Return the ids that the input gave to some vertices. Collective.
+
+        Parameters
+        ----------
+        vertices : array of int
+            The numbers of any vertices. Each rank may ask for different ones.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.read_graph("network.max")  # DIMACS files count from 1
+        >>> graph.sinks.tolist(), graph.ids_of(graph.sinks).tolist()
+        ([5], [6])
+        """
         return self._record.ids_of(vertices)
 
     def at_vertices(self, share: Array, vertices: Array) -> Array:
-        """Look up any `vertices` in an array of which each rank passes its share. Collective."""
+        """Return the entries of some vertices in an array that is spread over the ranks. Collective.
+
+        Parameters
+        ----------
+        share : array
+            An entry for each vertex in this rank's share, as in `Result.source_side`.
+        vertices : array of int
+            The numbers of any vertices. Each rank may ask for different ones.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.Graph.from_arcs([0, 0, 1], [1, 2, 2], [5, 2, 3], source=0, sink=2)
+        >>> graph.at_vertices(mpiflow.solve(graph).source_side, graph.head).tolist()
+        [True, False, False]
+        """
         return self._record.at_vertices(share, vertices)
 
     def terminal_ends(self, chunk: slice | Array) -> tuple[Array, Array]:
-        """Return the tails and heads of some of this rank's arcs, with the terminals merged.
+        """Return the tails and the heads of some arcs, with the sources merged and the sinks merged.
 
-        The first source stands for all sources without an amount, and likewise the first sink.
+        The first source without a limit on its amount stands for all such sources, and likewise the sinks.
+
+        Parameters
+        ----------
+        chunk : slice or array of int
+            The positions of the arcs in this rank's slice.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.Graph.from_arcs([0, 1], [2, 2], [1, 1], source=[0, 1], sink=2)
+        >>> tail, head = graph.terminal_ends(slice(None))
+        >>> tail.tolist()
+        [0, 0]
         """
         return self._record.terminal_ends(chunk)
 
     def cut_arcs(self, source_side: Array) -> Array:
-        """Return the positions, in this rank's slice, of the arcs that leave the source side. Collective."""
+        """Return the positions, in this rank's slice, of the arcs that leave the source side. Collective.
+
+        Parameters
+        ----------
+        source_side : array of bool
+            Whether each vertex in this rank's share is on the source side, as in `Result.source_side`.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.Graph.from_arcs([0, 0, 1], [1, 2, 2], [5, 2, 3], source=0, sink=2)
+        >>> graph.cut_arcs(mpiflow.solve(graph).source_side).tolist()
+        [1, 2]
+        """
         return self._record.cut_arcs(source_side)
 
     def check_arcs(self) -> None:
-        """Raise an InputError if an arc has an end out of range or an invalid capacity. Collective."""
+        """Raise an `InputError` if an arc has an end out of range or an invalid capacity. Collective.
+
+        Making a graph checks this already.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.Graph.from_arcs([0, 0, 1], [1, 2, 2], [5, 2, 3], source=0, sink=2)
+        >>> graph.capacity[0] = -1
+        >>> graph.check_arcs()
+        Traceback (most recent call last):
+        mpiflow.errors.InputError: ...negative...
+        """
         self._record.check_arcs()
 
     def check_terminals(self) -> None:
-        """Raise an InputError if terminals are missing or out of range, or one is both kinds. Collective."""
+        """Raise an `InputError` unless the graph has valid sources and sinks. Collective.
+
+        There must be at least one of each, all must be vertices of the graph, and none may be both.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.read_graph("roads.csv", need_terminals=False)
+        >>> graph.check_terminals()
+        Traceback (most recent call last):
+        mpiflow.errors.InputError: no source is given: name one with --source
+        """
         self._record.check_terminals()
 
     def save(self, path: Any) -> None:
-        """Collective. Write the format that the suffix names, or else HDF5, in which a grid stays a grid."""
+        """Write the graph to a file. Collective.
+
+        Parameters
+        ----------
+        path : str or path
+            The suffix chooses the format, and the default is HDF5. In HDF5, a grid stays a grid.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.Graph.from_arcs([0, 0, 1], [1, 2, 2], [5, 2, 3], source=0, sink=2)
+        >>> graph.save("graph.h5")
+        >>> mpiflow.read_graph("graph.h5").capacity.tolist()
+        [5, 2, 3]
+        """
         files.save(path, self._record)
 
     def fingerprint(self) -> str:
-        """Return a hash of the ordered arcs and the terminals, the same on any ranks. Collective."""
+        """Return a hash of the arcs in their order and of the terminals, as 32 hexadecimal digits. Collective.
+
+        The hash is the same on any number of ranks. Results and checkpoints store it to identify their graph.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> graph = mpiflow.Graph.from_arcs([0, 0, 1], [1, 2, 2], [5, 2, 3], source=0, sink=2)
+        >>> graph.fingerprint() == graph.with_terminals(sink=1).fingerprint()
+        False
+        """
         return fingerprint_of(self._record)
 
 
@@ -234,10 +465,50 @@ def read_graph(
     need_terminals: bool = True,
     comm: Any = None,
 ) -> Graph:
-    """Collective. Read a graph of any format, each rank a slice of it.
+    """Read a graph from a file of any supported format. Each rank reads a slice of it. Collective.
 
-    A table may come in shards: `path` is then a folder, a pattern or a list. `source` and `sink` are one or
-    several of the file's own ids, or a mapping to their amounts, and replace those that it names.
+    The format and the layout of a table are recognised from the content, so most files need no options.
+
+    Parameters
+    ----------
+    path : str, path or list
+        The file. For a table in shards, pass a folder, a pattern or a list of files.
+    source, sink : id, collection of ids, or mapping
+        The terminals, by their ids, and the same on all ranks. A mapping gives the most that each source
+        supplies or each sink takes. They replace any terminals that the file names.
+    format : str, optional
+        The name of the format, such as "dimacs" or "edgelist".
+    undirected : bool
+        Whether to follow each arc by its opposite, with the same capacity.
+    delimiter : str, optional
+        The character between the fields of a text table.
+    decimal : str, optional
+        The decimal mark, "." or ",".
+    columns : sequence of str or int, optional
+        The columns of the tail, the head and, if wanted, the capacity and the reverse capacity. Give their
+        names, or their positions counted from 1.
+    header : bool, optional
+        Whether the first line of a text table names the columns.
+    encoding : str, optional
+        The encoding of a text file that is not in UTF-8, such as "cp1252".
+    ids : str, optional
+        Pass "numbers" to read ids such as 01 and 1 as the same vertex, or "names" to keep them apart.
+    need_terminals : bool
+        Whether to refuse a graph without a source or a sink.
+    comm : MPI communicator, optional
+        The ranks that take part. The default is all ranks of the job.
+
+    Returns
+    -------
+    Graph
+        The graph, with its arcs in the order of the file.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> graph = mpiflow.read_graph("roads.csv", source="Depot", sink="Harbour")
+    >>> mpiflow.solve(graph).value
+    2400
     """
     record = files.read_graph(
         path,

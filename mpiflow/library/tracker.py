@@ -1,4 +1,4 @@
-"""A solver that lives across changes of capacity."""
+"""`Tracker`: a solver that keeps its state while a program changes the capacities."""
 
 import dataclasses
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from mpiflow.tracking.follower import Follower, method_for
 
 
 class _TrackByCalls(Track):
-    """The job of `track`, when a program gives the updates and takes the results."""
+    """The kind of job `track`, for a program that passes the updates and takes the results itself."""
 
     def check(self, request: Request) -> None:
         """Refuse nothing: there is no file of updates to ask for."""
@@ -28,11 +28,38 @@ class _TrackByCalls(Track):
 
 
 class Tracker:
-    """Solves a graph again and again, each time from where the last solve ended. All collective.
+    """A solver for changing capacities, which starts each solve from where the last one ended.
 
-    By default each `solve` is exact. With `steps_per_epoch` it makes so many balancing steps and reports
-    certified bounds, as in the paper. Other keyword arguments are those of `mpiflow.solve`, except that
-    `cut_only` is the default, since a flow on every arc takes time in proportion to the graph.
+    Making a tracker is collective, and so are all its methods.
+
+    Parameters
+    ----------
+    graph : Graph
+        The graph with its first capacities. The tracker changes its own copy of them.
+    method : str
+        The method, as for `solve`. With `steps_per_epoch`, "auto" stands for "concurrent".
+    cut_only : bool
+        Whether to skip recovering the flow on the arcs. That is the default here, because recovery takes
+        time in proportion to the whole graph, however little has changed.
+    steps_per_epoch : int, optional
+        If given, each `Tracker.solve` makes this many balancing steps and reports certified bounds, as in
+        the paper. By default each solve is exact.
+    progress : callable, optional
+        Called with a `Progress` up to four times a second, on the ranks that pass it.
+    stop : callable, optional
+        Called between steps, without arguments. The run stops when it returns true on any rank.
+    **options
+        Other keywords of `solve`, except `output`.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> tracker = mpiflow.Tracker(mpiflow.read_graph("network.max"))
+    >>> tracker.solve().value
+    23
+    >>> tracker.update([3], [6])
+    >>> tracker.solve().value
+    16
     """
 
     def __init__(
@@ -62,6 +89,7 @@ class Tracker:
             self._follow(driver.start(request, Watch(team, progress, stop), claims))
 
     def _follow(self, run: driver.Run) -> None:
+        """Set this tracker up to work on a run that has been started or resumed."""
         self._job, self._follower = run.job, Follower(run.job, run.request.settings.get("steps_per_epoch"))
         self._graph = public_graph(self._follower.graph)
         self._job.checkpoints.discard_other_run()
@@ -77,7 +105,32 @@ class Tracker:
         stop: Callable[[], bool] | None = None,
         **options: Any,
     ) -> "Tracker":
-        """The tracker that wrote a checkpoint. `graph` is the one that it started with."""
+        """Return the tracker that wrote a checkpoint, with the capacities that it had then.
+
+        Parameters
+        ----------
+        path : str or path
+            The checkpoint.
+        graph : Graph, optional
+            The graph with which the tracker began. Pass it if it was made in memory or its file has moved.
+        comm : MPI communicator, optional
+            The ranks that take part, if no `graph` is passed. The default is all ranks of the job.
+        progress : callable, optional
+            Called with a `Progress` up to four times a second, on the ranks that pass it.
+        stop : callable, optional
+            Called between steps, without arguments. The run stops when it returns true on any rank.
+        **options
+            Keywords of `solve` that replace the stored ones.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> tracker = mpiflow.Tracker(mpiflow.read_graph("network.max"), checkpoint="tracker.h5")
+        >>> tracker.update([3], [6])
+        >>> tracker.checkpoint()
+        >>> mpiflow.Tracker.resume("tracker.h5").solve().value
+        16
+        """
         record = None if graph is None else record_of(graph)
         watch = Watch(record.team if record else Team.of(comm), progress, stop)
         earlier, tracker = driver.remember(path, watch), cls.__new__(cls)
@@ -90,20 +143,43 @@ class Tracker:
 
     @property
     def graph(self) -> Graph:
-        """The graph with the present capacities."""
+        """The graph with the current capacities."""
         return self._graph
 
     def update(self, arcs: Any, capacities: Any) -> None:
-        """Set the capacities of some arcs, numbered from 0 through all ranks' slices.
+        """Set the capacities of some arcs.
 
-        Any rank may name any arcs. If one is named twice, the last counts, in rank order.
+        Any rank may name any arcs. If an arc is named twice, the last mention counts, in rank order.
+
+        Parameters
+        ----------
+        arcs : array of int
+            The numbers of the arcs, counted from 0 through all ranks' slices.
+        capacities : array
+            The new capacity of each of those arcs.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> tracker = mpiflow.Tracker(mpiflow.read_graph("network.max"))
+        >>> tracker.update([0, 1], [7, 8])
+        >>> tracker.graph.capacity[:3].tolist()
+        [7, 8, 4]
         """
         self._follower.update(arcs, capacities)
 
     def solve(self) -> Result:
-        """The result for the present capacities. After a limit or `stop`, calling again goes on.
+        """Return the `Result` for the current capacities.
 
-        `max_steps` and `time_limit` hold for each call.
+        `max_steps` and `time_limit` apply to each call. If a limit or `stop` ended a call early, the next
+        call continues its work.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> tracker = mpiflow.Tracker(mpiflow.read_graph("network.max"))
+        >>> tracker.solve().status
+        'optimal'
         """
         follower = self._follower
         follower.solver.first_step = follower.solver.steps
@@ -116,10 +192,22 @@ class Tracker:
         return result
 
     def checkpoint(self) -> None:
-        """Write the checkpoint now. That also happens on the `checkpoint_every` timer, and at a stop."""
+        """Write the checkpoint now, to the file that the tracker was given as `checkpoint`.
+
+        The tracker also writes it when a solve stops early, and at intervals of `checkpoint_every`.
+
+        Examples
+        --------
+        >>> import mpiflow, os
+        >>> tracker = mpiflow.Tracker(mpiflow.read_graph("network.max"), checkpoint="tracker.h5")
+        >>> tracker.checkpoint()
+        >>> os.path.exists("tracker.h5")
+        True
+        """
         if not self._job.options.checkpoint:
             raise InputError("this Tracker has no checkpoint file: pass `checkpoint` when making it")
         self._save()
 
     def _save(self) -> None:
+        """Write the checkpoint, if the tracker has a file for it."""
         self._job.save(self._follower.snapshot)

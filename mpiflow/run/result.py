@@ -1,4 +1,4 @@
-"""What a run reports."""
+"""What a run reports to its caller: `Progress` while it works, and a `Result` at its end."""
 
 import functools
 from dataclasses import dataclass, field
@@ -9,7 +9,27 @@ from mpiflow.errors import InputError
 
 
 class Progress(NamedTuple):
-    """A moment of a run, as the `progress` callback sees it."""
+    """The state of a run at one moment, as the `progress` callback and `Result.history` give it.
+
+    Attributes
+    ----------
+    seconds : float
+        The time that the run has taken so far.
+    phase : str
+        "balancing", "finishing" or "recovery", or "levels" in a run of `levels`.
+    steps : int
+        The number of steps so far. A step is the work between two chances to stop.
+    lower_bound, upper_bound : int or float
+        Certified bounds on the maximum flow.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> moments = []
+    >>> result = mpiflow.solve(mpiflow.read_graph("network.max"), progress=moments.append)
+    >>> moments[-1].lower_bound, moments[-1].gap
+    (23, 0.0)
+    """
 
     seconds: float
     phase: str
@@ -25,10 +45,56 @@ class Progress(NamedTuple):
 
 @dataclass(eq=False)
 class Result:
-    """The numbers are the same on all ranks. Each rank has `flow` for its own slice of the arcs, and
-    `vertex_id`, `source_side` and `excess` for its share of the vertices."""
+    """The answer of a run: the value of the flow, the minimum cut, and the flow on the arcs.
 
-    status: str  # optimal, gap_reached or stopped
+    The numbers are the same on all ranks. The arrays cover this rank's slice of the arcs, or its share of
+    the vertices.
+
+    Attributes
+    ----------
+    status : str
+        "optimal", "gap_reached" if the run ended at its `gap`, or "stopped" if it ended at a limit.
+    value : int or float
+        The value of the flow. It is an integer if all capacities are.
+    lower_bound, upper_bound : int or float
+        Certified bounds on the maximum flow. Both equal `value` if the status is "optimal".
+    flow : array or None
+        The flow on each arc of this rank's slice. It is None with `cut_only`.
+    vertex_id : array
+        The id of each vertex in this rank's share.
+    source_side : array of bool
+        Whether each vertex in this rank's share is on the source side of the cut.
+    excess : array
+        The excess that the method left at each vertex in this rank's share. In computing it, a capacity
+        that is too large ever to be filled counts as a smaller one.
+    grid_side : array of bool, or None
+        The same as `mask` for a grid, and None for any other graph.
+    method : str
+        The method of the run.
+    steps : int
+        The number of steps that the run took.
+    ranks : int
+        The number of ranks that the run had.
+    finisher_ranks : int
+        How many of those ranks were working at the end. The method "auto" uses only as many as pay.
+    seconds : dict
+        The time that each phase took, and the "total".
+    peak_rank_bytes : int
+        The peak memory of the rank that used the most.
+    history : list of Progress
+        The bounds over the course of the run.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> result = mpiflow.solve(mpiflow.read_graph("network.max"))
+    >>> result.status, result.value
+    ('optimal', 23)
+    >>> result.vertex_id[result.source_side].tolist()
+    [1, 2, 3, 5]
+    """
+
+    status: str
     value: int | float
     lower_bound: int | float
     upper_bound: int | float
@@ -43,11 +109,12 @@ class Result:
     flow: Array | None = field(repr=False)
     history: list[Progress] = field(repr=False, default_factory=list)
     grid_side: Array | None = field(repr=False, default=None)
-    finisher_ranks: int = 0  # how many of the `ranks` the finisher ended on; 0 stands for all
+    finisher_ranks: int = 0  # 0 stands for all `ranks`
 
     def __post_init__(self) -> None:
         self.finisher_ranks = self.finisher_ranks or self.ranks
-        # These take 16 bytes a vertex and few programs read them, so a solver may pass how to make them.
+        # These two arrays take 16 bytes a vertex, and few programs read them. So a solver may pass a function
+        # in place of each, which `__getattr__` calls when the array is first read.
         self._makers = {
             name: vars(self).pop(name)
             for name in ("vertex_id", "excess")
@@ -57,20 +124,40 @@ class Result:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
+            """Make `vertex_id` or `excess` when it is first read, and keep it."""
             if name not in vars(self).get("_makers", ()):
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
             return vars(self).setdefault(name, self._makers[name]())
 
     @property
     def mask(self) -> Array:
-        """For a graph from `Graph.from_grid`: the source side, in the shape of this rank's slab."""
+        """The source side of a grid, in the shape of this rank's slab.
+
+        A masked cell is never in it, even where `largest` puts that cell in `source_side`. For a graph that is
+        no grid, reading this raises an `InputError`.
+        """
         if self.grid_side is None:
             raise InputError("only a graph made by Graph.from_grid has a mask: use source_side")
         return self.grid_side
 
     def summary(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        names = (
-            "status value lower_bound upper_bound method steps ranks finisher_ranks seconds peak_rank_bytes"
-        )
-        return {name: getattr(self, name) for name in names.split()}
+        """Return the status, the bounds and the costs of the run as a dict, as `--json` prints them.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> mpiflow.solve(mpiflow.read_graph("network.max")).summary()["upper_bound"]
+        23
+        """
+        return {
+            "status": self.status,
+            "value": self.value,
+            "lower_bound": self.lower_bound,
+            "upper_bound": self.upper_bound,
+            "method": self.method,
+            "steps": self.steps,
+            "ranks": self.ranks,
+            "finisher_ranks": self.finisher_ranks,
+            "seconds": self.seconds,
+            "peak_rank_bytes": self.peak_rank_bytes,
+        }
