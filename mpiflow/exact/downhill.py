@@ -1,8 +1,13 @@
-"""An acyclic flow with the same excesses, however tangled the cycles are, and with nothing gathered.
+"""Finding an acyclic flow with the same excesses, however tangled the cycles are, and without gathering
+anything.
 
-Each link is made one-way, down a height that follows the flow, and a router sends what ran uphill another
-way. Where that load is stuck, no flow enters the vertices that it reaches, so all their links can turn
-outwards without closing a cycle. The first flow shows that the load can get out, so a link opens each time.
+Each vertex gets a height that roughly falls along the flow, and each link is made one-way, from its higher
+end to its lower. No flow on such links can have a cycle. The flow that ran uphill is removed, which leaves
+excess and deficit at its ends, and a router sends that load another way.
+
+If some of the load is stuck, no flow enters the set of vertices that it can reach. So all links into that set
+can be turned outwards without closing a cycle. The original flow shows that the load can get out, so this
+opens at least one link each time, and the router tries again. A *half* is one direction of a link.
 """
 
 import numpy as np
@@ -14,23 +19,40 @@ from mpiflow.exact.router import Router
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.phase import Steps
 
+# The number of iterations that fit the heights to the flow. More leave less flow running uphill, but each
+# costs a pass over the links and an exchange with the neighbours.
 _SMOOTHINGS = 12
+# Each iteration's change is divided by this. Without damping, the heights of a bipartite graph would swing
+# back and forth. With more, they settle more slowly.
+_DAMPING = 1.25
 
 
 def _heights(network: ListedNetwork) -> Array:
-    """Heights that fall by about one along the flow, by least squares weighted with it."""
-    flow, (height, weight) = network.link_flow().astype(float), np.zeros((2, network.num_local))
-    _pull_heights(network.ends, flow, height, weight, True)
-    weight = 1.25 * network.halo.totals(weight) + 1  # damped, or a bipartite graph would swing
+    """Return a height for each local vertex that falls by about one along each link's flow. Collective.
+
+    The heights come from a few damped Jacobi iterations on a least-squares fit, in which each link is
+    weighted by its flow.
+    """
+    flow = network.link_flow().astype(float)
+    height, weight = np.zeros((2, network.num_local))
+    _add_height_changes(network.ends, flow, height, weight, True)
+    weight = (
+        _DAMPING * network.halo.totals(weight) + 1
+    )  # The 1 keeps a vertex without flow from dividing by 0.
     for _ in range(_SMOOTHINGS):
         change = np.zeros(network.num_local)
-        _pull_heights(network.ends, flow, height, change, False)
+        _add_height_changes(network.ends, flow, height, change, False)
         height += network.halo.totals(change) / weight
     return height
 
 
 @kernel
-def _pull_heights(ends: Array, flow: Array, height: Array, change: Array, weighing: bool) -> None:
+def _add_height_changes(ends: Array, flow: Array, height: Array, change: Array, weighing: bool) -> None:
+    """Add to `change` how strongly each vertex's links pull its height up, or if negative, down.
+
+    A link pulls its ends towards a drop of one in the direction of its flow, in proportion to that flow. With
+    `weighing`, each end gets the size of the flow instead, which sums to the vertex's weight.
+    """
     for link in range(len(flow)):
         tail, head = ends[2 * link], ends[2 * link + 1]
         pull = abs(flow[link]) if weighing else flow[link] - abs(flow[link]) * (height[tail] - height[head])
@@ -39,9 +61,13 @@ def _pull_heights(ends: Array, flow: Array, height: Array, change: Array, weighi
 
 
 def reroute_downhill(network: ListedNetwork) -> Steps:
-    """Collective. The network keeps its flow until the end."""
+    """Replace the network's flow by an acyclic one that leaves the same excess at every vertex. Collective.
+
+    The work is done on a copy, so the network keeps its old flow until the end.
+    """
     team, halo = network.team, network.halo
-    number = np.arange(network.num_local) + network.ownership.offsets[team.rank]  # breaks ties
+    # A number that is unique across the ranks breaks ties between equal heights.
+    number = np.arange(network.num_local) + network.ownership.offsets[team.rank]
     halo.update_ghosts(number)
     graph = network.with_residual(network.residual.copy())
     backwards, excess = np.empty(network.num_links, np.bool_), np.zeros(network.num_local, np.int64)
@@ -54,9 +80,12 @@ def reroute_downhill(network: ListedNetwork) -> Steps:
             break
         pull.forget()
         yield from pull.update()
+        # The tier is +1 where the stuck excess can get to, -1 where a deficit can be reached from, and else
+        # 0.
         tier = (pull.label != UNREACHED).astype(np.int8) - (push.label != UNREACHED)
         _turn(network.ends, network.capacity, tier, backwards, graph.residual)
         push.forget()
+    # The flow on a one-way link is the residual capacity of its closed half.
     back, forth = graph.residual[:-2:2], graph.residual[1:-2:2]
     network.set_link_flow(np.where(backwards, -back, forth))
 
@@ -71,7 +100,12 @@ def _orient(
     residual: Array,
     excess: Array,
 ) -> None:
-    """Close the uphill half of each link, and leave what it carried as excess and deficit at its ends."""
+    """Make each link one-way, from its higher end to its lower, by closing its uphill half in `residual`.
+
+    Flow that ran uphill is removed, which adds an excess at the lower end and a deficit at the higher end to
+    `excess`. `number` breaks ties between heights. `backwards` gets whether each link now leads from its head
+    to its tail.
+    """
     for link in range(len(backwards)):
         tail, head = ends[2 * link], ends[2 * link + 1]
         backwards[link] = (height[tail], number[tail]) < (height[head], number[head])
@@ -84,7 +118,10 @@ def _orient(
 
 @kernel
 def _turn(ends: Array, capacity: Array, tier: Array, backwards: Array, residual: Array) -> None:
-    """Turn the links that lead to a higher tier. They carry nothing."""
+    """Reverse each one-way link that leads to a vertex of a higher `tier`, in `backwards` and `residual`.
+
+    The tiers must be such that these links carry no flow.
+    """
     for link in range(len(backwards)):
         down = 2 * link + backwards[link]
         if tier[ends[down]] < tier[ends[down ^ 1]]:

@@ -1,4 +1,12 @@
-"""A guess of the minimum cut for the finisher, whose work follows how far off it is. All collective."""
+"""Guessing the minimum cut from the flow that balancing left, as a start for the finisher.
+
+The finisher fills the links that leave the guessed source side, and then has to move only the load that the
+guess got wrong. Its work therefore depends on how far off the guess is, but its answer does not. A guess is
+better for having few vertices on the wrong side, which is not the same as having a small capacity.
+
+A *side* is a boolean array that is true on the source side. It covers either the owned vertices or all local
+ones, as each function says.
+"""
 
 import numpy as np
 
@@ -23,35 +31,63 @@ from mpiflow.network.links import (
 from mpiflow.network.network import NARROW_LIMIT, Network
 from mpiflow.network.scale import UNIT_LIMIT
 
-_TURNS = (True, False, True, False)  # whether vertices join the source side, or leave it
-# Above this relative gap, narrowing it saves the finisher more than it costs.
+# For each turn of polishing, whether vertices join the source side (True) or leave it. More turns lower the
+# cut further, but each costs passes over the vertices and two exchanges.
+_TURNS = (True, False, True, False)
+# Above this relative gap, polishing saves the finisher more than it costs. A larger value polishes less
+# often, and leaves the finisher more to correct.
 _WORTH_POLISHING = 0.01
-# A cut this close to the terminals' own says nothing: uncuttable arcs spoil every threshold.
+# A cut with more than this fraction of the capacity of the cut around the terminals says nothing about the
+# minimum. That happens when uncuttable arcs spoil every threshold of the excess.
 _ROUGH = 0.9
-# The signs that sweeps in floats leave are a good guess, unless their cut is this far above the lower bound.
+# The signs that sweeps in floats leave are a good guess, unless the relative gap of their cut is above this.
+# A larger value spares the search for the best threshold more often, but keeps worse guesses.
 _WORTH_THRESHOLDS = 0.1
-_WIDE = 16  # times the largest load: the room from which a link is not worth filling
-_SAMPLE_STEP = 1021  # a prime, so that the sample seldom falls into step with a lattice's rows
+# A link is *wide*, and not worth filling, if its residual capacity is over this many times the largest load.
+# A larger value keeps the guess closer to the signs of the excesses, but filling its links makes larger
+# loads.
+_WIDE_FACTOR = 16
+# A sample takes every vertex at this stride. It is a prime, so that it seldom falls into step with a
+# lattice's rows. A larger one is quicker, but its sample more often misses the large loads.
+_SAMPLE_STRIDE = 1021
 
 
 def choose(network: Network, excess: Array, lower: int, cut: Cut) -> tuple[Array, Cut]:
-    """A side of the owned vertices, from balancing's excess and bounds. Also the best cut now known."""
+    """Return a guess of the source side for the owned vertices, and the best cut that is now known.
+    Collective.
+
+    `excess` is what balancing left on the owned vertices, `lower` is its lower bound on the flow, and `cut`
+    is its best cut. The guess is normally the side of that cut, or of a better one that polishing finds. If
+    even that is hardly better than the cut around the terminals, the signs of the excesses may be used
+    instead.
+    """
     if cut.capacity - lower <= _WORTH_POLISHING * cut.capacity:
         return cut.side, cut
-    # The sign of the excess makes a worse cut than the best threshold, but a closer one.
+    # The signs of the excesses give a cut of more capacity than the best threshold does, but one that lies
+    # closer to the minimum cut.
     signs = excess >= 0
-    if (better := polished(network, signs)) and better.capacity < cut.capacity:
+    better = polished(network, signs)
+    if better is not None and better.capacity < cut.capacity:
         cut = better
-    # On a thick halo, the load that filling its links makes costs more rounds than the closer start saves.
+    # On a thick halo, where most paths cross between ranks, filling the links that leave the signs' side
+    # makes load that costs more rounds than the closer start saves.
     if _is_rough(network, cut) and not network.halo.is_thick:
-        side = _closed(network, signs)[: network.num_owned]
-        return side if can_saturate(network, side) else cut.side, cut
+        side = _extended_over_wide_links(network, signs)[: network.num_owned]
+        if can_saturate(network, side):
+            return side, cut
     return cut.side, cut
 
 
 def improve(network: Network, excess: Array, lower: int, cut: Cut, signs: Array) -> tuple[Array, Cut]:
-    """Like `choose`, from the `signs` of excesses that were finer than units."""
-    side = _closed(network, signs)
+    """Return a guess of the source side, starting from the one that balancing made, and the best cut now
+    known. Collective.
+
+    `signs` says which owned vertices had a positive excess before the flow was rounded to whole units, and
+    may be overwritten. If its cut is far above the lower bound `lower`, the best threshold of `excess` is
+    tried too. `cut` is the best cut known so far. If filling the links that leave `signs` could overflow,
+    `choose` decides instead.
+    """
+    side = _extended_over_wide_links(network, signs)
     if not can_saturate(network, side[: network.num_owned]):
         return choose(network, excess, lower, cut)
     best = certificate.cut_of(network, side)
@@ -59,39 +95,51 @@ def improve(network: Network, excess: Array, lower: int, cut: Cut, signs: Array)
         by_threshold = certificate.best_threshold_cut(network, excess)
         if by_threshold.capacity < best.capacity and not _is_rough(network, by_threshold):
             best = polished(network, by_threshold.side) or by_threshold
-    return best.side, best if best.capacity < cut.capacity else cut
+    if best.capacity < cut.capacity:
+        cut = best
+    return best.side, cut
 
 
 def _is_rough(network: Network, cut: Cut) -> bool:
+    """Return whether a cut is hardly better than the cut around the terminals, and so useless as a guess."""
     return cut.capacity > _ROUGH * certificate.trivial_cut(network).capacity
 
 
 def polished(network: Network, owned_side: Array) -> Cut | None:
-    """In turns, all vertices join the source side that lower the cut so, or all leave that do it no good.
+    """Return the cut that results from improving `owned_side` by moves of single vertices. Collective.
 
-    Cuts are submodular, so moving together lowers the capacity at least as much as each moving alone.
-    None if the sums could overflow.
+    In one turn, every vertex joins the source side whose joining would lower the cut's capacity. In the next,
+    every vertex leaves whose leaving would not raise it. Cuts are submodular, so moving together lowers the
+    capacity at least as much as the single moves would in sum. Return None if the sums of capacities could
+    overflow.
     """
     if network.largest_link >= NARROW_LIMIT:
         return None
     halo, owned = network.halo, slice(network.num_owned)
-    side, gain = network.with_ghosts(owned_side), np.zeros(network.num_local, np.int64)
+    side = network.with_ghosts(owned_side)
+    # A vertex's gain is how much smaller the cut is with that vertex on the source side than on the other.
+    gain = np.zeros(network.num_local, np.int64)
     np.subtract(network.from_source, network.to_sink, out=gain[owned])
     _add_gains(network.links, side, gain)
     for turn, joining in enumerate(_TURNS, 1):
         halo.add_to_owners(gain)
         before = side.copy()
-        (np.logical_or if joining else np.logical_and)(side[owned], gain[owned] > 0, out=side[owned])
+        if joining:
+            np.logical_or(side[owned], gain[owned] > 0, out=side[owned])
+        else:
+            np.logical_and(side[owned], gain[owned] > 0, out=side[owned])
         halo.update_ghosts(side)
         if turn < len(_TURNS):
             moved = np.flatnonzero(side != before)
-            _shift_gains(network.adjacency, moved, 1 if joining else -1, gain)
+            _update_gains(network.adjacency, moved, 1 if joining else -1, gain)
     return certificate.cut_of(network, side)
 
 
 @kernel
 def _add_gains(links: Links, side: Array, gain: Array) -> None:
-    """How much less each vertex's links add to the cut with it on the source side than on the other."""
+    """Add to each vertex's `gain` how much less its links add to the cut if it is on the source `side` than
+    if not.
+    """
     for run in range(count_runs(links)):
         start, stop, key = run_at(links, run)
         for link in range(start, stop):
@@ -102,7 +150,10 @@ def _add_gains(links: Links, side: Array, gain: Array) -> None:
 
 
 @kernel
-def _shift_gains(links: Links, moved: Array, sign: int, gain: Array) -> None:
+def _update_gains(links: Links, moved: Array, sign: int, gain: Array) -> None:
+    """Update the `gain` of the neighbours of the `moved` vertices, which joined the source side (`sign` +1)
+    or left it (-1).
+    """
     for position in range(len(moved)):
         prefetch_entries(
             links, moved[min(position + 8, len(moved) - 1)], moved[min(position + 16, len(moved) - 1)]
@@ -118,29 +169,37 @@ def _shift_gains(links: Links, moved: Array, sign: int, gain: Array) -> None:
 
 
 def can_saturate(network: Network, owned_side: Array) -> bool:
-    """Whether filling the links that leave a side cannot overflow any sum of excesses."""
+    """Return whether the links that leave `owned_side` can be filled without overflowing any sum of excesses.
+    Collective.
+    """
     spare = UNIT_LIMIT // 4 - max(network.total_supply, network.total_demand)
     if network.largest_link * network.team.sum(network.num_links) < spare:
         return True
-    level = np.empty(network.num_local, np.uint8)
-    level[: network.num_owned] = owned_side
-    return certificate.level_cuts(network, level)[0] < spare
+    # `level_cuts` can sum past 64 bits. Its first cut has the vertices with a grade above 0.
+    grade = np.empty(network.num_local, np.uint8)
+    grade[: network.num_owned] = owned_side
+    return certificate.level_cuts(network, grade)[0] < spare
 
 
 def saturate(network: Network, side: Array) -> None:
-    """Fill the links that leave the local vertices in `side`."""
+    """Fill every link that leaves `side`, a side of the local vertices, and update the network's excess.
+    Collective.
+
+    All excess ends up on the owners.
+    """
     _fill_leaving_links(network.links, side, network.excess)
     network.halo.add_to_owners(network.excess)
 
 
 @kernel
 def _fill_leaving_links(links: Links, side: Array, excess: Array) -> None:
+    """Send flow over each link that leaves `side` until it is full, and update `excess` at its ends."""
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
         link = next_uneven(links, key, link, stop, side)
         while link < stop:
             tail, head, half = ends_of(links, key, link)
-            flip = np.int64(side[head])
+            flip = np.int64(side[head])  # 1 if the link leaves the side from its head to its tail
             amount = room(links, tail, half, flip)
             if amount:
                 send(links, tail, half, flip, amount)
@@ -149,44 +208,63 @@ def _fill_leaving_links(links: Links, side: Array, excess: Array) -> None:
             link = next_uneven(links, key, link + 1, stop, side)
 
 
-def _closed(network: Network, owned_side: Array) -> Array:
-    """The local vertices of a side, and all that it reaches by links with very much room.
+def _extended_over_wide_links(network: Network, owned_side: Array) -> Array:
+    """Return `owned_side` as a side of the local vertices, extended by all that it reaches over wide links.
+    Collective.
 
-    Filling such a link would make far more load than balancing has left anywhere. The given side may be
-    overwritten.
+    A link is wide if filling it would make far more load than balancing has left on any vertex. No such link
+    leaves the result. `owned_side` may be overwritten.
     """
     side = network.with_ghosts(owned_side, in_place=True)
     # Mostly a sample of the excesses already shows that no link is wide, which spares a pass over all.
-    sample = np.ascontiguousarray(network.excess[::_SAMPLE_STEP])
+    sample = np.ascontiguousarray(network.excess[::_SAMPLE_STRIDE])
     for excess in (sample, network.excess):
         heaviest = max(certificate.largest_excess(network, excess), 1)
-        if network.largest_link <= (limit := min(_WIDE * heaviest, NARROW_LIMIT // 2)):
+        limit = min(_WIDE_FACTOR * heaviest, NARROW_LIMIT // 2)
+        if network.largest_link <= limit:
             return side
     extend(network, side, limit)
     return side
 
 
 def extend(network: Network, side: Array, limit: int) -> None:
-    """Add to a side of the local vertices all that it reaches by links with more room than `limit`."""
+    """Add to `side`, in place, all vertices that it reaches over links with a residual capacity above
+    `limit`. Collective.
+
+    `side` covers the local vertices, and the paths may cross between ranks.
+    """
     halo, stack = network.halo, np.empty(network.num_local, np.uint32)
     extend_alone(network.adjacency, side, limit, stack)
     while True:
         own = side[halo.portal_vertex]
-        heard = sorted_set(halo.portal_vertex[halo.swap(own) > own])
-        if not network.team.any(count := len(heard)):
+        # These vertices are outside the side here, but inside it on another rank.
+        reached = sorted_set(halo.portal_vertex[halo.swap(own) > own])
+        count = len(reached)
+        if not network.team.any(count):
             return
-        side[heard], stack[:count] = True, heard
+        side[reached] = True
+        stack[:count] = reached
         _follow_wide_links(network.adjacency, side, limit, stack, count)
 
 
 def extend_alone(links: Links, side: Array, limit: int, stack: Array) -> None:
-    """Likewise, without crossing a portal. Not collective."""
-    _follow_wide_links(links, side, limit, stack, _cross_wide_links(links, side, limit, stack))
+    """Add to `side`, in place, all vertices that it reaches over this rank's links with a residual capacity
+    above `limit`.
+
+    No portal is crossed, so this is not collective. `stack` is scratch space with an entry for each local
+    vertex.
+    """
+    count = _cross_wide_links(links, side, limit, stack)
+    _follow_wide_links(links, side, limit, stack, count)
 
 
 @kernel
 def _cross_wide_links(links: Links, side: Array, limit: int, stack: Array) -> int:
-    """Add the far ends of those that leave the side, and list them."""
+    """Add to `side` the far end of each link that leaves it with a residual capacity above `limit`, in one
+    pass.
+
+    The added vertices are written to `stack`. Return their number.
+    """
     count = 0
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
@@ -203,6 +281,9 @@ def _cross_wide_links(links: Links, side: Array, limit: int, stack: Array) -> in
 
 @kernel
 def _follow_wide_links(links: Links, side: Array, limit: int, stack: Array, count: int) -> None:
+    """Add to `side` all vertices that those in `stack[:count]` reach over links with a residual capacity
+    above `limit`.
+    """
     while count:
         count -= 1
         vertex = stack[count]

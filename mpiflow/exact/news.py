@@ -1,4 +1,14 @@
-"""Kernels that pack changed labels and waiting load into a `Mail`, and unpack them."""
+"""Kernels that pack the changed labels and the outgoing load of portals into the buffers of a `Mail`, and
+unpack them.
+
+The portals are grouped in *channels*, each of which goes to one neighbouring rank in one message. Channel c
+has the portals from `first_portal[c]` up to `first_portal[c + 1]`. Its part of a buffer starts with one
+64-bit word, the number of updates that follow.
+
+The first word of an update has the portal's position within the channel in its upper 32 bits, and a label in
+its lower 32. Both ranks list the portals between them in the same order, so the position means the same to
+both. If `width` is 2, a second word holds the load that crosses.
+"""
 
 import numpy as np
 
@@ -10,75 +20,104 @@ from mpiflow.parallel.route import block_of
 
 
 @inlined
-def _bytes_of_lane(entries: Int, width: Int) -> Int:
-    return 8 + 8 * width * entries if entries else 0
+def _message_bytes(updates: Int, width: Int) -> Int:
+    """Return the size in bytes of a message with this many `updates` of `width` words, or 0 for none."""
+    return 8 + 8 * width * updates if updates else 0
 
 
 @inlined
-def _write(region: Region, portal: Int, lane: Int, lanes: Array, box: Array, width: int, length: int) -> Int:
-    """Add a portal's entry to its lane, and return the label in it."""
-    start = np.uint64(WORDS_A_PORTAL * lanes[lane] + lane)
-    word = np.uint64(WORDS_A_PORTAL * lanes[lane] + lane + 1 + width * box[start])
-    box[start] += 1
-    label = min(np.int64(region.label[region.portal_vertex[portal]]) + length - 1, UNREACHED)
-    box[word] = (portal - lanes[lane]) << 32 | label
+def _pack_portal(
+    region: Region,
+    portal: Int,
+    channel: Int,
+    first_portal: Array,
+    outbox: Array,
+    width: int,
+    portal_length: int,
+) -> Int:
+    """Append one portal's update to its channel in the `outbox`, and return the label that it carries.
+
+    That is the label of the portal's vertex plus `portal_length - 1`, at most UNREACHED. If `width` is 2, the
+    portal's outgoing load moves into the update. The portal is no longer marked as outgoing.
+    """
+    start = np.uint64(WORDS_A_PORTAL * first_portal[channel] + channel)
+    word = np.uint64(WORDS_A_PORTAL * first_portal[channel] + channel + 1 + width * outbox[start])
+    outbox[start] += 1
+    label = min(np.int64(region.label[region.portal_vertex[portal]]) + portal_length - 1, UNREACHED)
+    outbox[word] = (portal - first_portal[channel]) << 32 | label
     if width > 1:
-        box[word + np.uint64(1)], region.outgoing_load[portal] = region.outgoing_load[portal], 0
+        outbox[word + np.uint64(1)], region.outgoing_load[portal] = region.outgoing_load[portal], 0
     region.mark[np.uint64(len(region.excess) + portal)] = 0
     return label
 
 
 @kernel
-def pack(region: Region, lanes: Array, box: Array, sizes: Array, width: int, portal_length: int) -> int:
-    """Pack the outgoing portals, and return the lowest label among their entries.
+def pack(
+    region: Region, first_portal: Array, outbox: Array, sizes: Array, width: int, portal_length: int
+) -> int:
+    """Pack an update for each outgoing portal into the `outbox`, and empty the list of those portals.
 
-    An entry has one word, or with a `width` of 2 the load as well.
+    An update has the label, and with a `width` of 2 also the load. `sizes` gets the bytes to send on each
+    channel. Return the lowest label that was packed, or UNREACHED if there was none.
     """
-    for lane in range(len(sizes)):
-        box[WORDS_A_PORTAL * lanes[lane] + lane] = 0
-    if region.tally[NUM_OUTGOING] > len(region.outgoing_load) // 16:  # in memory order, for both ends
+    for channel in range(len(sizes)):
+        outbox[WORDS_A_PORTAL * first_portal[channel] + channel] = 0
+    # If many portals are outgoing, list them again in memory order, which is quicker for sender and receiver.
+    if region.tally[NUM_OUTGOING] > len(region.outgoing_load) // 16:
         count = 0
         for portal in range(len(region.outgoing_load)):
             region.outgoing[np.uint64(count)] = portal
             count += region.mark[np.uint64(len(region.excess) + portal)]
-    lane, lowest = 0, UNREACHED
+    channel, lowest = 0, UNREACHED
     for k in range(region.tally[NUM_OUTGOING]):
         portal = int(np.int64(region.outgoing[k]))
-        if not lanes[lane] <= portal < lanes[lane + 1]:
-            lane = block_of(lanes, portal)
-        lowest = min(lowest, _write(region, portal, lane, lanes, box, width, portal_length))
+        if not first_portal[channel] <= portal < first_portal[channel + 1]:
+            channel = block_of(first_portal, portal)
+        lowest = min(
+            lowest, _pack_portal(region, portal, channel, first_portal, outbox, width, portal_length)
+        )
     region.tally[NUM_OUTGOING] = 0
-    for lane in range(len(sizes)):
-        sizes[lane] = _bytes_of_lane(box[WORDS_A_PORTAL * lanes[lane] + lane], width)
+    for channel in range(len(sizes)):
+        sizes[channel] = _message_bytes(outbox[WORDS_A_PORTAL * first_portal[channel] + channel], width)
     return lowest
 
 
 @kernel
-def unpack(lanes: Array, box: Array, width: int, rows: Array) -> tuple[int, int]:
-    """Into rows of portal, label and perhaps load. Returns their number and the highest label."""
+def unpack(first_portal: Array, inbox: Array, width: int, rows: Array) -> tuple[int, int]:
+    """Unpack the updates in the `inbox` into `rows` of a portal, its label and, with a `width` of 2, a load.
+
+    Return the number of rows, and the highest label other than UNREACHED. Each channel is left empty, so that
+    its updates are not read again in a round in which it gets no message.
+    """
     count, highest = 0, 0
-    for lane in range(len(lanes) - 1):
-        start = WORDS_A_PORTAL * lanes[lane] + lane
-        for entry in range(box[start]):
-            word = np.uint64(start + 1 + width * entry)
-            label, row = box[word] & 0xFFFFFFFF, np.uint64(count)
-            rows[row, 0], rows[row, 1] = lanes[lane] + (box[word] >> 32), label
+    for channel in range(len(first_portal) - 1):
+        start = WORDS_A_PORTAL * first_portal[channel] + channel
+        for update in range(inbox[start]):
+            word = np.uint64(start + 1 + width * update)
+            label, row = inbox[word] & 0xFFFFFFFF, np.uint64(count)
+            rows[row, 0], rows[row, 1] = first_portal[channel] + (inbox[word] >> 32), label
             if width > 1:
-                rows[row, 2] = box[word + np.uint64(1)]
+                rows[row, 2] = inbox[word + np.uint64(1)]
             highest = max(highest, label if label != UNREACHED else 0)
             count += 1
-        box[start] = 0
+        inbox[start] = 0
     return count, highest
 
 
 @kernel
-def pack_outgoing_loads(outgoing_loads: Array, lanes: Array, box: Array, sizes: Array) -> None:
-    """Pack the portals' loads that are not zero, without labels."""
-    for lane in range(len(sizes)):
-        start, count = WORDS_A_PORTAL * lanes[lane] + lane, 0
-        for portal in range(lanes[lane], lanes[lane + 1]):
+def pack_outgoing_loads(outgoing_loads: Array, first_portal: Array, outbox: Array, sizes: Array) -> None:
+    """Pack an update of two words into the `outbox` for each portal whose outgoing load is not zero.
+
+    The labels in these updates are 0 and mean nothing. `sizes` gets the bytes to send on each channel.
+    """
+    for channel in range(len(sizes)):
+        start, count = WORDS_A_PORTAL * first_portal[channel] + channel, 0
+        for portal in range(first_portal[channel], first_portal[channel + 1]):
             if outgoing_loads[portal]:
                 word = start + 1 + 2 * count
-                box[word], box[word + 1] = (portal - lanes[lane]) << 32, outgoing_loads[portal]
+                outbox[word], outbox[word + 1] = (
+                    (portal - first_portal[channel]) << 32,
+                    outgoing_loads[portal],
+                )
                 count += 1
-        box[start], sizes[lane] = count, _bytes_of_lane(count, 2)
+        outbox[start], sizes[channel] = count, _message_bytes(count, 2)
