@@ -27,14 +27,15 @@ PUBLIC_NAMES = (
 PYTHON_OPENING = """\
 # Python reference
 
-This page lists every public name of `mpiflow`. [Python](python.md) explains how they work together. A call that is
-*collective* must be made by all ranks of the communicator. The examples run on one rank, in the `examples` folder."""
+This page lists every public name of `mpiflow`. [Python](python.md) explains how they work together. A call
+that is *collective* must be made by all ranks of the communicator. The examples run on one rank, in the
+`examples` folder."""
 
 VERBS_OPENING = """\
 # Reference of verbs
 
-This page has the text of `mpiflow VERB --help` for every verb. [Command line](command-line.md) explains how the verbs
-work together. The examples run in the `examples` folder."""
+This page has the text of `mpiflow VERB --help` for every verb. [Command line](command-line.md) explains
+how the verbs work together. The examples run in the `examples` folder."""
 
 NOTICE = "<!-- `make reference` writes this page. Edit the docstrings or the help, not the page. -->"
 

@@ -420,7 +420,7 @@ class Graph(GraphFields):
         files.save(path, self._record)
 
     def fingerprint(self) -> str:
-        """Return a hash of the arcs in their order and of the terminals, as 32 hexadecimal digits. Collective.
+        """Return a hash of the ordered arcs and the terminals, as 32 hexadecimal digits. Collective.
 
         The hash is the same on any number of ranks. Results and checkpoints store it to identify their graph.
 

@@ -133,8 +133,8 @@ class Result:
     def mask(self) -> Array:
         """The source side of a grid, in the shape of this rank's slab.
 
-        A masked cell is never in it, even where `largest` puts that cell in `source_side`. For a graph that is
-        no grid, reading this raises an `InputError`.
+        A masked cell is never in it, even where `largest` puts that cell in `source_side`. For a graph that
+        is no grid, reading this raises an `InputError`.
         """
         if self.grid_side is None:
             raise InputError("only a graph made by Graph.from_grid has a mask: use source_side")
