@@ -1,6 +1,10 @@
-"""Bounds on the maximum flow from any pseudoflow, in exact integer arithmetic. All collective.
+"""Bounds on the maximum flow from any pseudoflow, in exact integer arithmetic.
 
-total supply - sum of positive excesses  <=  maximum flow  <=  capacity of any cut
+    total supply - sum of positive excesses  <=  maximum flow  <=  capacity of any cut
+
+To try many cuts at once, each vertex gets a *grade* of one byte. One pass over the links then gives the
+capacities of all the nested cuts whose source side is {grade > k}. Sums that could pass 64 bits are kept as
+two numbers, for the high bits and the low 32 bits.
 """
 
 from typing import NamedTuple
@@ -12,27 +16,34 @@ from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.network.links import Links, capacity_of, count_runs, ends_of, next_uneven, run_at
 from mpiflow.network.network import Network
 
-LEVELS = 256
+LEVELS = 256  # the number of values that a grade of one byte can have
 
 
 class Cut(NamedTuple):
+    """A cut: its capacity, and this rank's part of its source side."""
+
     capacity: int  # in units
     side: Array  # whether each owned vertex is on the source side
 
 
 def lower_bound(network: Network, owned_excess: Array, fraction_bits: int = 0) -> int:
-    """Rounded up, since the maximum flow is a whole number of units."""
+    """Return a lower bound on the maximum flow: the total supply minus all positive excess. Collective.
+
+    `owned_excess` is in fixed point. The bound is rounded up, since the maximum flow is a whole number of
+    units.
+    """
     high, low = network.team.reduce(_split_sum_of_positive(owned_excess)).tolist()
     return max(network.total_supply - (((high << 32) + low) >> fraction_bits), 0)
 
 
 def largest_excess(network: Network, excess: Array) -> int:
-    """Return the size of the largest excess or deficit on any rank."""
+    """Return the size of the largest excess or deficit on any rank. Collective."""
     return network.team.max(_largest_magnitude(excess))
 
 
 @kernel
 def _largest_magnitude(values: Array) -> int:
+    """Return the largest absolute value, or 0 for an empty array."""
     largest = 0
     for k in range(len(values)):
         largest = max(largest, abs(values[k]))
@@ -40,45 +51,56 @@ def _largest_magnitude(values: Array) -> int:
 
 
 def trivial_cut(network: Network) -> Cut:
-    """The better of the cuts around the sources and around the sinks."""
-    side = dense_zeros(network.num_owned, np.bool_)  # which costs nothing until it is used
+    """Return the smaller of two cuts: that around the sources alone, and that around the sinks alone."""
+    side = dense_zeros(network.num_owned, np.bool_)  # its pages cost nothing until they are used
     if network.total_demand < network.total_supply:
         side[:] = True
     return Cut(min(network.total_supply, network.total_demand), side)
 
 
 def cut_of(network: Network, side: Array) -> Cut:
-    """The cut with the given local vertices on its source side, if its capacity is below 2^63."""
+    """Return the cut whose source side has the local vertices in `side`, with its capacity. Collective.
+
+    The ghosts in `side` must agree with their owners, and the capacity must be below 2^63.
+    """
     crossing = network.direct + _crossing_capacity(network.links, network.terminal, side)
     return Cut(network.team.sum(crossing), side[: network.num_owned])
 
 
-def level_cuts(network: Network, level: Array) -> list[int]:
-    """The capacities of the cuts {level > k}, given one byte for each local vertex (ghosts are filled in)."""
-    network.halo.update_ghosts(level)
+def level_cuts(network: Network, grade: Array) -> list[int]:
+    """Return, for each k, the capacity of the cut whose source side is {grade > k}. Collective.
+
+    `grade` has a byte for each local vertex. Its ghosts are filled in from their owners.
+    """
+    network.halo.update_ghosts(grade)
     changes = np.zeros((LEVELS + 1, 2), np.int64)
-    _add_crossings(network.links, network.terminal, level, changes)
+    _add_crossings(network.links, network.terminal, grade, changes)
     changes[0] += divmod(network.direct, 2**32)
     high, low = np.cumsum(changes[:LEVELS], axis=0).T
     high, low = network.team.reduce([high + (low >> 32), low & 0xFFFFFFFF])
     return [(upper << 32) + lower for upper, lower in zip(high.tolist(), low.tolist(), strict=True)]
 
 
-def best_level_cut(network: Network, level: Array) -> Cut:
-    capacities = level_cuts(network, level)
+def best_level_cut(network: Network, grade: Array) -> Cut:
+    """Return the smallest of the cuts {grade > k}, given a byte for each local vertex. Collective."""
+    capacities = level_cuts(network, grade)
     best = capacities.index(min(capacities))
-    return Cut(capacities[best], level[: network.num_owned] > best)
+    return Cut(capacities[best], grade[: network.num_owned] > best)
 
 
 def best_threshold_cut(network: Network, excess: Array) -> Cut:
-    """The best cut {excess > threshold}, among thresholds of either sign half an octave apart."""
-    level = np.empty(network.num_local, np.uint8)
-    _grade(excess[: network.num_owned], level)
-    return best_level_cut(network, level)
+    """Return the smallest of the cuts {excess > threshold}. Collective.
+
+    The thresholds have either sign, and lie half an octave apart.
+    """
+    grade = np.empty(network.num_local, np.uint8)
+    _grade_excesses(excess[: network.num_owned], grade)
+    return best_level_cut(network, grade)
 
 
 @kernel
 def _split_sum_of_positive(excess: Array) -> tuple[int, int]:
+    """Return the sum of the positive excesses as `high` and `low`, where the sum is high * 2^32 + low."""
     high, low = 0, 0
     for vertex in range(len(excess)):
         positive = max(excess[vertex], 0)
@@ -89,6 +111,10 @@ def _split_sum_of_positive(excess: Array) -> tuple[int, int]:
 
 @kernel
 def _crossing_capacity(links: Links, terminal: Array, side: Array) -> int:
+    """Return the capacity of this rank's links and terminal arcs that leave the source `side`.
+
+    Arcs that lead straight from the source to the sink are not counted.
+    """
     total = 0
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
@@ -104,16 +130,24 @@ def _crossing_capacity(links: Links, terminal: Array, side: Array) -> int:
 
 
 @kernel
-def _grade(excess: Array, level: Array) -> None:
+def _grade_excesses(excess: Array, grade: Array) -> None:
+    """Fill `grade` with a byte that rises with each excess, on a logarithmic scale.
+
+    An excess of 0 gets 128. The grade moves up or down from there by one for each half octave.
+    """
     for vertex in range(len(excess)):
         # The exponent and first mantissa bit of a float32 count half octaves; 1.0 gives 254.
         half_octaves = (np.float32(abs(excess[vertex])).view(np.int32) >> 22) - 253
-        level[vertex] = 128 + np.sign(excess[vertex]) * min(half_octaves, 127)
+        grade[vertex] = 128 + np.sign(excess[vertex]) * min(half_octaves, 127)
 
 
 @inlined
-def _add(changes: Array, start: int, end: int, amount: Int) -> None:
-    """Add to the cuts start <= k < end. Sums can pass 64 bits, so they are kept in two halves."""
+def _add_to_cuts(changes: Array, start: int, end: int, amount: Int) -> None:
+    """Add `amount` to the capacities of the cuts start <= k < end.
+
+    Row k of `changes` holds the difference between cut k and cut k - 1. Sums can pass 64 bits, so a row has
+    the high bits and the low 32 bits apart.
+    """
     high, low = amount >> 32, amount & 0xFFFFFFFF
     changes[start, 0] += high
     changes[start, 1] += low
@@ -122,15 +156,19 @@ def _add(changes: Array, start: int, end: int, amount: Int) -> None:
 
 
 @kernel
-def _add_crossings(links: Links, terminal: Array, level: Array, changes: Array) -> None:
+def _add_crossings(links: Links, terminal: Array, grade: Array, changes: Array) -> None:
+    """Add each link and terminal arc of this rank to all the cuts {grade > k} that it leaves.
+
+    `changes` receives the differences between consecutive cuts, as `_add_to_cuts` keeps them.
+    """
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
-        link = next_uneven(links, key, link, stop, level)
+        link = next_uneven(links, key, link, stop, grade)
         while link < stop:
             tail, head, half = ends_of(links, key, link)
-            downhill = capacity_of(links, tail, half, np.int64(level[head] > level[tail]))
-            _add(changes, min(level[tail], level[head]), max(level[tail], level[head]), downhill)
-            link = next_uneven(links, key, link + 1, stop, level)
+            downhill = capacity_of(links, tail, half, np.int64(grade[head] > grade[tail]))
+            _add_to_cuts(changes, min(grade[tail], grade[head]), max(grade[tail], grade[head]), downhill)
+            link = next_uneven(links, key, link + 1, stop, grade)
     for vertex in range(len(terminal) // 2):
-        _add(changes, level[vertex], LEVELS, np.int64(terminal[2 * vertex]))
-        _add(changes, 0, level[vertex], np.int64(terminal[2 * vertex + 1]))
+        _add_to_cuts(changes, grade[vertex], LEVELS, np.int64(terminal[2 * vertex]))
+        _add_to_cuts(changes, 0, grade[vertex], np.int64(terminal[2 * vertex + 1]))

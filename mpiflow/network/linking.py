@@ -1,7 +1,12 @@
-"""Kernels that merge a rank's arcs into links, and list the links at each vertex.
+"""Kernels that merge a rank's arcs into a list of links.
 
-Link k has the halves 2k and 2k + 1, one for each direction. An arc's *slot* is where its capacity went:
-a half, `terminal_slot` of its inner vertex, or one of the two constants below.
+Link k has two *halves* (half-links), 2k and 2k + 1, one for each direction. An arc's *slot* says where its
+capacity goes: a half if it is 0 or more, IDLE or DIRECT, or else a terminal arc (see `terminal_index`).
+
+Merging is a counting sort, as for a sparse matrix. An arc's *row* is its lower local end, and its *column* is
+twice its higher end, plus one if the arc leads down. The kernels run in the order `classify`, `count_rows`,
+`number_ghosts`, `sort_into_rows`, `merge_rows`, `resolve_slots` and `add_capacities`. To save memory, the
+array of slots first holds an inner arc's row, then its position among the sorted arcs, and at last its half.
 """
 
 import numpy as np
@@ -10,18 +15,22 @@ from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel, prefetch
 from mpiflow.network.scale import UNIT_LIMIT
 
-IDLE = -1  # into a source, out of a sink, or a loop: carries nothing
-DIRECT = -2  # from a source to a sink: always full
+IDLE = -1  # the slot of an arc into a source, an arc out of a sink, or a loop: it carries nothing
+DIRECT = -2  # the slot of an arc from a source to a sink: it is always full
 
-_AHEAD = 16  # arcs between asking for memory and using it
+# How many arcs lie between prefetching memory and using it. More hide a longer wait for memory, but what is
+# fetched too early may leave the cache again.
+_AHEAD = 16
+# A row with up to this many links is sorted. A higher limit would give more vertices the order that helps the
+# sweeps, but the insertion sort takes quadratic time.
 _SHORT_ROW = 4
 
 
 @inlined
 def terminal_index(slot: int) -> int:
-    """Index into the terminal capacities: 2v for the arc from the source to v, 2v + 1 for v to the sink.
+    """Convert between the slot of a terminal arc and its index among the terminal capacities, either way.
 
-    The mapping is its own inverse.
+    The index is 2v for the arc from the source to v, and 2v + 1 for the arc from v to the sink.
     """
     return -3 - slot
 
@@ -38,11 +47,14 @@ def classify(
     column: Array,
     foreign: Array,
 ) -> int:
-    """Give terminal and idle arcs their slots. For the others, `slot` gets the lower local end (the
-    *row*), and `column` twice the higher one, plus one if the arc leads down.
+    """Give terminal and idle arcs their slots, and the other arcs a row and a column for sorting.
 
-    An end that another rank owns is listed in `foreign`, and for now taken for the first ghost.
-    Returns how many there are.
+    `tail` and `head` are global indices, and this rank owns `count_owned` vertices from `first` on. For an
+    arc between inner vertices, `slot` gets the lower local end (the row). `column` gets twice the higher end,
+    plus one if the arc leads down.
+
+    An end that another rank owns is listed in `foreign`, and stands as the first ghost until `number_ghosts`
+    has run. Returns the number of such ends.
     """
     num_owned = np.uint64(count_owned)
     count: Int = 0
@@ -58,6 +70,7 @@ def classify(
             # Read as unsigned, the vertices before `first` are huge.
             from_first, to_first = np.uint64(i - first), np.uint64(j - first)
             row, other = min(from_first, to_first), max(from_first, to_first)
+            # To avoid a branch, the end is always written, but counted only if it is foreign.
             foreign[np.uint64(count)] = np.int64(other) + first
             count += other >= num_owned
             slot[k] = row
@@ -67,6 +80,7 @@ def classify(
 
 @kernel
 def count_rows(slot: Array, row_size: Array) -> None:
+    """Count in `row_size` the inner arcs of each row. `slot` holds their rows, as `classify` left them."""
     for k in range(len(slot)):
         prefetch(row_size, slot[np.uint64(min(k + 2 * _AHEAD, len(slot) - 1))])
         if slot[k] >= 0:
@@ -74,19 +88,26 @@ def count_rows(slot: Array, row_size: Array) -> None:
 
 
 @kernel
-def name_ghosts(slot: Array, column: Array, num_owned: int, ghost: Array) -> None:
-    """Give the foreign ends that `classify` listed their ghosts."""
+def number_ghosts(slot: Array, column: Array, num_owned: int, ghost: Array) -> None:
+    """Put the right ghost into the `column` of each arc that has an end on another rank.
+
+    `classify` left the first ghost there. `ghost` has the true ghost's position among the ghosts, for each
+    such arc in order.
+    """
     seen: Int = 0
     last = len(ghost) - 1
     for k in range(len(slot)):
         is_foreign = np.int64((slot[k] >= 0) & (column[k] >> 1 == num_owned))
-        column[k] += 2 * ghost[np.uint64(min(seen, last))] & -is_foreign
+        column[k] += 2 * ghost[np.uint64(min(seen, last))] & -is_foreign  # the mask has all bits, or none
         seen += is_foreign
 
 
 @kernel
 def sort_into_rows(slot: Array, column: Array, cursor: Array, entries: Array) -> None:
-    """Put each column into its row, and leave in `slot` where it went."""
+    """Copy each inner arc's `column` into `entries`, grouped by row, and put its position there in `slot`.
+
+    At first `slot` holds the rows, and `cursor` the start of each row. Afterwards `cursor` holds their ends.
+    """
     for k in range(len(slot)):
         if slot[k] >= 0:
             row = np.uint32(slot[k])
@@ -99,21 +120,27 @@ def sort_into_rows(slot: Array, column: Array, cursor: Array, entries: Array) ->
 
 @inlined
 def _sort_links(first_link: int, count: int, ends: Array, latest: Array) -> None:
-    """Sweeps carry excess much further across a grid if every vertex takes its links in this order."""
+    """Sort the links from `first_link` to `count`, which share their lower end, by their higher end.
+
+    Sweeps carry excess much further across a grid if every vertex takes its links in this order. `latest[v]`
+    is kept at one more than the link whose higher end is v.
+    """
     for link in range(first_link + 1, count):
-        other, place = ends[np.uint64(2 * link + 1)], link
-        while place > first_link and ends[np.uint64(2 * place - 1)] > other:
-            before = ends[np.uint64(2 * place - 1)]
-            ends[np.uint64(2 * place + 1)], latest[before] = before, place + 1
-            place -= 1
-        ends[np.uint64(2 * place + 1)], latest[other] = other, place + 1
+        other, position = ends[np.uint64(2 * link + 1)], link
+        while position > first_link and ends[np.uint64(2 * position - 1)] > other:
+            before = ends[np.uint64(2 * position - 1)]
+            ends[np.uint64(2 * position + 1)], latest[before] = before, position + 1
+            position -= 1
+        ends[np.uint64(2 * position + 1)], latest[other] = other, position + 1
 
 
 @kernel
 def merge_rows(row_end: Array, entries: Array, latest: Array, ends: Array, degree: Array) -> int:
-    """Make one link for each distinct column of a row, and replace entries by their halves.
+    """Make one link for each distinct neighbour in each row, and return the number of links.
 
-    `latest[v]` is one more than the last link whose higher end is v. Returns the number of links.
+    `entries` has the arcs' columns, grouped by row, and each is replaced by the arc's half-link. The links'
+    ends go to `ends`, and are counted in `degree`. `latest` is zeroed scratch space, in which `latest[v]` is
+    one more than the last link whose higher end is v.
     """
     count, start = 0, np.uint32(0)
     for row in range(len(row_end)):
@@ -124,6 +151,7 @@ def merge_rows(row_end: Array, entries: Array, latest: Array, ends: Array, degre
             prefetch(degree, coming)
             other = np.uint32(entries[k] >> 1)
             is_new = latest[other] <= first_link
+            # To avoid a branch, the link is always written, but counted only if it is new.
             ends[np.uint64(2 * count)], ends[np.uint64(2 * count + 1)] = row, other
             count += is_new
             degree[other] += is_new
@@ -139,6 +167,7 @@ def merge_rows(row_end: Array, entries: Array, latest: Array, ends: Array, degre
 
 @kernel
 def resolve_slots(slot: Array, entries: Array) -> None:
+    """Replace each inner arc's position in `entries`, which `slot` holds, by the half-link found there."""
     for k in range(len(slot)):
         prefetch(entries, slot[np.uint64(min(k + 2 * _AHEAD, len(slot) - 1))])
         if slot[k] >= 0:
@@ -149,9 +178,10 @@ def resolve_slots(slot: Array, entries: Array) -> None:
 def add_capacities(
     slot: Array, units: Array, limit: int, capacity: Array, terminal: Array
 ) -> tuple[int, int]:
-    """Add up the capacities in each slot, with links stopping at `limit`, and the others at UNIT_LIMIT.
+    """Add each arc's `units` to the `capacity` of its half-link, or to its entry of `terminal`.
 
-    Returns the largest capacity of a half, and the sum over the direct arcs.
+    The sums are capped at `limit` for half-links, and at UNIT_LIMIT otherwise. Returns the largest capacity
+    that a half-link reached, and the sum over the arcs from the source to the sink.
     """
     largest, direct = 0, 0
     for k in range(len(slot)):
@@ -164,13 +194,14 @@ def add_capacities(
         elif slot[k] == DIRECT:
             direct = min(direct + units[k], UNIT_LIMIT)
         elif slot[k] != IDLE:
-            place = np.uint64(terminal_index(slot[k]))
-            terminal[place] = min(terminal[place] + units[k], UNIT_LIMIT)
+            index = np.uint64(terminal_index(slot[k]))
+            terminal[index] = min(terminal[index] + units[k], UNIT_LIMIT)
     return largest, direct
 
 
 @kernel
 def add_to_links(slot: Array, flow: Array, link_flow: Array) -> None:
+    """Add each inner arc's `flow` to the net flow of its link, negated if the arc is the link's odd half."""
     for k in range(len(slot)):
         if slot[k] >= 0:
             link_flow[np.uint64(slot[k] >> 1)] += flow[k] * (1 - 2 * (slot[k] & 1))

@@ -1,6 +1,14 @@
-"""The capacities of a lattice as planes of narrow codes: from its arcs, or straight from a grid's weights.
+"""Packing a lattice's capacities into narrow arrays, from its arcs or straight from a grid's weights.
 
-All collective.
+Each offset has two directions: number 2d leads up along offset d, to a higher vertex, and 2d + 1 leads down.
+A *plane* is an array with an entry for each link of one offset, at the index of the link's lower end. A
+direction's capacities are stored in a plane of *codes*, and a capacity is its code times the direction's
+*width*. To save memory:
+
+- Codes take the narrowest type that holds them all.
+- A direction with a single capacity besides 0 takes one bit for each link, and that capacity is its width.
+- The two directions of an offset share their codes if those are equal.
+- A direction without any capacity stores nothing.
 """
 
 import math
@@ -21,79 +29,113 @@ from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.parallel.tiling import copy_boxes
 from mpiflow.partition.boxes import Boxes
 
-CODE_TYPES = (np.uint8, np.uint16, np.int32)
+CODE_TYPES = (np.uint8, np.uint16, np.int32)  # narrowest first; codes that fit none of these take 64 bits
 # The types that a grid's arrays may have. Each can stand in for all that come before it.
 _SLAB_TYPES = [np.dtype(kind) for kind in (np.bool_, np.int8, np.int16, np.int32, np.int64, np.float64)]
-_FLAGS_A_PLANE = 8
+_BITS_A_PLANE = 8  # directions of one bit that share a plane; the narrowest type of code has no more bits
+# What `_store_capacities` finds. The largest over all ranks counts, so the worst comes last.
 _FITS, _TOO_LARGE, _PARALLEL = range(3)
 
 
 class Codes(NamedTuple):
-    code: Array  # the planes, and 8 spare entries after the last
-    rows: list[tuple[int, int, int, int]]  # for each way: where its plane starts, its shift, mask and width
-    largest: int  # of all capacities on this rank
+    """The packed capacities of a rank's links, and how to read those of each direction."""
+
+    code: Array  # the planes, and then 8 spare entries, since kernels read 8 bytes at a time
+    rows: list[tuple[int, int, int, int]]  # for each direction: its plane's start, its shift, mask and width
+    largest: int  # of all links' capacities on this rank
 
 
 class Planes(NamedTuple):
+    """All capacities of a rank's box: those of the links, and those of the terminal arcs."""
+
     codes: Codes
-    terminal: Array
-    direct: int = 0
-    degree: Array | None = None  # where it was asked for
+    terminal: Array  # for each local vertex v, the capacity from the source at 2v, and to the sink at 2v + 1
+    direct: int = 0  # the capacity of this rank's arcs from the source to the sink
+    degree: Array | None = None  # the number of links at each local vertex, if that was asked for
 
 
-class _Way(NamedTuple):
-    """The capacities along one way, before they are coded."""
+class _Direction(NamedTuple):
+    """The capacities along one direction of an offset, before they are packed."""
 
-    key: Any  # equal for two ways of an offset that have the same capacities
+    key: Any  # equal for the two directions of an offset if they can share their codes
     largest: int
-    is_uniform: bool  # all of them are 0 or the largest
+    is_uniform: bool  # whether each capacity is either 0 or the largest
     # Takes a plane and a bit. If the bit is 0, it adds the capacities to the plane. Otherwise it sets that
     # bit wherever the capacity is not 0.
     write: Callable[[Array, int], None]
 
 
-def _coded(team: Team, ways: list[_Way], size: int, changeable: bool) -> Codes:
-    """A way whose capacities are all alike needs one bit for each link, and a closed one nothing."""
-    is_flag = [way.is_uniform and not changeable for way in ways]
-    top = team.max(max(1 if flag else way.largest for way, flag in zip(ways, is_flag, strict=True)))
-    # A changeable capacity gets room to grow.
-    kind = np.dtype(smallest_type(0, 4 * top if changeable else top, CODE_TYPES[2 * changeable :]))
-    # Each way takes its codes from the first that has the same.
-    first: dict[Any, int] = {}
-    model = [
-        first.setdefault(half if changeable else (half >> 1, is_flag[half], way.key), half)
-        for half, way in enumerate(ways)
-    ]
-    stored = [half for half in first.values() if ways[half].largest or changeable]
-    place = {half: (row, 0) for row, half in enumerate(one for one in stored if not is_flag[one])}
-    flags = [half for half in stored if is_flag[half]]
-    place |= {half: divmod(_FLAGS_A_PLANE * len(place) + k, _FLAGS_A_PLANE) for k, half in enumerate(flags)}
-    code = dense_zeros((1 + max((row for row, _ in place.values()), default=0)) * size + 8, kind)
-    for half, (row, shift) in place.items():
-        plane = code[row * size : (row + 1) * size]
-        ways[half].write(plane, 1 << shift if is_flag[half] else 0)
-    rows = [
-        (row * size, shift, *((1, way.largest) if flag else (np.iinfo(kind).max, 1)))
-        for way, flag, (row, shift) in zip(
-            ways, is_flag, (place.get(one, (0, 0)) for one in model), strict=True
-        )
-    ]
-    return Codes(code, rows, max(way.largest for way in ways))
+def _assign_planes(stored: list[int], takes_a_bit: list[bool]) -> dict[int, tuple[int, int]]:
+    """Return the number of the plane, and the shift within an entry, for each of the `stored` directions.
+
+    The directions with full codes come first, with a plane each. Those that take one bit share the others.
+    """
+    with_codes = [half for half in stored if not takes_a_bit[half]]
+    with_bits = [half for half in stored if takes_a_bit[half]]
+    location = {half: (plane, 0) for plane, half in enumerate(with_codes)}
+    for k, half in enumerate(with_bits):
+        location[half] = (len(with_codes) + k // _BITS_A_PLANE, k % _BITS_A_PLANE)
+    return location
+
+
+def _encode(team: Team, directions: list[_Direction], size: int, changeable: bool) -> Codes:
+    """Pack the capacities of all directions into planes of `size` codes each. Collective.
+
+    All ranks use the same type of code. If capacities are `changeable`, every direction gets a full plane of
+    its own.
+    """
+    takes_a_bit = [direction.is_uniform and not changeable for direction in directions]
+    largest_codes = [1 if takes_a_bit[half] else one.largest for half, one in enumerate(directions)]
+    largest_code = team.max(max(largest_codes))
+    if changeable:  # then capacities get room to grow
+        dtype = np.dtype(smallest_type(0, 4 * largest_code, [np.int32]))
+    else:
+        dtype = np.dtype(smallest_type(0, largest_code, CODE_TYPES))
+
+    # Each direction reads the codes of the first direction that has the same ones.
+    first_with_key: dict[Any, int] = {}
+    reads_from = []
+    for half, direction in enumerate(directions):
+        key = half if changeable else (half >> 1, takes_a_bit[half], direction.key)
+        reads_from.append(first_with_key.setdefault(key, half))
+    stored = [half for half in first_with_key.values() if directions[half].largest or changeable]
+    location = _assign_planes(stored, takes_a_bit)
+
+    num_planes = 1 + max((plane for plane, _ in location.values()), default=0)
+    code = dense_zeros(num_planes * size + 8, dtype)
+    for half, (plane, shift) in location.items():
+        bit = 1 << shift if takes_a_bit[half] else 0
+        directions[half].write(code[plane * size : (plane + 1) * size], bit)
+
+    rows = []
+    for half, direction in enumerate(directions):
+        # A direction that stores nothing points at the first plane, and has a width of 0.
+        plane, shift = location.get(reads_from[half], (0, 0))
+        if takes_a_bit[half]:
+            mask, width = 1, direction.largest
+        else:
+            mask, width = np.iinfo(dtype).max, 1
+        rows.append((plane * size, shift, mask, width))
+    return Codes(code, rows, max(direction.largest for direction in directions))
 
 
 @kernel
-def _fill(slot: Array, units: Array, most: int, size: int, raw: Array, terminal: Array) -> tuple[int, int]:
-    """Store one more than each capacity, which tells an arc of capacity 0 from none.
+def _store_capacities(
+    slot: Array, units: Array, limit: int, size: int, raw: Array, terminal: Array
+) -> tuple[int, int]:
+    """Store each arc's `units` plus one by its slot, so that an arc of capacity 0 differs from no arc.
 
-    `raw` has all upward ways, then all downward ones. Returns a verdict, and the sum over the direct arcs.
+    `raw` has the `size` upward half-links, and then the downward ones. Terminal arcs go to `terminal`.
+    Returns a verdict, and the sum over the arcs from the source to the sink. The verdict is _PARALLEL if a
+    slot is already taken, _TOO_LARGE if a link's units reach `limit`, and otherwise _FITS.
     """
     direct = 0
     for k in range(len(slot)):
         if slot[k] >= 0:
-            place = np.uint64((slot[k] & 1) * size + (slot[k] >> 1))
-            if raw[place] or units[k] >= most:
-                return _PARALLEL if raw[place] else _TOO_LARGE, 0
-            raw[place] = units[k] + 1
+            index = np.uint64((slot[k] & 1) * size + (slot[k] >> 1))
+            if raw[index] or units[k] >= limit:
+                return _PARALLEL if raw[index] else _TOO_LARGE, 0
+            raw[index] = units[k] + 1
         elif slot[k] == DIRECT:
             direct = min(direct + units[k], UNIT_LIMIT)
         elif slot[k] != IDLE:
@@ -105,8 +147,11 @@ def _fill(slot: Array, units: Array, most: int, size: int, raw: Array, terminal:
 
 @kernel
 def _survey(raw: Array, opposite: Array) -> tuple[int, int, int]:
-    """The largest capacity of a plane, how many are neither 0 nor that, and how many differ from the
-    opposite."""
+    """Return three facts about a plane that holds each capacity plus one, and 0 where there is no arc.
+
+    They are the largest capacity, how many capacities are neither 0 nor the largest, and how many entries
+    differ from the `opposite` direction's. Both counts are 0 if the plane has no capacity at all.
+    """
     largest = raw.dtype.type(1)
     for k in range(len(raw)):
         largest = max(largest, raw[k])
@@ -117,80 +162,117 @@ def _survey(raw: Array, opposite: Array) -> tuple[int, int, int]:
     return largest - 1, between, different
 
 
-def _for_travel(team: Team, units: Array) -> Array:
-    """A rank that receives the arcs of many others waits for every byte of them."""
-    return units.astype(np.int32) if team.size > 1 and team.max(units.max(initial=0)) < 2**31 else units
+def _narrowed_for_sending(team: Team, units: Array) -> Array:
+    """Return `units` in 32 bits if they fit on all ranks, and there are several. Collective.
+
+    A rank that receives the arcs of many others waits for every byte of them.
+    """
+    if team.size > 1 and team.max(units.max(initial=0)) < 2**31:
+        return units.astype(np.int32)
+    return units
 
 
 def _raw_planes(locator: Locator, boxes: Boxes, scale: Scale) -> tuple[Array, Array, int]:
-    """In the type that the first arcs suggest, and again in a wider one if that was too narrow."""
-    graph, links = boxes.graph, len(boxes.steps) * boxes.num_local
-    top = graph.team.max(
-        scale.units(graph.arcs_in(slice(0, min(graph.num_own_arcs, 1024)))[2]).max(initial=0)
-    )
-    for kind in (np.uint16, np.int32, np.int64)[(top >= 2**15) + (top >= 2**30) :]:
-        raw, terminal = np.zeros(2 * links, kind), np.zeros(2 * boxes.num_local, np.int64)
+    """Send all arcs to the ranks that hold their links, and lay their capacities out unpacked. Collective.
+
+    Returns the links' capacities, indexed by [0 for up or 1 for down, offset, lower end], and those of the
+    terminal arcs. Both hold one more than the capacity, and 0 where there is no arc. The third value is the
+    sum over the arcs from the source to the sink. Raises `NotALatticeError` if two arcs are parallel.
+    """
+    graph, num_links = boxes.graph, len(boxes.steps) * boxes.num_local
+    # Start with the type that the first arcs suggest, and read all arcs again if that was too narrow.
+    first_arcs = slice(0, min(graph.num_own_arcs, 1024))
+    largest_seen = graph.team.max(scale.units(graph.arcs_in(first_arcs)[2]).max(initial=0))
+    dtypes: list[Any] = [np.int64]
+    if largest_seen < 2**15:
+        dtypes = [np.uint16, np.int32, np.int64]
+    elif largest_seen < 2**30:
+        dtypes = [np.int32, np.int64]
+    for dtype in dtypes:
+        raw, terminal = np.zeros(2 * num_links, dtype), np.zeros(2 * boxes.num_local, np.int64)
         verdict, direct = _FITS, 0
-        for found, route, slot in locator.at_hosts():
-            units = route.send(_for_travel(graph.team, scale.units(found.capacity)))
+        for located, route, slot in locator.at_hosts():
+            # A rank goes on sending after a bad verdict, since the others still expect its arcs.
+            units = route.send(_narrowed_for_sending(graph.team, scale.units(located.capacity)))
             if verdict == _FITS:
-                verdict, more = _fill(slot, units, np.iinfo(kind).max, links, raw, terminal)
+                verdict, more = _store_capacities(slot, units, np.iinfo(dtype).max, num_links, raw, terminal)
                 direct = min(direct + more, UNIT_LIMIT)
-        if (verdict := graph.team.max(verdict)) == _PARALLEL:
+        verdict = graph.team.max(verdict)
+        if verdict == _PARALLEL:
             raise NotALatticeError
         if verdict == _FITS:
             break
     return raw.reshape(2, len(boxes.steps), boxes.num_local), terminal, direct
 
 
+def _direction_of_arcs(raw: Array, half: int) -> _Direction:
+    """Describe the direction number `half` of the unpacked capacities that `_raw_planes` returned."""
+    offset, is_down = divmod(half, 2)
+    own, opposite = raw[is_down, offset], raw[1 - is_down, offset]
+    largest, num_between, num_different = _survey(own, opposite)
+
+    def write(plane: Array, bit: int) -> None:
+        for chunk in chunks_of(len(own)):
+            # An arc's entry is one more than its capacity.
+            if bit:
+                codes = (own[chunk] > 1) * plane.dtype.type(bit)
+            else:
+                codes = own[chunk] - (own[chunk] > 0)
+            plane[chunk] += codes.astype(plane.dtype, copy=False)
+
+    return _Direction(half if num_different else None, int(largest), not num_between, write)
+
+
 def planes_of_arcs(
     locator: Locator, boxes: Boxes, scale: Scale, changeable: bool, with_degree: bool
 ) -> Planes:
-    """`with_degree` counts the links at each vertex as a list would, those of capacity 0 included."""
-    team, (raw, terminal, direct) = boxes.graph.team, _raw_planes(locator, boxes, scale)
+    """Return the packed capacities of this rank's box, from the graph's arcs. Collective.
 
-    def way_of(half: int) -> _Way:
-        own = raw[half & 1, half >> 1]
-        largest, between, different = _survey(own, raw[~half & 1, half >> 1])
-
-        def write(plane: Array, bit: int) -> None:
-            for chunk in chunks_of(len(own)):
-                codes = (own[chunk] > 1) * plane.dtype.type(bit) if bit else own[chunk] - (own[chunk] > 0)
-                plane[chunk] += codes.astype(plane.dtype, copy=False)
-
-        return _Way(half if different else None, int(largest), not between, write)
-
-    coded = _coded(team, list(map(way_of, range(2 * len(boxes.steps)))), boxes.num_local, changeable)
-    degree = np.zeros(boxes.num_local, np.uint32) if with_degree else None
-    for step, up, down in zip(np.abs(boxes.steps), *raw, strict=True):
-        if degree is not None and step:
-            is_there = (up | down) > 0
-            degree += is_there
-            degree[step:] += is_there[:-step]
-    narrow = np.empty(
-        len(terminal), np.int64 if changeable or team.max(terminal.max()) >= 2**31 else np.int32
-    )
-    np.subtract(terminal, terminal > 0, out=narrow, casting="unsafe")
-    return Planes(coded, narrow, direct, degree)
+    With `changeable`, each half-link gets a code of its own, with room to grow. `with_degree` also counts the
+    links at each vertex as a list would, those of capacity 0 included. Raises `NotALatticeError` if the arcs
+    do not fit the lattice.
+    """
+    team = boxes.graph.team
+    raw, terminal, direct = _raw_planes(locator, boxes, scale)
+    directions = [_direction_of_arcs(raw, half) for half in range(2 * len(boxes.steps))]
+    codes = _encode(team, directions, boxes.num_local, changeable)
+    degree = None
+    if with_degree:
+        degree = np.zeros(boxes.num_local, np.uint32)
+        for step, up, down in zip(np.abs(boxes.steps), *raw, strict=True):
+            if step:
+                has_link = (up | down) > 0
+                degree += has_link
+                degree[step:] += has_link[:-step]
+    needs_64_bits = changeable or team.max(terminal.max()) >= 2**31
+    terminal_capacity = np.empty(len(terminal), np.int64 if needs_64_bits else np.int32)
+    np.subtract(terminal, terminal > 0, out=terminal_capacity, casting="unsafe")  # undoes the added one
+    return Planes(codes, terminal_capacity, direct, degree)
 
 
 def _units(scale: Scale, weight: Array) -> Array:
-    """Weights that no link has may be negative or NaN."""
+    """Return an array of a grid's weights in whole units, in the same shape.
+
+    Integers that need no conversion are returned as they are. Otherwise negative and NaN weights become 0.
+    Those can occur where there is no link.
+    """
     if weight.dtype.kind == "i" and not scale.exponent and weight.max(initial=0) <= scale.ceiling:
         return weight
     return scale.units(np.fmax(weight, 0).ravel()).reshape(weight.shape)
 
 
 def _in_box(grid: Grid, boxes: Boxes, slabs: list[Array]) -> Iterator[Array]:
-    """Yield this rank's box of each array that is given as slabs. Each moves only when it is asked for.
+    """Yield this rank's box of each array of which the ranks hold `slabs`. Collective.
 
-    Where all ranks have the same single number, nothing needs to move. One reduction finds that out for all
-    arrays, and also the widest type that any rank has for each.
+    An array is sent only when it is asked for. Where all ranks have the same single number, nothing needs to
+    be sent. One reduction finds that out for all arrays, and also the widest type that any rank has for each.
     """
     team, shape = grid.team, tuple(one.stop - one.start for one in boxes.box)
     if team.size == 1:
         yield from slabs
         return
+    # A row for each array: how many numbers it really stores, its type, and the bits of its first number. The
+    # last two also appear inverted, so that one maximum gives both their extremes.
     facts = np.full((len(slabs), 5), np.iinfo(np.int64).min)  # a rank without cells has no say
     for row, slab in zip(facts, slabs, strict=True):
         if slab.size:
@@ -202,7 +284,8 @@ def _in_box(grid: Grid, boxes: Boxes, slabs: list[Array]) -> Iterator[Array]:
         dtype = _SLAB_TYPES[kind]
         is_real = dtype.kind == "f"
         # The largest of the inverted values is the inverse of the smallest value.
-        if most_stored == 1 and bits == ~inverted_bits and (kind == ~inverted_kind or not is_real):
+        is_same_everywhere = bits == ~inverted_bits and (kind == ~inverted_kind or not is_real)
+        if most_stored == 1 and is_same_everywhere:
             yield np.broadcast_to(bits.view(float) if is_real else bits.astype(dtype), shape)
         else:
             box = dense_empty(math.prod(shape), dtype).reshape(shape)
@@ -210,16 +293,56 @@ def _in_box(grid: Grid, boxes: Boxes, slabs: list[Array]) -> Iterator[Array]:
             yield box
 
 
+def _direction_of_grid(
+    boxes: Boxes,
+    scale: Scale,
+    present: Array | None,
+    offset: tuple[int, ...],
+    step: int,
+    weight: Array,
+    key: Any,
+) -> _Direction:
+    """Describe one direction of an `offset`, whose `weight` is given for each cell of this rank's box.
+
+    `step` leads from a local vertex to its neighbour at the offset. `present` says which local vertices are
+    not masked, and is None if none is. `key` is equal for the two directions if they have the same weights.
+    """
+    # The cells that have a neighbour at the offset, as slices of the box and of the box with its ghosts.
+    in_box, in_frame = boxes.hosts_of(offset)
+    units = _units(scale, stored_part(weight[in_box]))
+    largest = int(units.max(initial=0)) if weight[in_box].size else 0
+
+    def write(plane: Array, bit: int) -> None:
+        neighbours = shifted(in_frame, offset)
+        at_lower_ends = boxes.frame(plane)[neighbours if step < 0 else in_frame]
+        codes = (units > 0) * plane.dtype.type(bit) if bit else units
+        codes = codes.astype(plane.dtype, copy=False)
+        if present is not None:
+            codes = codes * (boxes.frame(present)[in_frame] & boxes.frame(present)[neighbours])
+        at_lower_ends += codes
+
+    is_uniform = bool(np.all((units == 0) | (units == largest)))
+    # Two directions that each have one positive weight share their bits, even if the weights differ. Any
+    # other key goes into a tuple, so that 0 and 1 are not taken for False and True.
+    return _Direction(bool(largest) if units.size == 1 else (key,), largest, is_uniform, write)
+
+
 def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes:
-    """For a grid that lists no offset together with its opposite."""
-    team = grid.team
-    pairs = [[one.weight for one in grid.weights if one.offset == offset] for offset in boxes.lattice.offsets]
+    """Return the packed capacities of this rank's box, straight from a grid's weights. Collective.
+
+    The grid must list no offset together with its opposite.
+    """
+    team, offsets = grid.team, boxes.lattice.offsets
+    pairs = [[one.weight for one in grid.weights if one.offset == offset] for offset in offsets]
+    # If the weights there and back are the same memory on all ranks, they are sent and stored only once.
     differ = [there.size and there.__array_interface__ != back.__array_interface__ for there, back in pairs]
     are_apart = team.reduce(np.array(differ, np.int64), "MAX").tolist()
-    slabs = [
-        weight for pair, is_apart in zip(pairs, are_apart, strict=True) for weight in pair[: 1 + is_apart]
-    ]
-    in_box = _in_box(grid, boxes, [*([] if grid.present is None else [grid.own_present]), *slabs, grid.bias])
+
+    # The arrays are listed in the order in which `in_box` is read below.
+    slabs = [] if grid.present is None else [grid.own_present]
+    for (there, back), is_apart in zip(pairs, are_apart, strict=True):
+        slabs += [there, back] if is_apart else [there]
+    in_box = _in_box(grid, boxes, [*slabs, grid.bias])
 
     present = None
     if grid.present is not None:
@@ -227,41 +350,28 @@ def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes
         boxes.frame(present)[boxes.box] = next(in_box)
         halo.update_ghosts(present)
 
-    def ways() -> Iterator[_Way]:
-        for offset, step, is_apart in zip(
-            boxes.lattice.offsets, boxes.steps.tolist(), are_apart, strict=True
-        ):
+    # As a generator, this lets the weights be freed before the terminals' weights arrive.
+    def directions() -> Iterator[_Direction]:
+        for offset, step, is_apart in zip(offsets, boxes.steps.tolist(), are_apart, strict=True):
             there = next(in_box)
             both = [there, next(in_box) if is_apart else there]
-            for half, weight in enumerate(both[:: -1 if step < 0 else 1]):
-                yield way_of(offset, step, weight, half if is_apart else None)
+            if step < 0:  # the upward direction comes first, and here that is the one back
+                both.reverse()
+            for half, weight in enumerate(both):
+                key = half if is_apart else None
+                yield _direction_of_grid(boxes, scale, present, offset, step, weight, key)
 
-    def way_of(offset: tuple[int, ...], step: int, weight: Array, key: Any) -> _Way:
-        inside, hosts = boxes.hosts_of(offset)
-        units = _units(scale, stored_part(weight[inside]))
-        largest = int(units.max(initial=0)) if weight[inside].size else 0
-
-        def write(plane: Array, bit: int) -> None:
-            lower = boxes.frame(plane)[shifted(hosts, offset) if step < 0 else hosts]
-            codes = ((units > 0) * plane.dtype.type(bit) if bit else units).astype(plane.dtype, copy=False)
-            if present is not None:
-                codes = codes * (boxes.frame(present)[hosts] & boxes.frame(present)[shifted(hosts, offset)])
-            lower += codes
-
-        return _Way(
-            bool(largest) if units.size == 1 else (key,),
-            largest,
-            bool(np.all((units == 0) | (units == largest))),
-            write,
-        )
-
-    coded = _coded(team, list(ways()), boxes.num_local, changeable=False)
-    return Planes(coded, _terminals_of_box(team, next(in_box), boxes, scale))
+    codes = _encode(team, list(directions()), boxes.num_local, changeable=False)
+    return Planes(codes, _terminals_of_box(team, next(in_box), boxes, scale))
 
 
 def _terminals_of_box(team: Team, bias: Array, boxes: Boxes, scale: Scale) -> Array:
-    """Return the capacity from the source and that to the sink, for each local vertex."""
+    """Return the capacity from the source and that to the sink, for each local vertex in turn. Collective.
+
+    `bias` has a weight for each cell of the box: positive from the source, and negative to the sink.
+    """
     is_real = bias.dtype.kind == "f"
+    # The lowest 64-bit integer has no negative that fits, so it counts as one more, here and below.
     extremes = [
         bias.max(initial=0).item(),
         min(-bias.min(initial=0).item(), np.inf if is_real else 2**63 - 1),
@@ -272,19 +382,26 @@ def _terminals_of_box(team: Team, bias: Array, boxes: Boxes, scale: Scale) -> Ar
     if not is_real and not scale.exponent:
         _split_by_sign(bias.ravel(), boxes.row_starts(), largest, terminal)
         return terminal
-    layers = max(len(chunks_of(bias.size)), 1)
-    for start in range(0, len(bias), step := -(-len(bias) // layers) or 1):
-        part = bias[start : start + step].astype(np.result_type(bias, np.int64))
-        part = part if is_real else np.maximum(part, -np.iinfo(part.dtype).max)
+    # Converting a few layers at a time keeps the temporary arrays small.
+    num_chunks = max(len(chunks_of(bias.size)), 1)
+    layers_a_chunk = max(-(-len(bias) // num_chunks), 1)
+    for start in range(0, len(bias), layers_a_chunk):
+        layers = slice(start, start + layers_a_chunk)
+        part = bias[layers].astype(np.result_type(bias, np.int64))
+        if not is_real:
+            part = np.maximum(part, -np.iinfo(part.dtype).max)
         for kind, signed in enumerate((part, -part)):
-            units = _units(scale, np.maximum(signed, 0))
-            boxes.frame(terminal[kind::2])[boxes.box][start : start + step] = units
+            boxes.frame(terminal[kind::2])[boxes.box][layers] = _units(scale, np.maximum(signed, 0))
     return terminal
 
 
 @kernel
 def _split_by_sign(bias: Array, row_starts: Array, largest: int, terminal: Array) -> None:
-    """Store each cell's weight, up to `largest`, as a capacity from the source or to the sink."""
+    """Store each cell's weight in `terminal`: from the source if it is positive, or else to the sink.
+
+    `bias` has the box's weights in C order, and `row_starts` the local vertex at which each row starts.
+    Capacities are capped at `largest`.
+    """
     length = len(bias) // max(len(row_starts), 1)
     for row in range(len(row_starts)):
         weights, pairs = bias[row * length :], terminal[2 * row_starts[row] :]

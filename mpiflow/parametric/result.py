@@ -1,4 +1,4 @@
-"""What a run for the levels reports, and its file."""
+"""The `Levels` that a run returns, and the HDF5 file that stores them."""
 
 import json
 from dataclasses import dataclass, field
@@ -23,28 +23,58 @@ _BY_VERTEX = ("vertex_id", "numerator", "denominator", "level")
 
 @dataclass(eq=False, kw_only=True)
 class Levels(Result):
-    """Each rank has the levels of its share of the vertices, and some rows of the `breakpoints`. What it has
-    of a `Result` is the minimum cut, at λ = 0."""
+    """The level of every vertex, and the table of breakpoints, as `mpiflow.levels` returns them.
+
+    Lower each vertex's supply by λ times its weight. A vertex's level is the λ at which it leaves the
+    smallest source side of a minimum cut. The attributes inherited from `Result` describe the minimum cut at
+    λ = 0, but `flow` is None, and `excess` is each vertex's level times its weight.
+
+    Attributes
+    ----------
+    numerator : numpy.ndarray of int
+        The numerator of the level of each vertex in this rank's share, in the order of `vertex_id`.
+    denominator : numpy.ndarray of int
+        The denominator of each of those levels. The fractions are in lowest terms. 1/0 marks a vertex that is
+        on the source side for every λ, and -1/0 one that never is. In a stopped run, a level that is not yet
+        known is 0/0.
+    level : numpy.ndarray of float
+        The same levels as floats, with inf for 1/0, -inf for -1/0 and NaN for 0/0.
+    breakpoints : dict of str to numpy.ndarray
+        This rank's rows of the table of the distinct levels other than -1/0, by column. The table runs from
+        the highest level down, through the ranks in order, and is empty in a stopped run. The columns
+        "numerator", "denominator" and "level" give the level. "size" is the number of vertices at that level
+        or above, and "cut" is the capacity of their cut in the graph as given.
+    scale : int or float
+        The number of integer units that stand for a capacity of 1.
+    weight_scale : int or float
+        The number of integer units that stand for a weight of 1.
+    exact : bool
+        Whether all capacities and weights were converted to those units without rounding. If not, the levels
+        are exact for the rounded numbers.
+    """
 
     numerator: Array = field(repr=False)
     denominator: Array = field(repr=False)
     level: Array = field(repr=False)
     breakpoints: dict[str, Array] = field(repr=False)
-    scale: int | float  # the units in a capacity of 1
+    scale: int | float
     weight_scale: int | float
-    exact: bool  # whether all capacities and weights are whole numbers of their units
+    exact: bool
 
     def summary(self) -> dict[str, Any]:
-        return super().summary() | {name: getattr(self, name) for name in ("scale", "weight_scale", "exact")}
+        """Return what `--json` prints: the summary of a `Result`, with the scales and their exactness."""
+        scales = {"scale": self.scale, "weight_scale": self.weight_scale, "exact": self.exact}
+        return super().summary() | scales
 
 
 def scale_fields(scales: Scales) -> dict[str, Any]:
+    """Return the attributes `scale`, `weight_scale` and `exact` of the `Levels` found under these scales."""
     capacity, weight = (scale.base**scale.exponent for scale in scales)
     return {"scale": capacity, "weight_scale": weight, "exact": scales.capacity.exact and scales.weight.exact}
 
 
 def excess_of(level: Array, weight: Array) -> Array:
-    """The paper's y."""
+    """Return each vertex's level times its weight, which is the paper's y. A vertex without weight has 0."""
     return np.multiply(level, weight, out=np.zeros(len(level)), where=weight > 0)
 
 
@@ -56,14 +86,23 @@ def write_levels(
     scales: Scales,
     proof: dict[str, Array],
 ) -> None:
-    """Collective. The `proof` has the further arrays that `verify` needs."""
+    """Write the levels that were `found` to the file `options.output`. Collective.
+
+    `proof` has the further arrays that `verify` needs, by the names of their datasets.
+    """
     assert options.output
-    arrays = {name: getattr(found, name) for name in _BY_VERTEX} | {"vertex_id": graph.vertex_id} | proof
+    arrays = {
+        "vertex_id": graph.vertex_id,
+        "numerator": found.numerator,
+        "denominator": found.denominator,
+        "level": found.level,
+        **proof,
+    }
     arrays |= {f"breakpoints/{name}": column for name, column in found.breakpoints.items()}
     attributes = provenance(graph, fingerprint, options, found) | {"scales": json.dumps(scales.stored())}
-    attributes |= {
-        name: value * 1.0 if name != "exact" else value for name, value in scale_fields(scales).items()
-    }
+    attributes |= scale_fields(scales)
+    for name in ("scale", "weight_scale"):  # as floats, since a power of ten may not fit a 64-bit integer
+        attributes[name] = float(attributes[name])
     attributes["format_version"] = 2 if scales.count_in_tens else 1
     datasets = {name: sliced(graph.team, values) for name, values in arrays.items()}
     attributes = seal(graph.team, attributes, datasets, {})
@@ -71,8 +110,10 @@ def write_levels(
 
 
 def read_levels(team: Team, path: FilePath) -> Levels:
-    """Collective. Each rank gets an even share of the vertices, of the breakpoints, and of a grid's
-    layers."""
+    """Return the `Levels` stored in a file. Collective.
+
+    Each rank gets an even share of the vertices, of the breakpoints, and of a grid's layers.
+    """
     with reading(team, path, "levels") as file:
         share, table = team.share(len(file["level"])), file["breakpoints"]
         arrays = {name: file[name][share] for name in _BY_VERTEX}
