@@ -1,7 +1,13 @@
-"""The command line.
+"""The command line: this module parses a command, starts its ranks, and turns errors into exit statuses.
 
-Each kind of job is a verb, which `running` runs. Every other verb is a module in `verbs`, with the functions
-`configure` and `run`. All import their numerical libraries late, so that help comes at once.
+- `running`: runs the verbs that are kinds of job, such as `solve`.
+- `verbs/`: every other verb, as a module with the functions `configure` and `run`.
+- `arguments`: the arguments that several verbs share.
+- `slurm`: the flags that describe a SLURM job, and submitting such a job.
+- `display`: progress, messages and JSON.
+- `first_use`: announces and speeds up the compiling that a new installation needs.
+
+All of them import numerical libraries only inside functions, so that `--help` is quick.
 """
 
 import argparse
@@ -23,13 +29,32 @@ from mpiflow.errors import InputError, MpiflowError
 from mpiflow.jobs.registry import all_kinds
 from mpiflow.parallel import launch, runtime, signals, steps
 
+_EXIT_FAILURE = 1
+_EXIT_BAD_INPUT = 2
+# The imports make many objects and no garbage, and at Python's default threshold, collecting among them takes
+# a fifth of a short run. A larger value collects less often, but lets cyclic garbage hold its memory longer.
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
+# How long a failed rank waits for the others to fail too. A longer wait more often gives a single message
+# for all ranks, but delays the abort when only one rank has failed.
+_SECONDS_TO_FAIL_TOGETHER = 2
+
 
 def _parser() -> argparse.ArgumentParser:
-    parser = Parser(prog="mpiflow", description=str(mpiflow.__doc__).splitlines()[0], allow_abbrev=False)
+    """Return the parser of the whole command line, with a subparser for each verb."""
+    parser = Parser(
+        prog="mpiflow",
+        description=str(mpiflow.__doc__).splitlines()[0],
+        epilog="Run `mpiflow VERB --help` to see a verb's flags and an example.",
+        allow_abbrev=False,
+    )
     parser.add_argument("--version", action="version", version=f"mpiflow {mpiflow.__version__}")
-    subparsers = parser.add_subparsers(dest="verb", metavar="VERB", required=True)
+    subparsers = parser.add_subparsers(dest="verb", metavar="VERB", required=True, help="what to do")
 
     def add_verb(name: str, documented: object) -> argparse.ArgumentParser:
+        """Add and return a verb's subparser, whose help is the docstring of a kind of job or of a module.
+
+        The docstring's first line appears in the list of verbs, and its examples appear after the flags.
+        """
         description, separator, examples = str(inspect.getdoc(documented)).partition("\nexample")
         subparser = subparsers.add_parser(
             name,
@@ -39,7 +64,8 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        # A verb that is stoppable saves its work on a signal. One that needs no ranks runs in one process.
+        # A verb may override these. A stoppable verb saves its work on a signal, and a verb that needs no
+        # ranks runs in one process.
         subparser.set_defaults(is_stoppable=False, needs_ranks=True)
         return subparser
 
@@ -47,44 +73,70 @@ def _parser() -> argparse.ArgumentParser:
         running.configure(kind, add_verb(name, kind))
     for found in pkgutil.iter_modules(verbs.__path__):
         module = importlib.import_module(f"{verbs.__name__}.{found.name}")
-        module.configure(subparser := add_verb(found.name, module))
+        subparser = add_verb(found.name, module)
+        module.configure(subparser)
         subparser.set_defaults(run=module.run)
     return parser
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
-    """Further names after `--graph` are shards. argparse cannot know, since a positional may follow
-    instead."""
+    """Parse a command line, and raise an InputError if it is wrong.
+
+    `resume --graph` may be followed by several shards. argparse cannot parse that itself, because the
+    checkpoint may follow the shards, so the names that it leaves over are sorted out here.
+    """
     parser = _parser()
-    args, others = parser.parse_known_args(arguments)
-    if others and args.verb == "resume" and args.graph and not any(word.startswith("-") for word in others):
-        names = [args.graph, args.checkpoint_file, *others]
-        if arguments.index(args.checkpoint_file) < arguments.index(others[0]) - 1:
-            args.graph = [args.graph, *others]
-        else:
-            args.graph, args.checkpoint_file = names[:-1], names[-1]
-    elif others:
-        parser.parse_args(arguments)
+    args, extra = parser.parse_known_args(arguments)
+    if not extra:
+        return args
+    are_shards = args.verb == "resume" and args.graph and not any(word.startswith("-") for word in extra)
+    if not are_shards:
+        parser.parse_args(arguments)  # raises argparse's own error for the unknown arguments
+    elif arguments.index(args.checkpoint_file) < arguments.index(extra[0]) - 1:
+        # The command reads `resume CHECKPOINT --graph A B`.
+        args.graph = [args.graph, *extra]
+    else:
+        # The command reads `resume --graph A B CHECKPOINT`, and argparse took B for the checkpoint.
+        args.graph = [args.graph, args.checkpoint_file, *extra[:-1]]
+        args.checkpoint_file = extra[-1]
     return args
 
 
 def _run(arguments: Sequence[str]) -> int:
+    """Parse a command, run its verb, and return the exit status.
+
+    With -n and no launcher, this process only starts the ranks, which each run the same command.
+    """
     args = _parse(arguments)
-    ranks, under_shell = getattr(args, "launch_ranks", None), steps.is_under_shell()
-    if not args.needs_ranks or under_shell and args.verb == "info" and not ranks:
-        if runtime.rank():
-            return 0  # the first task does it for all
+    requested_ranks = getattr(args, "launch_ranks", None)  # not every verb takes -n
+    # A command in a shell that `srun` started inherits the job step's variables, so it looks like a rank.
+    # `steps.leave` drops those variables, and the command then runs as a lone process.
+    under_shell = steps.is_under_shell()
+    if not args.needs_ranks or (under_shell and args.verb == "info" and not requested_ranks):
+        if runtime.rank() != 0:
+            return 0  # the first task runs the command for all
         steps.leave()
-    elif steps.is_interactive() or under_shell and args.verb == "scale" and not args.measure:
+    elif steps.is_interactive() or (under_shell and args.verb == "scale" and not args.measure):
         steps.leave()
-    if ranks and runtime.launched_size() > 1 and ranks != runtime.launched_size():
-        raise InputError(
-            f"-n asks for {ranks} rank(s), but the launcher has started {runtime.launched_size()}"
-            + f". {steps.HOW_TO_START}" * under_shell
-        )
-    if ranks and ranks > 1 == runtime.launched_size():
-        return launch.run_ranks(ranks, arguments, stoppable=args.is_stoppable)
-    if signals.FLAGS_VARIABLE in os.environ:
+
+    launched_ranks = runtime.launched_size()
+    if requested_ranks and launched_ranks > 1 and requested_ranks != launched_ranks:
+        message = f"-n asks for {requested_ranks} rank(s), but the launcher has started {launched_ranks}"
+        if under_shell:
+            message += f". {steps.HOW_TO_START}"
+        raise InputError(message)
+    if requested_ranks and requested_ranks > 1 and launched_ranks == 1:
+        return launch.run_ranks(requested_ranks, arguments, stoppable=args.is_stoppable)
+    return _run_as_rank(args, under_shell)
+
+
+def _run_as_rank(args: argparse.Namespace, under_shell: bool) -> int:
+    """Join the other ranks if there are any, run the verb in this process, and return its exit status.
+
+    `under_shell` says that a shell inside a SLURM job step started this process. The step's other tasks may
+    then never run the command, so the start of MPI gets a time limit.
+    """
+    if signals.FLAGS_VARIABLE in os.environ:  # another mpiflow process has started this rank
         signals.die_with_parent()
     if args.is_stoppable:
         signals.listen()  # before the slow imports, during which a signal would kill the rank
@@ -95,45 +147,55 @@ def _run(arguments: Sequence[str]) -> int:
         first_use.announce_compiling()
     runtime.unlink_shared_memory()
     status = int(args.run(args) or 0)
-    if status == 0 == runtime.rank():
+    if status == 0 and runtime.rank() == 0:
         signals.report_success()
     return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the `mpiflow` command with `arguments`, or else with `sys.argv`, and return its exit status.
+
+    An error becomes a one-line message on stderr, and the status 2 for bad input or 1 for anything else.
+    """
+    # The ranks provide the parallelism, so threads in the libraries would only compete with them for cores.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    # The imports make many objects and no garbage; collecting among them takes a fifth of a short run.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # spares the last collection, when Python exits
     logging.basicConfig(format="mpiflow: %(message)s")
     try:
         return _run(sys.argv[1:] if arguments is None else arguments)
+    except InputError as error:
+        return _fail(str(error), _EXIT_BAD_INPUT)
     except MpiflowError as error:
-        return _fail(str(error), 2 if isinstance(error, InputError) else 1)
+        return _fail(str(error))
     except KeyboardInterrupt:
-        return _fail("interrupted", 1)
+        return _fail("interrupted")
     except BrokenPipeError:
+        # Python flushes stdout when it exits, which would raise the same error again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _fail("standard output was closed", 1)
+        return _fail("standard output was closed")
     except MemoryError:
-        return _fail("out of memory: use more nodes (`mpiflow info` estimates the need)", 1)
-    except SystemExit as request:
-        if not request.code and "mpi4py.MPI" not in sys.modules:  # --help or --version
+        return _fail("out of memory: use more nodes (`mpiflow info` estimates the need)")
+    except SystemExit as exit_request:
+        if not exit_request.code and "mpi4py.MPI" not in sys.modules:  # --help or --version
             raise
-        return _fail(f"exited early with status {request.code}", 1)
+        return _fail(f"exited early with status {exit_request.code}")
     except Exception as error:
         if os.environ.get("MPIFLOW_DEBUG"):
             traceback.print_exc()
-        return _fail(f"internal error: {type(error).__name__}: {error} (MPIFLOW_DEBUG=1 shows where)", 1)
+        return _fail(f"internal error: {type(error).__name__}: {error} (MPIFLOW_DEBUG=1 shows where)")
 
 
-def _fail(message: str, status: int) -> int:
-    """One message, and no rank left waiting."""
-    together = runtime.all_ranks_arrive(2)
-    if runtime.rank() == 0 or not together:
-        where = "" if together else f"rank {runtime.rank()}: "
-        print(f"mpiflow: {where}{message}", file=sys.stderr, flush=True)
-    if not together:
+def _fail(message: str, status: int = _EXIT_FAILURE) -> int:
+    """Print an error message, make sure that no rank is left waiting, and return the exit `status`.
+
+    If all ranks fail together, only rank 0 prints. Otherwise this rank prints, and aborts the whole job.
+    """
+    all_failed = runtime.all_ranks_arrive(_SECONDS_TO_FAIL_TOGETHER)
+    if not all_failed:
+        print(f"mpiflow: rank {runtime.rank()}: {message}", file=sys.stderr, flush=True)
         runtime.abort_job(status)
+    elif runtime.rank() == 0:
+        print(f"mpiflow: {message}", file=sys.stderr, flush=True)
     return status

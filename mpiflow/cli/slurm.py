@@ -1,4 +1,4 @@
-"""The flags that describe a SLURM job, and handing one in. `submit` and `scale` share them."""
+"""The flags that describe a SLURM job, and submitting that job. `submit` and `scale` share both."""
 
 import argparse
 import dataclasses
@@ -14,116 +14,173 @@ from mpiflow.jobs.kind import Size
 from mpiflow.jobs.reports import memory_text
 from mpiflow.jobs.values import duration, positive
 
-_DEFAULT_SECONDS = 3600.0
+_DEFAULT_TIME_LIMIT_SECONDS = 3600.0
 
 
-def _job_time(text: str) -> float:
+def _parse_job_time(text: str) -> float:
+    """Parse the value of --time into seconds. Warn about a bare number, which SLURM would read as minutes."""
     seconds = duration(text)
-    if text.strip().replace(".", "").isdecimal() and seconds >= 60:
-        display.say(
+    is_bare_number = text.strip().replace(".", "").isdecimal()
+    if is_bare_number and seconds >= 60:  # a limit of under a minute is refused later, with its own message
+        display.print_message(
             f"mpiflow: warning: --time {text} is seconds here, though minutes to SLURM: the job gets "
             f"{math.ceil(seconds / 60)} minutes. Write {text}m for minutes, or {text}s"
         )
     return seconds
 
 
-def _slurm_seconds(options: list[str]) -> float | None:
-    """The limit of a --time among the options for sbatch, which overrides ours. A bare number is minutes
-    there."""
-    given = [option.removeprefix("--time=") for option in options if option.startswith("--time=")]
-    if not given or given[-1].lower() in ("unlimited", "infinite", "-1"):
+def _sbatch_time_limit(sbatch_options: list[str]) -> float | None:
+    """Return the limit of the last `--time=` among raw sbatch options, in seconds.
+
+    The value is read as SLURM reads it, so a bare number is minutes. Returns None if there is no such option,
+    or if it is unlimited.
+    """
+    limits = [option.removeprefix("--time=") for option in sbatch_options if option.startswith("--time=")]
+    if not limits:
         return None
-    if not re.fullmatch(r"[\d:-]+", given[-1]):
-        raise InputError(f"--sbatch=--time={given[-1]} is not a time that SLURM reads, such as 90 or 1:30:00")
+    limit = limits[-1]
+    if limit.lower() in ("unlimited", "infinite", "-1"):
+        return None
+    if not re.fullmatch(r"[\d:-]+", limit):
+        raise InputError(f"--sbatch=--time={limit} is not a time that SLURM reads, such as 90 or 1:30:00")
     try:
-        return duration(given[-1] + "m" * given[-1].isdecimal())
+        return duration(f"{limit}m" if limit.isdecimal() else limit)
     except argparse.ArgumentTypeError as error:
         raise InputError(f"--sbatch=--time: {error}") from None
 
 
-def add_job(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the job").add_argument
-    add("--ntasks-per-node", type=positive, default=1, metavar="N")
-    add(
-        "--time",
-        type=_job_time,
-        metavar="T",
-        help="of one run of the job: 90m, 2h, 1:30:00, 1-12:00 (default: 1h)",
+def add_job_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that describe a SLURM job, such as --time and --account. --nodes is not among them."""
+    group = parser.add_argument_group("the SLURM job")
+    group.add_argument(
+        "--ntasks-per-node",
+        type=positive,
+        default=1,
+        metavar="N",
+        help="the number of MPI ranks on each node (default: 1)",
     )
-    add("--account")
-    add("--slurm-partition", metavar="NAME")
-    add("--job-name", metavar="NAME", help="default: mpiflow")
-    add("--log", metavar="FILE", help="default: mpiflow-JOBID.log")
-    add("--module", action="append", default=[], metavar="NAME", help="load this first; may be repeated")
-    add("--launcher", metavar="COMMAND", help="default: srun, with --mpi=pmi2 for the bundled MPICH")
-    add(
+    group.add_argument(
+        "--time",
+        type=_parse_job_time,
+        metavar="T",
+        help="the time limit of each run of the job, such as 90m, 2h, 1:30:00 or 1-12:00 (one day and 12 "
+        "hours). A bare number is seconds, unlike in SLURM (default: 1h)",
+    )
+    group.add_argument("--account", help="the SLURM account to charge (default: SLURM's choice)")
+    group.add_argument(
+        "--slurm-partition",
+        metavar="NAME",
+        help="the SLURM partition (queue) in which the job runs (default: SLURM's choice)",
+    )
+    group.add_argument("--job-name", metavar="NAME", help="the job's name in the queue (default: mpiflow)")
+    group.add_argument(
+        "--log",
+        metavar="FILE",
+        help="the file for the job's progress and messages (default: mpiflow-JOBID.log)",
+    )
+    group.add_argument(
+        "--module",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="an environment module that the job loads first. Repeat the flag for several",
+    )
+    group.add_argument(
+        "--launcher",
+        metavar="COMMAND",
+        help="the command that starts the ranks, such as 'srun --mpi=pmix' or mpiexec (default: srun, with "
+        "--mpi=pmi2 if the bundled MPICH is installed)",
+    )
+    group.add_argument(
         "--sbatch",
         action="append",
         default=[],
         metavar="OPTION",
-        help="as in --sbatch=--mem=8G; may be repeated",
+        help="a further option for sbatch, written as in --sbatch=--mem=8G. Repeat the flag for several",
     )
-    add("--dry-run", action="store_true", help="print the script and submit nothing")
+    group.add_argument("--dry-run", action="store_true", help="print the batch script, and submit nothing")
 
 
-def _site_defaults(args: argparse.Namespace) -> list[str]:
-    """Return the options that SBATCH_ variables set, where the user gave no flag of ours."""
-    defaulted = (
+def _options_from_environment(args: argparse.Namespace) -> list[str]:
+    """Return sbatch options for the time, name and log that SBATCH_ variables set and no flag overrides.
+
+    mpiflow has its own defaults for these three, which would otherwise hide the variables.
+    """
+    candidates = (
         ("--time", "SBATCH_TIMELIMIT", args.time),
         ("--job-name", "SBATCH_JOB_NAME", args.job_name),
         ("--output", "SBATCH_OUTPUT", args.log),
     )
     return [
         f"{option}={os.environ[variable]}"
-        for option, variable, given in defaulted
-        if given is None and os.environ.get(variable)
+        for option, variable, flag_value in candidates
+        if flag_value is None and os.environ.get(variable)
     ]
 
 
-def resources(args: argparse.Namespace, nodes: int, tasks: int | None = None) -> script.Resources:
-    """Return what the flags ask of SLURM, for so many nodes, and perhaps so many `tasks` in all."""
-    options = [*([f"--ntasks={tasks}"] if tasks else []), *_site_defaults(args), *args.sbatch]
+def resources_of(args: argparse.Namespace, nodes: int, tasks: int | None = None) -> script.Resources:
+    """Return what a job on `nodes` nodes asks of SLURM, according to the parsed flags.
+
+    `tasks`, if given, is the total number of ranks, which need not fill the nodes.
+    """
+    sbatch_options = [*_options_from_environment(args), *args.sbatch]
+    tasks_per_node = args.ntasks_per_node
+    if tasks:
+        sbatch_options.insert(0, f"--ntasks={tasks}")
+        tasks_per_node = min(tasks_per_node, tasks)
+    own_time_limit = _DEFAULT_TIME_LIMIT_SECONDS if args.time is None else args.time
     return script.Resources(
-        nodes,
-        min(args.ntasks_per_node, tasks or args.ntasks_per_node),
-        _slurm_seconds(options) or (_DEFAULT_SECONDS if args.time is None else args.time),
-        "mpiflow" if args.job_name is None else args.job_name,
-        args.account,
-        args.slurm_partition,
-        args.log,
-        args.module,
-        args.launcher,
-        options,
+        nodes=nodes,
+        tasks_per_node=tasks_per_node,
+        # The sbatch options come last in the script, so a --time among them overrides mpiflow's own.
+        seconds=_sbatch_time_limit(sbatch_options) or own_time_limit,
+        name="mpiflow" if args.job_name is None else args.job_name,
+        account=args.account,
+        partition=args.slurm_partition,
+        log=args.log,
+        modules=args.module,
+        launcher=args.launcher,
+        sbatch_options=sbatch_options,
     )
 
 
-def hand_in(
+def submit_job(
     args: argparse.Namespace,
-    job: script.Resources,
+    resources: script.Resources,
     size: Size | None,
-    write: Callable[[script.Resources], str],
+    make_script: Callable[[script.Resources], str],
 ) -> None:
-    """Submit the script that `write` makes, asking for the memory that a problem of this `size` needs."""
+    """Submit the batch script that `make_script` returns, or only print it under --dry-run.
+
+    If the problem's `size` is known, the job requests the memory that it needs. If the user has requested
+    memory already, that request stays, with a warning if it is too small.
+    """
     from mpiflow.cluster import memory
 
-    plain = text = write(job)
-    needed, request = (memory.needed(job, size), memory.request(job, size)) if size else (0, "")
-    warning = f"mpiflow: warning: the job needs about {memory_text(needed)} of memory a node"
-    if needed > memory.asked(job):
-        display.say(
-            f"{warning}, but asks for {memory_text(memory.asked(job))}: ask for more, or for more nodes"
+    plain_script = make_script(resources)
+    needed_bytes = memory.needed_bytes_per_node(resources, size) if size else 0
+    memory_option = memory.sbatch_option(resources, size) if size else ""
+    requested_bytes = memory.requested_bytes_per_node(resources)
+    warning = f"mpiflow: warning: the job needs about {memory_text(needed_bytes)} of memory a node"
+    if needed_bytes > requested_bytes:
+        display.print_message(
+            f"{warning}, but asks for {memory_text(requested_bytes)}: ask for more, or for more nodes"
         )
-    if needed and not memory.is_chosen(job):
-        text = write(dataclasses.replace(job, sbatch_options=[*job.sbatch_options, request]))
+    job_script = plain_script
+    if needed_bytes and not memory.is_set_by_user(resources):
+        sbatch_options = [*resources.sbatch_options, memory_option]
+        job_script = make_script(dataclasses.replace(resources, sbatch_options=sbatch_options))
     if args.dry_run:
-        display.show(text.rstrip("\n"))
+        display.print_output(job_script.rstrip("\n"))
         return
     try:
-        number = script.submit(text)
+        job_id = script.submit(job_script)
     except MpiflowError:
-        if text == plain:
+        if job_script == plain_script:
             raise
-        # Some sites forbid --mem, or do not tell SLURM what their nodes have.
-        number = script.submit(plain)
-        display.say(f"{warning}, and sbatch refused {request}: it gets the default, and may not fit")
-    display.show(f"Submitted batch job {number}")
+        # Some sites forbid --mem, or do not tell SLURM how much memory their nodes have.
+        job_id = script.submit(plain_script)
+        display.print_message(
+            f"{warning}, and sbatch refused {memory_option}: it gets the default, and may not fit"
+        )
+    display.print_output(f"Submitted batch job {job_id}")

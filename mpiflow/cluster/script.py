@@ -1,4 +1,11 @@
-"""Batch scripts. What a user passes reaches the shell quoted, and a directive only if it is plain."""
+"""Writing SLURM batch scripts, and submitting them.
+
+No text from the user may change the meaning of a script. Each argument reaches the shell quoted, and text
+that an #SBATCH line (a *directive*) cannot hold safely is refused.
+
+In a job array, every task runs the same script. The script therefore puts the task's number into the names of
+the files that it writes.
+"""
 
 import math
 import os
@@ -14,8 +21,16 @@ from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel.launch import bundled_program
 from mpiflow.parallel.steps import without_launcher
 
-DEFAULT_LOG = "mpiflow-%j.log"
-_REQUEUEING = """\
+DEFAULT_LOG = "mpiflow-%j.log"  # SLURM replaces %j with the job's id
+# How long before its time limit a job is told to stop, by default. A longer warning leaves more time to write
+# the checkpoint, and less to work.
+_DEFAULT_WARNING_SECONDS = 300
+_WARNING_SECONDS_LIMIT = 2**16  # sbatch's --signal takes only times below this, which is about 18 hours
+# The suffixes of two parts, such as .nii.gz and .ome.tif, which a task's number must not split.
+_DOUBLE_SUFFIX = re.compile(r"(?i)\.(nii|csv|tsv|txt)\.(gz|bz2|xz)$|\.ome\.\w+$")
+
+# The end of a script that requeues itself, as a template for `str.format`.
+_REQUEUEING_BODY = """\
 # SLURM sends USR1 ahead of the time limit. Passed on, it makes the run write a checkpoint and exit 75.
 # TERM (scancel, preemption) does the same, but then SLURM decides whether the job runs again.
 warned=0 cancelled=0
@@ -44,6 +59,7 @@ fi
 exit "$status"
 """
 
+# The shell code with which every script starts, after its directives and modules.
 _SET_UP = """\
 # Some sites start jobs with --export=NONE, which would hide the modules from the ranks.
 export SLURM_EXPORT_ENV=ALL
@@ -59,138 +75,196 @@ explain() {
 
 
 class Command(NamedTuple):
-    """The `arguments` of mpiflow, and those of its flags that name a file which it writes."""
+    """The mpiflow command that a batch script runs."""
 
-    arguments: Sequence[str]
-    writing_flags: Sequence[str]
+    arguments: Sequence[str]  # the verb first, and each flag with a value as one word, `--name=value`
+    writing_flags: Sequence[str]  # the flags whose values name output files
 
 
 @dataclass(frozen=True)
 class Resources:
+    """What a batch job asks of SLURM, and how it sets up and starts its ranks."""
+
     nodes: int
     tasks_per_node: int
-    seconds: float
+    seconds: float  # the time limit
     name: str = "mpiflow"
     account: str | None = None
-    partition: str | None = None
+    partition: str | None = None  # SLURM's queue, which has nothing to do with the partition of a graph
     log: str | None = None
-    modules: Sequence[str] = ()
-    launcher: str | None = None
-    sbatch_options: Sequence[str] = ()
+    modules: Sequence[str] = ()  # the environment modules to load
+    launcher: str | None = None  # the command that starts the ranks, or None for srun
+    sbatch_options: Sequence[str] = ()  # further options, each as `--name` or `--name=value`
 
     def option(self, name: str) -> str | None:
-        """The value of an sbatch option that the user gave."""
-        given = dict(option.partition("=")[::2] for option in self.sbatch_options)
-        return given.get(f"--{name}")
+        """Return the value of the last `--name` in `sbatch_options`, or None if that option is absent.
+
+        An option without a value gives "".
+        """
+        for option in reversed(self.sbatch_options):
+            option_name, _, value = option.partition("=")
+            if option_name == f"--{name}":
+                return value
+        return None
+
+    @property
+    def is_array(self) -> bool:
+        """Whether the job is a SLURM job array."""
+        return bool(self.option("array"))
 
 
-def _one_line(text: str) -> str:
+def _require_one_line(text: str) -> str:
+    """Return `text` unchanged, or raise an InputError if it has a line break or a control character."""
     if not text.isprintable():
         raise InputError(f"{text!r} has a line break or control character, which a job script cannot hold")
     return text
 
 
 def _directive(option: str) -> str:
-    name, equals, value = _one_line(option).partition("=")
+    """Return the #SBATCH line for an option, with its value quoted if need be.
+
+    Raises an InputError if the option is malformed, or if no quoting would make it safe.
+    """
+    name, equals, value = _require_one_line(option).partition("=")
     if not re.fullmatch(r"--[a-z][a-z-]*", name):
         raise InputError(f"an sbatch option must read --name or --name=value, not {option!r}")
     if re.search(r"[\"\\]", value):
         raise InputError(f"{option!r} has a double quote or a backslash, which an #SBATCH line cannot hold")
-    plain = re.fullmatch(r"[\w.,:@%/+=-]*", value)
-    return f"#SBATCH {name}{equals}" + (value if plain else f'"{value}"')
+    if not re.fullmatch(r"[\w.,:@%/+=-]*", value):
+        value = f'"{value}"'
+    return f"#SBATCH {name}{equals}{value}"
 
 
-def _clock(seconds: float) -> str:
+def _slurm_time(seconds: float) -> str:
+    """Format a time limit as H:MM:00, rounded up to whole minutes."""
     minutes = math.ceil(seconds / 60)
     return f"{minutes // 60}:{minutes % 60:02}:00"
 
 
 def _log_pattern(resources: Resources) -> str:
-    """A percent sign stays text, but in an array %a and %A stand for the task's number and the array's id."""
+    """Return the value of sbatch's --output for the job's log.
+
+    Percent signs in the user's name are doubled, so that SLURM takes them literally. In a job array, %a and
+    %A are left for SLURM to replace with the task's number and the array's id.
+    """
     if not resources.log:
         return DEFAULT_LOG
-    return re.sub("%(?![aA])" if resources.option("array") else "%", "%%", resources.log)
+    literal_percent = "%(?![aA])" if resources.is_array else "%"
+    return re.sub(literal_percent, "%%", resources.log)
 
 
-def _log_of_a_task(option: str) -> str:
-    if not option.startswith(("--output=", "--error=")) or re.search(r"%\d*[ajJ]", option.replace("%%", "")):
+def _with_log_per_task(option: str) -> str:
+    """Return an sbatch option, changed if necessary so that each task of a job array has its own log.
+
+    If the option is --output or --error, and its name would be the same for all tasks, `-%a` goes before the
+    suffix. Any other option is returned unchanged.
+    """
+    if not option.startswith(("--output=", "--error=")):
         return option
-    return "-%a".join(os.path.splitext(option))
+    differs_by_task = re.search(r"%\d*[ajJ]", option.replace("%%", ""))
+    if differs_by_task:
+        return option
+    stem, suffix = os.path.splitext(option)
+    return f"{stem}-%a{suffix}"
 
 
-def _quoted(word: str, in_array: bool, writing_flags: Sequence[str]) -> str:
-    """In an array, %a stands for the task's number, and files that the run writes get it in any case."""
-    if in_array and "%a" in word:
-        return '"$task"'.join(map(shlex.quote, word.split("%a")))
-    if word.partition("=")[0] in writing_flags:
-        double = re.search(r"(?i)\.(nii|csv|tsv|txt)\.(gz|bz2|xz)$|\.ome\.\w+$", word)
-        stem, suffix = (word[: double.start()], double[0]) if double else os.path.splitext(word)
-        return shlex.quote(stem) + '"${task:+-$task}"' + (suffix and shlex.quote(suffix))
-    return shlex.quote(word)
+def _quote_argument(argument: str, in_array: bool, writing_flags: Sequence[str]) -> str:
+    """Quote one argument of mpiflow for the script, with the array task's number put in where it belongs.
+
+    In a job array, that number replaces each %a. An output file (the value of one of the `writing_flags`)
+    without %a gets the number before its suffix, if the script turns out to run as a task of an array.
+    """
+    if in_array and "%a" in argument:
+        return '"$task"'.join(map(shlex.quote, argument.split("%a")))
+    if argument.partition("=")[0] not in writing_flags:
+        return shlex.quote(argument)
+    if double_suffix := _DOUBLE_SUFFIX.search(argument):
+        stem, suffix = argument[: double_suffix.start()], double_suffix[0]
+    else:
+        stem, suffix = os.path.splitext(argument)
+    # The shell expands this to -NUMBER in an array, and to nothing otherwise.
+    task_number = '"${task:+-$task}"'
+    return shlex.quote(stem) + task_number + (shlex.quote(suffix) if suffix else "")
 
 
-def _preamble(resources: Resources, options: Sequence[str]) -> str:
+def _preamble(resources: Resources, extra_options: Sequence[str]) -> str:
+    """Return the start of a batch script: its #SBATCH lines, the loading of modules, and the shell's set-up.
+
+    The user's own sbatch options come last, after `extra_options`, so that they override all others.
+    """
     if resources.seconds < 60:
         raise InputError("SLURM counts --time in minutes: give 1m or more, as in 30m, 2h or 1:30:00")
-    named = {
+    values = {
         "job-name": resources.name,
         "nodes": resources.nodes,
         "ntasks-per-node": resources.tasks_per_node,
-        "time": _clock(resources.seconds),
+        "time": _slurm_time(resources.seconds),
         "account": resources.account,
         "partition": resources.partition,
         "output": _log_pattern(resources),
     }
-    directives = [f"--{name}={value}" for name, value in named.items() if value is not None]
-    directives += [*options, *resources.sbatch_options]
-    if resources.option("array"):
-        directives = [_log_of_a_task(directive) for directive in directives]
-    lines = ["#!/bin/bash", *map(_directive, directives), ""]
-    lines += [f"module load {shlex.quote(_one_line(module))} || exit 1" for module in resources.modules]
-    return "\n".join(lines) + "\n" * (1 + bool(resources.modules)) + _SET_UP
+    options = [f"--{name}={value}" for name, value in values.items() if value is not None]
+    options += [*extra_options, *resources.sbatch_options]
+    if resources.is_array:
+        options = [_with_log_per_task(option) for option in options]
+    lines = ["#!/bin/bash", *map(_directive, options), ""]
+    for module in resources.modules:
+        lines.append(f"module load {shlex.quote(_require_one_line(module))} || exit 1")
+    if resources.modules:
+        lines.append("")
+    return "\n".join(lines) + "\n" + _SET_UP
 
 
-def _command(resources: Resources, command: Command) -> str:
-    arguments, writing_flags = command
-    default = "srun --mpi=pmi2" if bundled_program("mpiexec.hydra") else "srun"
+def _launch_line(resources: Resources, command: Command) -> str:
+    """Return the shell command that runs mpiflow under the job's launcher, with one argument per line."""
+    default_launcher = "srun --mpi=pmi2" if bundled_program("mpiexec.hydra") else "srun"
     try:
-        launcher = shlex.split(_one_line(resources.launcher or default))
+        launcher = shlex.split(_require_one_line(resources.launcher or default_launcher))
     except ValueError as error:
         raise InputError(f"--launcher {resources.launcher!r}: {error}") from None
     if launcher and os.path.basename(launcher[0]) == "srun":
-        launcher.insert(1, "--kill-on-bad-exit=1")  # or the others wait for a killed rank until the limit
-    in_array = bool(resources.option("array"))
-    start = shlex.join([*launcher, sys.executable, "-m", "mpiflow", arguments[0]])
-    return " \\\n    ".join(
-        [start, *(_quoted(_one_line(word), in_array, writing_flags) for word in arguments[1:])]
-    )
+        # Without this option, the other ranks would wait for a killed rank until the time limit.
+        launcher.insert(1, "--kill-on-bad-exit=1")
+    verb, *arguments = command.arguments
+    lines = [shlex.join([*launcher, sys.executable, "-m", "mpiflow", verb])]
+    for argument in arguments:
+        lines.append(_quote_argument(_require_one_line(argument), resources.is_array, command.writing_flags))
+    return " \\\n    ".join(lines)
 
 
 def plain_script(resources: Resources, command: Command) -> str:
-    """A job that runs a command once."""
+    """Return a batch script that runs a command once, and exits with its status."""
     ending = 'status=$?\nexplain "$status"\nexit "$status"\n'
-    return f"{_preamble(resources, [])}{_command(resources, command)}\n" + ending
+    return f"{_preamble(resources, [])}{_launch_line(resources, command)}\n{ending}"
 
 
 def requeueing_script(
-    resources: Resources, command: Command, warning: float | None, max_requeues: int
+    resources: Resources, command: Command, warning_seconds: float | None, max_requeues: int
 ) -> str:
-    """A job that runs a command, which must resume by itself, until it is finished."""
-    warning = min(300, resources.seconds / 4) if warning is None else warning
-    if not 1 <= warning < min(resources.seconds, 2**16):
+    """Return a batch script that runs a command, and requeues itself up to `max_requeues` times to finish it.
+
+    The command gets the signal USR1 `warning_seconds` before the time limit; None chooses the default. It
+    must then save its work and exit with status 75, and must resume by itself when it is run again.
+    """
+    if warning_seconds is None:
+        warning_seconds = min(_DEFAULT_WARNING_SECONDS, resources.seconds / 4)
+    if not 1 <= warning_seconds < min(resources.seconds, _WARNING_SECONDS_LIMIT):
         raise InputError("--warning-time must be at least 1s, and less than --time and 18h")
-    options = ["--requeue", "--open-mode=append", f"--signal=B:USR1@{round(warning)}"]
-    body = _REQUEUEING.format(command=_command(resources, command), max_requeues=max_requeues)
+    # "B:" sends the signal to the batch shell, which passes it on.
+    options = ["--requeue", "--open-mode=append", f"--signal=B:USR1@{round(warning_seconds)}"]
+    body = _REQUEUEING_BODY.format(command=_launch_line(resources, command), max_requeues=max_requeues)
     return _preamble(resources, options) + body
 
 
-def submit(script: str) -> str:
-    """Hand the script to SLURM; returns the job's id."""
-    # Submitted from another job, the new one would inherit that one's place in a step or an array.
-    # It would also inherit that one's resources, and srun refuses two kinds of memory limit at once.
-    inherited: tuple[str, ...] = ("SLURM_ARRAY_", "SLURM_RESTART_COUNT")
+def _environment_for_sbatch() -> dict[str, str]:
+    """Return this process's environment, without the variables that a new job must not inherit.
+
+    A job that is submitted from inside another job would otherwise take over that job's position in a step
+    or an array. It would also take over that job's resources, and srun refuses two kinds of memory limit.
+    """
+    dropped_prefixes: tuple[str, ...] = ("SLURM_ARRAY_", "SLURM_RESTART_COUNT")
     if "SLURM_JOB_ID" in os.environ:
-        inherited += (
+        dropped_prefixes += (
             "SLURM_MEM_",
             "SLURM_CPU_BIND",
             "SLURM_CPUS_PER_TASK",
@@ -198,17 +272,24 @@ def submit(script: str) -> str:
             "SLURM_NTASKS",
             "SLURM_NPROCS",
         )
-    variables = {
-        name: value for name, value in without_launcher(os.environ).items() if not name.startswith(inherited)
-    }
-    # SBATCH_ variables override the lines of a script, but not the arguments of sbatch.
+    environment = without_launcher(os.environ)
+    return {name: value for name, value in environment.items() if not name.startswith(dropped_prefixes)}
+
+
+def submit(script: str) -> str:
+    """Submit a batch script with sbatch, and return the new job's id. Raises an MpiflowError on failure."""
+    # SBATCH_ variables override a script's directives but not sbatch's arguments, so each is given as both.
     options = [shlex.split(line)[1] for line in script.splitlines() if line.startswith("#SBATCH ")]
     try:
-        done = subprocess.run(
-            ["sbatch", "--parsable", *options], input=script, env=variables, capture_output=True, text=True
+        sbatch = subprocess.run(
+            ["sbatch", "--parsable", *options],
+            input=script,
+            env=_environment_for_sbatch(),
+            capture_output=True,
+            text=True,
         )
     except OSError as error:
         raise MpiflowError(f"cannot run sbatch ({error.strerror}): use a login node, or --dry-run") from None
-    if done.returncode:
-        raise MpiflowError(f"sbatch refused the job: {done.stderr.strip()}")
-    return done.stdout.strip().partition(";")[0]
+    if sbatch.returncode:
+        raise MpiflowError(f"sbatch refused the job: {sbatch.stderr.strip()}")
+    return sbatch.stdout.strip().partition(";")[0]  # --parsable prints ID or ID;CLUSTER

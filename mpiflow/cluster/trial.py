@@ -1,4 +1,4 @@
-"""Measuring one rank count of a study, on those ranks. All collective."""
+"""The timed runs of a scaling study on one number of ranks, made on those ranks."""
 
 import os
 import platform
@@ -22,16 +22,21 @@ from mpiflow.run.result_file import versions
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
+# The number of `concurrent` steps that each run times. More give a steadier mean, and make a study longer.
 _TIMED_STEPS = 10
 
 
 def measure(team: Team, study: Study, options: Options, load_graph: Callable[[], GraphRecord]) -> None:
-    """Add the runs that the study lacks for this many ranks, saving after each."""
+    """Make the timed runs that the study still lacks for this team's number of ranks. Collective.
+
+    Each run is saved as soon as it ends. `load_graph` is called only if a run is missing.
+    """
     runs = team.broadcast(study.runs(team.size) if team.rank == 0 else [])
     if len(runs) >= study.repeats:
         return
-    graph, machine = load_graph(), _machine(team)
-    run_once(graph, options)  # compiles, and warms the caches
+    graph = load_graph()
+    machine = _describe_machine(team)
+    run_once(graph, options)  # this run is not recorded: it compiles the kernels and warms the caches
     while len(runs) < study.repeats:
         runs.append({**run_once(graph, options), **machine})
         with team.agreement():
@@ -40,16 +45,21 @@ def measure(team: Team, study: Study, options: Options, load_graph: Callable[[],
 
 
 def phase_costs(watch: Watch) -> dict[str, dict[str, float]]:
+    """Return the time, imbalance and traffic of each phase of a run, combined over all ranks. Collective.
+
+    The waiting time is the mean over the ranks, and `halo_bytes` is their sum. `imbalance` is the fraction by
+    which the longest compute time exceeds the mean. All other values are maxima.
+    """
     team = watch.team
     phases = {}
     for name, cost in watch.costs.items():
         by_rank = team.gather(dict(cost))
-        compute = [rank["seconds"] - rank["waiting_seconds"] for rank in by_rank]
+        compute_seconds = [rank["seconds"] - rank["waiting_seconds"] for rank in by_rank]
         phases[name] = {
             "seconds": max(rank["seconds"] for rank in by_rank),
-            "compute_seconds": max(compute),
+            "compute_seconds": max(compute_seconds),
             "waiting_seconds": sum(rank["waiting_seconds"] for rank in by_rank) / team.size,
-            "imbalance": max(compute) * team.size / sum(compute) - 1,
+            "imbalance": max(compute_seconds) * team.size / sum(compute_seconds) - 1,
             "rounds": max(rank["exchanges"] for rank in by_rank),
             "reductions": max(rank["reductions"] for rank in by_rank),
             "halo_bytes": sum(rank["bytes_sent"] for rank in by_rank),
@@ -60,15 +70,21 @@ def phase_costs(watch: Watch) -> dict[str, dict[str, float]]:
 
 
 def run_once(graph: GraphRecord, options: Options) -> dict[str, Any]:
-    """From arcs in memory to the answer, and then the time of a `concurrent` step."""
+    """Solve a graph that is in memory, time a few `concurrent` steps on it, and return a record. Collective.
+
+    The record has the result's summary, the total `seconds` of the solve, the costs of its `phases`, the
+    number of `arcs`, and the mean `step_seconds` on the slowest rank.
+    """
     team = graph.team
     watch = Watch(team)
     solver = Solver(graph, options, watch)
-    result = result_of(solver, solver.run(recover=not options.cut_only), with_flow=not options.cut_only)
+    finished = solver.run(recover=not options.cut_only)
+    result = result_of(solver, finished, with_flow=not options.cut_only)
     phases = phase_costs(watch)
+
     method = Concurrent(solver.network)
-    method.move(0)
-    team.max(0)
+    method.move(0)  # an untimed step warms the caches
+    team.max(0)  # serves as a barrier, so that all ranks start their clocks together
     start = time.perf_counter()
     for step in range(_TIMED_STEPS):
         method.move(step)
@@ -77,15 +93,22 @@ def run_once(graph: GraphRecord, options: Options) -> dict[str, Any]:
     return {**summary, "arcs": graph.num_arcs, "step_seconds": step_seconds, "phases": phases}
 
 
-def _machine(team: Team) -> dict[str, Any]:
-    hosts = defaultdict(list)
-    for host, allowed in team.gather((socket.gethostname(), own_cores())):
-        hosts[host].append(allowed)
+def _describe_machine(team: Team) -> dict[str, Any]:
+    """Return the hardware and the software versions, and whether the ranks are oversubscribed. Collective.
+
+    The ranks are oversubscribed if any host has more of them than the cores that they may use together.
+    """
+    core_sets_by_host = defaultdict(list)  # for each host, the allowed cores of each of its ranks
+    for host, cores in team.gather((socket.gethostname(), own_cores())):
+        core_sets_by_host[host].append(cores)
+    is_oversubscribed = any(
+        len(core_sets) > len(set().union(*core_sets)) for core_sets in core_sets_by_host.values()
+    )
     processor = platform.processor() or platform.machine()
-    with suppress(OSError, IndexError):
+    with suppress(OSError, IndexError):  # Linux usually has a more exact name
         processor = Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0].strip("\t: ")
     return {
-        "oversubscribed": any(len(ranks) > len(set().union(*ranks)) for ranks in hosts.values()),
-        "hardware": {"hosts": len(hosts), "processor": processor, "cores_a_host": os.cpu_count()},
+        "oversubscribed": is_oversubscribed,
+        "hardware": {"hosts": len(core_sets_by_host), "processor": processor, "cores_a_host": os.cpu_count()},
         "versions": {**versions(), "mpi": runtime.library_version() if team.size > 1 else None},
     }

@@ -12,21 +12,22 @@ from mpiflow.storage.claim import claim_file
 from mpiflow.storage.outputs import check_outputs
 from mpiflow.text.listing import is_there
 
-# Each rank may have its own value of these: the ranks decide together when to stop or save.
+# The options that may differ between the ranks. The ranks decide together when to stop or save, whatever
+# their own timers say, and each rank draws its own random moves.
 _MAY_DIFFER = ("time_limit", "checkpoint_every", "seed")
 
 
 def inputs_of(request: Request) -> list[Input]:
-    """Return all files that a job reads."""
-    first = (
-        [Input(request.kind.input_role, request.path, request.kind.input_suffixes)] if request.path else []
-    )
-    return first + request.kind.inputs(request.settings) + flags.inputs_of(flags.RUNNING, request.given)
+    """Return all files that a job reads. Its main input comes first, if it has one."""
+    kind = request.kind
+    main_input = [Input(kind.input_role, request.path, kind.input_suffixes)] if request.path else []
+    return main_input + kind.inputs(request.settings) + flags.inputs_of(flags.RUNNING, request.given_options)
 
 
 def outputs_of(request: Request) -> list[Output]:
-    """Return all files that a job writes."""
-    outputs, options = [], request.options
+    """Return all files that a job may write, including those that accompany its checkpoint."""
+    options = request.options
+    outputs = []
     if checkpoint := options.checkpoint:
         outputs += [
             Output("the checkpoint", checkpoint, ["hdf5"], is_checkpoint=True),
@@ -38,32 +39,33 @@ def outputs_of(request: Request) -> list[Output]:
     return outputs + request.kind.outputs(request.settings)
 
 
-def has_first_file(request: Request) -> bool:
-    """Return whether the job's graph, scan or mine is there."""
+def main_input_exists(request: Request) -> bool:
+    """Return whether the job names a graph, scan or mine, and that file or its shards exist."""
     if not request.path:
         return False
     return is_there(request.path) if request.kind.takes_shards else os.path.exists(str(request.path))
 
 
-def require_agreement(team: Team, request: Request) -> None:
-    """Refuse options that are wrong on any rank, or that differ between the ranks. Collective."""
+def require_same_options(team: Team, request: Request) -> None:
+    """Raise an InputError if the options are invalid on any rank, or differ between ranks. Collective."""
     with team.agreement():
         options = request.options
-    values = options.stored() | {
-        name: bool(getattr(options, name)) for name in ("cut_only", "acyclic", "largest")
-    }
-    for name in (
-        "partition",
-        "output",
-        "checkpoint",
-    ):  # as they were given, since the ranks' folders may differ
-        values[name] = getattr(options, name) and os.path.normpath(getattr(options, name))
+    values = options.stored()
+    for name in ("cut_only", "acyclic", "largest"):
+        values[name] = bool(getattr(options, name))
+    # Paths are compared as they were given and not as absolute paths, since the ranks' folders may differ.
+    for name in ("partition", "output", "checkpoint"):
+        path = getattr(options, name)
+        values[name] = os.path.normpath(path) if path else path
     team.require_same(**{name: values[name] for name in sorted(values) if name not in _MAY_DIFFER})
 
 
 def check_job(team: Team, request: Request, other_inputs: Sequence[Input] = ()) -> None:
-    """Refuse a job whose settings make no sense, or whose outputs would lose something. Collective."""
-    require_agreement(team, request)
+    """Raise an InputError if a job's flags or inputs are wrong, or an output is unsafe to write. Collective.
+
+    `other_inputs` are further files that no output may replace.
+    """
+    require_same_options(team, request)
     with team.agreement():
         request.kind.check(request)
         outputs = outputs_of(request)

@@ -1,4 +1,11 @@
-"""The description of a job: its kind, and what the user asked of that kind."""
+"""The description of a job: a `Kind` says how such jobs work, and a `Request` says what the user asked for.
+
+A job's flags fall into two groups. *Settings* belong to its kind, such as the threshold of `segment`.
+*Options* are keyword arguments of `mpiflow.solve`, such as the method or the time limit.
+
+A graph's *origin* is the dictionary that says how the graph was made from its files. Checkpoints and results
+store the origin, so that the graph can be made again.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpiflow.jobs import flags, reports
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.reports import Report, Tell
+from mpiflow.jobs.reports import Report, ShowReport
 from mpiflow.run.options import Options
 from mpiflow.storage import GraphPath, Input, Output
 
@@ -19,12 +26,18 @@ if TYPE_CHECKING:
     from mpiflow.run.job import Job, Work
     from mpiflow.run.result import Result
 
-# What a run computes. A checkpoint serves only a job with the same goal.
-A_CUT, THE_LEVELS, A_SERIES = "a single cut", "the levels", "a series of updates"
+# What a run computes, in the words that messages use. The goal decides which checkpoints a job can resume.
+GOAL_CUT = "a single cut"
+GOAL_LEVELS = "the levels"
+A_SERIES = "a series of updates"
 
 
 class Size(NamedTuple):
-    """The size of a graph, or of a lattice with a cell for each vertex."""
+    """The size of a problem, from which its memory is estimated.
+
+    A listed graph has `vertices` and `arcs`. A lattice has its number of cells in `vertices`, and its number
+    of neighbour `offsets`.
+    """
 
     vertices: int
     arcs: int = 0
@@ -36,114 +49,137 @@ class Request:
     """One job, as a command, a Python call or a checkpoint describes it."""
 
     kind: Kind
-    path: GraphPath | None  # of the graph, scan or mine; None if it has no file
-    settings: Mapping[str, Any] = field(default_factory=dict)  # the values of the kind's own flags
-    given: Mapping[str, Any] = field(default_factory=dict)  # the keyword arguments of `solve`
-    graph: GraphRecord | None = None  # if the caller has it in memory already
-    weights: Any = None  # likewise, for the levels
-    origin: Mapping[str, Any] | None = None  # how the graph was read, if a checkpoint describes the job
-    must_match: Mapping[str, Any] | None = None  # the origin of the checkpoint or result that it must fit
-    use_up_graph: bool = False  # whether nobody needs the graph after the job
+    # The main input: the file of the graph, scan or mine. None if the graph has no file.
+    path: GraphPath | None
+    # The values of the kind's own flags. A flag that was not given has no entry.
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    # The keyword arguments of `solve` that were given.
+    given_options: Mapping[str, Any] = field(default_factory=dict)
+    # The graph, if the caller has it in memory already.
+    graph: GraphRecord | None = None
+    # The vertex weights for the levels, if the caller has them in memory.
+    weights: Any = None
+    # How the graph was made. Set only if the request comes from a checkpoint.
+    origin: Mapping[str, Any] | None = None
+    # The origin stored in a checkpoint or result whose graph `Kind.load` must reproduce exactly.
+    origin_to_match: Mapping[str, Any] | None = None
+    # Whether the job may free the graph's arrays early, because nobody needs them afterwards.
+    use_up_graph: bool = False
 
     @functools.cached_property
     def options(self) -> Options:
-        return Options(**self.given)
+        """The given options, completed with the defaults. Raises an InputError if one is invalid."""
+        return Options(**self.given_options)
 
     @property
     def goal(self) -> str:
+        """What this job computes: `GOAL_CUT`, `GOAL_LEVELS` or `A_SERIES`."""
         return self.kind.goal(self.settings)
 
 
 class Kind:
-    """A kind of job. A subclass is a verb, and its docstring is the verb's help.
+    """The base class for a kind of job. A registered subclass is a verb, whose help is the class docstring.
 
-    The defaults find one minimum cut of the graph that `load` returns. A method is collective if it takes a
-    team or a job.
+    The default methods find one minimum cut of the graph that `load` returns. A method is collective if it
+    takes a team or a job.
     """
 
-    name: str
-    # The file that the verb takes first: its name in the usage line and in messages, and its help.
-    input_name, input_role = "GRAPH", "the graph"
-    input_help = "a file; or shards: a folder, a quoted pattern or several files"
-    takes_shards = True
-    input_suffixes: Sequence[str] = ("",)  # of the files that count if it is a folder
+    name: str  # the verb
+    # The main input is the verb's positional argument. It has a name in the usage line, a role that names
+    # it in messages, and a help text.
+    input_name = "GRAPH"
+    input_role = "the graph"
+    input_help = (
+        "the graph's file; or, for a table stored in many files (shards), a folder, a quoted pattern or "
+        "several files"
+    )
+    takes_shards = True  # whether the main input may be several files or a pattern
+    input_suffixes: Sequence[str] = ("",)  # if the main input is a folder, the suffixes of the files to read
     problem_flags: Sequence[Flag] = ()  # the settings that define the problem
-    answer_flags: Sequence[Flag] = ()  # the settings that only say what to deliver, and where
-    option_flags: Sequence[Flag] = flags.SOLVING  # the keyword arguments of `solve` that it takes
-    fixed: Sequence[str] = ()  # settings and options that cannot change once a run has begun
-    result_name = "result"  # `submit` writes GRAPH.result.h5 by default
-    shows_progress = True
-    advice = ""  # for the user of another verb, whose file this kind `recognises`
+    answer_flags: Sequence[Flag] = ()  # the settings that only say what to write, and where
+    option_flags: Sequence[Flag] = flags.SOLVING  # the options that the verb takes
+    fixed_keys: Sequence[str] = ()  # the settings and options that cannot change once a run has begun
+    result_name = "result"  # without -o, `submit` names the result GRAPH.<result_name>.h5
+    shows_progress = True  # whether the command line displays the progress of the work
+    advice = ""  # added to the error if a file is unreadable as a graph, and this kind `recognises` it
 
     @property
     def setting_flags(self) -> list[Flag]:
+        """The flags of all of this kind's settings."""
         return [*self.problem_flags, *self.answer_flags]
 
     @property
     def all_flags(self) -> list[Flag]:
+        """The flags of this kind's options and settings."""
         return [*self.option_flags, *self.setting_flags]
 
     def goal(self, settings: Mapping[str, Any]) -> str:
-        return A_CUT
+        """Return what a job with these settings computes: `GOAL_CUT`, `GOAL_LEVELS` or `A_SERIES`."""
+        return GOAL_CUT
 
-    def goes_on_from(self, settings: Mapping[str, Any]) -> list[str]:
-        """Return the goals of the runs whose checkpoints this job can take up."""
+    def resumable_goals(self, settings: Mapping[str, Any]) -> list[str]:
+        """Return the goals of the runs from whose checkpoints a job with these settings can continue."""
         return [self.goal(settings)]
 
-    def implied_options(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the options that follow from those which a command gave."""
+    def implied_options(self, given_options: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the further options that follow from those which a command gave. By default none do."""
         return {}
 
     def outputs(self, settings: Mapping[str, Any]) -> list[Output]:
-        """Return the files that the job delivers, beside the result and the checkpoint."""
+        """Return the files that the job writes, apart from the result and the checkpoint."""
         return flags.outputs_of(self.setting_flags, settings)
 
     def inputs(self, settings: Mapping[str, Any]) -> list[Input]:
-        """Return the files that the job reads, beside its first one and the partition."""
+        """Return the files that the job reads, apart from its main input and the partition."""
         return flags.inputs_of(self.setting_flags, settings)
 
     def check(self, request: Request) -> None:
-        """Refuse settings that make no sense, without opening a file."""
+        """Raise an InputError if the settings make no sense. An override must not open any file."""
 
     def check_inputs(self, team: Team, request: Request) -> None:
-        """Refuse what a quick look at the input files shows to be wrong."""
+        """Raise an InputError if a quick look at the input files shows that the job would fail."""
 
     def recognises(self, path: str) -> bool:
-        """Return whether a file that another verb could not read looks like one for this kind."""
+        """Return whether a file that could not be read as a graph looks like an input of this kind."""
         return False
 
     def size(self, request: Request, ranks: int) -> Size | None:
-        """Return the size of the problem if that can be told without building it."""
+        """Return the size of the problem, or None if only building the graph would tell."""
         return None
 
     def load(self, team: Team, request: Request) -> GraphRecord:
         """Read the input, and return the graph to cut."""
         raise NotImplementedError
 
-    def begin(self, job: Job, request: Request, tell: Tell) -> Work:
-        """Return the work, ready for its next step."""
+    def begin(self, job: Job, request: Request, show_report: ShowReport) -> Work:
+        """Set up the computation of a loaded job, and return it ready for its next step.
+
+        A kind that has answers to show before the end, as `track` has, passes them to `show_report`.
+        """
         from mpiflow.run.cut_work import CutWork
 
         return CutWork(job, request.use_up_graph)
 
     def deliver(self, job: Job, request: Request, result: Result) -> None:
-        """Write the `outputs` of a finished job."""
+        """Write the files that `outputs` lists, from the result of a finished job."""
 
     def draw(self, team: Team, request: Request) -> None:
-        """Draw the pictures among the `outputs`, once the job is safely finished."""
+        """Draw the pictures among the job's `outputs`. Called last, when all other files are safe."""
 
     def report(self, job: Job, result: Result) -> Report:
-        """Return what the command line shows at the end."""
+        """Return the summary that the command line shows at the end of a run."""
         from mpiflow.parametric.result import Levels
 
         if isinstance(result, Levels):
             headline = reports.levels_line(job.graph.team, result)
         else:
             headline = reports.flow_line(result)
-        return Report(
-            [headline, *reports.cost_lines(result)], {**result.summary(), "input": job.graph.reading}
-        )
+        lines = [headline, *reports.cost_lines(result)]
+        return Report(lines, {**result.summary(), "input": job.graph.reading})
 
     def facts_when_stopped(self, facts: dict[str, Any]) -> dict[str, Any] | None:
-        """Return what `--json` prints after a stop before the first step, given the usual `facts`."""
+        """Return what `--json` prints if the run stops before its first step, or None to print nothing.
+
+        `facts` has the keys that all kinds share.
+        """
         return facts

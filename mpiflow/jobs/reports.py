@@ -1,4 +1,4 @@
-"""The outcome of a job, in words and as the facts that `--json` prints."""
+"""The outcome of a job, as lines of text for people and as the facts that `--json` prints."""
 
 from __future__ import annotations
 
@@ -10,49 +10,63 @@ if TYPE_CHECKING:
     from mpiflow.parametric.result import Levels
     from mpiflow.run.result import Result
 
+# A shorter phase is left out of the summary, where its time would read 0.00.
+_MIN_SHOWN_SECONDS = 0.005
+
 
 class Report(NamedTuple):
-    lines: list[str]  # for people
-    facts: dict[str, Any] | None  # for programs
+    """The outcome of a job or of one epoch, in the two forms that the command line can show."""
+
+    lines: list[str]  # the text summary
+    facts: dict[str, Any] | None  # the object that `--json` prints, or None to print none
 
 
-Tell = Callable[[Report], None]  # shows a report while the work goes on
+# A callback that shows a report while the work continues.
+ShowReport = Callable[[Report], None]
 
 
 def memory_text(num_bytes: float) -> str:
+    """Format a number of bytes as GiB, or as MiB if it is under 1 GiB."""
     return f"{num_bytes / 2**30:.1f} GiB" if num_bytes >= 2**30 else f"{num_bytes / 2**20:.0f} MiB"
 
 
 def flow_line(result: Result) -> str:
+    """Return a line that gives the maximum flow, or its bounds if the result is not optimal."""
     if result.status == "optimal":
         return f"maximum flow {result.value} (optimal)"
     status = result.status.replace("_", " ")
     return f"maximum flow between {result.lower_bound} and {result.upper_bound} ({status})"
 
 
-def levels_line(team: Team, found: Levels) -> str:
-    """Return a line that says how many levels were found. Collective."""
-    if found.status == "stopped":
-        return f"{found.history[-1].lower_bound} of {found.history[-1].upper_bound} vertices have their level"
-    count = team.sum(len(found.breakpoints["level"].compress(found.breakpoints["denominator"])))
-    line = f"{count} finite level(s) (optimal)"
-    if not found.exact:
-        line += f"; capacities rounded to multiples of {1 / found.scale:.3g}"
-        line += f", weights of {1 / found.weight_scale:.3g}"
+def levels_line(team: Team, levels: Levels) -> str:
+    """Return a line that says how many finite levels were found, and any rounding. Collective.
+
+    For a stopped run, the line says how many vertices have their level so far.
+    """
+    if levels.status == "stopped":
+        latest = levels.history[-1]  # for levels, the bounds count the settled vertices and all vertices
+        return f"{latest.lower_bound} of {latest.upper_bound} vertices have their level"
+    # An infinite level has the denominator 0.
+    num_finite = team.sum(len(levels.breakpoints["level"].compress(levels.breakpoints["denominator"])))
+    line = f"{num_finite} finite level(s) (optimal)"
+    if not levels.exact:
+        line += f"; capacities rounded to multiples of {1 / levels.scale:.3g}"
+        line += f", weights of {1 / levels.weight_scale:.3g}"
     return line
 
 
 def cost_lines(result: Result) -> list[str]:
-    """Return the lines that tell a run's steps, ranks, memory and time."""
+    """Return two summary lines: a run's method, steps, ranks and peak memory, and then its time by phase."""
     ranks = f"{result.ranks} rank(s)"
     if result.finisher_ranks < result.ranks:
         ranks = f"{result.finisher_ranks} of {ranks}"
     phases = ", ".join(
         f"{name} {seconds:.2f}"
         for name, seconds in result.seconds.items()
-        if name != "total" and seconds >= 0.005
+        if name != "total" and seconds >= _MIN_SHOWN_SECONDS
     )
-    memory, total = memory_text(result.peak_rank_bytes), f"{result.seconds['total']:.2f} s"
+    memory = memory_text(result.peak_rank_bytes)
+    total = f"{result.seconds['total']:.2f} s"
     return [
         f"  {result.method}, {result.steps} steps on {ranks}, at most {memory} a rank",
         f"  {total}: {phases}" if phases else f"  {total}",

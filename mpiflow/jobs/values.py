@@ -1,40 +1,54 @@
-"""Parsers for the values of flags. Each takes the text that the user typed."""
+"""Parsers for the values of flags, to pass as argparse's `type`. Each takes the text that the user typed."""
 
 import argparse
 import math
 import re
 
-_UNITS = {"ms": 0.001, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_SECONDS_PER_UNIT = {"ms": 0.001, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_NUMBER_WITH_UNIT = r"(\d+\.?\d*|\.\d+) *(ms|s|m|min|h|d|)"
+# SLURM's forms DAYS-HOURS[:MINUTES[:SECONDS]] and [HOURS:]MINUTES:SECONDS. Both patterns have four groups,
+# for days, hours, minutes and seconds, so the second starts with an empty group.
+_CLOCK_WITH_DAYS = r"(\d+)-(\d+)(?::(\d+)(?::(\d+\.?\d*))?)?"
+_CLOCK_WITHOUT_DAYS = r"()(?:(\d+):)?(\d+):(\d+\.?\d*)"
+_SECONDS_PER_CLOCK_FIELD = (86400, 3600, 60, 1)
+_COUNT_LIMIT = 2**128  # counts must be below this, which also rules out infinity
 
 
 def duration(text: str) -> float:
-    """Seconds, from `0.5s`, `10m`, `2h`, `30:00`, `1:30:00`, or with days `2-12` up to `2-12:00:00`."""
-    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(ms|s|m|min|h|d|)", text.strip().lower()):
-        return float(match[1]) * _UNITS[match[2]]
-    with_days, without = r"(\d+)-(\d+)(?::(\d+)(?::(\d+\.?\d*))?)?", r"()(?:(\d+):)?(\d+):(\d+\.?\d*)"
-    if match := re.fullmatch(with_days, text.strip()) or re.fullmatch(without, text.strip()):
-        return sum(
-            float(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
-        )
-    raise argparse.ArgumentTypeError(f"{text!r} is not a duration such as 0.5s, 10m or 1:30:00")
+    """Parse a duration, and return it in seconds.
+
+    The forms are `0.5s`, `10m`, `2h`, `30:00` (minutes and seconds), `1:30:00`, and with days `2-12` up to
+    `2-12:00:00`. A bare number is seconds.
+    """
+    stripped = text.strip()
+    if match := re.fullmatch(_NUMBER_WITH_UNIT, stripped.lower()):
+        return float(match[1]) * _SECONDS_PER_UNIT[match[2]]
+    match = re.fullmatch(_CLOCK_WITH_DAYS, stripped) or re.fullmatch(_CLOCK_WITHOUT_DAYS, stripped)
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a duration such as 0.5s, 10m or 1:30:00")
+    fields = zip(match.groups(), _SECONDS_PER_CLOCK_FIELD, strict=True)
+    return sum(float(field or 0) * seconds for field, seconds in fields)
 
 
 def count(text: str) -> int:
-    """A whole number, zero or more; `1e8` will do."""
+    """Parse a whole number that is zero or more. It may have an exponent, as in `1e8`."""
     try:
         number = int(text) if text.isdecimal() else float(text)
     except ValueError:
         number = math.nan
-    if not (0 <= number < 2**128 and number == int(number)):
+    if not (0 <= number < _COUNT_LIMIT and number == int(number)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, zero or more")
     return int(number)
 
 
 def positive(text: str) -> int:
-    if count(text) == 0:
+    """Parse a whole number that is 1 or more. It may have an exponent, as in `1e8`."""
+    number = count(text)
+    if number == 0:
         raise argparse.ArgumentTypeError("it must be 1 or more")
-    return count(text)
+    return number
 
 
 def comma_list(text: str) -> list[str]:
+    """Split a flag's value at its commas."""
     return text.split(",")

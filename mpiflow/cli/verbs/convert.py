@@ -1,15 +1,24 @@
-"""Write a graph in another format, or a result as text.
+"""Convert a graph to another format, or export a result as text.
 
-The suffix of OUTPUT picks the format (.max .graph .mtx .csv .tsv .npz .h5), and .gz, .bz2 or .xz
-compresses text. From a result, .sol is a DIMACS solution, and .csv or .tsv the flow or the cut.
-From levels, they are a table of the vertices, or of the breakpoints.
+The suffix of OUTPUT chooses what is written:
+
+  from a graph     .max (DIMACS), .graph (METIS), .mtx, .csv, .tsv, .npz or .h5
+  from a result    .sol for a DIMACS solution; .csv or .tsv for the flow on each
+                   arc, or with --to cut for the cut
+  from levels      .csv or .tsv for the level of each vertex, or with
+                   --to breakpoints for the distinct levels
+
+Add .gz, .bz2 or .xz to compress a text file.
 
 examples:
   mpiflow convert network.max network.csv.gz
   mpiflow convert result.h5 cut.csv --to cut
 """
 
+from __future__ import annotations
+
 import argparse
+from typing import TYPE_CHECKING, Any
 
 from mpiflow.cli import arguments
 from mpiflow.errors import InputError
@@ -18,55 +27,99 @@ from mpiflow.jobs import flags
 from mpiflow.jobs.graph_files import reading_options
 from mpiflow.storage import Input, Output
 
-_OF_RESULTS = ("solution", "flow", "cut")
-_OF_LEVELS = ("levels", "breakpoints")
+if TYPE_CHECKING:
+    from mpiflow.parallel.team import Team
+
+# The values of --to for a result, and for a file of levels.
+_RESULT_EXPORTS = ("solution", "flow", "cut")
+_LEVELS_EXPORTS = ("levels", "breakpoints")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    arguments.add_graph(parser, "input", "INPUT")
-    parser.add_argument("output", metavar="OUTPUT")
+    """Add the arguments of `convert` to its parser."""
+    arguments.add_graph(
+        parser,
+        "input",
+        "INPUT",
+        help="the graph, result or file of levels to convert. A graph stored in many files (shards) may be a "
+        "folder, a quoted pattern or several files",
+    )
+    parser.add_argument("output", metavar="OUTPUT", help="the file to write")
     parser.add_argument(
         "--to",
-        choices=WRITTEN_FORMATS + _OF_RESULTS + _OF_LEVELS,
-        help="what to write, where the suffix does not say",
+        choices=WRITTEN_FORMATS + _RESULT_EXPORTS + _LEVELS_EXPORTS,
+        help="what to write: a format for a graph; solution, flow or cut for a result; levels or breakpoints "
+        "for a file of levels (default: chosen by the suffix of OUTPUT)",
     )
-    parser.add_argument("--graph", metavar="FILE", help="where a result's graph is now, if it has moved")
+    parser.add_argument(
+        "--graph",
+        metavar="FILE",
+        help="the graph that the result belongs to, if it has moved (default: the path stored in the result)",
+    )
     arguments.add_ranks(parser)
     arguments.add_reading(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    """Check the output's path, and convert the input: a graph, a result or a file of levels. Collective."""
     from mpiflow.formats import files
-    from mpiflow.inspection import export
     from mpiflow.jobs import results
     from mpiflow.parallel.team import Team
     from mpiflow.storage.hdf5 import kind_of_file
     from mpiflow.storage.outputs import check_outputs
-    from mpiflow.storage.suffixes import check_suffix
 
-    team, reading = Team.of(None), reading_options(vars(args))
-    kind = kind_of_file(team, args.input)
+    team = Team.of(None)
+    reading = reading_options(vars(args))
+    input_kind = kind_of_file(team, args.input)
     inputs = [Input("the input", args.input), *flags.inputs_of(flags.READING, vars(args))]
-    inputs += [Input("the graph", args.graph)] if args.graph else []
-    if kind in ("levels", "result"):
+    if args.graph:
+        inputs.append(Input("the graph", args.graph))
+    if input_kind in ("levels", "result"):
         inputs += results.inputs_of_origin(results.origin_of_result(team, args.input))
     check_outputs(team, [Output("the output", args.output)], inputs)
-    is_table = files.format_for(args.output) == "edgelist"
-    if kind == "levels":
-        check_suffix(args.output, "a table of levels", ["table"])
-        if args.to not in _OF_LEVELS and (args.to or not is_table):
-            raise InputError(
-                f"{args.input} holds levels, which convert to a .csv or .tsv of: {', '.join(_OF_LEVELS)}"
-            )
-        export.export_levels(team, args.input, args.to or "levels", args.output)
-    elif kind == "result":
-        what = args.to or ("flow" if is_table else "solution")
-        if what not in _OF_RESULTS:
-            raise InputError(f"{args.input} is a result, which converts to: {', '.join(_OF_RESULTS)}")
-        formats = ["table", "solution"] if not args.to else ["solution"] if what == "solution" else ["table"]
-        check_suffix(args.output, f"a result's {args.to}" if args.to else "a result", formats)
-        export.export(args.input, results.graph_of_result(args.input, args.graph, reading), what, args.output)
+    has_table_suffix = files.format_for(args.output) == "edgelist"
+    if input_kind == "levels":
+        _export_levels(team, args, has_table_suffix)
+    elif input_kind == "result":
+        _export_result(args, reading, has_table_suffix)
     else:
-        target = files.format_to_write(args.output, args.to)
+        output_format = files.format_to_write(args.output, args.to)
         graph = files.read_graph(args.input, **reading, need_terminals=False, comm=team)
-        files.write_graph(args.output, graph, target)
+        files.write_graph(args.output, graph, output_format)
+
+
+def _export_levels(team: Team, args: argparse.Namespace, has_table_suffix: bool) -> None:
+    """Write a file of levels as a table of its vertices, or of its breakpoints if --to says so. Collective.
+
+    `has_table_suffix` says that the output's name ends like that of a table, as in .csv.
+    """
+    from mpiflow.inspection import export
+    from mpiflow.storage.suffixes import check_suffix
+
+    check_suffix(args.output, "a table of levels", ["table"])
+    asks_for_table = args.to in _LEVELS_EXPORTS if args.to else has_table_suffix
+    if not asks_for_table:
+        raise InputError(
+            f"{args.input} holds levels, which convert to a .csv or .tsv of: {', '.join(_LEVELS_EXPORTS)}"
+        )
+    export.export_levels(team, args.input, args.to or "levels", args.output)
+
+
+def _export_result(args: argparse.Namespace, reading: dict[str, Any], has_table_suffix: bool) -> None:
+    """Write a result as a DIMACS solution, or as a table of its flow or its cut. Collective.
+
+    The result's graph is read again, with the changes to its reading flags in `reading`. Without --to, an
+    output with the suffix of a table gets the flow, and any other gets the solution.
+    """
+    from mpiflow.inspection import export
+    from mpiflow.jobs import results
+    from mpiflow.storage.suffixes import check_suffix
+
+    content = args.to or ("flow" if has_table_suffix else "solution")
+    if content not in _RESULT_EXPORTS:
+        raise InputError(f"{args.input} is a result, which converts to: {', '.join(_RESULT_EXPORTS)}")
+    if args.to:
+        check_suffix(args.output, f"a result's {args.to}", ["solution" if content == "solution" else "table"])
+    else:
+        check_suffix(args.output, "a result", ["table", "solution"])
+    export.export(args.input, results.graph_of_result(args.input, args.graph, reading), content, args.output)

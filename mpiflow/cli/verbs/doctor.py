@@ -1,4 +1,9 @@
-"""Check MPI, the ranks, the file system and the kernel cache. Run it as you will run `solve`.
+"""Check that mpiflow works on this machine or cluster.
+
+This reports the MPI library and the hosts of the ranks, exchanges messages,
+writes a file from all ranks, solves two small graphs, and looks at the cache
+of compiled kernels. Start it in the same way as you will start `mpiflow solve`,
+such as under srun.
 
 example:
   mpiflow doctor -n 2
@@ -10,13 +15,20 @@ from mpiflow.cli import arguments, display
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--folder", default=".", help="where to try a parallel write (default: here)")
+    """Add the arguments of `doctor` to its parser."""
+    parser.add_argument(
+        "--folder",
+        default=".",
+        help="the folder in which all ranks try to write one file together. Name the folder that will hold "
+        "your results (default: the current folder)",
+    )
     arguments.add_ranks(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from mpiflow.cluster.doctor import findings
+    """Run the checks of the installation, and print each outcome as soon as it is known. Collective."""
+    from mpiflow.cluster.doctor import run_checks
     from mpiflow.parallel.team import Team
 
-    for check, outcome in findings(Team.of(None), args.folder):
-        display.show(f"{check:<15} {outcome}")
+    for check, outcome in run_checks(Team.of(None), args.folder):
+        display.print_output(f"{check:<15} {outcome}")

@@ -1,4 +1,8 @@
-"""Split a graph into parts, print their cut and balance, and store them for `solve --partition FILE`.
+"""Divide the vertices of a graph into parts, one for each rank of a later run.
+
+This prints how many links (pairs of adjacent vertices) join different parts, and
+by how much the heaviest part exceeds the mean. With -o it stores the parts, for
+`mpiflow solve --partition FILE`.
 
 example:
   mpiflow partition network.max --parts 2 -o parts.h5
@@ -15,16 +19,36 @@ from mpiflow.storage import Input, Output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `partition` to its parser."""
     arguments.add_graph(parser)
-    parser.add_argument("-o", "--output", metavar="PARTS.h5")
-    parser.add_argument("--parts", type=positive, metavar="K", help="default: the number of ranks")
-    parser.add_argument("--method", "--partition", choices=PARTITIONERS, default="auto")
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="PARTS.h5",
+        help="write the part of each vertex to this HDF5 file (default: write no file)",
+    )
+    parser.add_argument(
+        "--parts",
+        type=positive,
+        metavar="K",
+        help="the number of parts (default: the number of ranks that run this command)",
+    )
+    parser.add_argument(
+        "--method",
+        "--partition",
+        choices=PARTITIONERS,
+        default="auto",
+        help="the partitioner. block gives each part one range of vertices, stripe deals out short ranges in "
+        "turn, metis runs METIS on one rank, and multilevel coarsens the graph on all ranks first "
+        "(default: auto, which chooses from a sample of the arcs)",
+    )
     arguments.add_ranks(parser)
     arguments.add_json(parser)
     arguments.add_reading(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    """Partition the graph, write the parts if -o is given, and print their quality. Collective."""
     from mpiflow.formats.files import read_graph
     from mpiflow.parallel.team import Team
     from mpiflow.partition import choice
@@ -44,4 +68,4 @@ def run(args: argparse.Namespace) -> None:
     facts = {"method": method, **quality(survey, part)}
     if args.output:
         write_partition(args.output, graph, part, facts)
-    display.show_facts(facts, args.json)
+    display.print_facts(facts, args.json)

@@ -1,7 +1,17 @@
-"""Submit a SLURM job that checkpoints before its time limit, requeues itself and resumes.
+"""Submit a run to a SLURM cluster, as a job that outlasts its time limit.
 
-Submitting the same command again continues an unfinished run. With a verb before the file, such as
-`levels`, `segment`, `pit` or `track`, the job runs that verb, and takes its flags.
+Shortly before the limit, the job writes a checkpoint and requeues itself, and it
+later continues where it stopped. Submitting the same command again also
+continues an unfinished run.
+
+The job runs solve. To run levels, segment, pit or track instead, put that verb
+before the file, and give that verb's flags. A flag that several verbs share is
+listed only once below, so see `mpiflow VERB --help` for its meaning there.
+
+Three defaults differ from those listed below. Without -o, the result goes to
+GRAPH.result.h5 (GRAPH.levels.h5 for levels), but segment and pit need -o. The
+checkpoint is named after the output, as in result.checkpoint.h5, and it is
+written every 15 minutes.
 
 examples:
   mpiflow submit pit blocks.csv -o pit.csv --slope 45 --nodes 2 --dry-run
@@ -24,86 +34,123 @@ from mpiflow.storage import Output
 from mpiflow.storage.moves import absolute, paths_in
 
 _DEFAULT_KIND = "solve"
+# The default of --checkpoint-every. A longer interval spends less time on writing, but loses more work when
+# a node fails.
 _TIME_BETWEEN_CHECKPOINTS = "15m"
 
 
-def _job_flags() -> dict[str, list[Flag]]:
-    """Return the flags of all kinds of job, each under the first kind that has it.
+def _as_text_flag(flag: Flag) -> Flag:
+    """Return a copy of a flag that is optional, keeps its value as text, and stores it by its long name."""
+    parsing = {key: value for key, value in flag.parsing.items() if key not in ("type", "dest", "required")}
+    return Flag(*flag.names, **parsing)
 
-    They take their values as text, since only the parser of the chosen kind knows what those mean.
+
+def _flags_by_kind() -> dict[str, list[Flag]]:
+    """Return the flags of all kinds of job, each listed under the name of the first kind that has it.
+
+    The flags keep their values as text, since only the parser of the chosen kind knows what those mean.
     """
-    kinds, seen = all_kinds(), set()
+    kinds = all_kinds()
+    default_kind = kinds.pop(_DEFAULT_KIND)
+    seen = set()
     by_kind: dict[str, list[Flag]] = {}
-    for kind in {_DEFAULT_KIND: kinds[_DEFAULT_KIND], **kinds}.values():
+    for kind in (default_kind, *kinds.values()):
         for flag in kind.all_flags:
             if flag.long_name not in seen:
                 seen.add(flag.long_name)
-                parsing = {
-                    key: value
-                    for key, value in flag.parsing.items()
-                    if key not in ("type", "dest", "required")
-                }
-                by_kind.setdefault(kind.name, []).append(Flag(*flag.names, **parsing))
+                by_kind.setdefault(kind.name, []).append(_as_text_flag(flag))
     return by_kind
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    arguments.add_graph(parser)
-    parser.add_argument("--nodes", type=positive, default=1, metavar="N")
-    parser.add_argument("--max-requeues", type=count, default=10, metavar="N", help="default: 10")
+    """Add the arguments of `submit` to its parser: those of the SLURM job, and those of every kind of job."""
+    arguments.add_graph(
+        parser,
+        help="the input file or its shards, after the verb to run if that is not solve, as in "
+        "`pit blocks.csv`",
+    )
+    parser.add_argument(
+        "--nodes", type=positive, default=1, metavar="N", help="the number of nodes to run on (default: 1)"
+    )
+    parser.add_argument(
+        "--max-requeues",
+        type=count,
+        default=10,
+        metavar="N",
+        help="the most times that the job requeues itself. With --max-steps it never does (default: 10)",
+    )
     parser.add_argument(
         "--warning-time",
         type=duration,
         metavar="T",
-        help="stop this long before the limit (default: 5m, or a quarter of --time if that is less)",
+        help="how long before the time limit the run stops, such as 90s or 10m. Allow enough time to write a "
+        "checkpoint and a result (default: 5m, or a quarter of --time if that is less)",
     )
-    slurm.add_job(parser)
-    for name, own in _job_flags().items():
-        arguments.add_flags(parser, f"flags of {name}", own)
+    slurm.add_job_flags(parser)
+    for kind_name, kind_flags in _flags_by_kind().items():
+        arguments.add_flags(parser, f"flags of {kind_name}", kind_flags)
     parser.set_defaults(needs_ranks=False)
 
 
 def _kind_and_files(names: list[str]) -> tuple[Kind, list[str]]:
-    """Take the verb off the names. A file of the same name stays a shard."""
-    kinds, (first, *others) = all_kinds(), names
+    """Split the positional arguments into the kind of job and its input files.
+
+    The first of several names is the kind if it is a job's verb, unless a file of that name exists.
+    Otherwise all names are files, and the kind is `solve`.
+    """
+    kinds = all_kinds()
+    first, *others = names
     if others and first in kinds and not os.path.isfile(first):
         return kinds[first], others
     return kinds[_DEFAULT_KIND], names
 
 
-def _refuse_foreign_flags(kind: Kind, args: argparse.Namespace) -> None:
-    own = {flag.long_name for flag in kind.all_flags}
-    for name, some in _job_flags().items():
-        for flag, _ in flags.with_values(some, vars(args)):
-            if flag.long_name not in own:
+def _refuse_flags_of_other_kinds(kind: Kind, args: argparse.Namespace) -> None:
+    """Raise an InputError if the command gives a flag that only another kind of job takes."""
+    accepted = {flag.long_name for flag in kind.all_flags}
+    for kind_name, kind_flags in _flags_by_kind().items():
+        for flag, _ in flags.given_flags(kind_flags, vars(args)):
+            if flag.long_name not in accepted:
                 raise InputError(
-                    f"`{kind.name}` does not take {flag.long_name}: that belongs to `submit {name} FILE`"
+                    f"`{kind.name}` does not take {flag.long_name}: that belongs to `submit {kind_name} FILE`"
                 )
 
 
-def _name_outputs(kind: Kind, files: list[str], args: argparse.Namespace) -> None:
-    """Fill in the output and the checkpoint, without which a job would leave nothing behind."""
-    output = next((flag for flag in kind.all_flags if flag.long_name == "--output"), None)
-    if output and not args.output and output.parsing.get("required"):
-        raise InputError(f"`submit {kind.name}` needs -o, for {output.writes}")
-    stem = Path(arguments.stem_of(files if files[1:] else files[0])).stem
-    name = os.path.abspath(args.output or f"{stem}.{kind.result_name}.h5")
-    args.output = name if output else None
-    args.checkpoint = args.checkpoint or f"{os.path.splitext(name)[0]}.checkpoint.h5"
+def _fill_in_outputs(kind: Kind, files: list[str], args: argparse.Namespace) -> None:
+    """Set the output, the checkpoint and its interval in `args`, where the user has left them out.
+
+    Without these a batch job would leave nothing behind. Raises an InputError if the kind requires -o.
+    """
+    output_flag = next((flag for flag in kind.all_flags if flag.long_name == "--output"), None)
+    if output_flag and not args.output and output_flag.parsing.get("required"):
+        raise InputError(f"`submit {kind.name}` needs -o, for {output_flag.writes}")
+    stem = Path(arguments.base_name_of(files if len(files) > 1 else files[0])).stem
+    output = os.path.abspath(args.output or f"{stem}.{kind.result_name}.h5")
+    args.output = output if output_flag else None
+    args.checkpoint = args.checkpoint or f"{os.path.splitext(output)[0]}.checkpoint.h5"
     args.checkpoint_every = args.checkpoint_every or _TIME_BETWEEN_CHECKPOINTS
 
 
-def _as_the_job_parses(kind: Kind, files: list[str], args: argparse.Namespace) -> argparse.Namespace:
-    running.configure(kind, parser := arguments.Parser(prog=f"mpiflow {kind.name}", allow_abbrev=False))
-    words = [word for some in _job_flags().values() for word in flags.words_of(some, vars(args))]
-    return parser.parse_args([*paths_in(absolute(files)), *words])
+def _parse_as_verb(kind: Kind, files: list[str], args: argparse.Namespace) -> argparse.Namespace:
+    """Parse the job's files and flags again with the parser of its own verb, and return the outcome.
+
+    This converts and checks the values that the parser of `submit` has kept as text.
+    """
+    parser = arguments.Parser(prog=f"mpiflow {kind.name}", allow_abbrev=False)
+    running.configure(kind, parser)
+    flag_arguments = []
+    for kind_flags in _flags_by_kind().values():
+        flag_arguments += flags.as_arguments(kind_flags, vars(args))
+    return parser.parse_args([*paths_in(absolute(files)), *flag_arguments])
 
 
-def _log_of(job: script.Resources) -> list[Output]:
-    """Return the job's logs as outputs, except those that go to a device such as /dev/null."""
-    logs = dict.fromkeys(
-        filter(None, (job.option("output") or job.log or script.DEFAULT_LOG, job.option("error")))
-    )
+def _log_files(resources: script.Resources) -> list[Output]:
+    """Return the files for the job's stdout and stderr as outputs, except devices such as /dev/null."""
+    stdout_log = resources.option("output") or resources.log or script.DEFAULT_LOG
+    stderr_log = resources.option("error")
+    logs = [stdout_log]
+    if stderr_log and stderr_log != stdout_log:
+        logs.append(stderr_log)
     return [
         Output("the job's log", log, ["text"])
         for log in logs
@@ -111,51 +158,65 @@ def _log_of(job: script.Resources) -> list[Output]:
     ]
 
 
-def _check(request: Request, job: script.Resources, is_dry_run: bool, has_many_files: bool) -> Size | None:
-    """Refuse now what the job would refuse when it starts. Return the size of its problem, if known."""
+def _check_and_size(
+    request: Request, resources: script.Resources, is_dry_run: bool, has_files_per_task: bool
+) -> Size | None:
+    """Raise the InputErrors that the job would raise at its start, and return its problem's size if known.
+
+    `has_files_per_task` says that the job is an array whose paths contain %a, the number of the task.
+    """
     from mpiflow.jobs import checks, driver
     from mpiflow.parallel.team import Team
     from mpiflow.storage.outputs import check_names
     from mpiflow.text.shards import find_shards
 
     assert request.path
-    for flag, value in flags.with_values(request.kind.setting_flags, request.settings):
+    for flag, value in flags.given_flags(request.kind.setting_flags, request.settings):
         if flag.reads and value == "-":
             raise InputError(f"a job has no standard input: name a file with {flag.long_name}")
     request.kind.check(request)
     inputs = checks.inputs_of(request)
-    check_names([*checks.outputs_of(request), *_log_of(job)], inputs)
-    # A dry run may be made away from the cluster, and the tasks of an array each have their own files.
-    has_file = checks.has_first_file(request)
-    if not has_many_files and (has_file or not is_dry_run):
-        if not has_file:
-            find_shards(Team(), request.path)  # says what is wrong
-        for one in inputs[1:]:
-            if not os.path.exists(str(one.path)):
-                raise InputError(f"{one.path}: No such file or directory (the job needs it for {one.role})")
-        driver.check_before_queueing(
-            Team(), request, [one for one in _log_of(job) if "%" not in str(one.path)]
-        )
-    return request.kind.size(request, job.nodes * job.tasks_per_node) if has_file else None
+    logs = _log_files(resources)
+    check_names([*checks.outputs_of(request), *logs], inputs)
+    has_input = checks.main_input_exists(request)
+    # The files themselves cannot be checked if each task of an array has its own, or if a dry run is made
+    # away from the cluster that holds them.
+    if not has_files_per_task and (has_input or not is_dry_run):
+        if not has_input:
+            find_shards(Team(), request.path)  # raises an error that says what is missing
+        for other in inputs[1:]:
+            if not os.path.exists(str(other.path)):
+                raise InputError(
+                    f"{other.path}: No such file or directory (the job needs it for {other.role})"
+                )
+        # SLURM fills in a name with % only when the job starts.
+        logs_with_known_names = [log for log in logs if "%" not in str(log.path)]
+        driver.check_before_queueing(Team(), request, logs_with_known_names)
+    if not has_input:
+        return None
+    return request.kind.size(request, resources.nodes * resources.tasks_per_node)
 
 
 def run(args: argparse.Namespace) -> None:
+    """Check the job, write a batch script that requeues itself, and submit or print that script."""
     kind, files = _kind_and_files(arguments.names_of(args.graph))
-    _refuse_foreign_flags(kind, args)
-    _name_outputs(kind, files, args)
-    parsed = _as_the_job_parses(kind, files, args)
-    request, job = running.request_of(kind, parsed), slurm.resources(args, args.nodes)
-    words = flags.words_of(kind.all_flags, flags.absolute_values(kind.all_flags, vars(parsed)))
+    _refuse_flags_of_other_kinds(kind, args)
+    _fill_in_outputs(kind, files, args)
+    job_args = _parse_as_verb(kind, files, args)
+    request = running.request_of(kind, job_args)
+    resources = slurm.resources_of(args, args.nodes)
+    flag_arguments = flags.as_arguments(kind.all_flags, flags.absolute_values(kind.all_flags, vars(job_args)))
     command = script.Command(
-        [kind.name, *arguments.names_of(parsed.graph), "--resume", *words],
-        [flag.long_name for flag in kind.all_flags if flag.writes],
+        [kind.name, *arguments.names_of(job_args.graph), "--resume", *flag_arguments],
+        writing_flags=[flag.long_name for flag in kind.all_flags if flag.writes],
     )
     # A run that has reached --max-steps would only stop again.
     max_requeues = args.max_requeues if request.options.max_steps is None else 0
 
-    def write(job: script.Resources) -> str:
-        return script.requeueing_script(job, command, args.warning_time, max_requeues)
+    def make_script(resources: script.Resources) -> str:
+        return script.requeueing_script(resources, command, args.warning_time, max_requeues)
 
-    write(job)  # refuses what a script cannot hold, before any file is looked at
-    has_many_files = bool(job.option("array")) and any("%a" in word for word in command.arguments)
-    slurm.hand_in(args, job, _check(request, job, args.dry_run, has_many_files), write)
+    make_script(resources)  # refuses what a script cannot hold, before any file is looked at
+    has_files_per_task = resources.is_array and any("%a" in word for word in command.arguments)
+    size = _check_and_size(request, resources, args.dry_run, has_files_per_task)
+    slurm.submit_job(args, resources, size, make_script)

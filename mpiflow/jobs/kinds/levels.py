@@ -1,4 +1,4 @@
-"""The job of `mpiflow levels`."""
+"""The job of `mpiflow levels`, which reads a graph as `solve` does and finds the level of every vertex."""
 
 from __future__ import annotations
 
@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.kind import THE_LEVELS, Request, Size
+from mpiflow.jobs.kind import GOAL_LEVELS, Request, Size
 from mpiflow.jobs.kinds.solve import Solve
 from mpiflow.jobs.registry import register
-from mpiflow.jobs.reports import Tell
+from mpiflow.jobs.reports import ShowReport
 
 if TYPE_CHECKING:
     from mpiflow.run.job import Job, Work
 
 
 def size_for_levels(size: Size) -> Size:
-    """Return the size of the problem whose one cut takes as much memory as these levels."""
+    """Scale up a problem's size, so that the memory estimate for one cut covers finding all its levels."""
     from mpiflow.graph.checks import LEVELS_TO_A_CUT
 
     return Size(LEVELS_TO_A_CUT * size.vertices, LEVELS_TO_A_CUT * size.arcs, size.offsets)
@@ -25,49 +25,61 @@ def size_for_levels(size: Size) -> Size:
 
 @register
 class Levels(Solve):
-    """Find each vertex's level, and so every minimum cut as the supplies shift.
+    """Find the minimum cut for every value of a parameter, in one run.
 
-    With each supply lowered by lambda times the vertex's weight, the smallest source side has the vertices
-    whose level exceeds lambda. Levels are exact fractions.
+    A vertex's supply is its capacity from the sources minus its capacity to the
+    sinks. Lower every supply by lambda times the vertex's weight. As lambda rises,
+    vertices leave the smallest source side of a minimum cut, and a vertex's level
+    is the lambda at which it leaves. This verb finds all levels as exact fractions.
 
     example:
       mpiflow levels network.max -o levels.h5 -n 2
     """
 
-    name = result_name = "levels"
+    name = "levels"
+    result_name = "levels"
     problem_flags = (
         Flag(
             "--weights",
             reads="the weights",
             metavar="FILE",
-            help="ID,WEIGHT a line, or a weight for every vertex, as text or .npy (default: all 1)",
+            help="a file with the weights of the vertices: either one ID,WEIGHT pair per line, or a weight "
+            "for every vertex in the order of their ids, as text or .npy (default: every weight is 1)",
         ),
         *flags.READING,
     )
     option_flags = (
         flags.result_flag(
-            "-o", "--output", metavar="LEVELS.h5", help="write the levels and their breakpoints here"
+            "-o",
+            "--output",
+            metavar="LEVELS.h5",
+            help="write each vertex's level, and a table of the distinct levels (the breakpoints), to this "
+            "HDF5 file (default: write no file)",
         ),
         *flags.RUNNING,
     )
 
     def goal(self, settings: Mapping[str, Any]) -> str:
-        return THE_LEVELS
+        """Return `GOAL_LEVELS`, whatever the settings are."""
+        return GOAL_LEVELS
 
     def check(self, request: Request) -> None:
+        """Raise an InputError for an option that has a meaning only for a single cut, such as `gap`."""
         request.options.check_for_levels()
 
     def size(self, request: Request, ranks: int) -> Size | None:
+        """Return the graph's size scaled up for the memory that levels take, or None if it is unknown."""
         size = super().size(request, ranks)
         return size_for_levels(size) if size else None
 
-    def begin(self, job: Job, request: Request, tell: Tell) -> Work:
+    def begin(self, job: Job, request: Request, show_report: ShowReport) -> Work:
+        """Get the weights of the vertices, and return the work of finding the levels. Collective."""
         from mpiflow.formats.weights import read_weights
         from mpiflow.parametric.work import LevelsWork
 
         weights: Any
         if request.origin is not None:
-            weights = None  # the checkpoint has them
+            weights = None  # the request comes from a checkpoint, which holds the weights
         elif "weights" in request.settings:
             with job.watch.timing("read"):
                 weights = read_weights(request.settings["weights"], job.graph)

@@ -1,4 +1,4 @@
-"""The job of `mpiflow pit`."""
+"""The job of `mpiflow pit`. One pit is a minimum cut, and nested pits are the levels of the same graph."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 from mpiflow.errors import InputError, warn
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.kind import A_CUT, THE_LEVELS, Request, Size
+from mpiflow.jobs.kind import GOAL_CUT, GOAL_LEVELS, Request, Size
 from mpiflow.jobs.kinds.levels import size_for_levels
 from mpiflow.jobs.model_kind import ModelKind
 from mpiflow.jobs.registry import register
-from mpiflow.jobs.reports import Tell
+from mpiflow.jobs.reports import ShowReport
 from mpiflow.jobs.values import comma_list, count, positive
 from mpiflow.storage import Output
 
@@ -27,13 +27,16 @@ if TYPE_CHECKING:
     from mpiflow.run.job import Job, Work
     from mpiflow.run.result import Result
 
+# A decimal number without a sign, whose exponent has at most two digits.
+_UNSIGNED_DECIMAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d\d?)?", re.ASCII)
 
-def _three(number: Callable[[str], float]) -> Callable[[str], list[float]]:
-    """Return a parser of three positive numbers, one for each axis."""
 
-    def numbers(text: str) -> list[float]:
-        values = list(map(number, text.lower().replace("x", ",").split(",")))
-        if len(values) != 3 or not all(0 < one < math.inf for one in values):
+def _triple_parser(parse_number: Callable[[str], float]) -> Callable[[str], list[float]]:
+    """Return a parser for three positive numbers, one for each axis, written as `20,20,15` or `20x20x15`."""
+
+    def numbers(text: str) -> list[float]:  # argparse shows this function's name if `parse_number` fails
+        values = [parse_number(word) for word in text.lower().replace("x", ",").split(",")]
+        if len(values) != 3 or not all(0 < value < math.inf for value in values):
             raise argparse.ArgumentTypeError(f"{text!r} is not three positive numbers, as in 20,20,15")
         return values
 
@@ -41,11 +44,12 @@ def _three(number: Callable[[str], float]) -> Callable[[str], list[float]]:
 
 
 def _factors(text: str) -> list[str]:
-    """Return the factors in rising order. They stay text, so that they stay exact."""
+    """Parse the distinct positive numbers of --factors, and return them in rising order.
+
+    The numbers stay text, since a float would round them.
+    """
     words = [word.strip() for word in text.split(",")]
-    if not all(
-        re.fullmatch(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d\d?)?", word, re.ASCII) and float(word) for word in words
-    ):
+    if not all(_UNSIGNED_DECIMAL.fullmatch(word) and float(word) > 0 for word in words):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of positive numbers, as in 0.5,0.75,1")
     if len(set(map(Fraction, words))) < len(words):
         raise argparse.ArgumentTypeError(f"{text!r} has a factor twice (the decimal mark is a point)")
@@ -53,6 +57,7 @@ def _factors(text: str) -> list[str]:
 
 
 def _settings(request: Request) -> Settings:
+    """Return the request's settings as the named tuple that the code for block models takes."""
     from mpiflow.models.blocks import Settings
 
     return Settings(**request.settings)
@@ -62,46 +67,70 @@ def _settings(request: Request) -> Settings:
 class Pit(ModelKind):
     """Find the most profitable open pit of a block model.
 
-    Reads a table of centres and values (CSV, Parquet, GSLIB), bare values, or MineLib's files. Writes the
-    same rows with one more column, which is 1 for the blocks to mine. With --factors, it is the number of
-    the first of the nested pits that has the block.
+    The model is a table with the centre and the value of each block (CSV, Parquet
+    or GSLIB), a bare list of values, or a pair of MineLib files. A block can be
+    mined only if all blocks in the cone above it are mined too.
+
+    The output has the same rows and a further column, pit, which is 1 for the
+    blocks to mine. With --factors, that column holds the number of the first of
+    the nested pits that contains the block.
 
     example:
       mpiflow pit blocks.csv -o pit.csv --slope 45
     """
 
     name = "pit"
-    input_name, input_role = "BLOCKS", "the block model"
+    input_name = "BLOCKS"
+    input_role = "the block model"
+    input_help = (
+        "the block model's file; or, for a table stored in many files (shards), a folder, a quoted pattern "
+        "or several files"
+    )
     advice = "if it is a block model, `mpiflow pit` takes it"
     problem_flags = (
-        Flag("--slope", metavar="DEGREES", help="or AZIMUTH:DEGREES,..., clockwise from north (default: 45)"),
-        Flag("--benches", type=positive, metavar="N", help="how far up the cone reaches (default: 8)"),
+        Flag(
+            "--slope",
+            metavar="DEGREES",
+            help="the steepest angle of the pit's walls, in degrees from the horizontal. For an angle that "
+            "varies with direction, give AZIMUTH:DEGREES pairs such as 0:40,90:50, where azimuths run "
+            "clockwise from north (default: 45)",
+        ),
+        Flag(
+            "--benches",
+            type=positive,
+            metavar="N",
+            help="how many benches (layers of blocks) the cone above a block reaches up (default: 8)",
+        ),
         Flag(
             "--block-size",
-            type=_three(float),
+            type=_triple_parser(float),
             metavar="X,Y,Z",
-            help="default: found from the centres, or cubes",
+            help="the size of a block along each axis, in the unit of the coordinates (default: taken from "
+            "the file's size columns or the spacing of its centres; otherwise the blocks are cubes)",
         ),
         Flag(
             "--shape",
-            type=_three(count),
+            type=_triple_parser(count),
             metavar="NX,NY,NZ",
-            help="of bare values: x runs fastest, then y, then z from the lowest bench",
+            help="for a bare list of values, the number of blocks along each axis. In the list, x varies "
+            "fastest, then y, then z from the lowest bench up",
         ),
         Flag(
             "--precedence",
             reads="the precedences",
-            needed_again=True,
+            needed_on_resume=True,
             metavar="FILE",
-            help="MineLib's .prec, in place of a slope",
+            help="a MineLib .prec file, which lists for each block the blocks that must be mined first. It "
+            "replaces the cone of --slope",
         ),
         Flag(
             "--columns",
             type=comma_list,
             metavar="X,Y,Z,VALUE",
-            help="by name or position from 1; or the value alone",
+            help="the columns that hold each block's centre and value, or the column of the value alone. "
+            "Give names, or positions counted from 1 (default: chosen by the names in the header)",
         ),
-        Flag("--delimiter", metavar="CHAR", help="a character, tab or space"),
+        flags.DELIMITER,
         flags.DECIMAL,
         flags.ENCODING,
     )
@@ -114,68 +143,84 @@ class Pit(ModelKind):
             dest="target",
             required=True,
             metavar="PIT.csv",
+            help="write the blocks with their new columns to this file: .csv or .tsv, which may be "
+            "compressed as in pit.csv.gz, or .parquet if the input is Parquet",
         ),
         Flag(
             "--nested",
             action="store_true",
-            help="add the factor on the positive values beyond which each block is mined",
+            help="add a column, factor, with each block's break-even factor: the block is mined if all "
+            "positive values are multiplied by more than that",
         ),
         Flag(
             "--factors",
             type=_factors,
             metavar="F,F,...",
-            help="also number the pits at these factors, and write a table and a plot of them",
+            help="find the best pit for each of these factors on the positive values, such as 0.5,0.75,1. "
+            "This implies --nested, numbers the pits from 1, and writes a table and a plot of them as "
+            "PIT-by-pit.csv and PIT-by-pit.png",
         ),
     )
 
     def goal(self, settings: Mapping[str, Any]) -> str:
-        return THE_LEVELS if "nested" in settings or "factors" in settings else A_CUT
+        """Return `GOAL_LEVELS` if the settings ask for nested pits, and `GOAL_CUT` for a single pit."""
+        return GOAL_LEVELS if "nested" in settings or "factors" in settings else GOAL_CUT
 
     def outputs(self, settings: Mapping[str, Any]) -> list[Output]:
+        """Return the pit's file and, with --factors, the table and the plot that summarise the pits."""
         from mpiflow.models.nesting import by_pit_stem
 
-        outputs, stem = super().outputs(settings), by_pit_stem(settings["target"])
+        outputs = super().outputs(settings)
+        stem = by_pit_stem(settings["target"])
         if "factors" in settings:
             outputs += [Output("the table by pit", f"{stem}.csv"), Output("the plot by pit", f"{stem}.png")]
         return outputs
 
     def check(self, request: Request) -> None:
-        if request.goal == THE_LEVELS:
+        """Raise an InputError if nested pits are asked for with an option that only a single cut takes."""
+        if request.goal == GOAL_LEVELS:
             request.options.check_for_levels()
 
     def check_inputs(self, team: Team, request: Request) -> None:
+        """Raise an InputError if the pit is to be Parquet, but the block model is not. Collective."""
         from mpiflow.models import pits
 
         assert request.path
         pits.check_target(team, request.path, _settings(request))
 
     def recognises(self, path: str) -> bool:
+        """Return whether a file looks like a block model."""
         from mpiflow.models import pits
 
         return pits.looks_like_blocks(path)
 
     def size(self, request: Request, ranks: int) -> Size:
+        """Return the size of the block model's lattice. For nested pits it is scaled up, as for levels."""
         from mpiflow.models import pits
 
         assert request.path
         cells, offsets = pits.size_of(request.path, _settings(request), ranks)
         size = Size(cells, offsets=offsets)
-        return size_for_levels(size) if request.goal == THE_LEVELS else size
+        return size_for_levels(size) if request.goal == GOAL_LEVELS else size
 
     def load(self, team: Team, request: Request) -> GraphRecord:
+        """Read the block model, and return the graph whose minimum cut is the best pit. Collective."""
         from mpiflow.models import pits
 
         assert request.path
         return pits.build(team, request.path, _settings(request))
 
-    def begin(self, job: Job, request: Request, tell: Tell) -> Work:
+    def begin(self, job: Job, request: Request, show_report: ShowReport) -> Work:
+        """Return the work of finding one cut, or of finding the levels for nested pits. Collective."""
         from mpiflow.parametric.work import LevelsWork
 
-        if request.goal == A_CUT:
-            return super().begin(job, request, tell)
+        if request.goal == GOAL_CUT:
+            return super().begin(job, request, show_report)
+        # A graph that a caller of `resume` has passed in carries no model. The checkpoint has the weights.
         return LevelsWork(job, job.graph.model.weights if job.graph.model else None)
 
     def deliver(self, job: Job, request: Request, result: Result) -> None:
+        """Write the pit from a cut, or the nested pits from levels. Collective."""
         from mpiflow.parametric.result import Levels
         from mpiflow.run.outcome import on_slab
 
@@ -183,12 +228,14 @@ class Pit(ModelKind):
         if not isinstance(result, Levels):
             super().deliver(job, request, result)
         elif graph.model:
-            fractions = (result.numerator, result.denominator)
-            graph.model.deliver_levels(
-                *(on_slab(graph, one) if graph.grid_shape else one for one in fractions)
-            )
+            numerator, denominator = result.numerator, result.denominator
+            if graph.grid_shape:  # the model of a grid holds slabs, whereas the result is held in shares
+                numerator = on_slab(graph, numerator)
+                denominator = on_slab(graph, denominator)
+            graph.model.deliver_levels(numerator, denominator)
 
     def draw(self, team: Team, request: Request) -> None:
+        """Plot the table of nested pits on rank 0, if --factors was given."""
         if "factors" not in request.settings or team.rank != 0:
             return
         from mpiflow.inspection.model_pictures import plot_any
@@ -197,8 +244,9 @@ class Pit(ModelKind):
         stem = by_pit_stem(request.settings["target"])
         try:
             plot_any(f"{stem}.csv", None, f"{stem}.png")
-        except InputError as error:  # the pits are written already, so this fails nothing
+        except InputError as error:  # the pits are written already, so a missing plot does not fail the run
             warn(team, f"{error}; `mpiflow plot` can draw {stem}.csv later")
 
     def facts_when_stopped(self, facts: dict[str, Any]) -> dict[str, Any]:
+        """Return the JSON for a stop before the first step, in which the pit's own keys are null."""
         return facts | {"profit": None, "blocks": None}

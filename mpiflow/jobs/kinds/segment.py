@@ -1,4 +1,4 @@
-"""The job of `mpiflow segment`."""
+"""The job of `mpiflow segment`, which turns a scan into a lattice and writes its minimum cut as a mask."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 def _settings(request: Request) -> Settings:
+    """Return the request's settings as the named tuple that the code for scans takes."""
     from mpiflow.models.segmentation import Settings
 
     return Settings(**request.settings)
@@ -27,64 +28,106 @@ def _settings(request: Request) -> Settings:
 
 @register
 class Segment(ModelKind):
-    """Cut an object out of a 2D or 3D image, from a threshold, from seeds, or both.
+    """Separate an object from its background in a 2D or 3D image.
 
-    Reads and writes .npy, HDF5, Zarr, TIFF, NIfTI and PNG; the suffix of MASK picks its format.
+    Say what the object is with --threshold, with --seeds, or with both. The output
+    is a mask, an image that marks the cells (pixels or voxels) of the object. It
+    has the lowest total cost: a cell costs if it is on the wrong side of the
+    threshold, and so does each pair of neighbours that the mask separates.
+
+    Images and masks may be .npy, HDF5, Zarr, TIFF, NIfTI or PNG.
 
     example:
       mpiflow segment ring.png -o mask.png --threshold 128 --smoothness 60
     """
 
     name = "segment"
-    input_name, input_role, input_help = "IMAGE", "the image", "a file, a Zarr store, or a folder of slices"
-    takes_shards, input_suffixes = False, SLICE_SUFFIXES
+    input_name = "IMAGE"
+    input_role = "the image"
+    input_help = "the image to segment: a file, a Zarr store, or a folder of 2D slices"
+    takes_shards = False
+    input_suffixes = SLICE_SUFFIXES
     advice = "if it is an image, `mpiflow segment` takes it"
     problem_flags = (
         Flag(
             "--threshold",
             type=float,
             metavar="T",
-            help="brighter cells lean to the object, darker ones to the rest",
+            help="a grey value. Brighter cells prefer the object and darker cells the background, and a cell "
+            "on the other side costs its difference from T",
         ),
         Flag(
             "--seeds",
             reads="the seeds",
-            needed_again=True,
+            needed_on_resume=True,
             metavar="LABELS",
-            help="an image in which 1 marks the object and 2 the rest",
+            help="an image of the same shape, in which 1 forces a cell into the object, 2 forces it into the "
+            "background, and 0 leaves it free",
         ),
         Flag(
             "--smoothness",
             type=float,
             metavar="W",
-            help="the cost of parting two neighbours (default: a tenth of the grey range; 1 without a "
-            "threshold)",
+            help="the cost of separating two nearest neighbours, in grey values. A larger W gives a smoother "
+            "border (default: about a tenth of the range of grey values, or 1 without --threshold)",
         ),
         Flag(
-            "--contrast", type=float, metavar="SIGMA", help="make it cheap to part cells that differ by more"
+            "--contrast",
+            type=float,
+            metavar="SIGMA",
+            help="make the border follow edges in the image: separating two neighbours whose grey values "
+            "differ by d costs exp(-d^2 / (2 SIGMA^2)) times as much (default: the cost ignores d)",
         ),
         Flag(
-            "--neighbours", type=positive, metavar="N", help="4 or 8; in 3D 6, 18 or 26 (default: the fewest)"
+            "--neighbours",
+            type=positive,
+            metavar="N",
+            help="the number of neighbours of a cell: 4 or 8 in 2D, and 6, 18 or 26 in 3D (default: 4 in 2D, "
+            "6 in 3D)",
         ),
-        Flag("--dataset", metavar="NAME", help="where the file holds several images"),
-        Flag("--seeds-dataset", metavar="NAME", help="likewise, for the seeds"),
-        Flag("--channel", type=count, metavar="K", help="of a colour image, from 0"),
-        Flag("--frame", type=count, metavar="K", help="of a time series, from 0"),
+        Flag(
+            "--dataset",
+            metavar="NAME",
+            help="which image to read if the file holds several: an HDF5 or Zarr array, an OME-Zarr image or "
+            "resolution, or a TIFF series",
+        ),
+        Flag(
+            "--seeds-dataset",
+            metavar="NAME",
+            help="which image to read if the file of --seeds holds several",
+        ),
+        Flag("--channel", type=count, metavar="K", help="which colour channel to read, counted from 0"),
+        Flag("--frame", type=count, metavar="K", help="which frame of a time series to read, counted from 0"),
     )
-    answer_flags = (Flag("-o", "--output", writes="the mask", dest="target", required=True, metavar="MASK"),)
+    answer_flags = (
+        Flag(
+            "-o",
+            "--output",
+            writes="the mask",
+            dest="target",
+            required=True,
+            metavar="MASK",
+            help="write the mask to this file. Its suffix chooses the format: .npy, .h5, .zarr, .tif, .nii, "
+            ".nii.gz or .png",
+        ),
+    )
 
     def outputs(self, settings: Mapping[str, Any]) -> list[Output]:
+        """Return the mask, which is this kind's only output of its own."""
         from mpiflow.models import masks
 
         return [masks.as_output(settings["target"])]
 
     def inputs(self, settings: Mapping[str, Any]) -> list[Input]:
-        return [one._replace(suffixes=SLICE_SUFFIXES) for one in super().inputs(settings)]
+        """Return the seeds, if there are any. Like the image, they may be a folder of slices."""
+        return [seeds._replace(suffixes=SLICE_SUFFIXES) for seeds in super().inputs(settings)]
 
     def check(self, request: Request) -> None:
+        """Raise an InputError if the flags of `segment` make no sense."""
         _settings(request).check()
 
     def check_inputs(self, team: Team, request: Request) -> None:
+        """Raise an InputError if the mask's format cannot hold an image of this shape. Collective."""
         from mpiflow.models import segmentation
 
         with team.agreement():
@@ -92,22 +135,27 @@ class Segment(ModelKind):
                 segmentation.check_target(str(request.path), _settings(request))
 
     def recognises(self, path: str) -> bool:
+        """Return whether a file looks like an image."""
         from mpiflow.models.image_formats.opening import looks_like_image
 
         return looks_like_image(path)
 
     def size(self, request: Request, ranks: int) -> Size:
+        """Return the numbers of cells and of neighbour offsets, from the image's header."""
         from mpiflow.models import segmentation
 
         cells, offsets = segmentation.size_of(str(request.path), _settings(request), ranks)
         return Size(cells, offsets=offsets)
 
     def load(self, team: Team, request: Request) -> GraphRecord:
+        """Read the image and any seeds, and return the graph whose minimum cut is the mask. Collective."""
         from mpiflow.models import segmentation
 
-        is_of_a_scan = request.must_match and request.must_match.get("model") == self.name
-        earlier = request.must_match if is_of_a_scan else None
-        return segmentation.build(team, str(request.path), _settings(request), earlier)
+        # To match a checkpoint or a result of `segment`, the graph needs that run's rounding and arc order.
+        origin = request.origin_to_match
+        earlier_origin = origin if origin and origin.get("model") == self.name else None
+        return segmentation.build(team, str(request.path), _settings(request), earlier_origin)
 
     def facts_when_stopped(self, facts: dict[str, Any]) -> dict[str, Any]:
+        """Return the JSON for a stop before the first step, in which the mask's energy is null."""
         return facts | {"energy": None}

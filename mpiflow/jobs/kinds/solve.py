@@ -1,4 +1,4 @@
-"""The job of `mpiflow solve`."""
+"""The job of `mpiflow solve`. It is also the base of the other kinds that read a graph from a file."""
 
 from __future__ import annotations
 
@@ -21,9 +21,12 @@ if TYPE_CHECKING:
 
 
 def _advice_on(path: GraphPath) -> str | None:
-    """Return which other verb may take a file that could not be read as a graph."""
-    for kind in all_kinds().values() if isinstance(path, str | os.PathLike) else ():
-        with suppress(Exception):  # the file has failed once already, and that message is the one to keep
+    """Return a hint that names the right verb for a file that is not a graph, or None if no verb fits."""
+    if not isinstance(path, str | os.PathLike):  # a list of shards
+        return None
+    for kind in all_kinds().values():
+        # Reading the file has failed once already, and no new error may hide that first message.
+        with suppress(Exception):
             if kind.recognises(str(path)):
                 return kind.advice
     return None
@@ -33,7 +36,12 @@ def _advice_on(path: GraphPath) -> str | None:
 class Solve(Kind):
     """Find the maximum flow and the minimum cut of a graph.
 
-    Exit status: 0 done, 1 failure, 2 bad input or usage, 75 stopped and resumable.
+    The run prints the value of the flow, and -o saves the flow and the cut. At a
+    limit, on Ctrl-C, or on the signal USR1 or TERM, the run stops and writes a
+    checkpoint, from which `mpiflow resume` continues.
+
+    The exit status is 0 if the run finished, 1 if it failed, 2 if the input or the
+    usage was wrong, and 75 if it stopped and can be resumed.
 
     example:
       mpiflow solve network.max -o result.h5 -n 2
@@ -43,14 +51,20 @@ class Solve(Kind):
     problem_flags: Sequence[flags.Flag] = flags.READING
 
     def size(self, request: Request, ranks: int) -> Size | None:
+        """Return the graph's size as its file's header gives it, or None if the header does not."""
         from mpiflow.formats.sizes import peek_size
 
-        if not request.path or not (found := peek_size(request.path)):
+        header_size = peek_size(request.path) if request.path else None
+        if not header_size:
             return None
-        vertices, arcs = found
+        vertices, arcs = header_size
         return Size(vertices, 2 * arcs if request.settings.get("undirected") else arcs)
 
     def load(self, team: Team, request: Request) -> GraphRecord:
+        """Read the graph as the flags say, or as the earlier run did if this one is resumed. Collective.
+
+        If the file is not a graph but looks like the input of another verb, the error names that verb.
+        """
         from mpiflow.formats.files import read_graph
         from mpiflow.jobs.results import read_again
 
@@ -63,4 +77,6 @@ class Solve(Kind):
             return read_graph(request.path, **reading, comm=team)
         except InputError as error:
             advice = _advice_on(request.path) if team.rank == 0 else None
-            raise InputError(f"{error}; {advice}") if advice else error from None
+            if advice:
+                raise InputError(f"{error}; {advice}") from None
+            raise error from None

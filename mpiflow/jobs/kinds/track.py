@@ -1,4 +1,4 @@
-"""The job of `mpiflow track`."""
+"""The job of `mpiflow track`, which reads a graph as `solve` does and solves it again after each update."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from mpiflow.errors import InputError
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.kind import A_CUT, A_SERIES, Request
+from mpiflow.jobs.kind import A_SERIES, GOAL_CUT, Request
 from mpiflow.jobs.kinds.solve import Solve
 from mpiflow.jobs.registry import register
-from mpiflow.jobs.reports import Report, Tell, flow_line
+from mpiflow.jobs.reports import Report, ShowReport, flow_line
 from mpiflow.jobs.values import positive
 
 if TYPE_CHECKING:
@@ -23,10 +23,18 @@ if TYPE_CHECKING:
 
 @register
 class Track(Solve):
-    """Follow the maximum flow as capacities change.
+    """Follow the maximum flow of a graph as its capacities change.
 
-    Updates are CSV with the columns epoch,arc,capacity or epoch,tail,head,capacity, sorted by epoch, or
-    HDF5 with such datasets. Arcs count from 0. Epoch 0 is the graph as given.
+    The updates are grouped into epochs, and the run prints one answer per epoch.
+    Epoch 0 is the graph as given. Each later epoch starts from the previous flow.
+
+    The updates are a CSV or Parquet table, sorted by epoch, with the columns
+    epoch,arc,capacity or epoch,tail,head,capacity. An HDF5 file with datasets of
+    these names works too. Arcs are counted from 0 in the order of the graph's
+    file, and capacity is the arc's new capacity.
+
+    The file of -o holds the last epoch's answer, and the bounds of every epoch.
+    This verb does not support --largest.
 
     example:
       mpiflow track network.max --updates day.csv -o day.h5 --json
@@ -38,58 +46,69 @@ class Track(Solve):
             "--updates",
             reads="the updates",
             keywords=["-"],
-            needed_again=True,
+            needed_on_resume=True,
             required=True,
             metavar="FILE",
-            help="the changes of capacity, or - for standard input",
+            help="the file with the new capacities of each epoch, or - to read them from standard input",
         ),
         Flag(
             "--steps-per-epoch",
             type=positive,
             metavar="K",
-            help="make K balancing steps an epoch and report bounds, instead of solving exactly",
+            help="make only K steps of arc balancing in each epoch, and report bounds on the maximum flow "
+            "(default: solve each epoch exactly)",
         ),
         *flags.READING,
     )
     answer_flags = (
-        Flag("--cuts", action="store_true", help="store every epoch's source side in the result"),
+        Flag(
+            "--cuts",
+            action="store_true",
+            help="store the source side of every epoch's cut in the result file, and not only the last one",
+        ),
     )
-    fixed = ("steps_per_epoch", "cuts", "gap")  # the epochs that are done were recorded with these
-    shows_progress = False
+    fixed_keys = ("steps_per_epoch", "cuts", "gap")  # the finished epochs were recorded with these
+    shows_progress = False  # the run prints a line for each epoch instead
 
     def goal(self, settings: Mapping[str, Any]) -> str:
+        """Return `A_SERIES`, whatever the settings are."""
         return A_SERIES
 
-    def goes_on_from(self, settings: Mapping[str, Any]) -> list[str]:
-        return [A_SERIES, A_CUT]  # epoch 0 is a single cut
+    def resumable_goals(self, settings: Mapping[str, Any]) -> list[str]:
+        """Return the goals of the checkpoints that tracking can continue. A single cut serves as epoch 0."""
+        return [A_SERIES, GOAL_CUT]
 
     def check(self, request: Request) -> None:
+        """Raise an InputError if the request asks for the largest cut, or names no updates."""
         if request.options.largest:
             raise InputError("tracking follows the smallest source side: drop --largest")
         if "updates" not in request.settings:
             raise InputError("this checkpoint does not say where the updates are: name them with --updates")
 
     def check_inputs(self, team: Team, request: Request) -> None:
+        """Raise an InputError if the file of updates does not exist. Collective."""
         updates = request.settings["updates"]
         if updates != "-" and not team.broadcast(os.path.exists(updates)):
             raise InputError(f"{updates}: No such file or directory")
 
-    def begin(self, job: Job, request: Request, tell: Tell) -> Work:
+    def begin(self, job: Job, request: Request, show_report: ShowReport) -> Work:
+        """Return the work of tracking, which passes each epoch's outcome to `show_report`. Collective."""
         from mpiflow.tracking.series import TrackingWork
 
-        def report(epoch: int, result: Result, finished: bool) -> None:
-            bounds = flow_line(result).removesuffix(" (stopped)" if finished else "")
+        def report_epoch(epoch: int, result: Result, finished: bool) -> None:
+            """Show one epoch's flow and time. An epoch that was interrupted gets no JSON."""
+            flow = flow_line(result)
+            if finished:  # an epoch that has used up --steps-per-epoch has the status "stopped" too
+                flow = flow.removesuffix(" (stopped)")
+            line = f"epoch {epoch}: {flow}, {result.seconds['total']:.3f} s"
             facts = {"epoch": epoch, **result.summary(), "input": job.graph.reading}
-            tell(
-                Report(
-                    [f"epoch {epoch}: {bounds}, {result.seconds['total']:.3f} s"], facts if finished else None
-                )
-            )
+            show_report(Report([line], facts if finished else None))
 
         settings = request.settings
         return TrackingWork(
-            job, settings["updates"], settings.get("steps_per_epoch"), "cuts" in settings, report
+            job, settings["updates"], settings.get("steps_per_epoch"), "cuts" in settings, report_epoch
         )
 
     def facts_when_stopped(self, facts: dict[str, Any]) -> None:
-        return None  # each line that `track` prints is an epoch
+        """Return None, so that an early stop prints no JSON. Each line of JSON from `track` is an epoch."""
+        return None
