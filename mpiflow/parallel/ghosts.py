@@ -1,4 +1,8 @@
-"""Numbering the vertices of other ranks that a rank's arcs lead to, in the order of their ids."""
+"""Numbering the vertices of other ranks that a rank's arcs lead to, in the order of their ids.
+
+The ids arrive in batches and with many repeats. They are collected in a bit set, in which an id's position
+among the sorted ids is the number of set bits before its own.
+"""
 
 import numpy as np
 
@@ -8,45 +12,51 @@ from mpiflow.compiled.numbering import Numbering
 
 
 class Ghosts:
-    """First `note` all ids, then `seal`, then ask for their `numbers`.
+    """A set of vertex ids below `num_ids`, which gives each id its position among the sorted ones.
 
-    Ids are kept in runs of 64, a bit for each, so a dense set of them stays in the cache. The runs are
-    hashed, unless a table of all `num_ids` is small beside the ids `expected`.
+    First `note` all ids, which returns a *ticket* for each. Then `seal` the set, and turn the tickets into
+    positions with `numbers`. `expected` is about how many ids will be noted.
+
+    Each 64 consecutive ids share a word, with a bit for each, so a dense set stays in the cache. Only the
+    words in use are stored, through a hash table, unless `num_ids` is small beside `expected`.
     """
 
     def __init__(self, num_ids: int, expected: int) -> None:
-        self._runs = Numbering() if num_ids > min(4 * expected, 2**31 - 1) else None
-        self._bits = np.zeros(0 if self._runs else (num_ids >> 6) + 1, np.uint64)
+        # Maps `id >> 6` to the index of its word in `_bits`. Without it, the two are the same.
+        self._words = Numbering() if num_ids > min(4 * expected, 2**31 - 1) else None
+        self._bits = np.zeros(0 if self._words else (num_ids >> 6) + 1, np.uint64)
         self._pool = Pool(expected)
 
     def note(self, ids: Array) -> Array:
-        """Returns a ticket for each id: 64 times its run's number, plus its place in the run."""
-        if not self._runs:
+        """Add ids to the set, and return a ticket for each: the position of its bit in the bit set."""
+        if not self._words:
             tickets = self._pool.copy(ids)
         else:
-            tickets = narrowed(self._runs.number(ids >> 6) << 6 | ids & 63)
-            if (missing := len(self._runs.keys) - len(self._bits)) > 0:
+            tickets = narrowed((self._words.number(ids >> 6) << 6) | (ids & 63))
+            missing = len(self._words.keys) - len(self._bits)
+            if missing > 0:  # at least double the array, so that it is seldom copied
                 self._bits = np.pad(self._bits, (0, missing + len(self._bits)))
         set_bits(tickets, self._bits)
         return tickets
 
     def seal(self) -> Array:
-        """Returns the distinct ids, sorted."""
+        """Close the set to further ids, and return its distinct ids in rising order."""
         del self._pool
-        runs = self._runs.keys if self._runs else np.arange(len(self._bits))
-        self._first = np.empty(len(runs), np.int64)
-        ids = np.empty(_count_members(np.argsort(runs), self._bits, self._first), np.int64)
-        _list_members(runs, self._bits, self._first, ids)
+        word_keys = self._words.keys if self._words else np.arange(len(self._bits))
+        self._first = np.empty(len(word_keys), np.int64)  # the position of each word's lowest id
+        ids = np.empty(_count_members(np.argsort(word_keys), self._bits, self._first), np.int64)
+        _list_members(word_keys, self._bits, self._first, ids)
         return ids
 
     def numbers(self, tickets: Array) -> Array:
-        """The positions among the sorted ids. Uses up the tickets."""
-        _redeem(self._bits, self._first, tickets)
+        """Replace each ticket, in place, by its id's position among the sorted ids, and return the array."""
+        _tickets_to_positions(self._bits, self._first, tickets)
         return tickets
 
 
 @inlined
 def _bit_count(bits: Int) -> Int:
+    """Return how many bits of a uint64 are set, by adding them up in pairs, nibbles and bytes."""
     bits -= (bits >> np.uint64(1)) & np.uint64(0x5555555555555555)
     bits = (bits & np.uint64(0x3333333333333333)) + ((bits >> np.uint64(2)) & np.uint64(0x3333333333333333))
     bits = (bits + (bits >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
@@ -62,24 +72,37 @@ def set_bits(positions: Array, bits: Array) -> None:
 
 @kernel
 def _count_members(order: Array, bits: Array, first: Array) -> int:
+    """Return the number of set bits, and store in `first` how many come before each word of `bits`.
+
+    The words are taken in the given `order`.
+    """
     count = 0
-    for run in order:
-        first[run] = count
-        count += _bit_count(bits[run])
+    for word in order:
+        first[word] = count
+        count += _bit_count(bits[word])
     return count
 
 
 @kernel
-def _list_members(runs: Array, bits: Array, first: Array, ids: Array) -> None:
-    for run in range(len(runs)):
-        left = bits[run]
-        for position in range(first[run], first[run] + _bit_count(left)):
-            ids[position] = 64 * runs[run] + _bit_count(~left & (left - np.uint64(1)))
+def _list_members(word_keys: Array, bits: Array, first: Array, ids: Array) -> None:
+    """Fill `ids` with the id of every set bit.
+
+    Bit b of word w stands for the id `64 * word_keys[w] + b`. That word's ids are written from `first[w]` on.
+    """
+    for word in range(len(word_keys)):
+        left = bits[word]
+        for position in range(first[word], first[word] + _bit_count(left)):
+            # Count the zeros below the lowest set bit, and then clear that bit.
+            ids[position] = 64 * word_keys[word] + _bit_count(~left & (left - np.uint64(1)))
             left &= left - np.uint64(1)
 
 
 @kernel
-def _redeem(bits: Array, first: Array, tickets: Array) -> None:
+def _tickets_to_positions(bits: Array, first: Array, tickets: Array) -> None:
+    """Replace each ticket, which is the position of a set bit, by the position of its id in sorted order.
+
+    That is `first` of the bit's word, plus the number of set bits below it in that word.
+    """
     for k in range(len(tickets)):
-        run, below = np.uint64(tickets[k] >> 6), (np.uint64(1) << np.uint64(tickets[k] & 63)) - np.uint64(1)
-        tickets[k] = first[run] + _bit_count(bits[run] & below)
+        word, below = np.uint64(tickets[k] >> 6), (np.uint64(1) << np.uint64(tickets[k] & 63)) - np.uint64(1)
+        tickets[k] = first[word] + _bit_count(bits[word] & below)

@@ -1,4 +1,8 @@
-"""Short news between the two ends of portals, in buffers that last, so that a round allocates nothing."""
+"""The sparse updates that neighbouring ranks send through their portals in each round.
+
+The buffers are made once and reused, so that a round does not allocate them again. Kernels fill the outbox
+and read the inbox, and `Mail.deliver` moves the messages in between.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -8,63 +12,78 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, sparse_zeros
 from mpiflow.parallel import team as teams
 
-WORDS_A_PORTAL = 2
-_FLAGS = 251  # a prime, so that the regular numbers of neighbouring boxes seldom share a flag
+WORDS_A_PORTAL = 2  # the most 64-bit words in one update: one for the portal and its label, one for its load
+# The number of flags by which senders announce their messages. More flags cause fewer empty messages, but
+# lengthen every round's reduction. It is a prime, so that neighbouring boxes, whose ranks follow regular
+# patterns, seldom share a flag.
+_FLAGS = 251
 
 
 def _flag_of(sender: int, receiver: int) -> int:
+    """Return the index of the flag that announces a message from one rank to another."""
     return (16 * sender + receiver) % _FLAGS
 
 
 class Mail:
-    """The portals are grouped in *lanes*, each to one neighbour and small enough for one message.
+    """An outbox and an inbox for updates at the portals, and their delivery.
 
-    Lane k starts at the word `WORDS_A_PORTAL * lanes[k] + k` of both boxes, with its number of entries.
-    A lane without news is sent as no bytes, or not at all. Whoever reads a lane of the inbox must therefore
-    set its number of entries back to 0, or the same news would be read again.
+    The portals are grouped in *channels*, each to one neighbour and small enough for one message. Channel k
+    has the portals from `channel_offsets[k]` to `channel_offsets[k + 1]`. In both boxes it starts at the word
+    `WORDS_A_PORTAL * channel_offsets[k] + k`, which holds its number of updates. The updates follow.
+
+    A channel without updates is sent as no bytes, or not at all. Whoever reads a channel of the inbox must
+    therefore set its number of updates back to 0, or the same updates would be read again.
     """
 
     def __init__(self, team: teams.Team, neighbours: list[int], portal_offsets: Array) -> None:
-        longest = max(teams.MAX_MESSAGE_BYTES // (8 * WORDS_A_PORTAL) - 1, 1)
-        groups = zip(neighbours, itertools.pairwise(portal_offsets.tolist()), strict=True)
-        firsts = [(rank, first) for rank, group in groups for first in range(*group, longest)]
-        self.lanes = np.array([first for _, first in firsts] + [portal_offsets[-1]])
+        max_portals = max(teams.MAX_MESSAGE_BYTES // (8 * WORDS_A_PORTAL) - 1, 1)  # in one channel
+        self._team = team
+        self._ranks: list[int] = []  # the neighbour at the other end of each channel
+        first_portals = []
+        for rank, (start, stop) in zip(neighbours, itertools.pairwise(portal_offsets.tolist()), strict=True):
+            for first in range(start, stop, max_portals):
+                self._ranks.append(rank)
+                first_portals.append(first)
+        self.lanes = np.array([*first_portals, portal_offsets[-1]])
         starts = WORDS_A_PORTAL * self.lanes + np.arange(len(self.lanes))
         self.outbox, self.inbox = sparse_zeros(starts[-1], np.int64), sparse_zeros(starts[-1], np.int64)
-        self.lengths = np.zeros(len(firsts), np.int64)  # of the next messages, in bytes
-        self.rows = sparse_zeros(3 * portal_offsets[-1], np.int64).reshape(-1, 3)  # for what has arrived
-        self.short_rows = self.rows.reshape(-1).view(np.int32).reshape(-1, 2)  # touch a third of the pages
-        self._team, self._ranks = team, [rank for rank, _ in firsts]
+        self.lengths = np.zeros(len(self._ranks), np.int64)  # the bytes that each channel is to send next
+        # Room to unpack the updates that arrive, as rows of portal, label and load.
+        self.rows = sparse_zeros(3 * portal_offsets[-1], np.int64).reshape(-1, 3)
+        # The same memory as rows of portal and label in 32 bits, which touch only a third of the pages.
+        self.short_rows = self.rows.reshape(-1).view(np.int32).reshape(-1, 2)
         self._flags_out = [_flag_of(team.rank, rank) for rank in self._ranks]
         self._flags_in = [_flag_of(rank, team.rank) for rank in self._ranks]
-        self._sent, self._received = (
-            [box[start:stop].view(np.uint8).data for start, stop in itertools.pairwise(starts)]
-            for box in (self.outbox, self.inbox)
-        )
+        spans = list(itertools.pairwise(starts))
+        self._sent = [self.outbox[start:stop].view(np.uint8).data for start, stop in spans]
+        self._received = [self.inbox[start:stop].view(np.uint8).data for start, stop in spans]
 
     def deliver(self, active_ranks: teams.Team, counts: Sequence[int]) -> tuple[list[int], bool]:
-        """Send the lanes that have news. Return the largest value of each of the `counts` on any rank, and
-        whether a message came to this one. Collective among the `active_ranks`.
+        """Send the outbox's channels that have updates, and receive into the inbox. Collective.
 
-        In most rounds few ranks have news. So the reduction of the counts also carries a fixed number of
-        flags, which tell each rank which neighbours to wait for. Pairs of ranks may share a flag, and one
-        without news then sends an empty message.
+        Only the `active_ranks` take part. Returns the maximum of each of the `counts` over those ranks, and
+        whether any message, even an empty one, came to this rank. `lengths` is reset to 0.
+
+        In most rounds few ranks have updates. So the reduction of the counts also carries a fixed number of
+        flags, which tell each rank which neighbours to wait for. Pairs of ranks may share a flag, and a
+        sender without updates then sends an empty message.
         """
-        lengths, own = self.lengths.tolist(), np.zeros(_FLAGS + len(counts), np.int64)
+        lengths = self.lengths.tolist()
+        own = np.zeros(_FLAGS + len(counts), np.int64)
         own[_FLAGS:] = counts
         for flag in itertools.compress(self._flags_out, lengths):
             own[flag] = 1
         shared = active_ranks.reduce(own, "MAX").data
         sends = [
-            (self._ranks[lane], self._sent[lane][: lengths[lane]])
-            for lane, flag in enumerate(self._flags_out)
+            (self._ranks[channel], self._sent[channel][: lengths[channel]])
+            for channel, flag in enumerate(self._flags_out)
             if shared[flag]
         ]
         receives = [
-            (self._ranks[lane], self._received[lane])
-            for lane, flag in enumerate(self._flags_in)
+            (self._ranks[channel], self._received[channel])
+            for channel, flag in enumerate(self._flags_in)
             if shared[flag]
         ]
-        self._team.trade(sends, receives)
+        self._team.exchange_buffers(sends, receives)
         self.lengths.fill(0)
         return shared[_FLAGS:].tolist(), bool(receives)

@@ -1,4 +1,8 @@
-"""What a node allows a rank: its cores, and the memory that rank 0 may take."""
+"""What a node allows a rank: its cores, and the memory that rank 0 may take.
+
+The solver asks about memory before it gathers a graph, or its unsolved vertices, on fewer ranks. The answer
+heeds the node's free memory, cgroups, SLURM's allocation and `ulimit`.
+"""
 
 import math
 import os
@@ -10,76 +14,102 @@ from pathlib import Path
 from mpiflow.parallel import runtime
 from mpiflow.parallel.team import Team
 
-_SHARE_OF_FREE = 0.5  # the rest is for the other ranks' results, and for whatever else runs there
-_CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# For each version of cgroups: its folder, and the names of the limit and of the memory that cannot be
-# dropped.
+# The fraction of the node's free memory that rank 0 may take. A larger one lets larger graphs be gathered,
+# but leaves less for the other ranks' results, and for whatever else runs there.
+_FRACTION_OF_FREE = 0.5
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")  # lists the cgroups of this process
+# The keys are the controllers that `_OWN_GROUPS` lists for versions 2 and 1 of cgroups. Each value has the
+# folder under `_CGROUPS`, the limit's file, and the entry of memory.stat for memory that cannot be dropped.
 _CGROUP_FILES = {"": ("", "memory.max", "anon"), "memory": ("memory", "memory.limit_in_bytes", "total_rss")}
 
 
 def own_cores() -> set[int]:
+    """Return the numbers of the cores on which this process may run."""
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
 def spare_bytes(team: Team) -> float:
-    """Collective. What rank 0 may take, beyond what it holds."""
-    local_ranks = team.sum(team.broadcast(socket.gethostname()) == socket.gethostname())
-    return team.broadcast(_spare_bytes(team, local_ranks) if team.rank == 0 else 0)
+    """Return, on every rank, how many more bytes of memory rank 0 may take. Collective."""
+    first_node = team.broadcast(socket.gethostname())
+    local_ranks = team.sum(socket.gethostname() == first_node)
+    return team.broadcast(_own_spare_bytes(team, local_ranks) if team.rank == 0 else 0)
 
 
 def shares_one_pool(team: Team) -> bool:
-    """Collective. Whether the ranks are on one node, with no limit that holds for each of them alone."""
+    """Return whether all ranks draw on one pool of memory. Collective.
+
+    They do if they are on one node, and no limit holds for each rank by itself.
+    """
     limits = {resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)}
-    has_own = limits != {resource.RLIM_INFINITY} or "SLURM_MEM_PER_CPU" in os.environ
-    return team.agree(socket.gethostname()) and not team.any(has_own)
+    has_own_limit = limits != {resource.RLIM_INFINITY} or "SLURM_MEM_PER_CPU" in os.environ
+    return team.agree(socket.gethostname()) and not team.any(has_own_limit)
 
 
 def _number_after(path: Path | str, name: str) -> int:
-    return next(
-        int(line.split()[1]) for line in Path(path).read_text().splitlines() if line.split()[0] == name
-    )
+    """Return the integer on the first line of a file whose first word is `name`, or raise StopIteration."""
+    lines = (line.split() for line in Path(path).read_text().splitlines())
+    return next(int(words[1]) for words in lines if words[0] == name)
 
 
-def _spare_bytes(team: Team, local_ranks: int) -> float:
-    """Nothing where the system does not tell."""
+def _own_spare_bytes(team: Team, local_ranks: int) -> float:
+    """Return how many more bytes this process may take under all its limits, or 0 if that is unknown.
+
+    `local_ranks` is the number of the team's ranks on this node.
+    """
     try:
-        resident, mapped, data = (
-            1024 * _number_after("/proc/self/status", f"Vm{name}:") for name in ("RSS", "Size", "Data")
-        )
+        resident = 1024 * _number_after("/proc/self/status", "VmRSS:")
+        mapped = 1024 * _number_after("/proc/self/status", "VmSize:")
+        data = 1024 * _number_after("/proc/self/status", "VmData:")
         free = min(1024 * _number_after("/proc/meminfo", "MemAvailable:"), _free_in_cgroups())
     except (OSError, StopIteration):
         return 0
     # The job's other ranks may be teams that gather their own graphs.
     teams = math.ceil(runtime.launched_size() / team.size)
-    spare = [_SHARE_OF_FREE * free / teams, _slurm_bytes_a_rank(local_ranks * teams) - resident]
+    spare = [_FRACTION_OF_FREE * free / teams, _slurm_bytes_a_rank(local_ranks * teams) - resident]
     for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            spare.append((limit - used) / 2)  # much that is mapped is never touched
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            # Only half is offered, since these limits also count memory that is mapped but never touched.
+            spare.append((limit - used) / 2)
     return min(spare)
 
 
-def _slurm_bytes_a_rank(local_ranks: int) -> float:
-    def setting(name: str) -> int:
-        return int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
+def _integer_variable(name: str) -> int:
+    """Return the value of an environment variable, or 0 if it is unset or not a whole number."""
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() else 0
 
-    megabytes = setting("MEM_PER_NODE") / local_ranks or setting("MEM_PER_CPU") * (
-        setting("CPUS_PER_TASK") or 1
-    )
-    return megabytes * 2**20 or math.inf
+
+def _slurm_bytes_a_rank(local_ranks: int) -> float:
+    """Return one rank's part of the memory that SLURM allots, or infinity if SLURM sets no limit.
+
+    Memory that is allotted to the whole node is split evenly among its `local_ranks`.
+    """
+    megabytes = _integer_variable("SLURM_MEM_PER_NODE") / local_ranks
+    if not megabytes:
+        cpus = max(_integer_variable("SLURM_CPUS_PER_TASK"), 1)
+        megabytes = _integer_variable("SLURM_MEM_PER_CPU") * cpus
+    return megabytes * 2**20 if megabytes else math.inf
 
 
 def _free_in_cgroups() -> float:
-    """Under the tightest limit of this process's groups and of those above them."""
+    """Return the bytes left under the tightest memory limit of this process's cgroups and their ancestors.
+
+    The result is infinity if none of them has a limit.
+    """
     free, lines = math.inf, []
     with suppress(OSError):
         lines = _OWN_GROUPS.read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in lines):
-        if controllers in _CGROUP_FILES:
-            root, limit, held = _CGROUP_FILES[controllers]
-            for level in (own := Path(group.lstrip("/")), *own.parents):
-                with suppress(OSError, ValueError, StopIteration):  # a group without a limit says "max"
-                    folder = _CGROUPS / root / level
-                    free = min(
-                        free, int((folder / limit).read_text()) - _number_after(folder / "memory.stat", held)
-                    )
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if controllers not in _CGROUP_FILES:
+            continue
+        root, limit_file, held_entry = _CGROUP_FILES[controllers]
+        own_group = Path(path.lstrip("/"))
+        for group in (own_group, *own_group.parents):
+            folder = _CGROUPS / root / group
+            with suppress(OSError, ValueError, StopIteration):  # a group without a limit says "max"
+                limit = int((folder / limit_file).read_text())
+                free = min(free, limit - _number_after(folder / "memory.stat", held_entry))
     return free
