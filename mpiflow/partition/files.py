@@ -1,4 +1,4 @@
-"""Stored partitions: our HDF5 file, and the text that gpmetis writes. All collective."""
+"""Stored partitions: writing our HDF5 file, and reading that or the text that gpmetis writes."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError, warn
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import reslice
+from mpiflow.parallel.team import Team
 from mpiflow.partition import PARTITIONERS
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading, sliced, write_file
@@ -17,42 +18,65 @@ from mpiflow.text.file import TextFile
 
 
 def write_partition(path: FilePath, graph: GraphRecord, part: Array, facts: dict[str, Any]) -> None:
+    """Write a partition to an HDF5 file, with the `facts` as its attributes. Collective.
+
+    `part` has the part of each vertex in this rank's share.
+    """
     datasets = {"part": sliced(graph.team, part), "vertex_id": sliced(graph.team, graph.vertex_id)}
     write_file(graph.team, path, "partition", facts, datasets)
 
 
 def read_partition(path: FilePath, graph: GraphRecord) -> Array:
-    """The rank that owns each vertex of this rank's share. It may come from a graph with other capacities."""
+    """Read a stored partition, and return the owner of each vertex in this rank's share. Collective.
+
+    The partition may have been made for another graph, such as one with other capacities. It only has to
+    have as many vertices.
+    """
     team = graph.team
     if team.broadcast(h5py.is_hdf5(path)):
-        with reading(team, path, "partition") as file:
-            if (parts := int(file.attrs["parts"])) != team.size:
-                raise InputError(f"{path} has {parts} parts, but the run has {team.size} rank(s)")
-            part = file["part"][team.share(len(file["part"]))]
-            if np.any((part < 0) | (part >= parts)):
-                raise ValueError("a part is out of range")
+        part = _read_hdf5(team, path)
     else:
-        try:
-            text = TextFile(team, path)
-        except InputError as error:
-            raise InputError(f"{error}; a partition is {', '.join(PARTITIONERS)} or a file") from None
-        pieces = []
-        with scan(text, Syntax()) as blocks:
-            for block in blocks:
-                rows = block.rows()
-                block.require(rows, block.count[rows] == 1, "expected one part number on the line")
-                pieces.append(
-                    block.integers(rows, 0, f"part (the run has {team.size} ranks)", 0, team.size - 1)
-                )
-        part = joined(pieces)
-        if (parts := team.max(part.max(initial=0)) + 1) < team.size:
-            warn(
-                team,
-                f"the partition {path} has {parts} part(s), so {team.size - parts} of {team.size} ranks idle",
-            )
+        part = _read_text(team, path)
     offsets = team.offsets(len(part))
     if offsets[-1] != graph.num_vertices:
         raise InputError(
             f"{path} is a partition of {offsets[-1]} vertices, but the graph has {graph.num_vertices}"
         )
     return reslice(team, part.astype(np.int32), offsets, graph.vertex_offsets)
+
+
+def _read_hdf5(team: Team, path: FilePath) -> Array:
+    """Return this rank's share of the part numbers in an HDF5 file that has a part per rank. Collective."""
+    with reading(team, path, "partition") as file:
+        parts = int(file.attrs["parts"])
+        if parts != team.size:
+            raise InputError(f"{path} has {parts} parts, but the run has {team.size} rank(s)")
+        part: Array = file["part"][team.share(len(file["part"]))]
+        if np.any((part < 0) | (part >= parts)):
+            raise ValueError("a part is out of range")  # `reading` reports this as a damaged file
+    return part
+
+
+def _read_text(team: Team, path: FilePath) -> Array:
+    """Return the part numbers on this rank's lines of a text file with one number a line. Collective.
+
+    Warns if there are fewer parts than ranks.
+    """
+    try:
+        text = TextFile(team, path)
+    except InputError as error:
+        raise InputError(f"{error}; a partition is {', '.join(PARTITIONERS)} or a file") from None
+    pieces = []
+    with scan(text, Syntax()) as blocks:
+        for block in blocks:
+            rows = block.rows()
+            block.require(rows, block.count[rows] == 1, "expected one part number on the line")
+            pieces.append(block.integers(rows, 0, f"part (the run has {team.size} ranks)", 0, team.size - 1))
+    part = joined(pieces)
+    parts = team.max(part.max(initial=0)) + 1
+    if parts < team.size:
+        warn(
+            team,
+            f"the partition {path} has {parts} part(s), so {team.size - parts} of {team.size} ranks idle",
+        )
+    return part

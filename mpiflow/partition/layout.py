@@ -1,4 +1,9 @@
-"""A box of a lattice for each rank, found by recursive bisection. Nothing here knows of MPI."""
+"""A box of a lattice for each rank, found by recursive bisection. Nothing here knows of MPI.
+
+The ranks start as one group that has the whole lattice. A group's box is cut across its cheapest axis, so
+that each half of the group gets work in proportion to its ranks, until every rank has a box. A *layer* is a
+slice of a box, one cell thick, across the axis that is being cut.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,22 +15,31 @@ from mpiflow.compiled.arrays import Array, Int, offsets_of
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.parallel.tiling import Tiling
 
-_MOST_PASSES = 4
-_CLOSE_ENOUGH = 0.9  # of its share of the work, for a box that is held to its largest size
-_FEWEST_SAMPLES = 32  # in a box; fewer would place its cut by chance
+# How often the bisection may run, where the limit on a box's size unbalances the work. More passes balance it
+# better, but every rank runs each of them.
+_MAX_PASSES = 4
+# No further pass is made once every box that is capped in size has this fraction of the work wanted from it.
+# A larger value balances better, but takes more passes.
+_CLOSE_ENOUGH = 0.9
+# A box with fewer samples is cut by volume, since they would place the cut by chance. A larger value guards
+# better against chance, but ignores the work in more of the small boxes.
+_MIN_SAMPLES = 32
 
 
 class Work(NamedTuple):
-    """Where work lies. Every cell costs 1, and each row of `cells` stands for `weight` more in that place."""
+    """An estimate of where in a lattice the work lies. Every cell costs 1, and samples add to that."""
 
-    cells: Array
-    weight: float
-    most_cells: float = math.inf  # in a box, apart from rounding to whole layers
+    cells: Array  # the coordinates of each sample
+    weight: float  # the extra work that one sample stands for
+    most_cells: float = math.inf  # the cap on a box's size, apart from rounding to whole layers
 
 
 class Cuts(NamedTuple):
-    """The ranks from `first` to `stop` are parted at `middle = (first + stop) // 2`. The lower ones get the
-    cells whose coordinate along `axis[middle]` is below `position[middle]`."""
+    """The cuts of a recursive bisection, as a binary tree in two arrays with an entry for each rank.
+
+    The ranks from `first` to `stop` are parted at `middle = (first + stop) // 2`. The lower ones get the
+    cells whose coordinate along `axis[middle]` is below `position[middle]`.
+    """
 
     axis: Array
     position: Array
@@ -43,29 +57,34 @@ def owner_of(cuts: Cuts, cell: Array) -> Int:
 
 
 class _Bisection(NamedTuple):
-    """What a bisection reads and writes. Until a group of ranks is parted, its box is that of its first."""
+    """What a bisection reads and writes. The box of a group of ranks is stored as that of its first rank."""
 
-    samples: Array  # one integer for each, with a field of bits for each axis
+    samples: Array  # each sample's coordinates, packed into one integer with a field of bits for each axis
     shifts: Array  # for each axis, where its field starts; and where the last one ends
-    weight: float
-    most_cells: float
-    cut_costs: Array
-    wanted: Array  # each rank's work, relative to the others'
-    low: Array
+    weight: float  # the extra work that one sample stands for
+    most_cells: float  # the cap on a box's size
+    cut_costs: Array  # for each axis, the cost of a cut across it, per cell of its area
+    wanted: Array  # the work that each rank should get, relative to the others
+    low: Array  # with `high`, the corners of each rank's box
     high: Array
     work: Array  # of each rank's box
-    is_held: Array  # whether `most_cells` kept a rank from getting its share of the work
+    is_capped: Array  # whether `most_cells` kept a rank from getting its share of the work
     counts: Array  # room for the number of samples in each layer of a box
 
 
 @inlined
 def _coordinate(state: _Bisection, sample: Int, axis: Int) -> Int:
+    """Return a sample's coordinate along an axis, from the integer into which its coordinates are packed."""
     return (sample & (1 << state.shifts[axis + 1]) - 1) >> state.shifts[axis]
 
 
 @inlined
 def _cheapest_axis(state: _Bisection, rank: Int) -> Int:
-    """Return the axis across which a box is cut. Ties go to the first axes, which keeps rows whole."""
+    """Return the axis across which a rank's box is cheapest to cut.
+
+    A cut's area is the box's volume divided by its length along the axis. Ties go to the first axes, which
+    keeps rows whole.
+    """
     best, least = -1, 0.0
     for axis in range(len(state.cut_costs)):
         length = state.high[rank, axis] - state.low[rank, axis]
@@ -76,16 +95,19 @@ def _cheapest_axis(state: _Bisection, rank: Int) -> Int:
 
 @inlined
 def _balanced_layers(
-    state: _Bisection, samples: Array, rank: Int, axis: Int, layer: Int, share: float
+    state: _Bisection, samples: Array, rank: Int, axis: Int, layer_cells: Int, fraction: float
 ) -> Any:
-    """Return how many layers of a box, each of `layer` cells, hold a `share` of its work."""
+    """Return how many layers of a rank's box, from the low end of `axis`, hold a `fraction` of its work.
+
+    `samples` are those in the box, and each layer has `layer_cells` cells. The result is not rounded.
+    """
     counts = state.counts[: state.high[rank, axis] - state.low[rank, axis]]
     counts[:] = 0
     for sample in samples:
         counts[np.uint64(_coordinate(state, sample, axis) - state.low[rank, axis])] += 1
-    missing = share * (layer * len(counts) + state.weight * len(samples))
+    missing = fraction * (layer_cells * len(counts) + state.weight * len(samples))
     for layers in range(len(counts)):
-        work = layer + state.weight * counts[layers]
+        work = layer_cells + state.weight * counts[layers]
         if missing < work:
             return layers + missing / work
         missing -= work
@@ -94,19 +116,24 @@ def _balanced_layers(
 
 @inlined
 def _lower_layers(state: _Bisection, samples: Array, first: Int, stop: Int, axis: Int, cells: Int) -> Any:
-    """Return how many layers of a box of so many `cells` go to the lower half of its ranks."""
+    """Return how many layers along `axis` go to the lower half of the ranks from `first` to `stop`.
+
+    Those ranks share a box with `cells` cells and these `samples`. The work is balanced as far as the cap on
+    a box's size allows, and the half that the cap holds back is marked in `state.is_capped`. The result is
+    not rounded.
+    """
     middle, layers = (first + stop) // 2, state.high[first, axis] - state.low[first, axis]
-    if len(samples) < _FEWEST_SAMPLES:
+    if len(samples) < _MIN_SAMPLES:
         return layers * (middle - first) / (stop - first)
-    share = state.wanted[first:middle].sum() / state.wanted[first:stop].sum()
-    balanced = _balanced_layers(state, samples, first, axis, cells // layers, share)
+    fraction = state.wanted[first:middle].sum() / state.wanted[first:stop].sum()
+    balanced = _balanced_layers(state, samples, first, axis, cells // layers, fraction)
     # After rounding, the box may already be too large for its ranks. They then share it evenly.
-    most = max(state.most_cells / (cells // layers), layers / (stop - first))
-    fewest_lower, most_lower = layers - (stop - middle) * most, (middle - first) * most
+    most_a_rank = max(state.most_cells / (cells // layers), layers / (stop - first))
+    fewest_lower, most_lower = layers - (stop - middle) * most_a_rank, (middle - first) * most_a_rank
     if balanced > most_lower:
-        state.is_held[first:middle] = True
+        state.is_capped[first:middle] = True
     if balanced < fewest_lower:
-        state.is_held[middle:stop] = True
+        state.is_capped[middle:stop] = True
     return min(max(balanced, fewest_lower), most_lower)
 
 
@@ -124,9 +151,10 @@ def _move_lower_first(state: _Bisection, samples: Array, axis: Int, position: In
 
 @kernel
 def _bisect(state: _Bisection, cuts: Cuts, groups: Array) -> None:
-    """Cut the first rank's box until each rank has one.
+    """Cut rank 0's box in two recursively, until each rank has a box.
 
-    `groups` is a stack. Each row has a range of ranks that share a box, and the range of its samples.
+    The boxes and their work are written to `state`, and the cuts to `cuts`. `groups` is a stack, of which the
+    caller fills the first row. Each row has a range of ranks that share a box, and the range of its samples.
     """
     low, high, depth = state.low, state.high, 1
     while depth:
@@ -144,6 +172,7 @@ def _bisect(state: _Bisection, cuts: Cuts, groups: Array) -> None:
                 low[middle, other], high[middle, other] = low[first, other], high[first, other]
             high[first, axis] = low[middle, axis] = position
             border = first_sample + _move_lower_first(state, samples, axis, position)
+            # The lower half takes the group's row on the stack, and the upper half goes on top of it.
             groups[depth, 1], groups[depth, 3] = middle, border
             for column, value in enumerate((middle, stop, border, stop_sample)):
                 groups[depth + 1, column] = value
@@ -151,9 +180,10 @@ def _bisect(state: _Bisection, cuts: Cuts, groups: Array) -> None:
 
 
 class Layout:
-    """Rank r has the cells from `low[r]` to `high[r]`. The boxes have about equal work; some may be empty.
+    """A lattice of some `shape`, cut into one box for each of `ranks` ranks, with about equal work in each.
 
-    `cut_costs` says for each axis what a cut across it costs for each cell of its area.
+    Rank r has the cells from `low[r]` to `high[r]`, and some boxes may be empty. `cut_costs` says for each
+    axis what a cut across it costs for each cell of its area. Without `work`, all cells count alike.
     """
 
     def __init__(
@@ -169,41 +199,53 @@ class Layout:
             self.low[is_empty] = self.high[is_empty] = shape
 
     def _share_out(self, cut_costs: Sequence[float], work: Work) -> None:
+        """Fill `low`, `high` and `cuts` with boxes of about equal work, by one or more bisections."""
         shifts = offsets_of([int(length).bit_length() for length in self.shape])
         samples, wanted = np.zeros(len(work.cells), np.int64), np.ones(self.ranks)
         for axis, shift in enumerate(shifts[:-1]):
             samples |= np.left_shift(work.cells[:, axis], shift, dtype=np.int64)
-        given = (
-            samples,
-            shifts,
-            float(work.weight),
-            float(work.most_cells),
-            np.array(cut_costs, float),
-            wanted,
-        )
         counts = np.empty(max(self.shape) if len(samples) else 0, np.int64)
         groups = np.empty((int(self.ranks).bit_length() + 1, 4), np.int64)
-        # A box that is held to `most_cells` falls short of its work, and leaves that to its sibling alone.
-        # The next pass expects less of it, and so spreads the rest over all ranks.
-        for _ in range(_MOST_PASSES):
+        # A box that is capped at `most_cells` falls short of its work, and leaves that to its sibling alone.
+        # The next pass expects less of it, and so spreads the remainder over all ranks.
+        for _ in range(_MAX_PASSES):
             self.low[:] = self.high[:] = self.shape
             self.low[0], groups[0] = 0, (0, self.ranks, 0, len(samples))
-            found, is_held = np.zeros(self.ranks), np.zeros(self.ranks, np.bool_)
-            _bisect(_Bisection(*given, self.low, self.high, found, is_held, counts), self.cuts, groups)
-            if not is_held.any() or not (of_others := found[~is_held].sum()):
+            box_work, is_capped = np.zeros(self.ranks), np.zeros(self.ranks, np.bool_)
+            state = _Bisection(
+                samples=samples,
+                shifts=shifts,
+                weight=float(work.weight),
+                most_cells=float(work.most_cells),
+                cut_costs=np.array(cut_costs, float),
+                wanted=wanted,
+                low=self.low,
+                high=self.high,
+                work=box_work,
+                is_capped=is_capped,
+                counts=counts,
+            )
+            _bisect(state, self.cuts, groups)
+            uncapped_work = box_work[~is_capped].sum()
+            if not is_capped.any() or not uncapped_work:
                 break
-            achieved = np.maximum(found, 1) * (wanted[~is_held].sum() / of_others)
-            if np.all(achieved[is_held] >= _CLOSE_ENOUGH * wanted[is_held]):
+            # Each box's work on the scale of `wanted`, which the boxes without a cap set.
+            achieved = np.maximum(box_work, 1) * (wanted[~is_capped].sum() / uncapped_work)
+            if np.all(achieved[is_capped] >= _CLOSE_ENOUGH * wanted[is_capped]):
                 break
-            np.minimum(wanted, achieved, out=wanted, where=is_held)
+            np.minimum(wanted, achieved, out=wanted, where=is_capped)
 
     def tiling(self, ranks: int) -> Tiling:
-        """Return the boxes, with empty ones for the further ranks of a team of so many."""
+        """Return the boxes as a tiling for a team of `ranks` ranks, with empty ones for the extra ranks."""
         spare = np.tile(np.array(self.shape, np.int64), (ranks - self.ranks, 1))
         return Tiling(np.r_[self.low, spare], np.r_[self.high, spare], np.arange(ranks))
 
-    def share_cut(self, reach: Sequence[float]) -> float:
-        """Return about what share of the links join two boxes, given the mean reach along each axis."""
+    def fraction_cut(self, reach: Sequence[float]) -> float:
+        """Return about what fraction of the links join two boxes.
+
+        `reach` says how far the mean link leads along each axis.
+        """
         lengths = self.high - self.low
+        # The area of each box's lower face on each axis, unless that face lies on the lattice's border.
         faces = lengths.prod(axis=1, keepdims=True) / np.maximum(lengths, 1) * (self.low > 0)
         return float(faces.sum(axis=0) @ reach / math.prod(self.shape))

@@ -1,4 +1,9 @@
-"""Laying a lattice's boxes out by the work that its cells will cause, as a sample of them foretells it."""
+"""Sizing the boxes of a lattice by the work that their cells will cause.
+
+The work is estimated from a sample of a grid's terminal weights, which are positive where a cell has an arc
+from the source, and negative where it has one to the sink. Flow *travels far* if few cells have either, and
+is *local* otherwise.
+"""
 
 import math
 
@@ -12,74 +17,109 @@ from mpiflow.graph.strides import Lattice
 from mpiflow.partition.boxes import TILE
 from mpiflow.partition.layout import Layout, Work
 
-_SAMPLES = 1 << 17  # on all ranks together; with a quarter of these, chance alone unbalances 16 boxes by 8%
-# A sample is a run of consecutive cells, about as long as what the sweeps visit around one that is undecided.
-# Its weights are added up in groups, so that noise does not pass for a change of sign.
-_RUN, _GROUP = 3 * TILE, 8
-_SWEEPING_A_CELL = 45  # against 1 for a cell that the sweeps skip
-# The fullest rank needs about so many times the memory of the mean one, at most. That counts the memory which
-# a rank needs before it has any cells, so small boxes may differ more.
+# The most samples on all ranks together. With a quarter of these, chance alone unbalances 16 boxes by 8%.
+# More samples balance better, but every rank gathers and bisects them.
+_MAX_SAMPLES = 1 << 17
+# A sample is this many consecutive cells, about what the sweeps visit around one that is undecided.
+_SAMPLE_CELLS = 3 * TILE
+# A sample's weights are added up in groups of this many cells, so that noise does not pass for a change of
+# sign. Larger groups ignore more noise, but also miss smaller objects.
+_GROUP_CELLS = 8
+_GOLDEN_RATIO = 0.618034  # its multiples, modulo 1, are spread evenly
+# The bits that say which signs occur in a sample.
+_POSITIVE = 1
+_NEGATIVE = 2
+_BOTH_SIGNS = _POSITIVE | _NEGATIVE
+
+# The fullest rank needs at most about this multiple of the mean rank's memory. That counts the memory which
+# a rank needs before it has any cells, so small boxes may differ more. A larger value balances the work
+# better, but needs more memory on one rank.
 MEMORY_OF_THE_FULLEST = 1.4
-_CELLS_LIKE_AN_EMPTY_RANK = 7_000_000  # so many cells take as much memory as a rank that has none
-# The sweeps take rows in tiles, so a cut through rows costs as much as if links reached this much further.
-_CUTTING_ROWS = 1.0
+_CELLS_LIKE_AN_EMPTY_RANK = 7_000_000  # this many cells take as much memory as a rank that has none
+
+# Where flow is local:
+# The work of a cell that is swept, against 1 for a cell that the sweeps skip. A larger value gives more ranks
+# to the swept cells, and larger boxes to the others.
+_SWEPT_CELL_WORK = 45
+# The sweeps take rows in tiles, so a cut through rows costs as much as if links reached this much further. A
+# larger value keeps more rows whole, but accepts larger cuts across the other axes.
+_ROW_CUT_PENALTY = 1.0
 # The sweeps keep eight layers of a box in the cache. A cut across a middle axis makes those layers smaller,
-# so it counts as this much cheaper than its area says.
-_CUTTING_LAYERS = 0.6
-_ROUTING_FAR = 2  # all the work of moving a load far, against that of passing over every cell
-_SPREAD = 0.1  # how far that work lies from where the load starts, as a share of the lattice's length
-_CUTTING_THE_FLOW = 30  # how much dearer a cut is that parts all sources from all sinks
-_FEWEST_DRAWS = 1 << 13  # random places that stand for the work of moving a load far
-_BINS = 8  # the parts of an axis in which sources and sinks are counted
-_TO_THE_SOURCE, _TO_THE_SINK = 1, 2  # bits that say to which terminals a sample leans
-_TO_BOTH = _TO_THE_SOURCE | _TO_THE_SINK
-# If this share of a grid needs sweeping, no even box has over 5% more work than the mean. Gathering the
-# samples would then cost about as much as it could save.
+# so its cost is multiplied by this. A value closer to 1 gives cuts of less area, but larger layers.
+_MIDDLE_CUT_FACTOR = 0.6
+# If this fraction of a grid needs sweeping, no even box has over 5% more work than the mean. Gathering the
+# samples would then cost about as much as it could save. A larger value pays that cost for smaller gains.
 _NEARLY_ALL = 0.95
+
+# Where flow travels far:
+# All the work of moving the load, against that of passing over every cell. A larger value gives more ranks to
+# the cells around the load, and larger boxes to the others.
+_FAR_FLOW_WORK = 2
+# The standard deviation of that work's distance from where the load starts, as a fraction of the lattice's
+# length. A larger value makes the boxes more even, but follows the load less closely.
+_FAR_FLOW_SPREAD = 0.1
+# About this many random cells, or more, stand for that work. More leave less to chance, but take longer to
+# bisect.
+_MIN_DRAWS = 1 << 13
+# The extra cost of a cut that parts all sources from all sinks, as a multiple of its plain cost. A larger
+# value makes the flow cross fewer borders, but accepts cuts of more area.
+_SEPARATING_CUT_PENALTY = 30
+# The bins of an axis in which sources and sinks are counted. More bins see a finer separation, but also take
+# chance for one.
+_BINS = 8
 
 
 @kernel
-def _find_leanings(weights: Array, starts: Array, leanings: Array) -> None:
-    """Note for each sample whether a group of its weights has a positive sum, and whether one has a
-    negative sum. The sample is then said to lean to the source, to the sink, or to both."""
+def _find_signs(weights: Array, starts: Array, signs: Array) -> None:
+    """Fill `signs` with the signs that occur in each sample, as the bits `_POSITIVE` and `_NEGATIVE`.
+
+    Sample k has the weights from `starts[k]` on. A sign occurs if a group of those has a sum of that sign.
+    """
     for sample in range(len(starts)):
-        run, leaning = weights[starts[sample] :], 0
-        for first in range(0, _RUN, _GROUP):
+        run, found = weights[starts[sample] :], 0
+        for first in range(0, _SAMPLE_CELLS, _GROUP_CELLS):
             total = 0.0
-            for k in range(_GROUP):
+            for k in range(_GROUP_CELLS):
                 total += run[np.uint64(first + k)]
-            leaning |= _TO_THE_SOURCE * (total > 0) | _TO_THE_SINK * (total < 0)
-        leanings[sample] = leaning
+            found |= _POSITIVE * (total > 0) | _NEGATIVE * (total < 0)
+        signs[sample] = found
 
 
 class _Sample:
-    """Runs of cells that are spread evenly over a grid. Each stands for `spacing` cells."""
+    """The signs of the terminal weights in short runs of cells, which are spread evenly over a rank's slab.
+
+    Each of these samples stands for `spacing` cells.
+    """
 
     def __init__(self, grid: Grid) -> None:
         weights, self._grid = grid.bias.ravel(), grid
-        self.spacing = max(grid.cells / _SAMPLES, _RUN)
+        self.spacing = max(grid.cells / _MAX_SAMPLES, _SAMPLE_CELLS)
         numbers = np.arange(int(len(weights) / self.spacing))
         # The golden ratio keeps the samples from falling into step with the rows.
-        starts = ((numbers + numbers * 0.618034 % 1) * self.spacing).astype(np.int64)
-        self._starts = np.minimum(starts, len(weights) - _RUN)
-        self._leanings = np.empty(len(starts), np.uint8)
-        _find_leanings(weights, self._starts, self._leanings)
+        starts = ((numbers + numbers * _GOLDEN_RATIO % 1) * self.spacing).astype(np.int64)
+        self._starts = np.minimum(starts, len(weights) - _SAMPLE_CELLS)
+        self._signs = np.empty(len(starts), np.uint8)
+        _find_signs(weights, self._starts, self._signs)
 
-    def share_leaning(self, bits: int) -> float:
-        """Return the share of all ranks' samples that lean to these terminals. Collective."""
-        own = np.count_nonzero(self._leanings & bits == bits), len(self._leanings)
-        leaning, samples = self._grid.team.reduce(own).tolist()
-        return float(leaning / max(samples, 1))
+    def fraction_with(self, signs: int) -> float:
+        """Return the fraction of all ranks' samples in which all of these sign bits are set. Collective."""
+        own = np.count_nonzero((self._signs & signs) == signs), len(self._signs)
+        matching, samples = self._grid.team.reduce(own).tolist()
+        return float(matching / max(samples, 1))
 
-    def leaning(self, bits: int) -> Array:
-        """Return the coordinates of all ranks' samples that lean to these terminals. Collective."""
-        grid, middles = self._grid, self._starts[self._leanings & bits == bits] + _RUN // 2
+    def cells_with(self, signs: int) -> Array:
+        """Return the coordinates of all ranks' samples that have all of these sign bits. Collective."""
+        grid = self._grid
+        middles = self._starts[(self._signs & signs) == signs] + _SAMPLE_CELLS // 2
         cells = np.column_stack(np.unravel_index(middles, np.maximum(grid.bias.shape, 1))) + grid.corner
         return np.concatenate(grid.team.gather(cells.astype(smallest_type(0, max(grid.shape)))))
 
 
 def _separation(positive: Array, negative: Array, length: int) -> float:
-    """Return 1 if two lists of coordinates lie in different parts of an axis, and 0 if spread alike."""
+    """Return how far two lists of coordinates are separated along an axis of this length, from 0 to 1.
+
+    The result is 0 if both are spread alike over the axis, and 1 if they lie in different parts of it.
+    """
     one, other = (
         np.bincount(as_int64(along) * _BINS // length, minlength=_BINS) / len(along)
         for along in (positive, negative)
@@ -88,12 +128,15 @@ def _separation(positive: Array, negative: Array, length: int) -> float:
 
 
 def _work_around(cells: Array, shape: tuple[int, ...], most_cells: float) -> Work:
-    """Return the work of moving load far, given a sample of the cells where it starts."""
-    cells = cells.repeat(max(_FEWEST_DRAWS // len(cells), 1), axis=0)
-    spread = cells + np.random.default_rng(0).normal(size=cells.shape) * _SPREAD * np.array(shape)
+    """Return an estimate of where the work of moving load far lies, given some cells where the load starts.
+
+    The work is scattered around those cells at random, with a fixed seed so that all ranks agree.
+    """
+    cells = cells.repeat(max(_MIN_DRAWS // len(cells), 1), axis=0)
+    spread = cells + np.random.default_rng(0).normal(size=cells.shape) * _FAR_FLOW_SPREAD * np.array(shape)
     return Work(
         spread.astype(np.int64).clip(0, np.array(shape) - 1),
-        _ROUTING_FAR * math.prod(shape) / len(cells),
+        _FAR_FLOW_WORK * math.prod(shape) / len(cells),
         most_cells,
     )
 
@@ -104,25 +147,25 @@ def most_cells_in_a_box(cells: int, ranks: int) -> float:
 
 
 def layout_by_work(graph: GraphRecord, lattice: Lattice, ranks: int, is_far: bool) -> Layout:
-    """Return boxes for so many ranks. They are even unless the graph is a grid. Collective.
+    """Return a layout of `ranks` boxes with about equal work. Collective.
 
-    Where flow is local, the sweeps work where both signs meet, and skip the air around an object. Where it
-    travels far, boxes run along it, so that it crosses few of their borders and all have work at once.
+    Only a grid's work can be estimated, so any other graph gets boxes of equal size. Where flow is local, the
+    sweeps work where both signs meet, and skip the air around an object. Where it travels far, as `is_far`
+    says, boxes run along it, so that it crosses few of their borders and all have work at once.
     """
     cut_costs, work, most_cells = lattice.reach, None, most_cells_in_a_box(math.prod(lattice.shape), ranks)
     sample = _Sample(graph.grid) if graph.grid and ranks > 1 else None
     if not is_far:
-        cut_costs[-1] += _CUTTING_ROWS
-        cut_costs[1:-1] = [cost * _CUTTING_LAYERS for cost in cut_costs[1:-1]]
-    if sample and not is_far:
-        if sample.share_leaning(_TO_BOTH) < _NEARLY_ALL:
-            work = Work(sample.leaning(_TO_BOTH), _SWEEPING_A_CELL * sample.spacing, most_cells)
+        cut_costs[-1] += _ROW_CUT_PENALTY
+        cut_costs[1:-1] = [cost * _MIDDLE_CUT_FACTOR for cost in cut_costs[1:-1]]
+        if sample and sample.fraction_with(_BOTH_SIGNS) < _NEARLY_ALL:
+            work = Work(sample.cells_with(_BOTH_SIGNS), _SWEPT_CELL_WORK * sample.spacing, most_cells)
     elif sample:
-        positive, negative = sample.leaning(_TO_THE_SOURCE), sample.leaning(_TO_THE_SINK)
+        positive, negative = sample.cells_with(_POSITIVE), sample.cells_with(_NEGATIVE)
         if len(positive) and len(negative):
             for axis, length in enumerate(lattice.shape):
                 separation = _separation(positive[:, axis], negative[:, axis], length)
-                cut_costs[axis] *= 1 + _CUTTING_THE_FLOW * separation**4
+                cut_costs[axis] *= 1 + _SEPARATING_CUT_PENALTY * separation**4
             # The finisher is likely to move the load of the rarer kind of terminal.
             work = _work_around(min(positive, negative, key=len), lattice.shape, most_cells)
     return Layout(lattice.shape, ranks, cut_costs, work)
