@@ -1,4 +1,4 @@
-"""Tables that a library reads a batch of rows at a time, from one file or from shards."""
+"""Collect the arcs of a table that a library reads in batches of rows, from one file or from shards."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -12,34 +12,43 @@ from mpiflow.parallel.team import Team
 
 
 class Batch(NamedTuple):
-    table: Any  # columns by name
-    path: str
-    first_row: int  # in that file
+    """Consecutive rows of one file."""
 
-    def place(self, row: int) -> str:
+    table: Any  # gives each column by its name
+    path: str
+    first_row: int  # the number that messages give to the batch's first row
+
+    def location(self, row: int) -> str:
+        """Return the file and the row number of one of the batch's rows, for a message."""
         return f"{self.path}: row {self.first_row + row}"
 
 
 def read_batches(team: Team, path: str, names: list[str], columns: Columns, batches: Iterable[Batch]) -> Arcs:
-    """Collective. Each rank makes its own `batches`, without communication."""
-    arcs, doubts = Arcs(columns=columns.described(names)), dict[str, str]()
+    """Return the arcs in this rank's `batches`, with the table's ids turned into vertex numbers. Collective.
+
+    `names` are the names of all columns, and `columns` gives the roles as positions among them. `path` names
+    the table in warnings. Iterating over the batches must not communicate.
+    """
+    arcs = Arcs(columns=columns.described(names))
+    doubts: dict[str, str] = {}  # the first of each kind on this rank
     with team.agreement():
         for batch in batches:
             team.heed_stop()
             try:
                 rows = arcs_in(batch.table, names, columns)
             except RowError as error:
-                raise InputError(f"{batch.place(error.args[0])}: {error.args[1]}") from None
+                raise InputError(f"{batch.location(error.args[0])}: {error.args[1]}") from None
             except InputError as error:
                 raise InputError(f"{batch.path}: {error}") from None
-            arcs.add(rows.tail, rows.head, rows.capacity, back=rows.back)
+            arcs.add(rows.tail, rows.head, rows.capacity, reverse_capacity=rows.back)
             arcs.has_long_integers |= rows.has_long_integers
-            doubts = {
-                kind: f"{batch.place(row)}: {message}" for kind, (row, message) in rows.doubts.items()
-            } | doubts
+            found = {
+                kind: f"{batch.location(row)}: {message}" for kind, (row, message) in rows.doubts.items()
+            }
+            doubts = found | doubts
     arcs.doubts = [f"{path}: {doubt}" for doubt in columns.doubts] + first_doubts(team, doubts)
     ends = alike(team, arcs.tails + arcs.heads)
     arcs.tails, arcs.heads = ends[: len(ends) // 2], ends[len(ends) // 2 :]
-    del ends
+    del ends  # Otherwise this list would keep the old pieces alive while they are renumbered.
     arcs.number_ids(team)
     return arcs

@@ -1,4 +1,8 @@
-"""The HDF5 graph: datasets `tail`, `head` and `capacity`, and attributes for the rest."""
+"""mpiflow's own graph files: the HDF5 datasets `tail`, `head` and `capacity`, and attributes for the rest.
+
+Each rank reads an even slice of the arcs. If they lie on a lattice and the caller allows it, they stay in the
+file and are read again at each pass. A file that holds a grid's weights instead is left to `hdf5_grid`.
+"""
 
 import os
 from collections.abc import Iterator
@@ -9,8 +13,10 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, joined, narrowed
 from mpiflow.errors import InputError
 from mpiflow.formats import hdf5_grid
-from mpiflow.formats.common import Arcs, Hints
+from mpiflow.formats.common import MIN_BYTES_PER_ARC, Arcs, Hints
+from mpiflow.formats.format import BinaryFormat, SizeEstimate
 from mpiflow.formats.hdf5_columns import Column
+from mpiflow.formats.npz import ZIP_MAGIC
 from mpiflow.graph import constraints, strides
 from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
 from mpiflow.graph.columns import column_key
@@ -20,54 +26,181 @@ from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import open_file, reading, sliced, write_file
 from mpiflow.text.containers import check_expansion
+from mpiflow.text.shards import Shard
 
-_COLUMNS = ("tail", "head", "capacity")
+_COLUMN_NAMES = ("tail", "head", "capacity")
+_TAIL, _HEAD, _CAPACITY = range(3)  # the index of each column in `_COLUMN_NAMES`
 
 
 class _ArcsInFile(Stream):
-    """A rank's share of the arcs, read from the file each time that they are needed."""
+    """A rank's slice of the arcs, which is read from an open HDF5 file each time that it is needed."""
 
     def __init__(self, team: Team, path: FilePath, file: h5py.File) -> None:
-        self._path, self._share = path, team.share(len(file["tail"]))
-        self._columns = [Column(path, file[name]) for name in _COLUMNS]
-        self._held = [(0, np.empty(0))] * len(_COLUMNS)  # the last part of each that was read, and its start
-        self._descriptor, self.length = file.id.get_vfd_handle(), self._share.stop - self._share.start
-        self._stamp, self._file = self._stamp_now(), file
-        self.id_type, self.capacity_type = (
-            np.int64,
-            np.float64 if file["capacity"].dtype.kind == "f" else np.int64,
-        )
+        self._path, self._file = path, file
+        self._own_arcs = team.share(len(file["tail"]))
+        self._columns = [Column(path, file[name]) for name in _COLUMN_NAMES]
+        # For each column, the part that was read last: its start in this rank's slice, and its values.
+        self._buffers = [(0, np.empty(0))] * len(_COLUMN_NAMES)
+        self._descriptor = file.id.get_vfd_handle()
+        self._stamp_when_opened = self._file_stamp()
+        self.length = self._own_arcs.stop - self._own_arcs.start
+        self.id_type = np.int64
+        self.capacity_type = np.float64 if file["capacity"].dtype.kind == "f" else np.int64
 
-    def _stamp_now(self) -> tuple[int, int]:
+    def _file_stamp(self) -> tuple[int, int]:
+        """Return the open file's size and time of modification, which show whether it has been changed."""
         status = os.fstat(self._descriptor)
         return status.st_size, status.st_mtime_ns
 
-    def _piece(self, k: int, chunk: slice) -> Array:
-        (start, held), column, first = self._held[k], self._columns[k], self._share.start
-        if chunk.start < start or chunk.stop > start + len(held):
-            start, stop = chunk.start, min(max(chunk.stop, chunk.start + column.step), self.length)
+    def _read_column(self, k: int, chunk: slice) -> Array:
+        """Return the tails, heads or capacities (k = 0, 1 or 2) of a chunk of this rank's arcs.
+
+        A chunked or virtual dataset is read ahead, so that the next calls need not decompress it again.
+        """
+        column, first_arc = self._columns[k], self._own_arcs.start
+        start, values = self._buffers[k]
+        if chunk.start < start or chunk.stop > start + len(values):
+            start = chunk.start
+            stop = min(max(chunk.stop, start + column.read_length), self.length)
             try:
-                if self._stamp_now() != self._stamp:
+                if self._file_stamp() != self._stamp_when_opened:
                     raise InputError(f"{self._path}: the file has changed while its graph was in use")
-                held = column.read(first + start, first + stop)
+                values = column.read(first_arc + start, first_arc + stop)
             except OSError as error:
                 raise InputError(f"{self._path}: damaged, or not an HDF5 graph: {error}") from None
-            self._held[k] = (start, held) if column.step else self._held[k]
-        convert = capacity_array if k == 2 else whole_numbers
-        return convert(held[chunk.start - start : chunk.stop - start], f"{self._path}: {_COLUMNS[k]}")
+            if column.read_length:
+                self._buffers[k] = start, values
+        convert = capacity_array if k == _CAPACITY else whole_numbers
+        return convert(values[chunk.start - start : chunk.stop - start], f"{self._path}: {_COLUMN_NAMES[k]}")
 
     def read(self, chunk: slice) -> Columns:
-        return self._piece(0, chunk), self._piece(1, chunk), self._piece(2, chunk)
+        """Return the tails, the heads and the capacities of a chunk of this rank's arcs."""
+        return (
+            self._read_column(_TAIL, chunk),
+            self._read_column(_HEAD, chunk),
+            self._read_column(_CAPACITY, chunk),
+        )
 
     def column(self, k: int) -> Array:
-        return joined([narrowed(self._piece(k, chunk)) for chunk in chunks_of(self.length)])
+        """Return all of this rank's tails, heads or capacities (k = 0, 1 or 2), reading only that dataset."""
+        return joined([narrowed(self._read_column(k, chunk)) for chunk in chunks_of(self.length)])
 
     def capacities(self) -> Iterator[tuple[Array, int]]:
-        return ((self._piece(2, chunk), 1) for chunk in chunks_of(self.length))
+        """Yield this rank's capacities in chunks, each with the multiplicity 1, without reading the ends."""
+        return ((self._read_column(_CAPACITY, chunk), 1) for chunk in chunks_of(self.length))
 
 
-def _stream_of_lattice(team: Team, path: FilePath, arcs: Arcs, num_arcs: int) -> Stream | None:
-    """Collective. None unless a sample of the arcs lies on a lattice."""
+def recognises(path: FilePath, start: bytes) -> bool:
+    """Return whether a file is HDF5, whose signature may also follow a block of the user's own data."""
+    if start.startswith(ZIP_MAGIC):  # An HDF5 file inside an archive could seem to follow such a block.
+        return False
+    return start.startswith(b"\x89HDF") or bool(h5py.is_hdf5(path))
+
+
+def _count_arcs(path: FilePath, file: h5py.File) -> int:
+    """Return the number of arcs, after checking that the three columns exist and are equally long."""
+    for name in _COLUMN_NAMES:
+        if not isinstance(file.get(name), h5py.Dataset) or file[name].ndim != 1:
+            raise InputError(f"{path}: an HDF5 graph needs the one-dimensional dataset `{name}`")
+    lengths = [len(file[name]) for name in _COLUMN_NAMES]
+    if len(set(lengths)) > 1:
+        raise InputError(f"{path}: tail, head and capacity differ in length: {lengths}")
+    return lengths[0]
+
+
+def _read_attributes(path: FilePath, file: h5py.File) -> dict[str, Array]:
+    """Return those of the graph's attributes that the file has, as arrays. It must have `num_vertices`."""
+    attributes = {
+        name: whole_numbers(np.ravel(file.attrs[name]), f"{path}: the attribute {name}")
+        for name in ("num_vertices", "source", "sink", "first_id")
+        if name in file.attrs
+    }
+    if len(attributes.get("num_vertices", ())) != 1:
+        raise InputError(f"{path}: an HDF5 graph needs the attribute `num_vertices`")
+    return attributes
+
+
+def estimate_size(shards: list[Shard]) -> SizeEstimate:
+    """Return the numbers of vertices and arcs in an HDF5 graph, or the estimate for a saved grid."""
+    path = shards[0].path
+    with reading(Team(), path, "graph") as file:
+        if hdf5_grid.is_grid(file):
+            return hdf5_grid.estimate_size(file)
+        num_arcs = _count_arcs(path, file)
+        return SizeEstimate(int(_read_attributes(path, file)["num_vertices"][0]), num_arcs)
+
+
+def read(team: Team, shards: list[Shard], hints: Hints) -> Arcs:
+    """Return this rank's arcs of an HDF5 file, which holds either a list of arcs or a grid. Collective."""
+    path = shards[0].path
+    with reading(team, path, "graph") as file:
+        is_grid = hdf5_grid.is_grid(file)
+    return hdf5_grid.read(team, path) if is_grid else _read_listed_arcs(team, path, hints)
+
+
+def _read_listed_arcs(team: Team, path: FilePath, hints: Hints) -> Arcs:
+    """Return this rank's slice of a file's columns of arcs, either in memory or as a stream. Collective."""
+    with reading(team, path, "graph") as file:
+        num_arcs = _count_arcs(path, file)
+        if team.rank == 0:
+            _check_stored_data(path, file, num_arcs)
+        attributes = _read_attributes(path, file)
+        doubts = _doubts_about_other_datasets(path, file)
+    arcs = Arcs(
+        num_vertices=int(attributes["num_vertices"][0]),
+        ids=int(attributes["first_id"][0]) if "first_id" in attributes else 0,
+        terminal_vertices={
+            role: np.unique(attributes[role]) for role in ("source", "sink") if role in attributes
+        },
+        doubts=doubts,
+    )
+    # A lattice needs the least memory, so that check comes first. Arcs that are held need more.
+    check_size(team, arcs.num_vertices, num_arcs, str(path), is_lattice=True)
+    if hints.may_stream:
+        arcs.stream = _stream_if_lattice(team, path, arcs, num_arcs)
+    if not arcs.stream:
+        check_size(team, arcs.num_vertices, num_arcs, str(path))
+    with reading(team, path, "graph") as file:
+        if not arcs.stream:
+            in_file = _ArcsInFile(team, path, file)
+            for chunk in chunks_of(in_file.length):
+                team.heed_stop()
+                tail, head, capacity = map(narrowed, in_file.read(chunk))
+                arcs.add(tail, head, capacity)
+        if "vertex_id" in file:
+            arcs.ids = _read_own_ids(team, path, file["vertex_id"], arcs.num_vertices)
+    if isinstance(arcs.ids, np.ndarray):
+        # Names must have the same width on all ranks.
+        arcs.ids = arcs.ids.astype(np.result_type(*team.gather(arcs.ids.dtype)))
+    return arcs
+
+
+def _check_stored_data(path: FilePath, file: h5py.File, num_arcs: int) -> None:
+    """Raise an InputError if some of the graph's data is missing, or would expand too far when it is read."""
+    datasets = [file[name] for name in (*_COLUMN_NAMES, "vertex_id") if name in file]
+    stored = sum(Column(path, dataset).stored_bytes() for dataset in datasets)
+    # Regular ids compress very well, so an arc counts only for the least that it can take in memory.
+    check_expansion(path, MIN_BYTES_PER_ARC * num_arcs, stored)
+
+
+def _doubts_about_other_datasets(path: FilePath, file: h5py.File) -> list[str]:
+    """Return a warning for each dataset that is ignored, but named like lower bounds or vertex capacities."""
+    doubts = []
+    for name in file:
+        if name in _COLUMN_NAMES:
+            continue
+        key = column_key(name)
+        is_lower_bound = bool(constraints.LOWER_BOUND.fullmatch(key))
+        if is_lower_bound or constraints.VERTEX_CAPACITY.fullmatch(key):
+            doubts.append(f"{path}: {constraints.doubt_of(name, is_lower_bound)}")
+    return doubts
+
+
+def _stream_if_lattice(team: Team, path: FilePath, arcs: Arcs, num_arcs: int) -> Stream | None:
+    """Return a stream of the file's arcs if a sample of them lies on a lattice, or else None. Collective.
+
+    `arcs` gives the number of vertices and the terminals. The stream keeps the file open.
+    """
     if num_arcs < strides.FEWEST_ARCS:
         return None
     with team.agreement():
@@ -77,78 +210,43 @@ def _stream_of_lattice(team: Team, path: FilePath, arcs: Arcs, num_arcs: int) ->
     return stream if strides.find_lattice(team, sample, arcs.num_vertices, num_arcs, terminals) else None
 
 
-def read(team: Team, path: FilePath, hints: Hints) -> Arcs:
-    with reading(team, path, "graph") as file:
-        is_grid = hdf5_grid.is_grid(file)
-    return hdf5_grid.read(team, path) if is_grid else _read_columns(team, path, hints)
-
-
-def _read_columns(team: Team, path: FilePath, hints: Hints) -> Arcs:
-    with reading(team, path, "graph") as file:
-        for name in _COLUMNS:
-            if not isinstance(file.get(name), h5py.Dataset) or file[name].ndim != 1:
-                raise InputError(f"{path}: an HDF5 graph needs the one-dimensional dataset `{name}`")
-        lengths = [len(file[name]) for name in _COLUMNS]
-        if len(set(lengths)) > 1:
-            raise InputError(f"{path}: tail, head and capacity differ in length: {lengths}")
-        if team.rank == 0:
-            datasets = [file[name] for name in (*_COLUMNS, "vertex_id") if name in file]
-            stored = sum(Column(path, dataset).stored_bytes() for dataset in datasets)
-            # Regular ids compress very well, so an arc counts for the least that it can take in memory.
-            check_expansion(path, 12 * lengths[0], stored)
-        attributes = {
-            name: whole_numbers(np.ravel(file.attrs[name]), f"{path}: the attribute {name}")
-            for name in ("num_vertices", "source", "sink", "first_id")
-            if name in file.attrs
-        }
-        if len(attributes.get("num_vertices", ())) != 1:
-            raise InputError(f"{path}: an HDF5 graph needs the attribute `num_vertices`")
-        others = {name: column_key(name) for name in file if name not in _COLUMNS}
-    arcs = Arcs(num_vertices=int(attributes["num_vertices"][0]), ids=int(attributes.get("first_id", [0])[0]))
-    arcs.doubts += [
-        f"{path}: {constraints.doubt_of(name, bool(constraints.LOWER_BOUND.fullmatch(key)))}"
-        for name, key in others.items()
-        if constraints.LOWER_BOUND.fullmatch(key) or constraints.VERTEX_CAPACITY.fullmatch(key)
-    ]
-    arcs.terminal_vertices = {
-        name: np.unique(attributes[name]) for name in ("source", "sink") if name in attributes
-    }
-    check_size(team, arcs.num_vertices, lengths[0], str(path), is_lattice=True)
-    if hints.may_stream:
-        arcs.stream = _stream_of_lattice(team, path, arcs, lengths[0])
-    if not arcs.stream:
-        check_size(team, arcs.num_vertices, lengths[0], str(path))
-    with reading(team, path, "graph") as file:
-        stream = _ArcsInFile(team, path, file)
-        for chunk in chunks_of(0 if arcs.stream else stream.length):
-            team.heed_stop()
-            tail, head, capacity = map(narrowed, stream.read(chunk))
-            arcs.add(tail, head, capacity)
-        if "vertex_id" in file:
-            if file["vertex_id"].shape != (arcs.num_vertices,):
-                raise InputError(f"{path}: vertex_id needs one entry for each vertex")
-            share = team.share(arcs.num_vertices)
-            ids = Column(path, file["vertex_id"]).read(share.start, share.stop)
-            arcs.ids = (
-                ids.astype("S")
-                if ids.dtype.kind in "SO"
-                else whole_numbers(ids, f"{path}: vertex_id").astype(np.int64)
-            )
-    if isinstance(arcs.ids, np.ndarray):
-        arcs.ids = arcs.ids.astype(np.result_type(*team.gather(arcs.ids.dtype)))
-    return arcs
+def _read_own_ids(team: Team, path: FilePath, dataset: h5py.Dataset, num_vertices: int) -> Array:
+    """Return this rank's share of the dataset `vertex_id`, as byte strings or as 64-bit integers."""
+    if dataset.shape != (num_vertices,):
+        raise InputError(f"{path}: vertex_id needs one entry for each vertex")
+    share = team.share(num_vertices)
+    ids = Column(path, dataset).read(share.start, share.stop)
+    if ids.dtype.kind in "SO":
+        return ids.astype("S")
+    return whole_numbers(ids, f"{path}: vertex_id").astype(np.int64)
 
 
 def write(path: FilePath, graph: GraphRecord) -> None:
-    if grid := hdf5_grid.grid_of(graph):
-        return hdf5_grid.write(path, graph, grid)
-    datasets = {name: sliced(graph.team, getattr(graph, name)) for name in _COLUMNS}
+    """Write a graph as HDF5: by its weights if it is a plain grid, and otherwise by its arcs. Collective."""
+    if grid := hdf5_grid.storable_grid(graph):
+        hdf5_grid.write(path, graph, grid)
+        return
+    datasets = {
+        "tail": sliced(graph.team, graph.tail),
+        "head": sliced(graph.team, graph.head),
+        "capacity": sliced(graph.team, graph.capacity),
+    }
     attributes: dict[str, object] = {"num_vertices": graph.num_vertices}
-    for name, group in (("source", graph.sources), ("sink", graph.sinks)):
-        if len(group):
-            attributes[name] = group if len(group) > 1 else group[0]
+    for role, terminals in (("source", graph.sources), ("sink", graph.sinks)):
+        if len(terminals):
+            attributes[role] = terminals if len(terminals) > 1 else terminals[0]
     if isinstance(graph.ids, np.ndarray):
         datasets["vertex_id"] = sliced(graph.team, graph.ids)
     elif graph.ids:
         attributes["first_id"] = graph.ids
     write_file(graph.team, path, "graph", attributes, datasets)
+
+
+FORMAT = BinaryFormat(
+    name="hdf5",
+    suffixes=(".h5", ".hdf5", ".hdf"),
+    recognises=recognises,
+    read=read,
+    write=write,
+    estimate_size=estimate_size,
+)

@@ -1,4 +1,4 @@
-"""Parquet tables of arcs, in one file or many. Each rank reads its own row groups."""
+"""Parquet tables of arcs, in one file or in shards. Each rank reads its own row groups, with pyarrow."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,80 +7,131 @@ from typing import Any
 from mpiflow.compiled.arrays import offsets_of
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.formats.batches import Batch, read_batches
-from mpiflow.formats.common import Arcs, Hints
+from mpiflow.formats.common import MIN_BYTES_PER_ARC, Arcs, Hints
+from mpiflow.formats.format import BinaryFormat, SizeEstimate
 from mpiflow.graph.checks import check_size
 from mpiflow.graph.table import SAMPLE_ROWS, choose_columns, sample_of
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
+from mpiflow.storage import FilePath
 from mpiflow.text.containers import check_expansion, optional
 from mpiflow.text.shards import Shard, own_parts
 
 
+def recognises(path: FilePath, start: bytes) -> bool:
+    """Return whether a file's first bytes are Parquet's, and not text that starts with the same letters."""
+    return start.startswith(b"PAR1") and b"\0" in start
+
+
 @contextmanager
 def opened(path: str) -> Iterator[Any]:
-    """A block without communication that reads a file."""
-    arrow, parquet = (optional(module, path, "Parquet") for module in ("pyarrow", "pyarrow.parquet"))
+    """Open a file as pyarrow's `ParquetFile`, and turn failures in the block into an InputError.
+
+    The error is raised on this rank only, so the block must not communicate.
+    """
+    arrow = optional("pyarrow", path, "Parquet")
+    parquet = optional("pyarrow.parquet", path, "Parquet")
     try:
         with arrow.OSFile(path) as source:
             yield parquet.ParquetFile(source, pre_buffer=False, page_checksum_verification=True)
     except (MpiflowError, MemoryError):
         raise
-    except Exception as error:  # Arrow raises many kinds
+    except Exception as error:  # Arrow raises many kinds of error.
         cause = " ".join(str(error).split()) or type(error).__name__
         raise InputError(f"{path}: damaged, cut off, or not a Parquet file: {cause}") from None
 
 
-def _row_offsets(file: Any, shard: Shard) -> list[int]:
+def _row_group_offsets(file: Any, shard: Shard) -> list[int]:
+    """Return the first row of each of an open shard's row groups, followed by its number of rows.
+
+    A shard that would expand too far when it is read raises an InputError.
+    """
     groups = list(map(file.metadata.row_group, range(file.num_row_groups)))
     offsets = offsets_of([group.num_rows for group in groups]).tolist()
-    check_expansion(
-        shard.path, max(12 * offsets[-1], sum(group.total_byte_size for group in groups)), shard.size
-    )
+    expanded = max(MIN_BYTES_PER_ARC * offsets[-1], sum(group.total_byte_size for group in groups))
+    check_expansion(shard.path, expanded, shard.size)
     return offsets
 
 
+def estimate_size(shards: list[Shard]) -> SizeEstimate:
+    """Estimate the number of arcs from the rows of the largest shard, scaled to the bytes of all shards."""
+    largest = max(shards, key=lambda shard: shard.size)
+    with opened(largest.path) as file:
+        num_rows = _row_group_offsets(file, largest)[-1]
+    return SizeEstimate(None, num_rows * sum(shard.size for shard in shards) // largest.size)
+
+
 def first_rows(shards: list[Shard]) -> tuple[str, list[str], list[list[str]], int]:
-    """The first shard that has rows, its columns and their first values, and about how many rows all have."""
+    """Sample the first shard that has rows, or the last shard if none has. Not collective.
+
+    Return its path, the names of its columns, each column's first values as text, and its number of rows.
+    """
     for shard in shards:
         with opened(shard.path) as file:
-            names, rows = file.schema_arrow.names, _row_offsets(file, shard)[-1]
-            if rows:
+            names, num_rows = file.schema_arrow.names, _row_group_offsets(file, shard)[-1]
+            if num_rows:
                 sample = sample_of(next(file.iter_batches(SAMPLE_ROWS, use_threads=False)), names)
-                return shard.path, names, sample, rows
+                return shard.path, names, sample, num_rows
     return shard.path, names, [[] for _ in names], 0
 
 
 def own_batches(
     team: Team, shards: list[Shard], first: str, names: list[str], used: list[str]
 ) -> Iterator[Batch]:
-    """A row group goes to the rank that has its middle, if rows are taken to be equally long."""
+    """Yield the rows of this rank's row groups in batches, with only the `used` columns. Not collective.
+
+    The ranks divide the bytes of all shards evenly. A row group goes to the rank that has its middle, if all
+    rows of its shard are taken to be equally long. Every shard must have the column `names` of the shard
+    whose path is `first`, in any order.
+    """
     for shard, part in own_parts(team, shards):
         with opened(shard.path) as file:
-            if sorted(own_names := file.schema_arrow.names) != sorted(names):
+            own_names = file.schema_arrow.names
+            if sorted(own_names) != sorted(names):
                 raise InputError(
                     f"{shard.path}: this shard has other columns than {first}: found "
                     f"{', '.join(own_names)[:200]}"
                 )
-            offsets = _row_offsets(file, shard)
-            own = [
-                k
-                for k in range(len(offsets) - 1)
-                if offsets[k] < offsets[k + 1]
-                and part.start <= (offsets[k] + offsets[k + 1]) // 2 * shard.size // offsets[-1] < part.stop
-            ]
-            row = offsets[own[0]] if own else 0
-            for table in file.iter_batches(CHUNK_LENGTH, own, used, use_threads=False) if own else ():
+            offsets = _row_group_offsets(file, shard)
+            own_groups = _groups_in_part(offsets, shard.size, part)
+            if not own_groups:
+                continue
+            row = offsets[own_groups[0]]
+            for table in file.iter_batches(CHUNK_LENGTH, own_groups, used, use_threads=False):
                 yield Batch(table, shard.path, row)
                 row += table.num_rows
 
 
+def _groups_in_part(offsets: list[int], shard_size: int, part: slice) -> list[int]:
+    """Return the nonempty row groups whose middle lies in a `part` of the bytes, if rows are equally long."""
+    groups = []
+    for group in range(len(offsets) - 1):
+        start, stop = offsets[group], offsets[group + 1]
+        if start < stop:
+            middle_byte = (start + stop) // 2 * shard_size // offsets[-1]
+            if part.start <= middle_byte < part.stop:
+                groups.append(group)
+    return groups
+
+
 def read(team: Team, shards: list[Shard], hints: Hints) -> Arcs:
+    """Return this rank's arcs of a Parquet table, whose first rows decide the columns. Collective."""
     with team.agreement():
         found: Any = first_rows(shards) if team.rank == 0 else None
-    first, names, sample, rows = team.broadcast(found)
-    check_size(team, 0, rows, first)
+    first_path, names, sample, num_rows = team.broadcast(found)
+    check_size(team, 0, num_rows, first_path)
     try:
         columns = choose_columns(names, sample, hints.columns)
     except InputError as error:
-        raise InputError(f"{first}: {error}") from None
+        raise InputError(f"{first_path}: {error}") from None
     used = [names[k] for k in columns.used]
-    return read_batches(team, first, names, columns, own_batches(team, shards, first, names, used))
+    return read_batches(team, first_path, names, columns, own_batches(team, shards, first_path, names, used))
+
+
+FORMAT = BinaryFormat(
+    name="parquet",
+    suffixes=(".parquet",),
+    recognises=recognises,
+    read=read,
+    estimate_size=estimate_size,
+    may_come_in_shards=True,
+)

@@ -1,56 +1,56 @@
-"""A graph's size from its file's header alone."""
+"""Estimate the size of a graph from the header of its file, so that a job can be planned without reading it.
 
-import re
-import struct
+Each format's own module parses its header. This module picks the format and fills in what is missing.
+"""
+
 from contextlib import suppress
 
-import numpy as np
-
 from mpiflow.errors import MpiflowError
-from mpiflow.formats.files import binary_format, format_for
-from mpiflow.formats.hdf5_grid import is_grid
+from mpiflow.formats.format import SizeEstimate
+from mpiflow.formats.registry import TEXT_FORMATS, recognise_binary
 from mpiflow.parallel.team import Team
 from mpiflow.storage import GraphPath
-from mpiflow.storage.hdf5 import reading
-from mpiflow.text.containers import first_bytes, optional
+from mpiflow.storage.suffixes import split_suffix
 from mpiflow.text.file import TextFile
-from mpiflow.text.shards import find_shards
+from mpiflow.text.shards import Shard, find_shards
 
 
 def size_of_arcs(arcs: int) -> tuple[int, int]:
-    """Where only the arcs are counted. Few graphs have fewer than three to a vertex."""
+    """Return the numbers of vertices and arcs to plan for, where only the number of arcs is known.
+
+    Few graphs have fewer than three arcs for each vertex, so the number of vertices is seldom too low.
+    """
     return arcs // 3, arcs
 
 
 def peek_size(graph: GraphPath) -> tuple[int, int] | None:
-    """About how many vertices and arcs, or None if only reading the files would tell."""
-    with suppress(MpiflowError, OSError, ValueError, struct.error):
-        shards = find_shards(Team(), graph)
-        path, _, size = max(shards, key=lambda shard: shard.size)
-        name = binary_format(path)
-        if name == "hdf5":
-            with reading(Team(), path, "graph") as file:
-                if is_grid(file):  # whose links take about what a quarter of a listed arc does
-                    return (cells := file["terminal_weights"].size), cells * len(file["offsets"]) // 4
-                vertices, arcs = size_of_arcs(len(file["tail"]))
-                return int(np.ravel(file.attrs.get("num_vertices", vertices))[0]), arcs
-        if name == "parquet":
-            rows = optional("pyarrow.parquet", path, "Parquet").read_metadata(path).num_rows
-            return size_of_arcs(rows * sum(shard.size for shard in shards) // size)
-        if name == "bbk":
-            vertices, terminals, links = struct.unpack_from("<3Q", first_bytes(path), 5)
-            return vertices, terminals + 2 * links
-        return None if name else _of_text(TextFile(Team(), path, None).sample, format_for(path))
+    """Return about how many vertices and arcs a graph's files hold, from a header alone. Not collective.
+
+    The result is None if only reading the files would tell, or if they cannot be read.
+    """
+    estimate = None
+    with suppress(MpiflowError, OSError, ValueError):
+        estimate = _estimate_from_header(find_shards(Team(), graph))
+    if estimate is None:
+        return None
+    if estimate.num_vertices is None:
+        return size_of_arcs(estimate.num_arcs)
+    return estimate.num_vertices, estimate.num_arcs
+
+
+def _estimate_from_header(shards: list[Shard]) -> SizeEstimate | None:
+    """Recognise the format of the largest shard, and return that format's estimate if it has one."""
+    path = max(shards, key=lambda shard: shard.size).path
+    if binary := recognise_binary(path):
+        return binary.estimate_size(shards) if binary.estimate_size else None
+    text = TextFile(Team(), path, None)
+    suffix, _ = split_suffix(path)
+    for format in TEXT_FORMATS:
+        if not format.estimate_size or not format.recognises:
+            continue
+        # The user's options are not known here, and they could make an edge list of what looks like another
+        # format. Then only the suffix is trusted.
+        is_match = suffix in format.suffixes if format.resembles_edge_list else format.recognises(text)
+        if is_match:
+            return format.estimate_size(text)
     return None
-
-
-def _of_text(sample: bytes, named: str | None) -> tuple[int, int] | None:
-    if match := re.search(rb"(?im)^\s*p\s+max\s+(\d+)\s+(\d+)", sample):
-        return int(match[1]), int(match[2])
-    counts = [
-        int(word)
-        for word in re.findall(rb"\d+", re.sub(rb"(?m)^%.*", b"", sample).strip().partition(b"\n")[0])
-    ]
-    if sample.lower().startswith(b"%%matrixmarket") and len(counts) == 3:
-        return counts[0], counts[2] * (1 if b"general" in sample[:80].lower() else 2)
-    return (counts[0], 2 * counts[1]) if named == "metis" and len(counts) > 1 else None

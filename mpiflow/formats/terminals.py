@@ -1,4 +1,8 @@
-"""Sources and sinks as a user types them or lists them in a file, perhaps with amounts. All collective."""
+"""Find the sources and the sinks that a user types, or lists in a file, perhaps each with an amount.
+
+An *amount* limits what a source supplies or a sink takes, and infinity stands for no limit. Names may contain
+commas and blanks, so each entry is first tried as a whole id. It is split only if no vertex has that id.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,69 +17,100 @@ from mpiflow.graph.record import GraphRecord
 from mpiflow.text.fields import shown
 from mpiflow.text.numbers import is_number, notation_of, parse
 
-Named = list[str] | dict[str, Any]  # ids, or the amount of each
+NamedTerminals = list[str] | dict[str, Any]  # ids as text, or the amount of each id
 
-_MANY_NUMBERS = re.compile(r"-?\d+(\s+-?\d+){2,}|-?\d+(,\s*-?\d+){2,}")
-
-
-def as_named(given: Any) -> Named:
-    def text(one: Any) -> str:
-        return one if isinstance(one, ListedLine) else id_text(plain_id(one))
-
-    return (
-        {text(one): most for one, most in given.items()}
-        if isinstance(given, Mapping)
-        else list(map(text, listed(given)))
-    )
+# Three or more integers on a line, which cannot be an id and an amount.
+_MANY_INTEGERS = re.compile(r"-?\d+(\s+-?\d+){2,}|-?\d+(,\s*-?\d+){2,}")
 
 
-def _unquoted(field: str) -> str:
-    field = field.strip()
-    return field[1:-1].replace('""', '"') if len(field) > 1 and field[0] == field[-1] == '"' else field
+def as_named_terminals(given: Any) -> NamedTerminals:
+    """Return one id or several as a list of texts, or a mapping from ids to amounts with texts as keys."""
+
+    def as_text(vertex: Any) -> str:
+        # A line of a file stays as it is, so that it keeps its location.
+        return vertex if isinstance(vertex, ListedLine) else id_text(plain_id(vertex))
+
+    if isinstance(given, Mapping):
+        return {as_text(vertex): amount for vertex, amount in given.items()}
+    return list(map(as_text, listed(given)))
 
 
-def _split_lines(lines: Sequence[ListedLine]) -> list[tuple[str, Any]]:
-    """From a file's lines that are no ids as they stand: an id and its amount, or ids without amounts."""
-    if any(_MANY_NUMBERS.fullmatch(line) for line in lines):
-        return [(one, np.inf) for line in lines for one in re.split(r"[\s,]+", line) if one]
-    mark = next((one for one in "\t;," if any(one in line for line in lines)), " ")
-    rows = [line.rpartition(mark) if mark in line else (line, "", "inf") for line in lines]
-    fields = [_unquoted(row[2]).encode() for row in rows]
-    notation, found = notation_of(fields, mark, None), list[tuple[str, Any]]()
-    for line, row, field in zip(lines, rows, fields, strict=True):
-        if field and not re.search(rb"(?i)\d|^inf", field):  # a header, or names side by side
-            is_header = line.is_first and any(map(is_number, fields))
-            found += [(one.strip(), np.inf) for one in line.split(",") if not is_header]
-            continue
-        try:
-            if (amount := parse(field, notation)) < 0:
-                raise ValueError("is negative")
-        except ValueError as problem:
-            raise InputError(f"{line.path}:{line.line}: the amount {shown(field)} {problem}") from None
-        found.append((_unquoted(row[0]), amount))
-    return found
+def set_terminals(graph: GraphRecord, role: str, named: NamedTerminals) -> None:
+    """Make the `named` vertices the sources or the sinks, as the role "source" or "sink" says. Collective.
 
-
-def set_terminals(graph: GraphRecord, role: str, named: Named) -> None:
-    """A comma separates ids, and in a file a second column is an amount, unless the whole is a vertex's
-    name."""
+    An id that is not in the graph raises an InputError.
+    """
     texts = [text if isinstance(text, ListedLine) else text.strip() for text in named]
     if isinstance(named, dict):
         entries = list(zip(texts, named.values(), strict=True))
     else:
-        entries, files = [], dict[str, list[ListedLine]]()
-        for text, vertex in zip(texts, named_vertices(graph, texts), strict=True):
-            if vertex < 0 and isinstance(text, ListedLine):
-                files.setdefault(text.path, []).append(text)
-            else:
-                entries += [(one.strip(), np.inf) for one in (text.split(",") if vertex < 0 else [text])]
-        entries += [entry for lines in files.values() for entry in _split_lines(lines)]
-    ids, amounts = ([entry[k] for entry in entries] for k in (0, 1))
-    if np.any(unknown := (vertices := named_vertices(graph, ids)) < 0):
-        extent = (
-            ""
-            if isinstance(graph.ids, np.ndarray)
-            else f", whose ids run from {graph.ids} to {graph.ids + graph.num_vertices - 1}"
-        )
-        raise InputError(f"{role} {ids[np.argmax(unknown)]!r} is not a vertex of the graph{extent}")
+        entries = _split_entries(graph, texts)
+    ids = [vertex_id for vertex_id, _ in entries]
+    amounts = [amount for _, amount in entries]
+    vertices = named_vertices(graph, ids)
+    is_unknown = vertices < 0
+    if np.any(is_unknown):
+        message = f"{role} {ids[np.argmax(is_unknown)]!r} is not a vertex of the graph"
+        if not isinstance(graph.ids, np.ndarray):
+            message += f", whose ids run from {graph.ids} to {graph.ids + graph.num_vertices - 1}"
+        raise InputError(message)
     graph.set_terminals(role, vertices, ids, amounts)
+
+
+def _split_entries(graph: GraphRecord, texts: list[str]) -> list[tuple[str, Any]]:
+    """Return an id and an amount for each terminal that the `texts` name. Collective.
+
+    A text that is the id of a vertex stays whole. Otherwise commas separate several ids, or in a line of a
+    file, a second column is an amount.
+    """
+    entries: list[tuple[str, Any]] = []
+    lines_of_file: dict[str, list[ListedLine]] = {}
+    for text, vertex in zip(texts, named_vertices(graph, texts), strict=True):
+        if vertex >= 0:
+            entries.append((text.strip(), np.inf))
+        elif isinstance(text, ListedLine):
+            lines_of_file.setdefault(text.path, []).append(text)
+        else:
+            entries += [(part.strip(), np.inf) for part in text.split(",")]
+    for lines in lines_of_file.values():
+        entries += _split_lines(lines)
+    return entries
+
+
+def _split_lines(lines: Sequence[ListedLine]) -> list[tuple[str, Any]]:
+    """Return pairs of an id and an amount from those lines of one file that are no ids as they stand.
+
+    A line holds an id and its amount, or several ids without amounts. A header above the amounts is skipped.
+    """
+    if any(_MANY_INTEGERS.fullmatch(line) for line in lines):
+        return [(word, np.inf) for line in lines for word in re.split(r"[\s,]+", line) if word]
+    delimiter = next((mark for mark in "\t;," if any(mark in line for line in lines)), " ")
+    ids, amount_fields = [], []
+    for line in lines:
+        before, _, after = line.rpartition(delimiter) if delimiter in line else (line, "", "inf")
+        ids.append(_unquoted(before))
+        amount_fields.append(_unquoted(after).encode())
+    notation = notation_of(amount_fields, delimiter, None)
+    entries: list[tuple[str, Any]] = []
+    for line, vertex_id, field in zip(lines, ids, amount_fields, strict=True):
+        if field and not re.search(rb"(?i)\d|^inf", field):
+            # The last field is no amount, so the line is a header, or has names side by side.
+            is_header = line.is_first and any(map(is_number, amount_fields))
+            if not is_header:
+                entries += [(name.strip(), np.inf) for name in line.split(",")]
+            continue
+        try:
+            amount = parse(field, notation)
+            if amount < 0:
+                raise ValueError("is negative")
+        except ValueError as problem:
+            raise InputError(f"{line.path}:{line.line}: the amount {shown(field)} {problem}") from None
+        entries.append((vertex_id, amount))
+    return entries
+
+
+def _unquoted(field: str) -> str:
+    """Return a field without the blanks around it, and without CSV's double quotes if it has them."""
+    field = field.strip()
+    is_quoted = len(field) > 1 and field[0] == field[-1] == '"'
+    return field[1:-1].replace('""', '"') if is_quoted else field

@@ -1,4 +1,9 @@
-"""Files of vertex weights: rows of an id and a weight, bare weights, or a .npy array. All collective."""
+"""Read a file that gives the vertices their weights.
+
+The file is either text with an id and a weight in each row, or has a weight for every vertex in order: one on
+each line, or in a .npy array. Each rank reads a part of the file, and sends the weights to the ranks whose
+share of the vertices they belong to.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -18,129 +23,198 @@ from mpiflow.text.fields import Block, Syntax, joining_quoted_lines, scan, shown
 from mpiflow.text.file import TextFile
 from mpiflow.text.numbers import is_number, notation_of, possible_thousands
 
-_FORMS = "ID,WEIGHT a line, or a weight for every vertex"
-_WEIGHTS, _IDS = ("weight", "weights", "w"), ("id", "vertex", "vertexid", "node", "nodeid")
+_EXPECTED_FORMS = "ID,WEIGHT a line, or a weight for every vertex"
+_WEIGHT_COLUMN_NAMES = ("weight", "weights", "w")
+_ID_COLUMN_NAMES = ("id", "vertex", "vertexid", "node", "nodeid")
 
 
 class _Layout(NamedTuple):
+    """How the rows of a text file of weights are to be split and read."""
+
     syntax: Syntax
-    columns: tuple[int, ...]  # that of the ids, if there is one, and that of the weights
-    width: int
+    id_column: int | None  # None if the weights simply stand in the order of the vertices
+    weight_column: int
+    width: int  # the most fields that a row may have
+
+
+class _Rows(NamedTuple):
+    """One rank's rows of a text file of weights."""
+
+    ids: Array  # empty if the file has no ids
+    weights: Array
+    lines: Array  # the line of each row, counted among this rank's lines
+    lines_before: int  # the lines of the file that come before this rank's
 
 
 def read_weights(path: str, graph: GraphRecord) -> Array:
-    """On this rank's share of the vertices."""
+    """Read a file of vertex weights, and return those of this rank's share of the vertices. Collective."""
     if path.lower().endswith(".npy"):
-        return _in_order(path, graph, _from_array(path, graph))
+        return _share_by_position(path, graph, _read_array(path, graph))
     text = TextFile(graph.team, path)
-    layout = _layout(text)
+    layout = _find_layout(text)
     for doubt in text.doubts:
         warn(graph.team, doubt)
-    ids, weights, lines, before = _read_rows(text, layout, graph.has_names)
-    if len(layout.columns) == 1:
-        return _in_order(path, graph, weights)
-    vertices = vertices_of_own(graph, ids)
-    route = Route(graph.team, owners(graph.vertex_offsets, vertices.clip(0)))
-    place = route.send(vertices.clip(0)) - graph.vertex_offsets[graph.team.rank]
-    arrival, first = np.arange(len(place)), np.full(len(graph.vertex_id), -1)
-    first[place[::-1]] = arrival[::-1]
-    is_first = route.reply(first[place] == arrival)
-    for holds, fault in ((vertices >= 0, "is not a vertex of the graph"), (is_first, "is listed twice")):
-        with graph.team.agreement():
-            for row in np.flatnonzero(~holds)[:1]:
-                raise InputError(
-                    f"{text.place_of_own(int(lines[row]), before)}: {id_text(ids[row])!r} {fault}"
-                )
-    share, is_unlisted = np.ones(len(first), weights.dtype), first < 0
-    share[place] = route.send(weights)
-    number = graph.vertex_offsets[graph.team.rank] + np.flatnonzero(is_unlisted)
-    if missing := graph.team.sum(
-        np.count_nonzero(~np.isin(number, np.concatenate(graph.unlimited_terminals)))
-    ):
-        warn(graph.team, f"{path}: {missing} of the vertices are not listed, and keep the weight 1")
+    rows = _read_rows(text, layout, graph.has_names)
+    if layout.id_column is None:
+        return _share_by_position(path, graph, rows.weights)
+    return _share_by_id(text, graph, rows)
+
+
+def _share_by_id(text: TextFile, graph: GraphRecord, rows: _Rows) -> Array:
+    """Send each row's weight to the rank of its vertex, and return this rank's share. Collective.
+
+    An unknown or repeated id raises an InputError. A vertex that no row lists gets the weight 1.
+    """
+    team = graph.team
+    first_own_vertex = graph.vertex_offsets[team.rank]
+    vertices = vertices_of_own(graph, rows.ids)
+    # An unknown id has the vertex -1. It travels as vertex 0 until it is refused below.
+    route = Route(team, owners(graph.vertex_offsets, vertices.clip(0)))
+    index_in_share = route.send(vertices.clip(0)) - first_own_vertex
+    # The rows arrive in the order of the file. Assigning them backwards leaves each vertex with its first.
+    arrival = np.arange(len(index_in_share))
+    first_arrival = np.full(len(graph.vertex_id), -1)
+    first_arrival[index_in_share[::-1]] = arrival[::-1]
+    is_first = route.reply(first_arrival[index_in_share] == arrival)
+    for is_valid, fault in ((vertices >= 0, "is not a vertex of the graph"), (is_first, "is listed twice")):
+        with team.agreement():
+            if not is_valid.all():
+                row = np.argmin(is_valid)
+                location = text.place_of_own(int(rows.lines[row]), rows.lines_before)
+                raise InputError(f"{location}: {id_text(rows.ids[row])!r} {fault}")
+
+    share = np.ones(len(first_arrival), rows.weights.dtype)
+    share[index_in_share] = route.send(rows.weights)
+    unlisted = first_own_vertex + np.flatnonzero(first_arrival < 0)
+    num_missing = team.sum(np.count_nonzero(~np.isin(unlisted, np.concatenate(graph.unlimited_terminals))))
+    if num_missing:
+        warn(team, f"{text.path}: {num_missing} of the vertices are not listed, and keep the weight 1")
     return share
 
 
-def _from_array(path: str, graph: GraphRecord) -> Array:
+def _share_by_position(path: str, graph: GraphRecord, weights: Array) -> Array:
+    """Return this rank's share of the weights, given each rank's part of them in vertex order. Collective.
+
+    There must be a weight for every vertex. Only a grid's source and sink, which come last, may go without.
+    """
+    team, num_vertices = graph.team, graph.num_vertices
+    offsets = team.offsets(len(weights))
+    if graph.grid_shape and offsets[-1] == num_vertices - 2:
+        if team.rank == team.size - 1:
+            weights = np.append(weights, np.zeros(2, weights.dtype))
+        offsets[-1] = num_vertices
+    if offsets[-1] != num_vertices:
+        raise InputError(
+            f"{path}: it has {offsets[-1]} weights, but there are {num_vertices} vertices, terminals included"
+        )
+    return reslice(team, weights, offsets, graph.vertex_offsets)
+
+
+def _read_array(path: str, graph: GraphRecord) -> Array:
+    """Return this rank's even part of a flattened .npy array of finite, nonnegative weights. Collective."""
     with graph.team.agreement(), readable(path):
         try:
             whole = np.load(path, mmap_mode="r").reshape(-1)
         except (ValueError, EOFError, AttributeError) as error:
             raise InputError(f"{path}: damaged, or not an array of numbers: {error}") from None
-        weights = capacity_array(np.array(whole[share := graph.team.share(len(whole))]), path)
-        for k in np.flatnonzero(~((weights >= 0) & np.isfinite(weights)))[:1]:
-            raise InputError(f"{path}: entry {share.start + k}: a weight cannot be {weights[k]}")
+        part = graph.team.share(len(whole))
+        weights = capacity_array(np.array(whole[part]), path)
+        is_valid = (weights >= 0) & np.isfinite(weights)
+        if not is_valid.all():
+            k = np.argmin(is_valid)
+            raise InputError(f"{path}: entry {part.start + k}: a weight cannot be {weights[k]}")
     return weights
 
 
-def _in_order(path: str, graph: GraphRecord, weights: Array) -> Array:
-    """A grid's source and sink, which come last, need none."""
-    team, count = graph.team, graph.num_vertices
-    offsets = team.offsets(len(weights))
-    if graph.grid_shape and offsets[-1] == count - 2:
-        weights = np.append(weights, np.zeros(2 * (team.rank == team.size - 1), weights.dtype))
-        offsets[-1] = count
-    if offsets[-1] != count:
-        raise InputError(
-            f"{path}: it has {offsets[-1]} weights, but there are {count} vertices, terminals included"
-        )
-    return reslice(team, weights, offsets, graph.vertex_offsets)
+def _named_columns(header: list[bytes]) -> tuple[int, int] | None:
+    """Return the positions of the ids and of the weights, or None if the header's names do not tell.
 
-
-def _named_columns(header: list[bytes]) -> tuple[int, ...]:
-    """Those of the ids and the weights, if the names tell."""
+    Of just two columns, only one needs a known name.
+    """
     keys = list(map(column_key, header))
-    weights, ids = ([k for k, key in enumerate(keys) if key in names] for names in (_WEIGHTS, _IDS))
-    ids = [1 - weights[0]] if len(keys) == 2 and weights else ids
-    weights = [1 - ids[0]] if len(keys) == 2 and ids else weights
-    return (*ids, *weights) if len(ids) == len(weights) == 1 else ()
+    id_columns = [k for k, key in enumerate(keys) if key in _ID_COLUMN_NAMES]
+    weight_columns = [k for k, key in enumerate(keys) if key in _WEIGHT_COLUMN_NAMES]
+    if len(keys) == 2 and weight_columns:
+        return 1 - weight_columns[0], weight_columns[0]
+    if len(keys) == 2 and len(id_columns) == 1:
+        return id_columns[0], 1 - id_columns[0]
+    if len(id_columns) == len(weight_columns) == 1:
+        return id_columns[0], weight_columns[0]
+    return None
 
 
-def _layout(text: TextFile) -> _Layout:
+def _find_layout(text: TextFile) -> _Layout:
+    """Return the layout of a text file of weights, as its first lines show it."""
     table = split_sample(text.sample_lines, None)
-    if not (rows := list(table.rows.items())):
+    rows = list(table.rows.items())
+    if not rows:
         raise InputError(f"{text.path}: the file lists no weights")
-    words = list(itertools.takewhile(lambda row: not any(map(is_number, row[1])), rows[:-1]))
-    # Below a title, only its names can tell a header from a row whose weight is missing.
-    line, header = next((row for row in words if _named_columns(row[1])), words[0] if words else (-1, []))
-    if not (columns := _named_columns(header)) and table.width > 2:
-        raise text.error(rows[0][0], f"expected {_FORMS}; of more columns, name two `id` and `weight`")
-    columns = columns or tuple(range(table.width))
-    values = [row[columns[-1]] for number, row in rows if number > line and len(row) > columns[-1]]
+    header_line, header = _find_header(rows)
+    id_column: int | None
+    if named := _named_columns(header):
+        id_column, weight_column = named
+    elif table.width > 2:
+        raise text.error(
+            rows[0][0], f"expected {_EXPECTED_FORMS}; of more columns, name two `id` and `weight`"
+        )
+    elif table.width == 2:
+        id_column, weight_column = 0, 1
+    else:
+        id_column, weight_column = None, 0
+    values = [row[weight_column] for line, row in rows if line > header_line and len(row) > weight_column]
     notation = notation_of(values, table.delimiter, None)
-    if (number := possible_thousands(values, notation)) and table.delimiter == ";":
-        text.doubt(None, f"the point in {shown(number)} is read as a decimal mark")
-    return _Layout(
-        Syntax(table.delimiter, notation, line + 1),
-        columns,
-        max(table.width, len(header) * (len(columns) > 1)),
-    )
+    ambiguous = possible_thousands(values, notation)
+    if ambiguous and table.delimiter == ";":
+        text.doubt(None, f"the point in {shown(ambiguous)} is read as a decimal mark")
+    width = table.width if id_column is None else max(table.width, len(header))
+    return _Layout(Syntax(table.delimiter, notation, header_line + 1), id_column, weight_column, width)
 
 
-def _weights_in(block: Block, rows: Array, column: int) -> Array:
-    weights = block.numbers(rows, column, "the weight")
-    block.require(rows, weights >= 0, "expected a weight of 0 or more")
-    return (
-        weights if np.any(weights % 1) or weights.max(initial=0) >= 2**63 else block.capacities(rows, column)
-    )
+def _find_header(rows: list[tuple[int, list[bytes]]]) -> tuple[int, list[bytes]]:
+    """Return the line and the fields of the header among a file's first `rows`, or (-1, []) if there is none.
+
+    The candidates are the rows above the first that has a number. Below a title, only its names can tell a
+    header from a row whose weight is missing. So without known names, the header is the very first row.
+    """
+    candidates = list(itertools.takewhile(lambda row: not any(map(is_number, row[1])), rows[:-1]))
+    for line, fields in candidates:
+        if _named_columns(fields):
+            return line, fields
+    return candidates[0] if candidates else (-1, [])
 
 
 @joining_quoted_lines
-def _read_rows(text: TextFile, layout: _Layout, has_names: bool) -> tuple[Array, Array, Array, int]:
-    """The ids, the weights, each row's line among this rank's, and the lines before those."""
-    ids, weights, lines, count = [], [], [], 0
-    syntax, columns, width = layout
+def _read_rows(text: TextFile, layout: _Layout, has_names: bool) -> _Rows:
+    """Read this rank's rows of a text file of weights, with the ids as names or as integers. Collective.
+
+    The weights are floats on all ranks if any rank has one, and otherwise 64-bit integers.
+    """
+    syntax, id_column, weight_column, width = layout
+    # Where blanks separate the fields, a short row could have lost any of them.
+    min_width = max(id_column or 0, weight_column) + 1 if syntax.delimiter else width
+    ids, weights, lines, num_lines = [], [], [], 0
     with scan(text, syntax) as blocks:
         for block in blocks:
             block.refuse_false_comments()
-            rows, least = block.rows(), max(columns) + 1 if syntax.delimiter else width
-            fits = (least <= block.count[rows]) & (block.count[rows] <= width)
+            rows = block.rows()
+            fits = (min_width <= block.count[rows]) & (block.count[rows] <= width)
             block.require(rows, fits, f"expected {width} field(s)")
-            if len(columns) == 2:
-                ids.append((block.names if has_names else block.integers)(rows, columns[0], "the id"))
-            weights.append(_weights_in(block, rows, columns[-1]))
+            if id_column is not None:
+                read_ids = block.names if has_names else block.integers
+                ids.append(read_ids(rows, id_column, "the id"))
+            weights.append(_weights_in(block, rows, weight_column))
             lines.append(block.first_line + rows)
-            count += block.num_lines
-    before = syntax.skipped_lines + text.team.start_of(count)
-    kind = float if text.team.any(any(piece.dtype.kind == "f" for piece in weights)) else np.int64
-    return joined(ids, "S1" if has_names else np.int64), joined(weights).astype(kind), joined(lines), before
+            num_lines += block.num_lines
+    lines_before = syntax.skipped_lines + text.team.start_of(num_lines)
+    weight_type = float if text.team.any(any(piece.dtype.kind == "f" for piece in weights)) else np.int64
+    id_type = "S1" if has_names else np.int64  # of an empty array, if this rank has no rows
+    return _Rows(joined(ids, id_type), joined(weights).astype(weight_type), joined(lines), lines_before)
+
+
+def _weights_in(block: Block, rows: Array, column: int) -> Array:
+    """Return the rows' weights: as exact integers if all are whole and fit 64 bits, or else as floats."""
+    weights = block.numbers(rows, column, "the weight")
+    block.require(rows, weights >= 0, "expected a weight of 0 or more")
+    if np.any(weights % 1) or weights.max(initial=0) >= 2**63:
+        return weights
+    return block.capacities(rows, column)
