@@ -1,4 +1,7 @@
-"""Every figure of the manual, one benchmark after another. Takes over an hour on two cores."""
+"""Rerun the benchmarks behind the manual's figures, one after another.
+
+Running them all takes over an hour on two cores.
+"""
 
 import argparse
 import os
@@ -8,6 +11,7 @@ import tempfile
 
 from benchmarks.common import GRAPHS, KEPT_GRAPHS
 
+# For each figure, the module of this package that measures it, followed by its arguments.
 FIGURES = {
     "peers": "peers --repeats 1",
     "lattices": "lattices",
@@ -44,15 +48,17 @@ FIGURES = {
 
 
 def main() -> None:
+    """Run the benchmarks of the named figures, and exit with a list of those that failed."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(FIGURES), metavar="NAME", help=", ".join(FIGURES))
-    failed, graphs = [], tempfile.TemporaryDirectory()
-    os.environ.setdefault(KEPT_GRAPHS, graphs.name)
+    graph_folder = tempfile.TemporaryDirectory()
+    os.environ.setdefault(KEPT_GRAPHS, graph_folder.name)
+    failed = []
     for name in parser.parse_args().names:
-        print(f"\n## python -m benchmarks.{FIGURES[name]}\n", flush=True)
-        failed += [name] * bool(
-            subprocess.call([sys.executable, "-m", *f"benchmarks.{FIGURES[name]}".split()])
-        )
+        command = f"benchmarks.{FIGURES[name]}"
+        print(f"\n## python -m {command}\n", flush=True)
+        if subprocess.call([sys.executable, "-m", *command.split()]) != 0:
+            failed.append(name)
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
 
 

@@ -1,4 +1,8 @@
-"""What stopping costs on 10^7 arcs: a checkpoint against a plain write, a signal, and a run in ten pieces."""
+"""Measure what it costs to stop a run and to resume it.
+
+On 10^7 arcs, this compares a checkpoint with a plain write of as many bytes, and times the exit after a
+signal. On four smaller graphs, it compares a run in ten pieces with an unbroken one.
+"""
 
 import os
 import signal
@@ -12,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import mpiflow
-from benchmarks.common import GRAPHS, answer, on_ranks, print_header, print_row
+from benchmarks.common import GRAPHS, print_answer, print_header, print_row, run_on_ranks
 from mpiflow.formats import files
 from mpiflow.graph.generators import generate
 from mpiflow.graph.record import GraphRecord
@@ -24,10 +28,11 @@ from mpiflow.run.snapshots import snapshot_of
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
-_PIECES = 10
+_PIECES = 10  # A run is stopped and resumed so that it falls into at most this many pieces.
 
 
-def plain_write(path: Path, data: bytes) -> float:
+def seconds_of_plain_write(path: Path, data: bytes) -> float:
+    """Return the seconds that it takes to write `data` to a file and sync it. The file is then deleted."""
     start = time.perf_counter()
     with open(path, "wb") as file:
         file.write(data)
@@ -37,45 +42,45 @@ def plain_write(path: Path, data: bytes) -> float:
     return seconds
 
 
-def checkpoint_against_write(graph: GraphRecord, folder: Path) -> list[float]:
-    """The ratio of the medians when the two take turns, and for the first checkpoint of a run.
+def checkpoint_against_write(graph: GraphRecord, folder: Path) -> tuple[float, float]:
+    """Return the median time of a checkpoint over that of a plain write of the same bytes, in two cases.
 
-    In a virtual machine the first use of a page can cost more than writing it. Taking turns, each gets the
-    pages that the other freed; a run's first checkpoint may get unused ones.
+    The first ratio is for a run's later checkpoints, which take turns with the plain writes. The second is
+    for a run's first checkpoint. They differ because in a virtual machine the first use of a page can cost
+    more than writing it. Taking turns, each gets the pages that the other freed, while a run's first
+    checkpoint may get unused ones.
     """
     path = folder / "checkpoint.h5"
     options = Options(max_steps=5, checkpoint=path)
     checkpoints = Checkpoints(graph.team, options)
     checkpoints.take_fingerprints(graph)
-    ours, plain = np.zeros((2, 5, 7))
+    num_runs, num_turns = 5, 7
+    checkpoint_seconds = np.zeros((num_runs, num_turns))
+    plain_seconds = np.zeros((num_runs, num_turns))
     data = b""
-    for run in range(len(ours)):
+    for run in range(num_runs):
         solver = Solver(graph, options, Watch(graph.team))
         solver.run(recover=False)
-        for turn in range(ours.shape[1]):
+        for turn in range(num_turns):
             start = time.perf_counter()
             checkpoints.write(graph, snapshot_of(solver))
-            ours[run, turn] = time.perf_counter() - start
-            data = data or path.read_bytes()
+            checkpoint_seconds[run, turn] = time.perf_counter() - start
+            if not data:
+                data = path.read_bytes()
             path.unlink()
-            plain[run, turn] = plain_write(folder / "plain", data)
-    return [np.median(times) / np.median(plain) for times in (ours[:, 1:], ours[:, 0])]
+            plain_seconds[run, turn] = seconds_of_plain_write(folder / "plain", data)
+    plain = np.median(plain_seconds)
+    return np.median(checkpoint_seconds[:, 1:]) / plain, np.median(checkpoint_seconds[:, 0]) / plain
 
 
 def seconds_to_exit(graph_file: Path, folder: Path, phase: str) -> float:
-    command = [
-        sys.executable,
-        "-m",
-        "mpiflow",
-        "solve",
-        str(graph_file),
-        "-n",
-        "2",
-        "-o",
-        str(folder / "r.h5"),
-    ]
+    """Send SIGTERM to a run on 2 ranks once it reports `phase`, and return the seconds until it exits."""
+    command = [sys.executable, "-m", "mpiflow", "solve", str(graph_file)]
+    command += ["-n", "2", "-o", str(folder / "r.h5")]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        assert process.stderr and any(phase in line for line in process.stderr)
+        assert process.stderr
+        has_reached_phase = any(phase in line for line in process.stderr)  # waits for the first such line
+        assert has_reached_phase
         start = time.perf_counter()
         process.send_signal(signal.SIGTERM)
         process.communicate()
@@ -83,24 +88,45 @@ def seconds_to_exit(graph_file: Path, folder: Path, phase: str) -> float:
 
 
 def solving_seconds(result: mpiflow.Result) -> float:
+    """Return the seconds that a run spent on solving, which leaves out reading and building."""
     return sum(result.seconds.get(phase, 0) for phase in ("balancing", "finishing", "recovery"))
 
 
-def chopped(graph: mpiflow.Graph, path: Path) -> tuple[int, float]:
-    """Pieces, and their solving time over an unbroken run's. Reading and building recur and are left out."""
+def solve_in_pieces(graph: mpiflow.Graph, checkpoint: Path) -> tuple[int, float]:
+    """Solve a graph once without a break, and once with stops at evenly spaced steps. Collective.
+
+    Return the number of pieces of the second run, and their solving time over that of the unbroken run.
+    Reading and building recur in every piece, and are left out.
+    """
     unbroken = mpiflow.solve(graph)
     limits = [unbroken.steps * piece // _PIECES for piece in range(1, _PIECES)]
-    results = [mpiflow.solve(graph, checkpoint=path, max_steps=limits[0])]
+    results = [mpiflow.solve(graph, checkpoint=checkpoint, max_steps=limits[0])]
     for limit in [*limits[1:], None]:
         if results[-1].status == "stopped":
-            results.append(mpiflow.resume(path, graph, max_steps=limit))
+            results.append(mpiflow.resume(checkpoint, graph, max_steps=limit))
     assert results[-1].value == unbroken.value
     return len(results), sum(map(solving_seconds, results)) / solving_seconds(unbroken)
 
 
+def worker(folder: str) -> None:
+    """Print for four graphs the number of pieces and the median ratio from `solve_in_pieces`. Collective."""
+    team = Team.of(None)
+    by_graph = {}
+    for name in ("volume", "social", "levels", "mesh"):
+        family, arcs = GRAPHS[name]
+        graph = public_graph(generate(team, family, int(max(arcs, 4e6))))
+        mpiflow.solve(graph)  # loads the kernels
+        runs = [solve_in_pieces(graph, Path(folder, f"{name}-{team.size}-{k}.h5")) for k in range(3)]
+        pieces, ratios = zip(*runs, strict=True)
+        by_graph[name] = pieces[0], statistics.median(ratios)
+    print_answer(team, by_graph)
+
+
 def main() -> None:
-    with tempfile.TemporaryDirectory(dir=".") as name:
-        folder, graph = Path(name), generate(Team(), "segmentation3d", 10**7)
+    """Print the cost of a checkpoint, the time from a signal to the exit, and the cost of a run in pieces."""
+    with tempfile.TemporaryDirectory(dir=".") as folder_name:
+        folder = Path(folder_name)
+        graph = generate(Team(), "segmentation3d", 10**7)
         in_turns, first = checkpoint_against_write(graph, folder)
         print(f"checkpoint / plain write and fsync: {in_turns:.2f} in turns, {first:.2f} for a run's first")
         files.write_graph(folder / "g.h5", graph, "hdf5")
@@ -108,21 +134,12 @@ def main() -> None:
             print(f"signal while {phase}: exit after {seconds_to_exit(folder / 'g.h5', folder, phase):.1f} s")
         print_header("Graph", "Ranks", "Pieces", "Solving time / unbroken")
         for ranks in (1, 2):
-            for name, (pieces, ratio) in on_ranks(ranks, __spec__.name, folder).items():
+            for name, (pieces, ratio) in run_on_ranks(ranks, __spec__.name, folder).items():
                 print_row([name, ranks, pieces, ratio])
 
 
-def worker(folder: str) -> None:
-    team, found = Team.of(None), {}
-    for name in ("volume", "social", "levels", "mesh"):
-        family, arcs = GRAPHS[name]
-        graph = public_graph(generate(team, family, int(max(arcs, 4e6))))
-        mpiflow.solve(graph)  # loads the kernels
-        paths = (Path(folder, f"{name}-{team.size}-{k}.h5") for k in range(3))
-        pieces, ratios = zip(*(chopped(graph, path) for path in paths), strict=True)
-        found[name] = pieces[0], statistics.median(ratios)
-    answer(team, found)
-
-
 if __name__ == "__main__":
-    worker(sys.argv[1]) if sys.argv[1:] else main()
+    if len(sys.argv) > 1:
+        worker(sys.argv[1])
+    else:
+        main()

@@ -1,4 +1,7 @@
-"""Simulated seconds from arrays in memory to the answer, with a core for each rank."""
+"""Measure the speed-up on many simulated ranks, from arrays in memory to the answer, and the cost by phase.
+
+The rank counts run one after another. `benchmarks.scaling` lets them take turns, but shows no phases.
+"""
 
 import argparse
 import sys
@@ -6,8 +9,16 @@ import time
 from pathlib import Path
 
 import mpiflow
-from benchmarks.common import Arrays, answer, graph_arguments, graph_files, print_header, print_row
-from benchmarks.simulation import simulated, simulated_team
+from benchmarks.common import (
+    ArcArrays,
+    barrier,
+    graph_arguments,
+    graph_files,
+    print_answer,
+    print_header,
+    print_row,
+)
+from benchmarks.simulation import run_simulated, simulated_team
 from mpiflow.cluster.trial import phase_costs
 from mpiflow.graph.generators import generate
 from mpiflow.library.graph import public_graph, record_of
@@ -18,17 +29,23 @@ from mpiflow.run.outcome import result_of
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
-_ENOUGH_SECONDS = 6  # of real time, after which a run is not repeated
+# A run is not repeated once its repeats have taken this many real seconds. A larger value gives steadier
+# figures for slow runs, but makes the benchmark longer.
+_ENOUGH_SECONDS = 6
 
 
-def run_once(arcs: Arrays, with_flow: bool) -> dict:
-    team = arcs.team
-    team.max(0)
+def run_once(arrays: ArcArrays, with_flow: bool) -> dict:
+    """Build and solve a graph once, and recover its flow if `with_flow` is set. Collective.
+
+    Return the flow's value, the seconds, the costs of each phase, and the number of ranks that worked.
+    """
+    team = arrays.team
+    barrier(team)
     start = time.perf_counter()
     watch = Watch(team)
-    solver = Solver(record_of(arcs.graph()), Options(cut_only=not with_flow), watch)
+    solver = Solver(record_of(arrays.graph()), Options(cut_only=not with_flow), watch)
     value = result_of(solver, solver.run(recover=with_flow), with_flow).value
-    team.max(0)
+    barrier(team)
     seconds = time.perf_counter() - start
     return {
         "value": value,
@@ -38,58 +55,105 @@ def run_once(arcs: Arrays, with_flow: bool) -> dict:
     }
 
 
+def quickest_run(arrays: ArcArrays, with_flow: bool, repeats: int) -> dict:
+    """Return the quickest of up to `repeats` results of `run_once`. Slow runs get fewer. Collective."""
+    runs = []
+    start = time.monotonic()  # unlike `perf_counter`, this stays real time in a simulation
+    for _ in range(repeats):
+        is_enough = len(runs) > 0 and time.monotonic() - start > _ENOUGH_SECONDS
+        if arrays.team.any(is_enough):
+            break
+        runs.append(run_once(arrays, with_flow))
+    return min(runs, key=lambda run: run["seconds"])
+
+
 def worker(goals: str, repeats: str, *paths: str) -> None:
+    """Print a line for each graph file, with the quickest simulated run for each goal. Collective.
+
+    `goals` is "cut" or "cut,flow".
+    """
     team = simulated_team()
-    few = Team(runtime.world().Split(team.rank // 4))  # a chain of all ranks would take minutes
-    for family in ("segmentation3d", "power-law", "line"):  # loads the kernels
+    # Small graphs load the kernels first, in groups of four ranks. A chain of all ranks would take minutes.
+    group = Team(runtime.world().Split(team.rank // 4))
+    for family in ("segmentation3d", "power-law", "line"):
         for partition in ("auto", "block"):
             mpiflow.solve(
-                public_graph(generate(few, family, 70_000)), cut_only=goals == "cut", partition=partition
+                public_graph(generate(group, family, 70_000)), cut_only=goals == "cut", partition=partition
             )
     for path in paths:
-        arcs, found = Arrays(path, team), {}
-        for goal in goals.split(","):
-            runs, start = [], time.monotonic()
-            while len(runs) < int(repeats) and not team.any(
-                runs and time.monotonic() - start > _ENOUGH_SECONDS
-            ):
-                runs.append(run_once(arcs, goal == "flow"))
-            found[goal] = min(runs, key=lambda run: run["seconds"])
-        answer(team, found)
+        arrays = ArcArrays(path, team)
+        by_goal = {goal: quickest_run(arrays, goal == "flow", int(repeats)) for goal in goals.split(",")}
+        print_answer(team, by_goal)
 
 
 def print_phases(name: str, ranks: int, run: dict) -> None:
-    cells = (
-        f"{phase} {cost['seconds']:.3f} s, {cost['waiting_seconds'] / cost['seconds']:.0%} waiting, "
-        f"{cost['rounds']} rounds, {cost['halo_bytes'] / 1e6:.0f} MB"
-        for phase, cost in run["phases"].items()
-        if cost["seconds"] > run["seconds"] / 40
-    )
-    print(f"{name} on {ranks}: {run['seconds']:.3f} s:", "; ".join(cells), flush=True)
+    """Print a line with a run's time, and the costs of each phase that took over a fortieth of that."""
+    descriptions = []
+    for phase, cost in run["phases"].items():
+        if cost["seconds"] > run["seconds"] / 40:
+            descriptions.append(
+                f"{phase} {cost['seconds']:.3f} s, {cost['waiting_seconds'] / cost['seconds']:.0%} waiting, "
+                f"{cost['rounds']} rounds, {cost['halo_bytes'] / 1e6:.0f} MB"
+            )
+    print(f"{name} on {ranks}: {run['seconds']:.3f} s:", "; ".join(descriptions), flush=True)
 
 
 def measure(paths: dict[str, Path], ranks: int, args: argparse.Namespace) -> dict:
-    runs, goals = {}, "cut,flow" if args.flow else "cut"
-    found = simulated(ranks, "benchmarks.many_ranks", "--worker", goals, args.repeats, *paths.values())
-    for name, by_goal in zip(paths, found, strict=True):
+    """Solve the graphs on simulated ranks, and return the quickest runs by the graph's name and the goal.
+
+    With --phases, also print each run's phases.
+    """
+    goals = "cut,flow" if args.flow else "cut"
+    answers = run_simulated(ranks, "benchmarks.many_ranks", "--worker", goals, args.repeats, *paths.values())
+    runs = {}
+    for name, by_goal in zip(paths, answers, strict=True):
         runs[name] = by_goal
-        for run in by_goal.values() if args.phases else ():
-            print_phases(name, ranks, run)
+        if args.phases:
+            for run in by_goal.values():
+                print_phases(name, ranks, run)
     return runs
 
 
 def weak_scaling(args: argparse.Namespace) -> None:
+    """Print the efficiency on each rank count, for graphs that grow with the ranks. Changes `args.size`."""
     print_header("Graph", "Ranks", f"Efficiency over that on {args.ranks[0]}")
-    first: dict = {}
+    first_seconds = {}  # of each graph on the first rank count
     for ranks in args.ranks:
         args.size = ranks
-        for name, runs in measure(dict(graph_files(args)), args.size, args).items():
-            print_row(
-                [name, args.size, first.setdefault(name, runs)["cut"]["seconds"] / runs["cut"]["seconds"]]
-            )
+        for name, by_goal in measure(dict(graph_files(args)), ranks, args).items():
+            seconds = by_goal["cut"]["seconds"]
+            first_seconds.setdefault(name, seconds)
+            print_row([name, ranks, first_seconds[name] / seconds])
 
 
-def plot(rank_counts: list[int], speed_ups: dict[str, list[float]], path: Path) -> None:
+def strong_scaling(args: argparse.Namespace) -> None:
+    """Print each graph's speed-ups over the first rank count, and plot them if asked.
+
+    The columns after the speed-ups describe the run on the last rank count.
+    """
+    paths = dict(graph_files(args))
+    first, *others = [measure(paths, ranks, args) for ranks in args.ranks]
+    titles = [f"Speed-up on {ranks}" for ranks in args.ranks[1:]]
+    if args.flow:
+        titles.append("With the flow")
+    print_header("Graph", *titles, "Rounds of the finisher", "Ranks at work")
+    speed_ups = {}
+    for name, baseline in first.items():
+        other_values = {run["value"] for other in others for run in other[name].values()}
+        if other_values - {baseline["cut"]["value"]}:
+            raise SystemExit(f"{name}: the values differ between rank counts")
+        speed_ups[name] = [baseline["cut"]["seconds"] / other[name]["cut"]["seconds"] for other in others]
+        last = others[-1][name]
+        row = [name, *speed_ups[name]]
+        if args.flow:
+            row.append(baseline["flow"]["seconds"] / last["flow"]["seconds"])
+        print_row([*row, last["cut"]["phases"]["finishing"]["rounds"], last["cut"]["active_ranks"]])
+    if args.plot:
+        plot_speed_ups(args.ranks, speed_ups, args.plot)
+
+
+def plot_speed_ups(rank_counts: list[int], speed_ups: dict[str, list[float]], path: Path) -> None:
+    """Plot each graph's speed-ups to a file. They leave out the first rank count, whose speed-up is 1."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6, 3.6), layout="constrained")
@@ -108,6 +172,7 @@ def plot(rank_counts: list[int], speed_ups: dict[str, list[float]], path: Path) 
 
 
 def main() -> None:
+    """Run a study of strong scaling, or with --weak one of weak scaling."""
     parser = graph_arguments(__doc__)
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 4, 16])
     parser.add_argument("--repeats", type=int, default=3, help="the quickest counts")
@@ -117,29 +182,13 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, metavar="PICTURE")
     args = parser.parse_args()
     if args.weak:
-        return weak_scaling(args)
-    paths, speed_ups = dict(graph_files(args)), {}
-    first, *others = (measure(paths, ranks, args) for ranks in args.ranks)
-    titles = [f"Speed-up on {ranks}" for ranks in args.ranks[1:]] + ["With the flow"] * args.flow
-    print_header("Graph", *titles, "Rounds of the finisher", "Ranks at work")
-    for name, runs in first.items():
-        if any(run["value"] != runs["cut"]["value"] for other in others for run in other[name].values()):
-            raise SystemExit(f"{name}: the values differ between rank counts")
-        speed_ups[name] = [runs["cut"]["seconds"] / other[name]["cut"]["seconds"] for other in others]
-        last = others[-1][name]
-        with_flow = [runs["flow"]["seconds"] / last["flow"]["seconds"]] if args.flow else []
-        print_row(
-            [
-                name,
-                *speed_ups[name],
-                *with_flow,
-                last["cut"]["phases"]["finishing"]["rounds"],
-                last["cut"]["active_ranks"],
-            ]
-        )
-    if args.plot:
-        plot(args.ranks, speed_ups, args.plot)
+        weak_scaling(args)
+    else:
+        strong_scaling(args)
 
 
 if __name__ == "__main__":
-    worker(*sys.argv[2:]) if sys.argv[1:2] == ["--worker"] else main()
+    if sys.argv[1:2] == ["--worker"]:
+        worker(*sys.argv[2:])
+    else:
+        main()

@@ -1,4 +1,9 @@
-"""Running a worker under the cluster clock, whose model clock.c states. Needs the bundled MPICH and cc."""
+"""Running a worker as if each of its ranks had a core of its own.
+
+The ranks really share this machine's few cores. clock.c is preloaded into each, and makes `MPI_Wtime` return
+the time that would have passed on a cluster. That file states the model. This needs a C compiler, and the
+MPICH that is installed in the Python environment.
+"""
 
 import functools
 import json
@@ -17,23 +22,24 @@ from mpiflow.parallel.team import Team
 
 
 @functools.cache
-def _clock() -> Path:
-    prefix, clock = Path(sys.prefix), Path(scratch_folder(), "clock.so")
-    build = ["cc", "-O2", "-shared", "-fPIC", Path(__file__).with_name("clock.c"), "-o", clock]
+def _clock_library() -> Path:
+    """Compile clock.c into a shared library, once for this process, and return the library's path."""
+    prefix, library = Path(sys.prefix), Path(scratch_folder(), "clock.so")
+    build = ["cc", "-O2", "-shared", "-fPIC", Path(__file__).with_name("clock.c"), "-o", library]
     build += [f"-I{prefix}/include", prefix / "lib/libmpi.so.12", f"-Wl,-rpath,{prefix}/lib", "-lm"]
     subprocess.run(build, check=True)
-    return clock
+    return library
 
 
 def simulating_launcher(ranks: int) -> tuple[list[str], dict[str, str]]:
-    """The command that starts a program with a simulated core for each rank, and its environment."""
+    """Return the command that starts a program with a simulated core for each rank, and its environment."""
     command = [f"{sys.prefix}/bin/mpiexec", "-localhost", "127.0.0.1", "-n", str(ranks)]
     environment = {**os.environ, **SLEEP_WHILE_WAITING, "UCX_TLS": "self,sm", "OPENBLAS_NUM_THREADS": "1"}
-    return [*command, "-env", "LD_PRELOAD", str(_clock())], environment
+    return [*command, "-env", "LD_PRELOAD", str(_clock_library())], environment
 
 
-def simulated(ranks: int, module: str, *arguments: Any) -> Iterator[Any]:
-    """Run a module on simulated cores, and yield the lines of JSON that it prints."""
+def run_simulated(ranks: int, module: str, *arguments: Any) -> Iterator[Any]:
+    """Run a module on simulated cores, and yield the value of each line of JSON that it prints."""
     command, environment = simulating_launcher(ranks)
     command += [sys.executable, "-m", "mpi4py", "-m", module, *map(str, arguments)]
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as process:
@@ -43,7 +49,10 @@ def simulated(ranks: int, module: str, *arguments: Any) -> Iterator[Any]:
 
 
 def simulated_team() -> Team:
-    """The worker's side: from now on every timer reads the cluster clock."""
+    """Make `time.perf_counter` read the simulated clock, and return the team of all ranks. Collective.
+
+    A worker that runs on simulated cores calls this first. `time.monotonic` keeps the real time.
+    """
     mpi = runtime.load_mpi()
     time.perf_counter = mpi.Wtime
     return Team(mpi.COMM_WORLD)

@@ -1,59 +1,74 @@
-"""Where the time goes: each stage's time, work and rounds, and a picture of the ranks against time."""
+"""Show where a run's time goes: each stage's time, work and rounds, and a picture of the ranks over time."""
 
 import sys
 from pathlib import Path
 
 import mpiflow
 from benchmarks.common import (
-    answer,
-    arrays_in,
     graph_arguments,
     graph_files,
-    on_ranks,
+    load_arrays,
+    print_answer,
     print_header,
     print_row,
+    run_on_ranks,
 )
-from benchmarks.simulation import simulated, simulated_team
+from benchmarks.simulation import run_simulated, simulated_team
 from mpiflow.cluster.stages import Timeline, plot_timelines, recording, stage_costs
 from mpiflow.parallel.team import Team
 from mpiflow.parallel.traffic import Moment
 
 
-def worker(kind: str, repeats: str, *paths: str) -> None:
-    team = simulated_team() if kind == "simulated" else Team.of(None)
+def worker(clock: str, repeats: str, *paths: str) -> None:
+    """Print a line for each graph, with every rank's timeline of the quickest run to the cut. Collective.
+
+    `clock` is "real" or "simulated".
+    """
+    team = simulated_team() if clock == "simulated" else Team.of(None)
     for path in paths:
-        arrays, runs = arrays_in(path, team), []
+        arrays = load_arrays(path, team)
+        runs = []
         for _ in range(int(repeats)):
             with recording(team) as moments:
                 mpiflow.solve(arrays.graph(), cut_only=True)
-            runs.append((team.broadcast(moments[-1].seconds - moments[0].seconds), moments))
-        answer(team, team.gather(min(runs)[1]))
+            # All ranks go by rank 0's time, so that they choose the same run.
+            seconds = team.broadcast(moments[-1].seconds - moments[0].seconds)
+            runs.append((seconds, moments))
+        _, quickest_moments = min(runs)
+        print_answer(team, team.gather(quickest_moments))
 
 
 def timelines_of(paths: list[Path], ranks: int, repeats: int, is_real: bool = False) -> list[list[Timeline]]:
-    """Return for each graph the timelines of its quickest run."""
+    """Solve each graph `repeats` times, and return for each the ranks' timelines of its quickest run.
+
+    The ranks have simulated cores, unless `is_real` is set.
+    """
     if is_real:
-        runs = [on_ranks(ranks, __spec__.name, "--worker", "real", repeats, path) for path in paths]
+        runs = [run_on_ranks(ranks, __spec__.name, "--worker", "real", repeats, path) for path in paths]
     else:
-        runs = list(simulated(ranks, __spec__.name, "--worker", "simulated", repeats, *paths))
-    return [[[Moment(*one) for one in timeline] for timeline in run] for run in runs]
+        runs = list(run_simulated(ranks, __spec__.name, "--worker", "simulated", repeats, *paths))
+    # JSON has turned each moment into a list of its fields.
+    return [[[Moment(*fields) for fields in timeline] for timeline in run] for run in runs]
 
 
 def print_stages(timelines: list[Timeline]) -> None:
-    times = "Seconds", "Mean busy seconds", "Most busy seconds"
-    print_header("Stage", *times, "Mean work", "Most work", "Rounds", "Reductions", "Most MB sent")
+    """Print a table of the costs of each stage that took over 0.5% of a run, given each rank's timeline."""
+    time_titles = "Seconds", "Mean busy seconds", "Most busy seconds"
+    print_header("Stage", *time_titles, "Mean work", "Most work", "Rounds", "Reductions", "Most MB sent")
     costs = stage_costs(timelines)
     seconds = sum(cost.seconds for cost in costs.values())
     for stage, cost in costs.items():
         if cost.seconds > seconds / 200:
+            times = cost.seconds, cost.mean_busy_seconds, cost.most_busy_seconds
             work = cost.mean_work / 1e6, cost.most_work / 1e6
-            print_row([stage, *cost[:3], *work, cost.rounds, cost.reductions, cost.most_bytes_sent / 1e6])
+            print_row([stage, *times, *work, cost.rounds, cost.reductions, cost.most_bytes_sent / 1e6])
     working = sum(timeline[-1].work > timeline[0].work for timeline in timelines)
     print(f"{seconds:.3f} s in all. The graph gave work to {working} of {len(timelines)} rank(s).")
     print("Means and maxima are over the ranks. Work is in millions of links moved or looked at.")
 
 
 def main() -> None:
+    """Print the stages of each graph on each rank count, and draw the timelines if asked."""
     parser = graph_arguments(__doc__, ["real:noisy,zoom=1.5"])
     parser.add_argument("--ranks", type=int, nargs="+", default=[16])
     parser.add_argument("--real", action="store_true", help="run on real cores, instead of simulating them")
@@ -74,4 +89,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    worker(*sys.argv[2:]) if sys.argv[1:2] == ["--worker"] else main()
+    if sys.argv[1:2] == ["--worker"]:
+        worker(*sys.argv[2:])
+    else:
+        main()
