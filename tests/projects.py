@@ -1,4 +1,4 @@
-"""A small project folder with the inputs of every kind of job, and commands that run in this process."""
+"""A small project folder with inputs for every kind of job, and a way to run commands in this process."""
 
 import contextlib
 import io
@@ -19,16 +19,20 @@ INPUTS = ("network.max", "weights.csv", "day.csv", "scan.npy", "seeds.npy", "blo
 
 
 class Outcome(NamedTuple):
+    """The exit status and the output of a command."""
+
     status: int
-    said: str  # errors, warnings and summaries
-    printed: str
+    said: str  # the errors, warnings and summaries, which a user gets on the standard error stream
+    printed: str  # the standard output
 
     @property
     def facts(self):
+        """The JSON value on the last line of the standard output, as `--json` prints it."""
         return json.loads(self.printed.splitlines()[-1])
 
 
 def copy_inputs(folder):
+    """Copy the stored project's input files into `folder`, which is made if necessary, and return it."""
     folder.mkdir(exist_ok=True)
     for name in INPUTS:
         shutil.copy(STORED_PROJECT / name, folder)
@@ -36,23 +40,28 @@ def copy_inputs(folder):
 
 
 def typed(command, status=None):
-    """Run a command without starting a process, which is a hundred times quicker."""
+    """Run a command of mpiflow in this process, and return its `Outcome`.
+
+    That is a hundred times quicker than starting a process. `command` is the text that a user would type
+    after `mpiflow`. If a `status` is given, assert that the command ends with it.
+    """
     printed, said = io.StringIO(), io.StringIO()
-    logging.getLogger("mpiflow").addHandler(warnings := logging.StreamHandler(said))
+    log_handler = logging.StreamHandler(said)
+    logging.getLogger("mpiflow").addHandler(log_handler)
     try:
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(said):
             args = cli._parse(shlex.split(command))
-            found = args.run(args) or 0
+            actual_status = args.run(args) or 0
     except InputError as error:
-        found = 2
+        actual_status = 2  # the command line's status for bad input
         said.write(str(error))
     finally:
-        logging.getLogger("mpiflow").removeHandler(warnings)
+        logging.getLogger("mpiflow").removeHandler(log_handler)
         Team.of(None).early_stop = None
-    assert status in (None, found), (command, said.getvalue())
-    return Outcome(found, said.getvalue(), printed.getvalue())
+    assert status in (None, actual_status), (command, said.getvalue())
+    return Outcome(actual_status, said.getvalue(), printed.getvalue())
 
 
 def contents(folder):
-    """Return the bytes of every file under a folder."""
+    """Return the bytes of every file under a folder, by its path."""
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}

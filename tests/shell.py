@@ -1,4 +1,4 @@
-"""Running the command line as a user does."""
+"""Helpers that run the command line in processes of its own, as a user does, and watch those processes."""
 
 import json
 import os
@@ -11,14 +11,20 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 MPIFLOW = [sys.executable, "-m", "mpiflow"]
-SECONDS = 200
+SECONDS = 200  # how long a test waits for a command or a condition before it fails
 
 
 def environment(**more):
+    """Return the environment for a command: this one, with Python's scripts first on PATH, and `more`."""
     return {**os.environ, "PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"], **more}
 
 
 def run(command, status=0, input=None, **variables):
+    """Run a command to its end, and return the completed process with its output as text.
+
+    Assert that it exits with `status` and shows no traceback. `input` is the text of its standard input, and
+    `variables` are added to its environment.
+    """
     command = list(map(str, command))
     done = subprocess.run(
         command,
@@ -34,19 +40,26 @@ def run(command, status=0, input=None, **variables):
 
 
 def mpiflow(*arguments, **options):
+    """Run `mpiflow` with these arguments, and return the completed process. `options` go to `run`."""
     return run([*MPIFLOW, *arguments], **options)
 
 
 def answer(*arguments, **options):
+    """Run `mpiflow` with these arguments and `--json`, and return the value that it prints."""
     return json.loads(mpiflow(*arguments, "--json", **options).stdout)
 
 
 def start(command, **options):
+    """Start a command, and return its process without waiting for it.
+
+    Its three standard streams are text pipes, unless the `options` for `Popen` say otherwise.
+    """
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(list(map(str, command)), env=environment(), text=True, **pipes | options)
+    return subprocess.Popen(list(map(str, command)), env=environment(), text=True, **(pipes | options))
 
 
 def wait_until(condition):
+    """Wait until the function `condition` returns a true value, and fail if that takes too long."""
     deadline = time.monotonic() + SECONDS
     while not condition():
         assert time.monotonic() < deadline
@@ -54,6 +67,7 @@ def wait_until(condition):
 
 
 def descendants(pid):
+    """Return the ids of a process's children, of their children, and so on. This needs Linux's /proc."""
     children = []
     with suppress(OSError):
         for path in Path(f"/proc/{pid}/task").glob("*/children"):
@@ -62,7 +76,11 @@ def descendants(pid):
 
 
 def has_ended(pid):
+    """Return whether a process is gone, or is a zombie that its parent has not yet waited for."""
     try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "Z"
+        stat = Path(f"/proc/{pid}/stat").read_text()
     except OSError:
         return True
+    # The state follows the program's name, which stands in parentheses and may itself hold any character.
+    _, _, after_name = stat.rpartition(")")
+    return after_name.split()[0] == "Z"
