@@ -1,6 +1,7 @@
-"""The most that some sources supply and some sinks take.
+"""Limits on what a source supplies or a sink takes, which are called the terminal's amount.
 
-Such a terminal is an ordinary vertex, with an unlisted arc of that capacity from all sources or to all sinks.
+A terminal with an amount acts as an ordinary vertex with one extra arc, whose capacity is the amount. That
+arc comes from the merged source or leads to the merged sink, and is not listed among the graph's arcs.
 """
 
 from collections.abc import Sequence
@@ -10,30 +11,35 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.graph.checks import as_written, capacity_array, check_capacities, has_long_integers
+from mpiflow.graph.checks import capacity_array, check_capacities, float_if_fractional, has_long_integers
 from mpiflow.graph.ids import id_text
 
 
 class Amounts(NamedTuple):
-    """The same on all ranks, sorted by vertex. A terminal without a limit is not listed."""
+    """The sources, or the sinks, that have a limit, sorted by vertex. All ranks hold the same copy."""
 
     vertex: Array = np.empty(0, np.int64)
     amount: Array = np.empty(0, np.int64)
-    is_rounded: bool = False  # an integer among them lost digits as a float
+    is_rounded: bool = False  # whether an integer among the amounts lost digits as a float
 
 
 def amounts_at(vertices: Array, ids: Sequence[Any], given: Sequence[Any], role: str) -> Amounts:
-    """From the amounts `given` for some `ids`, which stand for `vertices`."""
+    """Check the amount that is `given` for each of the `vertices`, and return the finite ones.
+
+    `ids` and the `role`, which is "source" or "sink", name the vertices in errors.
+    """
     name = f"the amounts of the {role}s"
-    values = np.fromiter(map(as_written, given), object, len(given))
-    if any(isinstance(one, str | bytes) for one in given):
+    values = np.fromiter(map(float_if_fractional, given), object, len(given))
+    if any(isinstance(value, str | bytes) for value in given):
         raise InputError(f"{name} must be numbers, not text")
-    limited = np.array([not (np.ndim(one) == 0 and one == np.inf) for one in given], np.bool_)
-    amount, kept = capacity_array(values[limited], name), np.flatnonzero(limited)
-    check_capacities(amount, lambda k: f"{role} {id_text(ids[kept[k]])!r}")
+    is_limited = np.array([not (np.ndim(value) == 0 and value == np.inf) for value in given], np.bool_)
+    limited = np.flatnonzero(is_limited)
+    amount = capacity_array(values[limited], name)
+    check_capacities(amount, lambda k: f"{role} {id_text(ids[limited[k]])!r}")
     distinct, first, counts = np.unique(vertices, return_index=True, return_counts=True)
-    if len(twice := first[(counts > 1) & np.isin(distinct, vertices[limited])]):
-        raise InputError(f"{role} {id_text(ids[twice[0]])!r} is listed twice: give it one amount")
+    repeated = first[(counts > 1) & np.isin(distinct, vertices[limited])]
+    if len(repeated):
+        raise InputError(f"{role} {id_text(ids[repeated[0]])!r} is listed twice: give it one amount")
     order = np.argsort(vertices[limited])
     is_rounded = amount.dtype.kind == "f" and has_long_integers(values)
     return Amounts(vertices[limited][order], amount[order], is_rounded)

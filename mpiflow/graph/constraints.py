@@ -1,19 +1,28 @@
-"""Noticing lower bounds and vertex capacities, which a run would otherwise pass over in silence."""
+"""Noticing lower bounds and vertex capacities in the input.
+
+mpiflow supports neither, and a run that ignored them in silence would give a misleading answer. The functions
+here produce *doubts*, which are the texts of warnings to the user.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-# These match a name as `column_key` gives it.
+# These patterns match a name in the form that `column_key` gives it: in lower case, and without punctuation.
 LOWER_BOUND = re.compile(r"lower.*|low|lb|min(imum)?(flow|cap|capacity)|(flow|cap|capacity)min")
 VERTEX_CAPACITY = re.compile(
     r"(node|vertex|station|junction|tail|head|source|target|from|to)cap(acity|acities)?"
 )
-_LIMIT_OF_A_VERTEX = re.compile(r".*capacit.*|cap|maxflow|throughput|demand|supply")
+# An attribute that belongs to a vertex need not say so in its name.
+_VERTEX_LIMIT_ATTRIBUTE = re.compile(r".*capacit.*|cap|maxflow|throughput|demand|supply")
+_UNIT_OR_PUNCTUATION = re.compile(r"[(\[].*|[\W_]")
 
 
 def binds(value: Any, is_lower_bound: bool) -> bool:
-    """Return whether a value is a number that constrains the flow."""
+    """Return whether a value constrains the flow: a lower bound that is not 0, or a finite upper bound.
+
+    The value may be text, with a decimal point or comma. Anything that is no number constrains nothing.
+    """
     try:
         number = float(value.replace(",", ".") if isinstance(value, str) else value)
     except (TypeError, ValueError, OverflowError):
@@ -22,6 +31,7 @@ def binds(value: Any, is_lower_bound: bool) -> bool:
 
 
 def doubt_of(name: str, is_lower_bound: bool) -> str:
+    """Return the warning that the lower bounds, or the vertex capacities, called `name` are ignored."""
     if is_lower_bound:
         return f"{name!r} is ignored, since mpiflow has no lower bounds on arcs: the flow may break them"
     return (
@@ -31,14 +41,20 @@ def doubt_of(name: str, is_lower_bound: bool) -> str:
 
 
 def doubts_about_attributes(holders: Iterable[Mapping[Any, Any]], of_edges: bool) -> list[str]:
-    """Return a doubt for each attribute of some edges or vertices that looks like a constraint."""
-    pattern, is_named_so, found = LOWER_BOUND if of_edges else _LIMIT_OF_A_VERTEX, dict[Any, bool](), {}
+    """Return a warning for each attribute whose name and value look like an unsupported constraint.
+
+    `holders` has a mapping of attributes for each edge if `of_edges`, and otherwise for each vertex.
+    """
+    pattern = LOWER_BOUND if of_edges else _VERTEX_LIMIT_ATTRIBUTE
+    owner = "edges" if of_edges else "vertices"
+    name_matches: dict[Any, bool] = {}
+    doubts = {}
     for attributes in holders:
         for name, value in attributes.items():
-            if name not in is_named_so:
-                is_named_so[name] = bool(pattern.fullmatch(re.sub(r"[(\[].*|[\W_]", "", str(name).lower())))
-            if is_named_so[name] and binds(value, of_edges or name in ("demand", "supply")):
-                found[name] = (
-                    f"the {'edges' if of_edges else 'vertices'}' attribute {doubt_of(str(name), of_edges)}"
-                )
-    return list(found.values())
+            if name not in name_matches:
+                key = _UNIT_OR_PUNCTUATION.sub("", str(name).lower())
+                name_matches[name] = bool(pattern.fullmatch(key))
+            # Like a lower bound, a demand or a supply has no effect if it is 0.
+            if name_matches[name] and binds(value, of_edges or name in ("demand", "supply")):
+                doubts[name] = f"the {owner}' attribute {doubt_of(str(name), of_edges)}"
+    return list(doubts.values())

@@ -1,5 +1,9 @@
-"""Grid graphs from arrays of weights, a slab on each rank. The weights are kept, and arcs made when asked
-for."""
+"""Graphs on a grid of cells, given as arrays of weights of which each rank holds a slab.
+
+Only the weights are kept. The arcs are computed when they are asked for, in the fixed order that `Grid`
+describes. A *layer* is the set of cells with one coordinate on the axis that divides the slabs, and a *band*
+is a group of consecutive layers whose arcs are numbered together.
+"""
 
 import bisect
 import itertools
@@ -13,54 +17,77 @@ from mpiflow.compiled.arrays import Array, offsets_of
 from mpiflow.compiled.decimals import from_units
 from mpiflow.errors import InputError
 from mpiflow.graph.checks import check_capacities
-from mpiflow.graph.grid_weights import Offset, Shape, compact, directed_weights, shape_of, stored_part
+from mpiflow.graph.grid_weights import Offset, Shape, compact_copy, directed_weights, shape_of, stored_part
 from mpiflow.graph.stream import Columns, Stream
 from mpiflow.parallel import team as teams
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team
 from mpiflow.parallel.tiling import Tiling
 
-# Part of the format: it decides the order of the arcs in the results of scans and mines.
+# A band from `even_bands` has at most this many cells, unless a single layer has more. This is part of the
+# file format and must not be tuned: it decides the order of the arcs in the results of scans and mines.
 _CELLS_A_BAND = 1 << 16
 
 
 def even_bands(shape: Shape, axis: int = 0) -> Array:
-    """Boundaries along an axis that do not depend on the ranks."""
-    layer = math.prod(shape[:axis]) * math.prod(shape[axis + 1 :])
-    return np.r_[0 : shape[axis] : max(_CELLS_A_BAND // max(layer, 1), 1), shape[axis]]
+    """Return the boundaries that divide a grid's layers along `axis` into bands of a fixed thickness.
+
+    They depend only on the shape, so the arcs have the same order on any number of ranks.
+    """
+    cells_per_layer = math.prod(shape[:axis]) * math.prod(shape[axis + 1 :])
+    layers_per_band = max(_CELLS_A_BAND // max(cells_per_layer, 1), 1)
+    return np.r_[0 : shape[axis] : layers_per_band, shape[axis]]
 
 
 def slabs_of(team: Team, bands: Array) -> Array:
-    """The boundaries that give each rank whole bands. Not collective."""
+    """Return the boundaries of slabs that give each rank an even share of whole bands. Not collective."""
     return bands[team.even_offsets(len(bands) - 1)]
 
 
+def _standard_offsets(neighbours: Any, axes: int) -> list[Offset]:
+    """Return one offset of each opposite pair in the neighbourhood that has `neighbours` cells.
+
+    The axes come first, in order, and then the diagonals. None stands for the axes alone.
+    """
+    origin = (0,) * axes
+    offsets = [offset for offset in itertools.product((1, 0, -1), repeat=axes) if offset > origin]
+    offsets.sort(key=np.count_nonzero)
+    if neighbours is None:
+        return offsets[:axes]
+    # A standard neighbourhood has the cells that differ from its centre in at most `most` coordinates.
+    sizes = [2 * sum(np.count_nonzero(offset) <= most for offset in offsets) for most in range(1, axes + 1)]
+    if neighbours not in sizes:
+        allowed = " or ".join(map(str, sizes))
+        raise InputError(f"neighbours must be {allowed} in {axes}D, or a list of offsets, not {neighbours}")
+    return offsets[: neighbours // 2]
+
+
 def offsets_of_neighbours(neighbours: Any, axes: int) -> list[Offset]:
-    """Of a standard neighbourhood, one of each opposite pair: the axes in order, then the diagonals."""
+    """Check the user's `neighbours` for a grid with this number of `axes`, and return their offsets.
+
+    `neighbours` is a list of offsets, the size of a standard neighbourhood such as 8 or 26, or None for the
+    axes alone. The last two forms give only one offset of each opposite pair.
+    """
     if neighbours is None or isinstance(neighbours, int | np.integer):
-        around = [one for one in itertools.product((1, 0, -1), repeat=axes) if one > (0,) * axes]
-        around.sort(key=np.count_nonzero)
-        # A neighbourhood has the cells that differ along at most so many axes.
-        sizes = [2 * sum(np.count_nonzero(one) <= most for one in around) for most in range(1, axes + 1)]
-        if neighbours is not None and neighbours not in sizes:
-            named = " or ".join(map(str, sizes))
-            raise InputError(f"neighbours must be {named} in {axes}D, or a list of offsets, not {neighbours}")
-        return around[: axes if neighbours is None else neighbours // 2]
+        return _standard_offsets(neighbours, axes)
     given = np.array(neighbours, object)
     if (
         given.ndim != 2
         or given.shape[1] != axes
-        or not all(isinstance(one, int | np.integer) for one in given.flat)
+        or not all(isinstance(along, int | np.integer) for along in given.flat)
     ):
         raise InputError(f"neighbours must be a number, or a list of offsets of {axes} integers each")
-    offsets = [tuple(map(int, one)) for one in given]
+    offsets = [tuple(map(int, row)) for row in given]
     if len(set(offsets)) < len(offsets) or (0,) * axes in offsets:
         raise InputError("neighbours must not repeat an offset, or hold one that is all zeros")
     return offsets
 
 
 def window(offset: Offset, shape: Shape, corner: Shape, whole: Shape) -> tuple[slice, ...]:
-    """The cells of a box with this first `corner` whose neighbour at the offset is in the `whole` grid."""
+    """Return the slices that select those cells of a box whose neighbour at `offset` lies inside the grid.
+
+    The box has the given `shape`, and starts at `corner` in a grid of the shape `whole`.
+    """
     return tuple(
         slice(min(max(-along - first, 0), length), min(max(size - along - first, 0), length))
         for along, length, first, size in zip(offset, shape, corner, whole, strict=True)
@@ -68,7 +95,10 @@ def window(offset: Offset, shape: Shape, corner: Shape, whole: Shape) -> tuple[s
 
 
 def shifted(box: tuple[slice, ...], offset: Any) -> tuple[slice, ...]:
-    return tuple(slice(one.start + along, one.stop + along) for one, along in zip(box, offset, strict=True))
+    """Return a box, given as a slice for each axis, moved by `offset`."""
+    return tuple(
+        slice(span.start + along, span.stop + along) for span, along in zip(box, offset, strict=True)
+    )
 
 
 def first_cell(is_chosen: Array, corner: Shape) -> tuple[int, ...]:
@@ -77,7 +107,7 @@ def first_cell(is_chosen: Array, corner: Shape) -> tuple[int, ...]:
 
 
 class _Piece(NamedTuple):
-    """The arcs of one group that belong to some layers of the slab."""
+    """The arcs of one group in the layers from `start` to `stop` of the slab, which are computed together."""
 
     group: int
     start: int
@@ -85,12 +115,17 @@ class _Piece(NamedTuple):
 
 
 class Grid(Stream):
-    """Collective to make. The vertices are the cells in C order, then the source and the sink.
+    """This rank's slab of a grid of weights, as a stream of arcs. Making one is collective.
 
-    The arcs come in *bands* of layers, by default the slabs. A band's arcs come in *groups*: one for each of
-    the `weights`, then those from the source, then those to the sink. Within a group they follow the cells.
-    With `decimals`, the weights are whole numbers of that decimal place. The layers lie across `axis`, which
-    is the first unless that is too short for the ranks. Cells may be masked only if it is the first.
+    The vertices are the cells in C order, then the source, and then the sink. `bias` holds the terminal
+    weights: a positive one is an arc from the source, and a negative one is an arc to the sink.
+
+    The arcs come band by band. `bands` has the boundaries of these groups of layers, which by default are the
+    slabs. Within a band the arcs come in *groups*: one for each entry of `weights`, then the arcs from the
+    source, and then those to the sink. Within a group they follow the order of the cells.
+
+    With `decimals`, the weights are integers in units of 10^-decimals. The layers lie across `axis`, which is
+    the first unless that is too short for the ranks. Cells may be masked only if it is the first.
     """
 
     def __init__(
@@ -104,73 +139,104 @@ class Grid(Stream):
         axis: int = 0,
     ) -> None:
         with team.agreement():
-            if not 1 <= len(shape := shape_of(terminal_weights)) <= 4:
+            shape = shape_of(terminal_weights)
+            if not 1 <= len(shape) <= 4:
                 raise InputError(f"terminal_weights must have 1 to 4 dimensions, not the shape {shape}")
-            self.bias = compact(terminal_weights, "terminal_weights")
+            self.bias = compact_copy(terminal_weights, "terminal_weights")
             self.offsets = offsets_of_neighbours(neighbours, len(shape))
-        if not team.agree((before := shape[:axis], after := shape[axis + 1 :], self.offsets)):
+        before, after = shape[:axis], shape[axis + 1 :]
+        if not team.agree((before, after, self.offsets)):
             raise InputError("the slabs must have the same neighbours, and shape on all axes but the first")
         self.weights = directed_weights(team, neighbour_weights, self.offsets, shape, neighbours is None)
-        self.team, self.axis, self.slabs = team, axis, team.offsets(shape[axis])
+        self._source_group = len(self.weights)  # the sink's group follows, and is the last
+
+        self.team, self.axis = team, axis
+        self.slabs = team.offsets(shape[axis])  # the boundaries of all ranks' slabs, in layers
         self.shape: Shape = (*before, int(self.slabs[-1]), *after)  # of the whole grid
-        self.cells, self._layer = math.prod(self.shape), math.prod((*before, *after))
+        self.cells = math.prod(self.shape)
+        self._cells_per_layer = math.prod((*before, *after))
         self._first_layer = int(self.slabs[team.rank])
-        self.corner = tuple(self._first_layer * (k == axis) for k in range(len(shape)))
-        with team.agreement():
-            if self.bias.dtype.kind == "f" and (is_nan := np.isnan(self.bias)).any():
-                cell = first_cell(is_nan, self.corner)
-                raise InputError(f"terminal_weights must not be NaN, but that of the cell {cell} is")
-        self.bands, self.decimals = self.slabs if bands is None else bands, decimals
+        # The coordinates of the slab's first cell in the whole grid.
+        self.corner = tuple(self._first_layer if k == axis else 0 for k in range(len(shape)))
+        self._check_bias()
+        self.bands = self.slabs if bands is None else bands
+        self.decimals = decimals
+        # The boundaries of the bands in this slab, counted from its first layer.
         self._own_bands = np.unique((self.bands - self._first_layer).clip(0, shape[axis])).tolist()
         self._find_present(np.ma.getmask(terminal_weights))
-        self.counts = np.array(
-            [self._count(group) for group in range(len(self.weights) + 2)]
-        )  # by group and layer
-        layers = max(teams.CHUNK_LENGTH // max(self._layer, 1), 1)
-        self._pieces = [
-            _Piece(group, start, min(start + layers, end))
-            for first, end in itertools.pairwise(self._own_bands)
-            for group in range(len(self.counts))
-            for start in range(first, end, layers)
-        ]
-        self._starts = offsets_of(
-            [self.counts[group, start:stop].sum() for group, start, stop in self._pieces]
-        ).tolist()
-        self._latest: tuple[int, Columns] | None = None
-        self.length, self.id_type = self._starts[-1], np.int32 if self.cells < 2**31 - 2 else np.int64
-        kinds = {self.bias.dtype, *(one.weight.dtype for one in self.weights)}
-        has_lowest = self.bias.dtype == np.int32 and self.bias.min(initial=0) == -(
-            2**31
-        )  # its negative needs 33 bits
-        self.capacity_type = np.result_type(
-            float if decimals else np.int64 if has_lowest else np.int32, *kinds
-        )
 
-    def _find_present(self, outside: Any) -> None:
-        """Where cells are masked, `present` tells the others, in the slab and as far beside it as links
-        reach."""
+        # The number of arcs, by group and by layer of the slab.
+        self.counts = np.array([self._arcs_per_layer(group) for group in range(len(self.weights) + 2)])
+        self._pieces = self._divide_into_pieces()
+        piece_lengths = [self.counts[group, start:stop].sum() for group, start, stop in self._pieces]
+        self._piece_starts = offsets_of(piece_lengths).tolist()
+        # The index and the arcs of the piece that was read last, since the next chunk often starts in it.
+        self._cached_piece: tuple[int, Columns] | None = None
+        self.length = self._piece_starts[-1]
+        self.id_type = np.int32 if self.cells < 2**31 - 2 else np.int64
+        self.capacity_type = self._choose_capacity_type()
+
+    def _check_bias(self) -> None:
+        """Raise an InputError if a terminal weight is NaN on any rank. Collective."""
+        with self.team.agreement():
+            if self.bias.dtype.kind == "f" and np.isnan(self.bias).any():
+                cell = first_cell(np.isnan(self.bias), self.corner)
+                raise InputError(f"terminal_weights must not be NaN, but that of the cell {cell} is")
+
+    def _find_present(self, is_masked: Any) -> None:
+        """Set `present` to the mask of the unmasked cells, or to None if no rank masks a cell. Collective.
+
+        `present` covers the slab, and as many layers on both sides of it as the links reach.
+        """
         self.present: Array | None = None
-        if self.team.any(np.any(outside)):
-            reach, first = max((abs(offset[0]) for offset in self.offsets), default=0), self.corner[0]
-            start, stop = max(first - reach, 0), min(first + len(self.bias) + reach, self.shape[0])
-            present = ~np.broadcast_to(outside, self.bias.shape).ravel()
-            if self.team.size > 1:
-                cells = np.arange(start * self._layer, stop * self._layer)
-                present = look_up(self.team, self.slabs * self._layer, present, cells)
-            self.present, self._layers_before = present.reshape(stop - start, *self.shape[1:]), first - start
+        if not self.team.any(np.any(is_masked)):
+            return
+        reach = max((abs(offset[0]) for offset in self.offsets), default=0)
+        first = self.corner[0]
+        start, stop = max(first - reach, 0), min(first + len(self.bias) + reach, self.shape[0])
+        present = ~np.broadcast_to(is_masked, self.bias.shape).ravel()
+        if self.team.size > 1:
+            cells = np.arange(start * self._cells_per_layer, stop * self._cells_per_layer)
+            present = look_up(self.team, self.slabs * self._cells_per_layer, present, cells)
+        self.present = present.reshape(stop - start, *self.shape[1:])
+        self._layers_before = first - start  # in `present`, before those of the slab
+
+    def _divide_into_pieces(self) -> list[_Piece]:
+        """Return the pieces of the slab in the order of their arcs. Each has about a chunk of cells."""
+        layers_per_piece = max(teams.CHUNK_LENGTH // max(self._cells_per_layer, 1), 1)
+        return [
+            _Piece(group, start, min(start + layers_per_piece, band_stop))
+            for band_start, band_stop in itertools.pairwise(self._own_bands)
+            for group in range(len(self.counts))
+            for start in range(band_start, band_stop, layers_per_piece)
+        ]
+
+    def _choose_capacity_type(self) -> np.dtype:
+        """Return the narrowest of int32, int64 and float64 that holds all capacities of the slab."""
+        dtypes = {self.bias.dtype, *(weights.weight.dtype for weights in self.weights)}
+        if self.decimals:
+            return np.result_type(float, *dtypes)
+        # The negative of the lowest int32 needs 33 bits.
+        has_lowest_int32 = self.bias.dtype == np.int32 and self.bias.min(initial=0) == -(2**31)
+        return np.result_type(np.int64 if has_lowest_int32 else np.int32, *dtypes)
 
     @property
     def tiling(self) -> Tiling:
+        """The division of the whole grid into the ranks' slabs."""
         return Tiling.of_slabs(self.shape, self.slabs, self.axis)
 
     @property
     def own_present(self) -> Array:
+        """The mask of the cells in this rank's slab that are not masked out. It needs `present` to be set."""
         assert self.present is not None
         return self.present[self._layers_before : self._layers_before + len(self.bias)]
 
-    def _links(self, group: int, start: int, stop: int) -> tuple[tuple[slice, ...], Array | None]:
-        """In some layers of the slab: a box of the cells that have this group's link, and if not all do,
-        which."""
+    def _linked_cells(self, group: int, start: int, stop: int) -> tuple[tuple[slice, ...], Array | None]:
+        """Return the cells, in the slab's layers from `start` to `stop`, that have a link of this group.
+
+        The first part is the box of the cells whose neighbour is inside the grid. The second marks those in
+        the box for which both ends are present, or is None if no cell needs to be left out.
+        """
         offset = self.weights[group].offset
         spans = list(window(offset, self.bias.shape, self.corner, self.shape))
         first = max(spans[self.axis].start, start)
@@ -178,123 +244,165 @@ class Grid(Stream):
         box = tuple(spans)
         if self.present is None or not self.bias[box].size:
             return box, None
-        here = shifted(box, (self._layers_before, *[0] * len(box[1:])))
-        return box, self.present[here] & self.present[shifted(here, offset)]
+        in_present = shifted(box, [self._layers_before] + [0] * (len(box) - 1))
+        return box, self.present[in_present] & self.present[shifted(in_present, offset)]
 
-    def _count(self, group: int) -> Array:
+    def _arcs_per_layer(self, group: int) -> Array:
         """Return how many arcs a group has in each layer of the slab."""
+        if group >= self._source_group:
+            has_arc = self.bias > 0 if group == self._source_group else self.bias < 0
+            if has_arc.ndim == 1:
+                return has_arc.astype(np.int64)
+            layers = np.moveaxis(has_arc, self.axis, 0)
+            return np.array([np.count_nonzero(layer) for layer in layers], np.int64)
         counts = np.zeros(self.bias.shape[self.axis], np.int64)
-        if group >= len(self.weights):
-            chosen = np.moveaxis(self.bias > 0 if group == len(self.weights) else self.bias < 0, self.axis, 0)
-            return np.array(list(map(np.count_nonzero, chosen)) if chosen.ndim > 1 else chosen, np.int64)
-        box, kept = self._links(group, 0, len(counts))
-        layer = math.prod(np.moveaxis(self.bias[box], self.axis, 0).shape[1:])
-        counts[box[self.axis]] = layer if kept is None else kept.sum(axis=tuple(range(1, kept.ndim)))
+        box, has_link = self._linked_cells(group, 0, len(counts))
+        if has_link is None:
+            counts[box[self.axis]] = math.prod(np.moveaxis(self.bias[box], self.axis, 0).shape[1:])
+        else:
+            counts[box[self.axis]] = has_link.sum(axis=tuple(range(1, has_link.ndim)))
         return counts
 
     def _layers_of(self, piece: _Piece) -> tuple[slice, ...]:
+        """Return the box of the slab that consists of a piece's layers."""
         spans = [slice(0, length) for length in self.bias.shape]
         spans[self.axis] = slice(piece.start, piece.stop)
         return tuple(spans)
 
+    def _stride(self, axis: int) -> int:
+        """Return the difference between the vertex numbers of two cells that are adjacent along `axis`."""
+        return math.prod(self.shape[axis + 1 :])
+
     def _vertices_in(self, box: tuple[slice, ...]) -> Array:
-        """Return the numbers of the vertices in a box of the slab."""
-        steps = (
-            (np.arange(one.start, one.stop) * math.prod(self.shape[axis + 1 :])).astype(self.id_type)
-            for axis, one in enumerate(shifted(box, self.corner))
-        )
-        return np.asarray(sum(np.ix_(*steps)))
+        """Return the vertex numbers of the cells in a box of the slab, in the shape of that box."""
+        terms = [
+            (np.arange(span.start, span.stop) * self._stride(axis)).astype(self.id_type)
+            for axis, span in enumerate(shifted(box, self.corner))
+        ]
+        return np.asarray(sum(np.ix_(*terms)))
 
     def _as_capacities(self, weights: Array) -> Array:
+        """Return stored weights in the type of the capacities, divided by 10^decimals."""
         return from_units(weights, self.decimals) if self.decimals else weights.astype(self.capacity_type)
 
     def _capacities_of(self, piece: _Piece) -> Array:
-        if piece.group >= len(self.weights):
-            bias = self._as_capacities(self.bias[self._layers_of(piece)])
-            if piece.group == len(self.weights):
-                return bias[bias > 0]
-            return -(
-                bias[bias < 0]
-                if bias.dtype.kind == "f"
-                else np.maximum(bias[bias < 0], -np.iinfo(bias.dtype).max)
-            )
-        box, kept = self._links(*piece)
-        weight = self.weights[piece.group].weight[box]
-        return self._as_capacities(weight if kept is None else weight[kept]).ravel()
+        """Return the capacities of a piece's arcs, in order."""
+        if piece.group < self._source_group:
+            box, has_link = self._linked_cells(*piece)
+            weight = self.weights[piece.group].weight[box]
+            return self._as_capacities(weight if has_link is None else weight[has_link]).ravel()
+        bias = self._as_capacities(self.bias[self._layers_of(piece)])
+        if piece.group == self._source_group:
+            return bias[bias > 0]
+        if bias.dtype.kind == "f":
+            return -bias[bias < 0]
+        # The lowest integer has no negative, so it becomes the largest capacity.
+        return -np.maximum(bias[bias < 0], -np.iinfo(bias.dtype).max)
 
     def _arcs_of(self, piece: _Piece) -> Columns:
-        layers, capacity = self._layers_of(piece), self._capacities_of(piece)
-        if piece.group >= len(self.weights):
+        """Return the tails, heads and capacities of a piece's arcs, in order."""
+        capacity = self._capacities_of(piece)
+        if piece.group >= self._source_group:
+            layers = self._layers_of(piece)
             bias, cell = self.bias[layers], self._vertices_in(layers)
-            if piece.group == len(self.weights):
-                return np.full(len(capacity), self.cells, self.id_type), cell[bias > 0], capacity
-            return cell[bias < 0], np.full(len(capacity), self.cells + 1, self.id_type), capacity
+            source, sink = self.cells, self.cells + 1
+            if piece.group == self._source_group:
+                return np.full(len(capacity), source, self.id_type), cell[bias > 0], capacity
+            return cell[bias < 0], np.full(len(capacity), sink, self.id_type), capacity
         offset, is_forward, _ = self.weights[piece.group]
-        box, kept = self._links(*piece)
-        here = self._vertices_in(box).ravel() if kept is None else self._vertices_in(box)[kept]
-        there = here + sum(
-            along * math.prod(self.shape[axis + 1 :]) for axis, along in enumerate(offset)
-        ) * bool(len(here))
-        return (here, there, capacity) if is_forward else (there, here, capacity)
+        box, has_link = self._linked_cells(*piece)
+        cell = self._vertices_in(box).ravel() if has_link is None else self._vertices_in(box)[has_link]
+        difference = sum(along * self._stride(axis) for axis, along in enumerate(offset))
+        # An offset that is too long to give any link may not fit the type of the vertex numbers.
+        neighbour = cell + difference if len(cell) else cell
+        return (cell, neighbour, capacity) if is_forward else (neighbour, cell, capacity)
 
     def read(self, chunk: slice) -> Columns:
+        """Compute the tails, heads and capacities of a chunk of this rank's arcs."""
         parts = [(np.empty(0, self.id_type), np.empty(0, self.id_type), np.empty(0, self.capacity_type))]
-        for k in range(
-            bisect.bisect_right(self._starts, chunk.start) - 1, bisect.bisect_left(self._starts, chunk.stop)
-        ):
-            if self._starts[k] < self._starts[k + 1]:
-                if not self._latest or self._latest[0] != k:
-                    self._latest = k, self._arcs_of(self._pieces[k])
-                within = slice(max(chunk.start - self._starts[k], 0), chunk.stop - self._starts[k])
-                parts.append(tuple(column[within] for column in self._latest[1]))  # type: ignore[arg-type]
+        starts = self._piece_starts
+        for k in range(bisect.bisect_right(starts, chunk.start) - 1, bisect.bisect_left(starts, chunk.stop)):
+            if starts[k] == starts[k + 1]:
+                continue
+            if self._cached_piece is None or self._cached_piece[0] != k:
+                self._cached_piece = k, self._arcs_of(self._pieces[k])
+            tail, head, capacity = self._cached_piece[1]
+            within = slice(max(chunk.start - starts[k], 0), chunk.stop - starts[k])
+            parts.append((tail[within], head[within], capacity[within]))
         tail, head, capacity = map(np.concatenate, zip(*parts, strict=True))
         return tail, head, capacity
 
     def capacities(self) -> Iterator[tuple[Array, int]]:
+        """Yield all capacities of the slab as arrays, each with the number of arcs for each entry."""
         yield from self._link_capacities()
-        yield from ((self._capacities_of(one), 1) for one in self._pieces if one.group >= len(self.weights))
+        for piece in self._pieces:
+            if piece.group >= self._source_group:
+                yield self._capacities_of(piece), 1
 
     def _link_capacities(self) -> Iterator[tuple[Array, int]]:
-        for group, one in enumerate(self.weights):
-            if stored_part(one.weight).size != 1:
+        """Yield the capacities of the arcs between cells, as pairs of an array and a count.
+
+        Each number in the array is the capacity of `count` arcs. A group with a single weight gives one pair.
+        """
+        for group, (_, _, weight) in enumerate(self.weights):
+            if stored_part(weight).size != 1:
                 yield from ((self._capacities_of(piece), 1) for piece in self._pieces if piece.group == group)
             elif count := int(self.counts[group].sum()):
-                yield self._as_capacities(one.weight.flat[:1]), count
+                yield self._as_capacities(weight.flat[:1]), count
 
     def largest_capacity(self) -> int | float:
         """Return the largest capacity in the slab, without making the arcs of the terminals."""
-        extremes = self._as_capacities(np.array([self.bias.min(initial=0), self.bias.max(initial=0)]))
-        links = (piece.max(initial=0).item() for piece, _ in self._link_capacities())
-        return max(*map(abs, extremes.tolist()), *links)
+        extreme_biases = self._as_capacities(np.array([self.bias.min(initial=0), self.bias.max(initial=0)]))
+        link_maxima = (capacity.max(initial=0).item() for capacity, _ in self._link_capacities())
+        return max(*map(abs, extreme_biases.tolist()), *link_maxima)
 
     def spans_at(self, terminals: Array) -> list[slice]:
+        """Return chunks that hold all of this rank's arcs at the `terminals`.
+
+        Unless a cell is among the terminals, these hold only the arcs of the grid's own source and sink.
+        """
         if terminals.min(initial=self.cells) < self.cells:
             return teams.chunks_of(self.length)
-        spans = zip(self._pieces, itertools.pairwise(self._starts), strict=True)
-        return [slice(*span) for piece, span in spans if piece.group >= len(self.weights)]
+        spans = zip(self._pieces, itertools.pairwise(self._piece_starts), strict=True)
+        return [slice(*span) for piece, span in spans if piece.group >= self._source_group]
 
     def check_links(self) -> None:
-        """Refuse a link whose weight is negative or NaN. Entries without a link do not count. Collective."""
+        """Raise an InputError if a link's weight is negative or NaN. Collective.
+
+        Weights that belong to no link, at the border of the grid or beside a masked cell, may be anything.
+        """
         with self.team.agreement():
             for group, (offset, _, weight) in enumerate(self.weights):
                 if stored_part(weight).min(initial=0) >= 0:
                     continue
-                box, kept = self._links(group, 0, self.bias.shape[self.axis])
-                if (is_faulty := ~(weight[box] >= 0) & (True if kept is None else kept)).any():
-                    cell = first_cell(is_faulty, tuple(one.start for one in shifted(box, self.corner)))
+                box, has_link = self._linked_cells(group, 0, self.bias.shape[self.axis])
+                is_faulty = ~(weight[box] >= 0)
+                if has_link is not None:
+                    is_faulty &= has_link
+                if is_faulty.any():
+                    cell = first_cell(is_faulty, tuple(span.start for span in shifted(box, self.corner)))
                     link = f"neighbour_weights, from the cell {cell} along {offset}"
                     check_capacities(weight[box][is_faulty], lambda _: link)  # noqa: B023
 
     def numbers_under(self, slabs: Array) -> Array:
-        """Collective. The number that each arc of this rank would have under other `slabs` or bands."""
+        """Return the number that each of this rank's arcs would have if `slabs` were the bands. Collective.
+
+        `slabs` has boundaries in layers, such as those of the run that wrote a checkpoint.
+        """
+        # Under any bands, the arcs of one group in one layer are consecutive. Find where each such run would
+        # start, by group and by layer of the whole grid.
         counts = np.concatenate(self.team.gather(self.counts), axis=1)
-        starts, total = np.empty_like(counts), 0
+        new_starts, total = np.empty_like(counts), 0
         for start, stop in itertools.pairwise(slabs):
             offsets = total + offsets_of(counts[:, start:stop].ravel())
-            starts[:, start:stop], total = offsets[:-1].reshape(len(counts), stop - start), offsets[-1]
-        own = starts[:, self._first_layer : self._first_layer + self.counts.shape[1]]
-        bands = [slice(0), *itertools.starmap(slice, itertools.pairwise(self._own_bands))]
-        first, length = (
-            np.concatenate([one[:, band].ravel() for band in bands]) for one in (own, self.counts)
-        )
-        return (first - offsets_of(length)[:-1]).repeat(length) + np.arange(self.length)
+            new_starts[:, start:stop] = offsets[:-1].reshape(len(counts), stop - start)
+            total = offsets[-1]
+
+        def in_arc_order(by_group_and_layer: Array) -> Array:
+            """Flatten a table over the slab's groups and layers into the order that the arcs have here."""
+            bands = [by_group_and_layer[:, start:stop] for start, stop in itertools.pairwise(self._own_bands)]
+            return np.concatenate([np.empty(0, np.int64), *(band.ravel() for band in bands)])
+
+        own_layers = slice(self._first_layer, self._first_layer + self.counts.shape[1])
+        run_starts, run_lengths = in_arc_order(new_starts[:, own_layers]), in_arc_order(self.counts)
+        return (run_starts - offsets_of(run_lengths)[:-1]).repeat(run_lengths) + np.arange(self.length)

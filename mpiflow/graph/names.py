@@ -1,6 +1,7 @@
-"""Names of vertices: making one of those that are the same, and doubting those that may be no vertex.
+"""Merging different spellings of a vertex's name, and warning of names that may be mistakes.
 
-All collective. Everything here looks at the distinct names only, so it costs little whatever the format.
+The names are examined after the vertices have been numbered. Only the distinct names are looked at, so this
+costs little in any format.
 """
 
 import unicodedata
@@ -9,11 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed
-from mpiflow.graph.ids import id_text, normal_name, plain_name, renumber
+from mpiflow.graph.ids import id_text, name_with_plain_spaces, normal_name, renumber
 from mpiflow.parallel.route import Route, look_up, owners
 from mpiflow.parallel.team import Team
 
-_SUSPECTS = {
+# Names, in lower case, that are probably no vertices. Each key completes the warning "... but may".
+_SUSPECT_NAMES = {
     "stand for a missing value": (
         b"na",
         b"null",
@@ -29,58 +31,83 @@ _SUSPECTS = {
 }
 
 
-def _in_form(names: Array, form: Callable[[str], str]) -> Array:
-    """Only names with padding, or letters beyond ASCII, go through `form`."""
-    is_odd = names.view(np.uint8).reshape(-1, names.itemsize).max(axis=1) > 127
-    odd = np.flatnonzero(is_odd | (np.strings.strip(names) != names))
-    texts = (form(name.decode(errors="surrogateescape")) for name in names[odd].tolist())
-    formed = np.array([text.encode(errors="surrogateescape") for text in texts], "S")
-    names = names.astype(np.result_type(names, formed))
-    names[odd] = formed
+def _rewritten(names: Array, rewrite: Callable[[str], str]) -> Array:
+    """Return a copy of `names` with `rewrite` applied to each name that is padded or is not ASCII."""
+    is_beyond_ascii = names.view(np.uint8).reshape(-1, names.itemsize).max(axis=1) > 127
+    chosen = np.flatnonzero(is_beyond_ascii | (np.strings.strip(names) != names))
+    texts = (rewrite(name.decode(errors="surrogateescape")) for name in names[chosen].tolist())
+    new_names = np.array([text.encode(errors="surrogateescape") for text in texts], "S")
+    names = names.astype(np.result_type(names, new_names))
+    names[chosen] = new_names
     return names
 
 
-def unified(team: Team, ids: Array, pieces: list[Array], keep_spelling: bool = False) -> Array:
-    """Given a share of the `ids`, and `pieces` of vertex numbers, make one vertex of all spellings of a name.
+def _case_folded(name: str) -> str:
+    """Return a name without differences of case, or of Unicode's compatibility forms."""
+    return unicodedata.normalize("NFKC", name).casefold()
 
-    Returns the new share, and renumbers the pieces. Names lose their padding and get composed accents; with
-    `keep_spelling`, only if two of them then become one. Odd spaces change only in that case.
+
+def _gathered(team: Team, names: Array) -> list[bytes]:
+    """Return the few `names` of every rank in one list, in rank order. Collective."""
+    return [name for of_rank in team.gather(names.tolist()) for name in of_rank]
+
+
+def unified(team: Team, ids: Array, pieces: list[Array], keep_spelling: bool = False) -> Array:
+    """Merge vertices whose names are spellings of one name, and return the new share of ids. Collective.
+
+    `ids` is this rank's share of the ids. `pieces` holds arrays of vertex numbers, which are replaced in the
+    list by the new numbers. Names lose their padding, and their accents are composed; with `keep_spelling`,
+    that is done only if it merges two vertices. Unusual spaces become plain ones only if that merges two.
     """
-    for form in (normal_name, plain_name) if ids.dtype.kind == "S" else ():
-        numbers = [_in_form(ids, form)]
-        if not team.any(np.any(numbers[0] != ids)):
+    if ids.dtype.kind != "S":
+        return ids
+    for rewrite in (normal_name, name_with_plain_spaces):
+        # `renumber` replaces the names in this list by their new vertex numbers.
+        renumbered = [_rewritten(ids, rewrite)]
+        if not team.any(np.any(renumbered[0] != ids)):
             continue
-        new_ids, offsets = renumber(team, numbers), team.offsets(len(ids))
-        if team.sum(len(new_ids)) < offsets[-1] or form is normal_name and not keep_spelling:
-            ids, number = new_ids, numbers[0].astype(np.int64)
+        new_ids = renumber(team, renumbered)
+        old_offsets = team.offsets(len(ids))
+        merges_vertices = team.sum(len(new_ids)) < old_offsets[-1]
+        if merges_vertices or (rewrite is normal_name and not keep_spelling):
+            ids, new_number = new_ids, renumbered[0].astype(np.int64)
             for k in range(team.max(len(pieces))):
-                new = look_up(team, offsets, number, pieces[k] if k < len(pieces) else number[:0])
-                pieces[k : k + 1] = [narrowed(new)] * (k < len(pieces))
+                if k < len(pieces):
+                    pieces[k] = narrowed(look_up(team, old_offsets, new_number, pieces[k]))
+                else:  # This rank has run out of pieces, but must still answer the others.
+                    look_up(team, old_offsets, new_number, new_number[:0])
     return ids
 
 
 def doubts_about(team: Team, ids: Array) -> list[str]:
-    """Given a share of the ids: what a user should look at."""
+    """Return warnings about names that may be no vertex, or that differ only in case. Collective.
+
+    `ids` is this rank's share of the ids. All ranks get the same warnings.
+    """
     if ids.dtype.kind != "S":
         return []
-    folded, doubts = (
-        _in_form(np.strings.lower(ids), lambda name: unicodedata.normalize("NFKC", name).casefold()),
-        [],
-    )
-    for meaning, words in _SUSPECTS.items():
-        for name in sum(team.gather(ids[np.isin(folded, words)][:1].tolist()), [])[:1]:
-            doubts.append(f"{id_text(name)!r} is read as a vertex, but may {meaning}: if so, delete it")
-    if team.any(np.any(folded != ids)) and (twins := _twins(team, ids, folded)):
-        doubts.append(f"{twins[0]!r} and {twins[1]!r} differ only in case, and are read as two vertices")
+    folded = _rewritten(np.strings.lower(ids), _case_folded)
+    doubts = []
+    for meaning, suspects in _SUSPECT_NAMES.items():
+        found = _gathered(team, ids[np.isin(folded, suspects)][:1])
+        if found:
+            doubts.append(f"{id_text(found[0])!r} is read as a vertex, but may {meaning}: if so, delete it")
+    if team.any(np.any(folded != ids)):
+        twins = _names_differing_in_case(team, ids, folded)
+        if twins:
+            doubts.append(f"{twins[0]!r} and {twins[1]!r} differ only in case, and are read as two vertices")
     return doubts
 
 
-def _twins(team: Team, ids: Array, folded: Array) -> list[str]:
-    """Two names with the same folded form, if there are any."""
-    numbers = [folded]
-    offsets = team.offsets(len(renumber(team, numbers)))
-    if offsets[-1] == team.sum(len(ids)):
+def _names_differing_in_case(team: Team, ids: Array, folded: Array) -> list[str]:
+    """Return one set of two or more names that have the same `folded` form, or an empty list. Collective."""
+    renumbered = [folded]
+    offsets = team.offsets(len(renumber(team, renumbered)))
+    form_number, num_forms = renumbered[0], offsets[-1]
+    if num_forms == team.sum(len(ids)):
         return []
-    arrived = np.sort(Route(team, owners(offsets, numbers[0])).send(numbers[0].astype(np.int64)))
-    shared = -team.max(-arrived[1:][arrived[1:] == arrived[:-1]].min(initial=offsets[-1]))
-    return list(map(id_text, sum(team.gather(ids[numbers[0] == shared].tolist()), [])))
+    # Equal numbers meet on one rank, where sorting puts them side by side.
+    arrived = np.sort(Route(team, owners(offsets, form_number)).send(form_number.astype(np.int64)))
+    repeated = arrived[1:][arrived[1:] == arrived[:-1]]
+    lowest_repeated = -team.max(-repeated.min(initial=num_forms))
+    return list(map(id_text, _gathered(team, ids[form_number == lowest_repeated])))

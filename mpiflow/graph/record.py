@@ -15,7 +15,7 @@ from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.errors import InputError
 from mpiflow.graph.amounts import Amounts, amounts_at
 from mpiflow.graph.checks import check_arcs, common_capacities, has_long_integers
-from mpiflow.graph.ids import exact_vertices, id_text
+from mpiflow.graph.ids import id_text, look_up_given_ids
 from mpiflow.graph.slices import ArcSlice
 from mpiflow.graph.stream import Stream
 from mpiflow.parallel.route import look_up
@@ -130,7 +130,7 @@ class GraphRecord(GraphFields, ArcSlice):
         for role, given in (("source", source), ("sink", sink)):
             if given is None:
                 continue
-            ids, vertices = exact_vertices(self, given, role, self.node_numbers)
+            ids, vertices = look_up_given_ids(self, given, role, self.node_numbers)
             amounts = []
             if isinstance(given, Mapping):
                 amounts = [given[one] for one in ids]

@@ -1,4 +1,9 @@
-"""Telling from a sample of the arcs whether a graph is a lattice, and which."""
+"""Recognising from a sample of the arcs whether a graph is a lattice, and finding its shape and offsets.
+
+If the cells are numbered in C order, all links of one offset have the same *difference* between the numbers
+of their two ends. A lattice therefore shows few distinct differences, and the strides of its axes follow from
+them. Two other tests of a graph's shape are here too: `is_thin` and `flow_travels_far`.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,117 +14,154 @@ from mpiflow.compiled.arrays import Array, sorted_set
 from mpiflow.graph.grid_weights import Offset, Shape
 from mpiflow.parallel.team import Team
 
-FEWEST_ARCS = 1 << 16  # a smaller graph is solved before its storage matters
-_SAMPLE, _RUN = 1 << 14, 16  # arcs, which are read a run at a time
-_MOST_OFFSETS = 128
-# Of all the links that the offsets allow. Below this, lists take less memory and time than planes with gaps.
-_LEAST_FILLED = 0.4
-_REACH = 16  # of a link along any axis, in cells
-# A graph is thin if at most WIDEST vertices lie across it, and it is so many times longer than that. In wider
-# ones, load can go round the targets that it has filled.
-WIDEST, _LEAST_SLENDERNESS = 128, 8
-_VERTICES_A_TERMINAL_ARC = 16
+# A graph with fewer arcs is not examined, since it is solved before its storage matters. A larger value
+# spares more graphs the examination, but leaves more lattices in adjacency lists.
+FEWEST_ARCS = 1 << 16
+# The number of arcs that all ranks together sample. More find rarer offsets, but take longer to examine.
+_SAMPLE = 1 << 14
+# The sample is read in runs of this many consecutive arcs. Longer runs need fewer reads, but see fewer parts
+# of the graph.
+_RUN_LENGTH = 16
+# A lattice has at most this many offsets. More would admit wider stencils, but each offset costs arrays over
+# all cells.
+_MAX_OFFSETS = 128
+# A graph must have this fraction of the links that its offsets allow. Below it, adjacency lists take less
+# memory and time than arrays with gaps.
+_MIN_FILL = 0.4
+# A link spans at most this many cells along any axis. More would admit longer links, but those need thicker
+# layers of ghosts.
+_MAX_REACH = 16
+# A thin graph has at most this many vertices across. In a wider one, load can go round the targets that it
+# has filled, so a pass from end to end is not needed.
+WIDEST = 128
+# Taken as a strip, a thin graph is at least this many times as long as it is wide. A larger value keeps the
+# pass from end to end off stubby graphs, but denies it to some that would gain.
+_MIN_SLENDERNESS = 8
+# Flow counts as travelling far if there are at least this many vertices for each terminal arc. A larger value
+# treats more graphs as having local flow.
+_MIN_VERTICES_PER_TERMINAL_ARC = 16
+_GOLDEN_RATIO_FRACTION = 0.618034  # its multiples, modulo 1, spread evenly and have no short period
 
 
 def is_thin(vertices: int, width: int) -> bool:
     """Return whether a graph is so long and narrow that its flow is best moved in one pass along it."""
-    return width <= WIDEST and vertices >= _LEAST_SLENDERNESS * width**2
+    return width <= WIDEST and vertices >= _MIN_SLENDERNESS * width**2
 
 
 def flow_travels_far(terminal_arcs: float, vertices: int) -> bool:
     """Return whether so few vertices have an arc at a terminal that flow must cross much of the graph."""
-    return bool(_VERTICES_A_TERMINAL_ARC * terminal_arcs <= vertices)
+    return bool(_MIN_VERTICES_PER_TERMINAL_ARC * terminal_arcs <= vertices)
 
 
 class Lattice(NamedTuple):
-    """The cells are consecutive vertices in C order. An offset stands for its opposite too."""
+    """A grid of cells that are consecutive vertices in C order, and the offsets at which they are linked."""
 
-    first: int
+    first: int  # the vertex number of the first cell
     shape: Shape
-    offsets: list[Offset]
+    offsets: list[Offset]  # each stands for its opposite too
 
     @property
     def reach(self) -> list[float]:
-        """How far the mean link leads along each axis."""
+        """The mean length of the offsets along each axis, in cells."""
         return list(np.abs(self.offsets).mean(axis=0).tolist())
 
 
-def divisors(number: int) -> Array:
+def _divisors(number: int) -> Array:
+    """Return all divisors of a number in ascending order, including 1 and the number itself."""
     small = np.arange(1, math.isqrt(number) + 1)
     small = small[number % small == 0]
     return np.union1d(small, number // small)
 
 
 def sample_positions(length: int, num_arcs: int) -> Array:
-    """Rows of consecutive positions among a rank's `length` arcs: its part of a sample of all."""
-    runs = -(-_SAMPLE * length // max(num_arcs * _RUN, 1))
-    if runs * _RUN >= length:
+    """Return the positions to sample among a rank's `length` arcs, as rows of consecutive positions.
+
+    Each rank samples in proportion to its part of all `num_arcs` arcs.
+    """
+    num_runs = -(-_SAMPLE * length // max(num_arcs * _RUN_LENGTH, 1))  # rounded up
+    if num_runs * _RUN_LENGTH >= length:
         return np.arange(length)[None]
-    # The golden ratio keeps the runs from falling into step with the rows of a lattice.
-    starts = (np.arange(runs) + np.arange(runs) * 0.618034 % 1) * (length - _RUN) // runs
-    return starts.astype(np.int64)[:, None] + np.arange(_RUN)
+    # The jitter keeps the runs from falling into step with the rows of a lattice.
+    jitter = np.arange(num_runs) * _GOLDEN_RATIO_FRACTION % 1
+    starts = (np.arange(num_runs) + jitter) * (length - _RUN_LENGTH) // num_runs
+    return starts.astype(np.int64)[:, None] + np.arange(_RUN_LENGTH)
 
 
 def find_lattice(
     team: Team, sample: Array, num_vertices: int, num_arcs: int, terminals: Array
 ) -> Lattice | None:
-    """Return the lattice that a graph seems to fill, if any. Collective.
+    """Return the lattice that a graph seems to fill, or None. Collective.
 
-    Only the arcs of the `sample` are known to fit the answer.
+    `sample` has a row (tail, head) for each arc that this rank sampled. Only the sampled arcs are known to
+    fit the answer.
     """
     if num_arcs < FEWEST_ARCS:
         return None
     lower, upper = np.minimum(*sample.T), np.maximum(*sample.T)
     is_inner = (lower != upper) & ~np.isin(lower, terminals) & ~np.isin(upper, terminals)
-    if team.any(len(sorted_set((upper - lower)[is_inner])) > _MOST_OFFSETS):
+    if team.any(len(sorted_set((upper - lower)[is_inner])) > _MAX_OFFSETS):
         return None
-    links = np.c_[lower[is_inner], upper[is_inner]]
-    links, sampled = np.concatenate(team.gather(links)), team.sum(len(sample))
-    least_arcs = _LEAST_FILLED * len(sorted_set(links[:, 1] - links[:, 0])) * num_vertices
-    if num_arcs * len(links) < least_arcs * sampled:
+    links = np.concatenate(team.gather(np.c_[lower[is_inner], upper[is_inner]]))
+    num_sampled = team.sum(len(sample))
+    num_offsets = len(sorted_set(links[:, 1] - links[:, 0]))
+    min_inner_arcs = _MIN_FILL * num_offsets * num_vertices
+    # The graph has about num_arcs * len(links) / num_sampled arcs between inner vertices.
+    if num_arcs * len(links) < min_inner_arcs * num_sampled:
         return None
     return lattice_among(links, num_vertices, terminals)
 
 
 def lattice_among(links: Array, num_vertices: int, terminals: Array, strays: float = 0) -> Lattice | None:
-    """Return the lattice on which some links lie, each a row of its lower and its upper end. Not collective.
+    """Return a lattice on which the `links` lie, or None. Each link is a row of its lower and its upper end.
 
-    The terminals may stand before the cells, after them, or be cells themselves. The rarest steps from one
-    end to the other may lead anywhere, up to a share of `strays` of the links.
+    The terminals may be numbered before the cells or after them, or be cells themselves. The links with the
+    rarest differences between their ends need not fit, up to the fraction `strays` of all links.
     """
-    _, step_of, counts = np.unique(links[:, 1] - links[:, 0], return_inverse=True, return_counts=True)
+    # Links with the same difference between their ends would have the same offset.
+    _, offset_index, counts = np.unique(links[:, 1] - links[:, 0], return_inverse=True, return_counts=True)
     by_rarity = np.argsort(counts, kind="stable")
     is_common = np.empty(len(counts), np.bool_)
     is_common[by_rarity] = counts[by_rarity].cumsum() > strays * len(links)
-    if not 0 < np.count_nonzero(is_common) <= _MOST_OFFSETS:
+    if not 0 < np.count_nonzero(is_common) <= _MAX_OFFSETS:
         return None
-    links, step_of = links[is_common[step_of]], is_common.cumsum()[step_of[is_common[step_of]]] - 1
+    is_kept = is_common[offset_index]
+    index_among_common = is_common.cumsum() - 1
+    links, offset_index = links[is_kept], index_among_common[offset_index[is_kept]]
+
     terminals = np.sort(terminals)
     leading = int(np.sum(terminals == np.arange(len(terminals))))
     trailing = int(np.sum(terminals[::-1] == num_vertices - 1 - np.arange(len(terminals))))
-    found = (
-        _with_axes(first, cells, links - first, step_of)
-        for first, cells in dict.fromkeys([(leading, num_vertices - leading - trailing), (0, num_vertices)])
-    )
-    return next((one for one in found if np.abs(one.offsets).max() <= _REACH), None)
+    # First try without the terminals at either end of the numbering, and then with all vertices as cells.
+    cell_ranges = [(leading, num_vertices - leading - trailing)]
+    if leading or trailing:
+        cell_ranges.append((0, num_vertices))
+    for first, cells in cell_ranges:
+        lattice = _fit_axes(first, cells, links - first, offset_index)
+        if np.abs(lattice.offsets).max() <= _MAX_REACH:
+            return lattice
+    return None
 
 
-def _with_axes(first: int, cells: int, links: Array, step_of: Array) -> Lattice:
-    """An axis has a stride that no link wraps around: all links of a step cross it equally often."""
-    example = np.zeros(step_of.max() + 1, np.int64)
-    example[step_of] = np.arange(len(step_of))
-    shape, columns, span, rest = [], [], cells, links
-    for stride in divisors(cells)[-2::-1].tolist():
-        left = np.abs(rest[example, 1] - rest[example, 0])
-        if (
-            stride == 1
-            or span % stride == 0
-            and left.max() > max(stride // 2, 1)
-            and left.max() <= (_REACH + 1) * stride
-        ):
-            crossings = rest[:, 1] // stride - rest[:, 0] // stride
-            if np.array_equal(crossings, crossings[example][step_of]):
-                shape.append(span // stride)
-                columns.append(crossings[example])
-                span, rest = stride, rest % stride
-    return Lattice(first, tuple(shape), list(map(tuple, np.column_stack(columns).tolist())))
+def _fit_axes(first: int, cells: int, links: Array, offset_index: Array) -> Lattice:
+    """Return a lattice of `cells` cells on which all `links` lie, by finding the strides of its axes.
+
+    The ends of the links are counted from the vertex `first`. Links with the same `offset_index` must get the
+    same offset. A divisor of `cells` is therefore a stride only if no link wraps around it, which means that
+    all links of an offset cross equally many of its multiples. The last stride, 1, always fits.
+    """
+    example = np.zeros(offset_index.max() + 1, np.int64)  # one link of each offset
+    example[offset_index] = np.arange(len(offset_index))
+    shape, offsets_by_axis = [], []
+    # `ends` are the links' ends modulo `outer_stride`, the stride of the last axis that was found.
+    outer_stride, ends = cells, links
+    for stride in _divisors(cells)[-2::-1].tolist():  # from the largest proper divisor down
+        longest = np.abs(ends[example, 1] - ends[example, 0]).max()
+        # Some link must lead along the axis, and none may lead too far.
+        suits_links = max(stride // 2, 1) < longest <= (_MAX_REACH + 1) * stride
+        if stride == 1 or (outer_stride % stride == 0 and suits_links):
+            crossings = ends[:, 1] // stride - ends[:, 0] // stride
+            if np.array_equal(crossings, crossings[example][offset_index]):
+                shape.append(outer_stride // stride)
+                offsets_by_axis.append(crossings[example])
+                outer_stride, ends = stride, ends % stride
+    return Lattice(first, tuple(shape), list(map(tuple, np.column_stack(offsets_by_axis).tolist())))
