@@ -1,4 +1,9 @@
-"""Blocks of lines as columns of ids and capacities, with errors that name the line."""
+"""Converting blocks of lines to columns of ids and capacities, with errors that name the line.
+
+A reader iterates over the `Block`s that `scan` gives it, and asks each for whole columns. The kernels in
+`tokens` read plain integers and decimals. Only the fields in another form take slower paths through numpy and
+Python. A *doubt* is the text of a warning to the user.
+"""
 
 import functools
 import math
@@ -19,252 +24,365 @@ from mpiflow.text.file import MAX_LINE_BYTES, LineError, TextFile
 from mpiflow.text.numbers import Notation, is_number, parse, with_sign
 from mpiflow.text.tokens import NOT_PLAIN
 
+# A longer field is refused, since the longest one sets the width of the array that holds its whole column.
 MAX_FIELD_BYTES = 256
-_LARGEST = 2**63 - 1
+_MAX_INT64 = 2**63 - 1
+_MAX_SHOWN_BYTES = 60  # of a field, in a message
+_LOWER_CASE_BIT = 0x20  # of an ASCII letter
+# The last line of psql's unaligned output, such as "(5 rows)" in any language, and the most bytes it has.
+_PSQL_FOOTER = re.compile(rb"(?m)^\(\d+ [^\s\d()|,;]+\)\s*\Z")
+_MAX_FOOTER_BYTES = 64
+
 _SPREADSHEET_ERRORS = [b"#N/A", b"#DIV/0!", b"#REF!", b"#VALUE!", b"#NAME?", b"#NUM!", b"#NULL!"]
 _MISSING = [b"", b"nan", b"NaN", b"n/a", b"N/A", b"\\N", b"<NA>", *_SPREADSHEET_ERRORS]
-# What a spreadsheet would run. Written names get one more apostrophe, and lose it when read.
-FORMULA = re.compile(rb"'*[=+\-@\t\r]")
-_CODE = re.compile(rb"\+\d+|-0\d*|\d+[eE]\d+")
-# The last line of psql's unaligned output, as in "(5 rows)", in any language.
-_ROW_COUNT, _LONGEST_FOOTER = re.compile(rb"(?m)^\(\d+ [^\s\d()|,;]+\)\s*\Z"), 64
+# A line that starts with a spreadsheet's error would pass for a comment.
 _FALSE_COMMENT = re.compile(rb"(?m)^[ \t]*(%b)" % b"|".join(map(re.escape, _SPREADSHEET_ERRORS)))
-
+# The start of a name that a spreadsheet would run as a formula. Such a name is written with one more
+# apostrophe in front, and loses that when it is read.
+FORMULA = re.compile(rb"'*[=+\-@\t\r]")
+# Integers that may be meant as names, such as +49, -01 or 1E2.
+_CODE_LIKE_INTEGER = re.compile(rb"\+\d+|-0\d*|\d+[eE]\d+")
 
 Reader = TypeVar("Reader", bound=Callable[..., Any])
 
 
 class Syntax(NamedTuple):
-    delimiter: str | None = None  # None: blanks
+    """How the lines of a file are split into fields, and how its numbers are written."""
+
+    delimiter: str | None = None  # None stands for any run of blanks
     notation: Notation = Notation()
-    skipped_lines: int = 0
+    skipped_lines: int = 0  # at the start of the file, such as a header
     max_line: int = MAX_LINE_BYTES
-    marked_names: bool = False  # names may start with # or %
-    rewrite: Callable[[bytes], bytes] | None = None  # of whole lines, keeping their number
+    marked_names: bool = False  # whether names may start with # or %, which otherwise begin a comment
+    # Changes each block of lines before it is split. It must keep the number of lines.
+    rewrite: Callable[[bytes], bytes] | None = None
 
 
 class QuotedBreakError(Exception):
-    """On all ranks: a quoted field spans lines. Scanning again will join them."""
+    """Raised on all ranks when a quoted field seems to span lines. Scanning again will join those lines."""
 
 
 def joining_quoted_lines(read: Reader) -> Reader:
-    """Make a reader start again once it has met a quoted line break."""
+    """Decorate a function that scans a file, so that it is called once more after a `QuotedBreakError`."""
 
     @functools.wraps(read)
-    def patient_read(*arguments: Any, **keywords: Any) -> Any:
+    def read_with_retry(*arguments: Any, **keywords: Any) -> Any:
         try:
             return read(*arguments, **keywords)
         except QuotedBreakError:
             return read(*arguments, **keywords)
 
-    return cast(Reader, patient_read)
+    return cast(Reader, read_with_retry)
 
 
 class Block:
-    """Whole lines, split into fields. A *row* is a line's index in the block."""
+    """Some whole lines of text, split into fields.
+
+    A *row* is the index of a line in the block, and a field's *index* counts the fields of all its lines.
+    Most methods take `rows` and a `column`, which is one position from 0 or an array with one for each row.
+    A field that cannot be converted raises a LineError, in which the argument `what` names it.
+    """
 
     def __init__(self, text: bytes, syntax: Syntax, first_line: int = 0) -> None:
-        if footer := _ROW_COUNT.search(text, max(len(text) - _LONGEST_FOOTER, 0)):
+        """Split `text`, which ends with a line break. Errors count its lines from `first_line`."""
+        if footer := _PSQL_FOOTER.search(text, max(len(text) - _MAX_FOOTER_BYTES, 0)):
             text = text[: footer.start()] + b"\n" * footer[0].count(b"\n")
         self._bytes, self._notation, self.first_line = text, syntax.notation, first_line
         self._text = np.frombuffer(text, np.uint8)
-        room = len(text) + 1  # pages that stay untouched cost nothing
+        room = len(text) + 1  # This is ample, but pages that stay untouched cost nothing.
         fields = tokens.Fields(
-            np.empty(room, np.int64),
-            np.empty(room, np.bool_),
-            np.empty(room, np.int32),
-            np.empty(room, np.int32),
-            np.empty(room, np.int64),
-            np.zeros(2, np.bool_),
+            first=np.empty(room, np.int64),
+            is_comment=np.empty(room, np.bool_),
+            start=np.empty(room, np.int32),
+            end=np.empty(room, np.int32),
+            number=np.empty(room, np.int64),
+            seen=np.zeros(2, np.bool_),
         )
         self.num_lines = tokens.split(self._text, ord(syntax.delimiter or "\0"), syntax.marked_names, fields)
-        self.has_open_quote, self._has_padded = fields.seen.tolist()
-        self.doubts: dict[str, tuple[int, str]] = {}  # the first line and message of each kind
-        self.odd_spelling: bytes | None = None  # of an integer read so far, such as 01 or 1E2
-        self.first, self.is_comment = fields.first[: self.num_lines], fields.is_comment[: self.num_lines]
-        self.count = np.diff(fields.first[: self.num_lines + 1])
+        self.has_open_quote, self._has_zero_padding = fields.seen.tolist()
         self._start, self._end, self._number = fields.start, fields.end, fields.number
-        # Where all lines have as many fields, a column is a strided view and needs no look-up.
-        widths = self.count[:1].tolist()
-        self._width = widths[0] if widths and widths[0] and np.all(self.count == widths[0]) else None
-        self.has_fractions = self.has_long_integers = False  # among the capacities read so far
+        # For each row: the index of its first field, its number of fields, and whether it is a comment.
+        self.first = fields.first[: self.num_lines]
+        self.count = np.diff(fields.first[: self.num_lines + 1])
+        self.is_comment = fields.is_comment[: self.num_lines]
+        # If all lines have the same number of fields, a column is a strided view and needs no look-up.
+        width = int(self.count[0]) if self.num_lines else 0
+        self._common_width = width if width and np.all(self.count == width) else None
+
+        # What the conversions have noticed so far.
+        self.doubts: dict[str, tuple[int, str]] = {}  # the first line and the warning of each kind
+        self.odd_spelling: bytes | None = None  # an integer that may be meant as a name, such as 01 or 1E2
+        self.has_fractions = False  # among the capacities
+        self.has_long_integers = False  # among the capacities, which have lost digits as floats
 
     def with_syntax(self, syntax: Syntax) -> "Block":
+        """Return a new block with the same lines, split by another syntax."""
         return Block(self._bytes, syntax, self.first_line)
 
     def has_unquoted_mark(self, rows: Array, column: int) -> bool:
-        """Whether a field there starts as a comment does."""
+        """Return whether a field in this column of the `rows` starts with # or % outside quotes."""
         start = self._column(self._start, rows, column)
         return bool(np.any(np.isin(self._text[start], list(b"#%")) & (self._text[start - 1] != ord('"'))))
 
     def has_match(self, pattern: re.Pattern[bytes]) -> bool:
+        """Return whether `pattern` matches anywhere in the block's text."""
         return bool(pattern.search(self._bytes))
 
     def whole_lines(self, rows: Array) -> list[bytes]:
-        return list(map(self._bytes.split(b"\n").__getitem__, rows.tolist()))
+        """Return the text of each row as it stands, without its final newline."""
+        lines = self._bytes.split(b"\n")
+        return [lines[row] for row in rows.tolist()]
 
     def contains(self, word: bytes) -> bool:
+        """Return whether `word` occurs anywhere in the block's text."""
         return word in self._bytes
 
     def rows(self) -> Array:
-        """The rows that are neither blank nor comments."""
+        """Return the rows that are neither blank nor comments."""
         return np.flatnonzero(self.count)
 
     def refuse_false_comments(self) -> None:
-        if self.is_comment.any() and (match := _FALSE_COMMENT.search(self._bytes)):
+        """Raise a LineError if a line that looks like a comment starts with an error such as #N/A."""
+        if not self.is_comment.any():
+            return
+        if match := _FALSE_COMMENT.search(self._bytes):
             row = self._bytes.count(b"\n", 0, match.start())
             raise self.error(row, f"the line starts with the spreadsheet error {shown(match[1])}")
 
+    def _indices(self, rows: Array, column: int | Array) -> Array:
+        """Return the index of each row's field in `column`."""
+        return np.add(self.first.take(rows), column)
+
     def _column(self, values: Array, rows: Array, column: int | Array) -> Array:
-        """One entry of `values` for each row's field in `column`."""
-        if self._width and isinstance(column, int) and len(rows) == self.num_lines:
-            return values[column : self.num_lines * self._width : self._width].copy()
-        return values.take(np.add(self.first.take(rows), column))
+        """Return a copy of the entries of `values`, which has one for each field, in a column of `rows`."""
+        width = self._common_width
+        if width and isinstance(column, int) and len(rows) == self.num_lines:
+            return values[column : self.num_lines * width : width].copy()
+        return values.take(self._indices(rows, column))
 
     def _field(self, index: int) -> bytes:
+        """Return the text of the field with this index."""
         return self._bytes[self._start[index] : self._end[index]]
 
     def fields(self, row: int) -> list[bytes]:
+        """Return the texts of all fields of a row."""
         return [self._field(index) for index in range(self.first[row], self.first[row] + self.count[row])]
 
     def initials(self, rows: Array) -> tuple[Array, Array]:
-        """The lower-case first letter of each row, and whether it stands alone."""
+        """Return the code of each row's first letter in lower case, and whether that is its whole field."""
         start = self._column(self._start, rows, 0)
-        return self._text.take(start) | 0x20, self._column(self._end, rows, 0) - start == 1
+        return self._text.take(start) | _LOWER_CASE_BIT, self._column(self._end, rows, 0) - start == 1
 
     def error(self, row: int, message: str) -> LineError:
+        """Return the error for a fault in a row."""
         return LineError(self.first_line + int(row), message)
 
     def doubt(self, row: int, kind: str, message: str) -> None:
+        """Note a warning about a row, unless one of this `kind` has been noted already."""
         self.doubts.setdefault(kind, (self.first_line + int(row), message))
 
     def line(self, row: int) -> bytes:
-        """From its first field to its last."""
+        """Return the text of a row from the start of its first field to the end of its last."""
         return self._bytes[self._start[self.first[row]] : self._end[self.first[row] + self.count[row] - 1]]
 
     def are_empty(self, rows: Array, column: Array) -> Array:
+        """Return whether the field of each row in its `column` is empty."""
         return self._column(self._start, rows, column) == self._column(self._end, rows, column)
 
     def words(self, rows: Array, column: int) -> Array:
-        """The fields as they stand, and nothing where a row ends early."""
-        present = self.count[rows] > column
-        found = self._table(self.first[rows[present]] + column, "the field")
+        """Return a column's fields unconverted, as an array of bytes. A row that is too short gives b""."""
+        has_column = self.count[rows] > column
+        found = self._texts(self._indices(rows[has_column], column), "the field")
         words = np.zeros(len(rows), found.dtype)
-        words[present] = found
+        words[has_column] = found
         return words
 
     def require(self, rows: Array, holds: Array, message: str) -> None:
+        """Raise a LineError with `message` for the first of the `rows` at which `holds` is False."""
         if not holds.all():
             row = rows[np.argmin(holds)]
             raise self.error(row, f"{message}, found {shown(b' '.join(self.fields(row)[:8]))}")
 
-    def _fault(self, index: int, what: str, problem: str) -> LineError:
+    def _field_error(self, index: int, what: str, problem: str) -> LineError:
+        """Return the error for the field with this index, in the form "<what> '<text>' <problem>"."""
         row = np.searchsorted(self.first, index, "right") - 1
         return self.error(int(row), f"{what} {shown(self._field(index))} {problem}")
 
-    def _table(self, indices: Array, what: str) -> Array:
+    def _texts(self, indices: Array, what: str) -> Array:
+        """Return the fields with these indices as an array of bytes. Raise a LineError if one is too long."""
         start, end = self._start[indices], self._end[indices]
-        if (width := int((end - start).max(initial=1))) > MAX_FIELD_BYTES:
-            raise self._fault(
-                indices[np.argmax(end - start)], what, f"is longer than {MAX_FIELD_BYTES} bytes"
-            )
+        width = int((end - start).max(initial=1))
+        if width > MAX_FIELD_BYTES:
+            longest = indices[np.argmax(end - start)]
+            raise self._field_error(longest, what, f"is longer than {MAX_FIELD_BYTES} bytes")
         table = np.zeros((len(indices), width), np.uint8)
         tokens.copy_fields(self._text, start, end, table)
         return table.view(f"S{width}").ravel()
 
     def names(self, rows: Array, column: int | Array, what: str) -> Array:
-        indices: Array = self.first.take(rows) + column
-        names: Array = np.strings.strip(self._table(indices, what))
-        if np.any(missing := np.isin(names, _MISSING)):
-            raise self._fault(indices[np.argmax(missing)], what, "is empty, or stands for a missing value")
-        for k in np.flatnonzero(names.view(np.uint8).reshape(-1, names.itemsize).max(axis=1) > 127):
+        """Return a column as names of vertices, in an array of UTF-8 bytes.
+
+        The names lose their padding, their doubled quotes and an apostrophe that guards a formula, and their
+        accents are composed. A name that is missing, or is not UTF-8, raises a LineError.
+        """
+        indices = self._indices(rows, column)
+        names: Array = np.strings.strip(self._texts(indices, what))
+        is_missing = np.isin(names, _MISSING)
+        if is_missing.any():
+            index = indices[np.argmax(is_missing)]
+            raise self._field_error(index, what, "is empty, or stands for a missing value")
+        is_beyond_ascii = names.view(np.uint8).reshape(-1, names.itemsize).max(axis=1) > 127
+        for k in np.flatnonzero(is_beyond_ascii):
             try:
                 composed = unicodedata.normalize("NFC", names[k].decode()).encode()
             except UnicodeError:
-                raise self._fault(
-                    indices[k], what, "is not UTF-8: name the encoding with --encoding"
-                ) from None
+                problem = "is not UTF-8: name the encoding with --encoding"
+                raise self._field_error(indices[k], what, problem) from None
             if len(composed) <= names.itemsize:
                 names[k] = composed
         for k in np.flatnonzero(np.strings.startswith(names, b"'")):
-            names[k] = names[k][bool(FORMULA.match(names[k])) :]
+            if FORMULA.match(names[k]):
+                names[k] = names[k][1:]
         return np.strings.replace(names, b'""', b'"') if b'""' in self._bytes and len(names) else names
 
     def integers(
-        self, rows: Array, column: int | Array, what: str, low: int = -_LARGEST, high: int = _LARGEST
+        self, rows: Array, column: int | Array, what: str, low: int = -_MAX_INT64, high: int = _MAX_INT64
     ) -> Array:
+        """Return a column as integers from `low` to `high`, both included, or raise a LineError.
+
+        If one is spelled like a name, as 007 is, it is noted in `odd_spelling`.
+        """
         values = self._column(self._number, rows, column)
-        if self._has_padded and not self.odd_spelling:
-            at: Array = self.first.take(rows) + column
-            padded = (self._text[self._start[at]] == ord("0")) & (self._end[at] - self._start[at] > 1)
-            self.odd_spelling = next(map(self._field, at[padded & (values >= 0)]), None)
-        if not len(values) or max(low, 0) <= values.min() and values.max() <= high:
+        if self._has_zero_padding and not self.odd_spelling:
+            self.odd_spelling = self._first_zero_padded(self._indices(rows, column)[values >= 0])
+        # NOT_PLAIN is negative, so this also shows that the kernel has read all fields.
+        if not len(values) or (max(low, 0) <= values.min() and values.max() <= high):
             return narrowed(values)
-        indices: Array = self.first.take(rows) + column
-        if len(odd := np.flatnonzero(values == NOT_PLAIN)):
-            distinct, position, inverse = np.unique(
-                self._table(indices[odd], what), return_index=True, return_inverse=True
-            )
-            parsed = np.empty(len(distinct), np.int64)
-            for k in np.argsort(position):
-                try:
-                    number = parse(distinct[k], self._notation)
-                    if not number.is_finite() or number != number.to_integral_value():
-                        raise ValueError
-                except ValueError:
-                    raise self._fault(indices[odd[position[k]]], what, "is not a whole number") from None
-                if not low <= number <= high:
-                    raise self._fault(indices[odd[position[k]]], what, f"is out of the range {low} to {high}")
-                parsed[k] = int(number)
-                self.odd_spelling = distinct[k] if _CODE.fullmatch(distinct[k]) else self.odd_spelling
-            values[odd] = parsed[inverse]
+        indices = self._indices(rows, column)
+        unread = np.flatnonzero(values == NOT_PLAIN)
+        if len(unread):
+            values[unread] = self._parse_integers(indices[unread], what, low, high)
         if not low <= values.min() <= values.max() <= high:
             outside = np.argmax((values < low) | (values > high))
-            raise self._fault(indices[outside], what, f"is out of the range {low} to {high}")
+            raise self._field_error(indices[outside], what, f"is out of the range {low} to {high}")
         return narrowed(values)
 
-    def capacities(self, rows: Array, column: int | Array) -> Array:
-        """Integers if all are whole and fit 64 bits, otherwise floats."""
-        whole = self._column(self._number, rows, column)
-        if not len(odd := np.flatnonzero(whole == NOT_PLAIN)):
-            return narrowed(whole)
-        indices, real = np.add(self.first[rows], column)[odd], np.empty(len(odd))
-        tokens.read_decimals(
-            self._text, self._start[indices], self._end[indices], ord(self._notation.mark), real
+    def _first_zero_padded(self, indices: Array) -> bytes | None:
+        """Return the text of the first of these fields of digits that has a leading zero, or None."""
+        start, end = self._start[indices], self._end[indices]
+        padded = indices[(self._text[start] == ord("0")) & (end - start > 1)]
+        return self._field(padded[0]) if len(padded) else None
+
+    def _parse_integers(self, indices: Array, what: str, low: int, high: int) -> Array:
+        """Return the integers in fields that are not just digits, such as -3 or 1e6, or raise a LineError.
+
+        Each distinct text is parsed once, in the order of the file, so that the earliest fault is reported.
+        """
+        distinct, first, inverse = np.unique(
+            self._texts(indices, what), return_index=True, return_inverse=True
         )
-        rest = np.flatnonzero(np.isnan(real))
-        table = self._table(indices[rest], "capacity")
-        if self._notation.mark == "." and not np.any(table.view(np.uint8) == ord("_")):
+        parsed = np.empty(len(distinct), np.int64)
+        for k in np.argsort(first):
+            index = indices[first[k]]
             try:
-                real[rest] = table.astype(np.float64)
+                number = parse(distinct[k], self._notation)
             except ValueError:
-                pass  # the exact reading below finds the field and says what is wrong with it
-        exact: dict[bytes, tuple[float, int]] = {}
-        is_plain = (real[rest] > 0) & (real[rest] < 2**53)
-        whole[odd] = np.where(real < 2**53, np.maximum(real, 0), 0)
-        for k, field in zip(rest[~is_plain].tolist(), table[~is_plain].tolist(), strict=True):
-            if field not in exact:
-                exact[field] = self._exact_capacity(indices[k])
-            real[k], whole[odd[k]] = exact[field]
-        fractions = bool(np.any(real != np.floor(real)))
-        self.has_fractions |= fractions
-        if not fractions and not np.any(whole < 0):
+                raise self._field_error(index, what, "is not a whole number") from None
+            if not number.is_finite() or number != number.to_integral_value():
+                raise self._field_error(index, what, "is not a whole number")
+            if not low <= number <= high:
+                raise self._field_error(index, what, f"is out of the range {low} to {high}")
+            parsed[k] = int(number)
+            if _CODE_LIKE_INTEGER.fullmatch(distinct[k]):
+                self.odd_spelling = distinct[k]
+        return parsed[inverse]
+
+    def capacities(self, rows: Array, column: int | Array) -> Array:
+        """Return a column as capacities: integers if all are whole and fit int64, and otherwise floats.
+
+        This updates `has_fractions` and `has_long_integers`. A field that is negative, or is no number,
+        raises a LineError.
+        """
+        whole = self._column(self._number, rows, column)
+        unread = np.flatnonzero(whole == NOT_PLAIN)
+        if not len(unread):
+            return narrowed(whole)
+        real, whole[unread] = self._parse_capacities(self._indices(rows, column)[unread])
+        has_fractions = bool(np.any(real != np.floor(real)))
+        self.has_fractions |= has_fractions
+        if not has_fractions and not np.any(whole < 0):
             return narrowed(whole)
         self.has_long_integers |= has_long_integers(whole)
         values = whole.astype(np.float64)
-        values[odd] = real
+        values[unread] = real
+        return values
+
+    def _parse_capacities(self, indices: Array) -> tuple[Array, Array]:
+        """Return the capacities in fields that are not just digits, as floats and as their integer parts.
+
+        An integer part that does not fit int64 is -1. Three ways to read a field are tried, from the fastest
+        to the most general: a kernel for short decimals, numpy's conversion, and the exact `parse`.
+        """
+        real = np.empty(len(indices))
+        mark = self._notation.mark
+        tokens.read_decimals(self._text, self._start[indices], self._end[indices], ord(mark), real)
+        unread = np.flatnonzero(np.isnan(real))
+        texts = self._texts(indices[unread], "capacity")
+        # numpy knows only the decimal point, and would accept underscores between digits.
+        if mark == "." and not np.any(texts.view(np.uint8) == ord("_")):
+            with suppress(ValueError):  # The exact reading below finds the field, and says what is wrong.
+                real[unread] = texts.astype(np.float64)
+        whole = np.where(real < 2**53, np.maximum(real, 0), 0).astype(np.int64)
+        # numpy's result will not do if it is invalid, has lost digits, or may have underflowed to 0.
+        needs_exact = ~((real[unread] > 0) & (real[unread] < 2**53))
+        exact: dict[bytes, tuple[float, int]] = {}
+        for k, text in zip(unread[needs_exact].tolist(), texts[needs_exact].tolist(), strict=True):
+            if text not in exact:
+                exact[text] = self._exact_capacity(indices[k])
+            real[k], whole[k] = exact[text]
+        return real, whole
+
+    def _exact_capacity(self, index: int) -> tuple[float, int]:
+        """Return the capacity in one field as a float, and its integer part, or -1 if that exceeds int64.
+
+        Raise a LineError if it is negative, is no number, or is finite but too large for a float.
+        """
+        try:
+            number = parse(self._field(index), self._notation)
+        except ValueError as problem:
+            raise self._field_error(index, "capacity", str(problem)) from None
+        if number.is_nan():
+            raise self._field_error(index, "capacity", "is not a number (NaN)")
+        if number < 0:
+            raise self._field_error(index, "capacity", "is negative")
+        if number.is_finite() and math.isinf(number):
+            raise self._field_error(index, "capacity", "is past the largest floating-point number; write inf")
+        return abs(float(number)), int(number) if number <= _MAX_INT64 else -1
+
+    def capacities_or_none(self, rows: Array, column: int) -> Array:
+        """Return a column as capacities, with -1 where the field is absent, empty or a negative number."""
+        words = self.words(rows, column)
+        negative = [word for word in np.unique(words[np.strings.startswith(words, b"-")]) if is_number(word)]
+        is_given = ~np.isin(words, [b"", *negative])
+        found = self.capacities(rows[is_given], column)
+        values = np.full(len(rows), -1, found.dtype)
+        values[is_given] = found
         return values
 
     def numbers(self, rows: Array, column: int, what: str) -> Array:
-        """Finite floats of either sign. A number in brackets is negative."""
-        indices: Array = self.first.take(rows) + column
-        words, mark = self._table(indices, what), self._notation.mark.encode()
-        letters = words.view(np.uint8)
-        with suppress(ValueError):  # the exact reading below finds the field and says what is wrong with it
-            if len(words) and not np.isin(letters, list(b"_.,".replace(mark, b""))).any():
-                values = (
-                    np.where(letters == mark[0], np.uint8(ord(".")), letters).view(words.dtype).astype(float)
-                )
+        """Return a column as finite floats of either sign, or raise a LineError.
+
+        A number in parentheses, or with a minus after it, is negative.
+        """
+        indices = self._indices(rows, column)
+        words = self._texts(indices, what)
+        mark, characters = self._notation.mark.encode(), words.view(np.uint8)
+        # numpy converts the whole column at once, unless it has a separator other than the decimal mark.
+        other_separators = list(b"_.,".replace(mark, b""))
+        if len(words) and not np.isin(characters, other_separators).any():
+            with suppress(ValueError):  # The exact reading below finds the field, and says what is wrong.
+                with_points = np.where(characters == mark[0], np.uint8(ord(".")), characters)
+                values = with_points.view(words.dtype).astype(float)
                 if np.isfinite(values).all():
                     return values
         values = np.empty(len(words))
@@ -272,49 +390,27 @@ class Block:
             try:
                 values[k] = parse(with_sign(word), self._notation)
             except ValueError as problem:
-                raise self._fault(indices[k], what, str(problem)) from None
+                raise self._field_error(indices[k], what, str(problem)) from None
             if not math.isfinite(values[k]):
-                raise self._fault(indices[k], what, "is not a finite number")
+                raise self._field_error(indices[k], what, "is not a finite number")
         return values
-
-    def capacities_or_none(self, rows: Array, column: int) -> Array:
-        """-1 where the field is empty or a negative number."""
-        words = self.words(rows, column)
-        absent = [word for word in np.unique(words[np.strings.startswith(words, b"-")]) if is_number(word)]
-        given = ~np.isin(words, [b"", *absent])
-        found = self.capacities(rows[given], column)
-        values = np.full(len(rows), -1, found.dtype)
-        values[given] = found
-        return values
-
-    def _exact_capacity(self, index: int) -> tuple[float, int]:
-        """As a float, and as an int64 or -1."""
-        try:
-            number = parse(self._field(index), self._notation)
-        except ValueError as problem:
-            raise self._fault(index, "capacity", str(problem)) from None
-        if number.is_nan() or number < 0:
-            raise self._fault(
-                index, "capacity", "is not a number (NaN)" if number.is_nan() else "is negative"
-            )
-        if number.is_finite() and math.isinf(number):
-            raise self._fault(index, "capacity", "is past the largest floating-point number; write inf")
-        return abs(float(number)), int(number) if number <= _LARGEST else -1
 
 
 def shown(field: bytes) -> str:
-    return repr(field[:60].decode(errors="replace") + "..." * (len(field) > 60))
+    """Return a field as a message shows it: in quotes, and cut off with dots if it is long."""
+    text = field[:_MAX_SHOWN_BYTES].decode(errors="replace")
+    return repr(text + "..." if len(field) > _MAX_SHOWN_BYTES else text)
 
 
 def sample_block(text: TextFile, syntax: Syntax, lines: int | None = None) -> Block:
-    """The first lines of the file, which every rank has."""
+    """Return a file's sample, or only its first `lines`, as a block. Every rank gets the same one."""
     sample = text.sample if lines is None else b"".join(text.sample_lines[:lines])
     return Block(sample.removesuffix(b"\n") + b"\n", syntax)
 
 
 @contextmanager
 def located(text: TextFile) -> Iterator[None]:
-    """Name the file in the errors of a `sample_block`."""
+    """Turn a LineError from a `sample_block` of this file into an InputError that names the file and line."""
     try:
         yield
     except LineError as error:
@@ -323,20 +419,27 @@ def located(text: TextFile) -> Iterator[None]:
 
 @contextmanager
 def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
-    """Collective. This rank's blocks, to be read without communication. The file's first fault is raised
-    on all ranks."""
-    lines, team, source = 0, text.team, text.blocks(syntax.skipped_lines, syntax.max_line)
+    """Give the body of a `with` statement an iterator over this rank's blocks of a file. Collective.
+
+    The body must not communicate. When it ends, the first fault in the file is raised on all ranks, with its
+    line number, and the blocks' warnings are added to `text.doubts`. If a quoted field turns out to span
+    lines, a `QuotedBreakError` asks the caller to scan again.
+    """
+    team = text.team
+    raw_blocks = text.blocks(syntax.skipped_lines, syntax.max_line)
+    lines_read, has_open_quote = 0, False
     doubts: dict[str, tuple[int, str]] = {}
-    open_quote = False
 
     def blocks() -> Iterator[Block]:
-        nonlocal lines, open_quote
-        for raw in source:
+        """Yield the split blocks, which all note their warnings in `doubts`."""
+        nonlocal lines_read, has_open_quote
+        for raw in raw_blocks:
             team.heed_stop()
-            block = Block(syntax.rewrite(raw) if syntax.rewrite else raw, syntax, lines)
-            block.doubts, open_quote = doubts, open_quote or block.has_open_quote
+            block = Block(syntax.rewrite(raw) if syntax.rewrite else raw, syntax, lines_read)
+            block.doubts = doubts
+            has_open_quote |= block.has_open_quote
             block.refuse_false_comments()
-            lines += block.num_lines
+            lines_read += block.num_lines
             yield block
 
     fault: LineError | MpiflowError | None = None
@@ -344,15 +447,19 @@ def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
         yield blocks()
     except (LineError, MpiflowError) as error:
         fault = error
-    if syntax.delimiter and team.any(open_quote) and text.join_quoted_lines(syntax.delimiter):
+    # This comes before any fault, which the halves of a broken record may have caused.
+    if syntax.delimiter and team.any(has_open_quote) and text.join_quoted_lines(syntax.delimiter):
         raise QuotedBreakError
-    # Ranks below the first faulty one have read all their lines, so its line number comes out right.
-    before = syntax.skipped_lines + team.start_of(lines)
+    # The ranks below the first faulty one have read all their lines, so its line number comes out right.
+    lines_before = syntax.skipped_lines + team.start_of(lines_read)
     with team.agreement():
         if isinstance(fault, LineError):
-            place = text.place_of_own(lines if fault.line is None else fault.line, before)
-            raise InputError(f"{place}: {fault.message}")
+            line = lines_read if fault.line is None else fault.line
+            raise InputError(f"{text.place_of_own(line, lines_before)}: {fault.message}")
         if fault:
             raise fault
-    own = {kind: f"{text.place_of_own(line, before)}: {message}" for kind, (line, message) in doubts.items()}
-    text.doubts |= dict.fromkeys(first_doubts(team, own | text.doubts_of_own()))
+    own_doubts = {
+        kind: f"{text.place_of_own(line, lines_before)}: {message}"
+        for kind, (line, message) in doubts.items()
+    }
+    text.doubts |= dict.fromkeys(first_doubts(team, own_doubts | text.doubts_of_own()))

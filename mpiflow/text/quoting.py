@@ -1,41 +1,53 @@
-"""Line breaks inside quoted fields."""
+"""Removing the line breaks inside quoted fields, so that every record of a table is on one line."""
 
 import re
 from collections.abc import Iterable, Iterator
 
 
+def _on_one_line(record: bytes) -> bytes:
+    """Return a record with each inner line break replaced by a space, and added again after its end."""
+    breaks = record.count(b"\n")
+    if breaks <= 1:
+        return record
+    return re.sub(rb"\r?\n", b" ", record[:-1]) + b"\n" * breaks
+
+
 def join_quoted(blocks: Iterable[bytes], delimiter: str, max_record: int) -> Iterator[bytes]:
-    """Turn each break inside quotes into a space, and add it after its record, so that line numbers stay.
+    """Yield the text of `blocks` of whole lines, with each line break inside quotes replaced by a space.
 
-    The blocks hold whole lines. A quote that nothing closes within `max_record` bytes is an ordinary letter.
+    A blank line follows the record for each such break, so later lines keep their numbers. A quote that
+    nothing closes within `max_record` bytes is an ordinary character.
     """
-    mark = re.escape(delimiter.encode())
+    separator = re.escape(delimiter.encode())
     # Before Python 3.11.5, a possessive repeat goes wrong after a failed try, unless its group is atomic.
-    inside = rb' *+"(?>[^"]++|"")*+'
-    field = rb'(?:%b" *+\r?|(?! *")[^%b\n]*+)' % (inside, mark)
-    record = re.compile(rb"[#%%][^\n]*+\n|(?>%b%b)*+%b\n" % (field, mark, field))
-    unfinished = re.compile(rb"(?>%b%b)*+%b\Z" % (field, mark, inside))
+    open_field = rb' *+"(?>[^"]++|"")*+'  # a quoted field, up to its closing quote
+    field = rb'(?:%b" *+\r?|(?! *")[^%b\n]*+)' % (open_field, separator)  # a quoted or a bare field
+    # A whole record is a comment line, or fields up to a line break.
+    whole_record = re.compile(rb"[#%%][^\n]*+\n|(?>%b%b)*+%b\n" % (field, separator, field))
+    # An unfinished record is still inside quotes where the text ends.
+    unfinished_record = re.compile(rb"(?>%b%b)*+%b\Z" % (field, separator, open_field))
 
-    def joined(text: bytes, more_follows: bool) -> tuple[bytes, bytes]:
-        pieces, at = [], 0
-        while (quote := text.find(b'"', at)) >= 0:
-            start = max(text.rfind(b"\n", at, quote) + 1, at)
-            pieces.append(text[at:start])
-            if match := record.match(text, start, start + max_record):
-                breaks = match[0].count(b"\n")
-                pieces.append(
-                    re.sub(rb"\r?\n", b" ", match[0][:-1]) + b"\n" * breaks if breaks > 1 else match[0]
-                )
-                at = match.end()
-            elif more_follows and len(text) - start < max_record and unfinished.match(text, start):
-                return b"".join(pieces), text[start:]
+    def join_records(text: bytes, more_follows: bool) -> tuple[bytes, bytes]:
+        """Return the text with its records joined, and apart from it a last record that needs more text."""
+        parts, position = [], 0
+        while (quote := text.find(b'"', position)) >= 0:
+            line_start = max(text.rfind(b"\n", position, quote) + 1, position)
+            parts.append(text[position:line_start])
+            may_continue = more_follows and len(text) - line_start < max_record
+            if match := whole_record.match(text, line_start, line_start + max_record):
+                parts.append(_on_one_line(match[0]))
+                position = match.end()
+            elif may_continue and unfinished_record.match(text, line_start):
+                return b"".join(parts), text[line_start:]
             else:
-                at = text.find(b"\n", start) + 1 or len(text)
-                pieces.append(text[start:at])
-        return b"".join(pieces) + text[at:], b""
+                line_break = text.find(b"\n", line_start)
+                position = line_break + 1 if line_break >= 0 else len(text)
+                parts.append(text[line_start:position])
+        return b"".join(parts) + text[position:], b""
 
     pending = b""
     for block in blocks:
-        ready, pending = joined(pending + block, more_follows=True)
+        ready, pending = join_records(pending + block, more_follows=True)
         yield ready
-    yield joined(pending, more_follows=False)[0]
+    ready, _ = join_records(pending, more_follows=False)
+    yield ready
