@@ -1,4 +1,8 @@
-"""The same finisher and recovery for a small graph on one rank, without a run's clocks, history and files."""
+"""A shortcut for a small graph on one rank, for the SciPy and NetworkX adapters.
+
+It uses the same router and flow recovery as a full run, but spares the cost of a run's clocks, history and
+files.
+"""
 
 import itertools
 
@@ -16,11 +20,17 @@ from mpiflow.partition.ownership import Ownership
 
 
 def solve_briefly(graph: GraphRecord) -> tuple[int | float, Array, Array] | None:
-    """The value, an acyclic flow and the source side; or None if the capacities need rounding."""
+    """Solve a graph on one rank, and return the flow's value, an acyclic flow and the smallest source side.
+
+    The flow is by input arc, and the side is a mask over the vertices. Return None if the capacities would
+    have to be rounded, which only a full run handles.
+    """
     ownership = Ownership(graph, graph.vertex_offsets)
-    if not (scale := units.first_scale(graph, ownership)).exact:
+    scale = units.first_scale(graph, ownership)
+    if not scale.exact:
         return None
     network = ListedNetwork(graph, ownership, scale)
+    # Route the deficits towards the excess. The vertices that keep a label are the smallest source side.
     pull = Router(network, network.excess, -1)
     for _ in itertools.chain(pull.route_alone(), pull.reach_afresh()):
         pass
@@ -33,4 +43,6 @@ def solve_briefly(graph: GraphRecord) -> tuple[int | float, Array, Array] | None
     side[graph.sources] = True
     flow = as_int64(network.to_arcs(network.link_flow(), 0, terminal_flows(network)))
     flow = fit_to_capacities(graph, scale, scale.amounts(flow))
-    return units.reported(scale, value * scale.unit) if scale.exponent else value, flow, side
+    if scale.exponent:
+        return units.reported(scale, value * scale.unit), flow, side
+    return value, flow, side

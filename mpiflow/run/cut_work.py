@@ -1,4 +1,4 @@
-"""The work of finding one minimum cut, and perhaps its flow."""
+"""The work of a job that finds one minimum cut, and the maximum flow on the arcs unless `cut_only` is set."""
 
 from collections.abc import Callable
 
@@ -13,17 +13,17 @@ from mpiflow.run.snapshots import snapshot_of, solver_from
 
 
 class CutWork:
-    """The `Work` of `solve`.
+    """The `Work` of `solve`, which runs a `Solver` and writes its result. All methods are collective.
 
     `use_up_graph` says that nobody needs the graph afterwards. Its tails and heads are then freed early, and
-    the result's flow may stay in a narrow type.
+    the result's flow may stay in a narrow integer type.
     """
 
     def __init__(self, job: Job, use_up_graph: bool) -> None:
         graph, self._job, self._use_up_graph = job.graph, job, use_up_graph
         self._solver = solver_from(graph, job.options, job.watch, job.snapshot)
         network = self._solver.network
-        # A lattice reads its arcs again for the result, and a finer scale would need a new network.
+        # A lattice needs the arcs again for the result. A scale that rounds may need them for a new network.
         if use_up_graph and isinstance(network, ListedNetwork) and network.scale.exact:
             del graph.tail, graph.head
             if graph.capacity.dtype.kind == "i":
@@ -32,13 +32,20 @@ class CutWork:
             release_memory(graph.num_own_arcs)
 
     def run(self, save: Callable[[], None]) -> bool:
+        """Solve, calling `save` whenever a checkpoint is due. Return False if the run was stopped first."""
         return self._solver.run(recover=not self._job.options.cut_only, save=save)
 
     def snapshot(self) -> Snapshot:
+        """Return the solver's state for a checkpoint."""
         return snapshot_of(self._solver)
 
     def conclude(self, finished: bool) -> Result:
-        (graph, options, watch, checkpoints, _), solver = self._job, self._solver
+        """Free the solver's working arrays, build the result, and write the result file if the run has one.
+
+        `finished` is False if the run was stopped early.
+        """
+        graph, options, watch, checkpoints, _ = self._job
+        solver = self._solver
         solver.network.drop_adjacency()  # makes room for the flow
         if finished:  # freeing the labels lets the result reuse their memory, which is quicker than new pages
             solver.phase.keep_state_only()

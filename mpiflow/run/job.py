@@ -1,4 +1,7 @@
-"""What the driver hands to the code that solves a problem, and what it needs back."""
+"""The interface between the driver in `mpiflow.jobs` and the code that solves a problem.
+
+The driver hands that code a `Job`, and gets back a `Work`, which it runs, saves and concludes.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -11,7 +14,7 @@ from mpiflow.run.watch import Watch
 
 
 class Job(NamedTuple):
-    """A run whose files are checked and whose graph is loaded. It goes on from `snapshot`, if it has one."""
+    """A run whose files are checked and whose graph is loaded. It resumes from `snapshot`, if it has one."""
 
     graph: GraphRecord
     options: Options
@@ -20,7 +23,10 @@ class Job(NamedTuple):
     snapshot: Snapshot | None = None
 
     def save(self, take_snapshot: Callable[[], Snapshot], finished: bool = False) -> None:
-        """Write the checkpoint, if the run has one. Collective."""
+        """Write the state that `take_snapshot` returns to the checkpoint, if the run has one. Collective.
+
+        This also restarts the timer of `checkpoint_every`.
+        """
         if self.options.checkpoint:
             with self.watch.timing("checkpoint"):
                 self.checkpoints.write(self.graph, take_snapshot(), finished)
@@ -34,7 +40,7 @@ class Work(Protocol):
         """Work until done, calling `save` when a checkpoint is due. Return False if stopped first."""
 
     def snapshot(self) -> Snapshot:
-        """Return the state from which any number of ranks can go on."""
+        """Return the current state, in a form from which any number of ranks can resume."""
 
     def conclude(self, finished: bool) -> Result | None:
         """Write the result file, if the run has one, and return what there is to report."""

@@ -1,4 +1,7 @@
-"""What a user can ask of a run. Imports nothing heavy."""
+"""The options of a run, with their checks and their stored form.
+
+This module imports nothing heavy, such as numpy or numba, so the command line can load it quickly.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,10 @@ METHODS = ("auto", "concurrent", "accelerated", "randomized")
 
 @dataclass(frozen=True)
 class Options:
-    """The keyword arguments of `solve`; the manual's Python page describes each."""
+    """The keyword arguments of `solve`, which docs/python.md describes.
+
+    The names of the fields are stored in checkpoints and result files.
+    """
 
     method: str = "auto"
     cut_only: bool = False
@@ -35,16 +41,20 @@ class Options:
     largest: bool = False
 
     def __post_init__(self) -> None:
+        """Raise an InputError for invalid or conflicting options, and convert numbers to int or float."""
         if self.method not in METHODS:
             raise InputError(f"unknown method {self.method!r}: choose one of {', '.join(METHODS)}")
         for name in ("gap", "seed", "checkpoint_every", "max_steps", "time_limit"):
-            value, whole = getattr(self, name), name in ("seed", "max_steps")
+            value = getattr(self, name)
             if value is None and name not in ("gap", "seed"):
                 continue
-            is_number = isinstance(value, numbers.Integral if whole else numbers.Real)
+            must_be_whole = name in ("seed", "max_steps")
+            is_number = isinstance(value, numbers.Integral if must_be_whole else numbers.Real)
             if not (is_number and value >= 0):
-                raise InputError(f"{name} must be a {'whole ' * whole}number, zero or more, not {value!r}")
-            object.__setattr__(self, name, int(value) if whole else float(value))
+                expected = "whole number" if must_be_whole else "number"
+                raise InputError(f"{name} must be a {expected}, zero or more, not {value!r}")
+            # The dataclass is frozen, so a plain assignment would fail.
+            object.__setattr__(self, name, int(value) if must_be_whole else float(value))
         if self.noise and self.method != "randomized":
             raise InputError("noisy measurements need the method randomized")
         if self.acyclic and self.cut_only:
@@ -58,6 +68,7 @@ class Options:
         return self.method == self.partition == "auto"
 
     def check_for_levels(self) -> None:
+        """Raise an InputError if an option that only applies to a single cut differs from its default."""
         for name in ("method", "gap", "largest", "acyclic"):
             if getattr(self, name) != getattr(Options, name):
                 raise InputError(
@@ -65,24 +76,31 @@ class Options:
                 )
 
     def stored(self) -> dict[str, Any]:
-        """As JSON can hold them, with paths that stay right from another folder."""
+        """Return the options as a dict for JSON, with absolute paths so that they hold from any folder."""
         stored = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         for name in ("partition", "output", "checkpoint"):
-            if stored[name] is not None and not (name == "partition" and stored[name] in PARTITIONERS):
+            names_a_partitioner = name == "partition" and stored[name] in PARTITIONERS
+            if stored[name] is not None and not names_a_partitioner:
                 stored[name] = os.path.abspath(stored[name])
         if not self.largest:
-            del stored["largest"]  # format version 1 does not know it
+            del stored["largest"]  # readers of format version 1 do not know this key
         if noise := self.noise:
             stored["noise"] = {**vars(noise), "kind": "custom" if callable(noise.kind) else noise.kind}
         return stored
 
     @classmethod
     def resumed(cls, stored: dict[str, Any], changes: dict[str, Any]) -> Options:
-        """Stored options without their limits, and with `changes`."""
+        """Return the options for resuming a run: the `stored` ones, overridden by `changes`.
+
+        The stored `max_steps` and `time_limit` are dropped. So are a stored `acyclic` or `noise` that the
+        changes make meaningless. Raise an InputError if the run needs a custom noise function, which no file
+        can store.
+        """
         options = {**stored, "max_steps": None, "time_limit": None, **changes}
         if changes.get("cut_only") and "acyclic" not in changes:
             options["acyclic"] = False
-        if "noise" not in changes and (noise := stored["noise"]):
+        if "noise" not in changes and stored["noise"]:
+            noise = stored["noise"]
             if options["method"] == "randomized" and noise["kind"] == "custom":
                 raise InputError("the run used its own noise function: pass the same `noise` again")
             options["noise"] = Noise(**noise) if options["method"] == "randomized" else None

@@ -1,4 +1,8 @@
-"""From a solver's state to its result, by input arc and vertex."""
+"""Building a run's `Result` from its solver.
+
+The solver holds flows by link and excesses by local vertex, in the network's units. A result has them by
+input arc and by share of the vertices, in the units of the input's capacities.
+"""
 
 import functools
 import math
@@ -21,34 +25,41 @@ from mpiflow.run.watch import peak_bytes
 
 
 def on_slab(graph: GraphRecord, share: Array) -> Array:
-    """Collective. From values on this rank's share of a grid's vertices to the shape of its slab."""
+    """Redistribute values from the ranks' shares of a grid's vertices to the ranks' slabs. Collective.
+
+    Return a new array in the shape of this rank's slab. The values of vertices that are no cells are dropped.
+    """
     assert graph.grid_shape
-    team, grid, slab = (
-        graph.team,
-        graph.stream,
-        dense_empty(math.prod(graph.grid_shape), share.dtype).reshape(graph.grid_shape),
-    )
+    team, grid = graph.team, graph.stream
+    slab = dense_empty(math.prod(graph.grid_shape), share.dtype).reshape(graph.grid_shape)
     if isinstance(grid, Grid):
         shape, slabs = grid.shape, grid.tiling
     else:
         layers = team.offsets(len(slab))
-        slabs = Tiling.of_slabs(shape := (int(layers[-1]), *slab.shape[1:]), layers)
+        shape = (int(layers[-1]), *slab.shape[1:])
+        slabs = Tiling.of_slabs(shape, layers)
     shares = Tiling.of_ranges(shape, graph.vertex_offsets.clip(0, math.prod(shape)))
     copy_boxes(team, shares, shares.views(team.rank, share), slabs, [slab], share.dtype)
     return slab
 
 
 def _as_amounts(scale: Scale, units: Array, bits: int) -> Array:
+    """Convert fixed-point `units` with `bits` fraction bits to the units of the input's capacities."""
     return scale.amounts(as_int64(units), bits)
 
 
 def _excess_of(solver: Solver, finished: bool) -> Any:
-    """Return the excess on this rank's share, or a function that makes it without communication."""
+    """Return the result's excess on this rank's share of the vertices, in the input's units. Collective.
+
+    For a finished run, that is the excess saved before rounding or recovery, if there is one. On a lattice,
+    this may return a function that makes the array later, without communication.
+    """
     network, ownership = solver.network, solver.ownership
     if finished and solver.balanced_excess is not None:
         excess = solver.balanced_excess
     elif isinstance(ownership, Boxes):
-        # Most need 16 of their 64 bits, and every byte is packed, sent and unpacked.
+        # Send the narrowest type: most excesses need 16 of their 64 bits, and every byte is packed, sent and
+        # unpacked.
         excess, bits = solver.phase.excess()
         largest = certificate.largest_excess(network, excess)
         narrow = ownership.to_shares(excess, smallest_type(-largest, largest))
@@ -60,9 +71,11 @@ def _excess_of(solver: Solver, finished: bool) -> Any:
 
 
 def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = False) -> Result:
-    """Collective. Call after any checkpoint of a stop, which must not see the extra look at the bounds.
+    """Return the `Result` of a solver that has `finished` or was stopped, and report progress. Collective.
 
-    With `narrow`, whole flows may come in a type of fewer than 64 bits.
+    With `narrow`, an integer flow may come in a type of fewer than 64 bits. For a stopped run, this updates
+    the solver's bounds once more. Write the checkpoint first, so that a resumed run does not depend on that
+    update.
     """
     graph, network = solver.graph, solver.network
     with solver.watch.timing("result"):
@@ -75,15 +88,14 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
             bits = state.fraction_bits
             terminal = terminal_flows(network) if feasible else None
             flow = network.to_arcs(state.flows["flow"], bits, terminal)
-            flow = (
-                flow
-                if narrow and not (bits or network.scale.exponent)
-                else fit_to_capacities(graph, network.scale, network.scale.amounts(as_int64(flow), bits))
-            )
+            if bits or network.scale.exponent or not narrow:
+                flow = fit_to_capacities(graph, network.scale, network.scale.amounts(as_int64(flow), bits))
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
             grid_side = on_slab(graph, side)
-            if solver.options.largest and isinstance(grid := graph.stream, Grid) and grid.present is not None:
+            grid = graph.stream
+            # The largest source side includes the cells that are masked out of the grid, but a mask must not.
+            if solver.options.largest and isinstance(grid, Grid) and grid.present is not None:
                 grid_side = grid_side & grid.own_present
     solver.watch.reporter.show(solver.note(solver.bounds.lower, solver.bounds.cut))
     # The history has the best bounds so far. A result has those that its own flow and cut prove.

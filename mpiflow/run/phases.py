@@ -1,4 +1,4 @@
-"""The phases by name: balancing -> finishing -> recovery. All collective."""
+"""Creating the phases of a run, which follow each other as balancing, finishing and recovery."""
 
 from typing import cast
 
@@ -17,8 +17,12 @@ from mpiflow.run.bounds import Bounds
 from mpiflow.run.options import Options
 
 
-def fresh(name: str, network: Network, options: Options) -> Phase:
-    """A phase that starts from whatever flow the network holds, or from a `restore`."""
+def create(name: str, network: Network, options: Options) -> Phase:
+    """Create the phase called `name`. The options and the network choose the balancing method. Collective.
+
+    Balancing starts from no flow, and the other phases from the flow that the network holds. Call the phase's
+    `restore` to start from a saved state instead.
+    """
     if name == "recovery":
         return Recovery(network, options.acyclic)
     if name == "finishing":
@@ -32,17 +36,25 @@ def fresh(name: str, network: Network, options: Options) -> Phase:
     return Accelerated(network) if options.method == "accelerated" else Concurrent(network)
 
 
-def after(phase: Phase, bounds: Bounds, options: Options) -> Phase:
-    """The successor of a phase. The finisher needs fresh `bounds`, and may improve them."""
+def successor_of(phase: Phase, bounds: Bounds, options: Options) -> Phase:
+    """Create the phase that follows `phase`, and hand the flow over to it. Collective.
+
+    A finisher also gets a guess of the source side, unless `phase` leaves no flow. The guess needs `bounds`
+    that are up to date, and may replace `bounds.cut` with a smaller cut.
+    """
     network = phase.network
     if phase.successor != "finishing":
-        return fresh(str(phase.successor), network, options)
+        return create(str(phase.successor), network, options)
     side = None
     if not phase.from_nothing:
-        known = network, phase.excess()[0], bounds.lower, bounds.cut
-        side, bounds.cut = guess.choose(*known) if phase.side is None else guess.improve(*known, phase.side)
+        excess, _ = phase.excess()
+        if phase.side is None:
+            side, bounds.cut = guess.choose(network, excess, bounds.lower, bounds.cut)
+        else:
+            side, bounds.cut = guess.improve(network, excess, bounds.lower, bounds.cut, phase.side)
     finisher = Finisher(network, options.gap, side, options.may_shrink, options.largest)
     finisher.from_nothing = phase.from_nothing
     if phase.is_iteration:
-        Phase.restore(finisher, phase.state())  # the flow alone
+        # The base method only rounds and sets the flow. The finisher's own would also discard the guess.
+        Phase.restore(finisher, phase.state())
     return finisher

@@ -8,39 +8,54 @@ from contextlib import contextmanager
 from mpiflow.parallel.team import Team
 from mpiflow.run.result import Progress
 
+# The shortest time between two reports. A larger value computes fewer bounds, but the display lags more.
 _SECONDS_BETWEEN_REPORTS = 0.25
+# The next report waits this many times as long as the last one took. A larger value leaves more of the time
+# to solving, but reports on large graphs become rarer.
+_WAIT_PER_REPORT_TIME = 20
+# A history of this length drops every other entry. A larger value keeps more detail, but makes checkpoints
+# and result files larger.
 _MAX_HISTORY = 2000
 
 
 class Reporter:
-    """Collective to make. Any ranks may have a `callback`."""
+    """The caller of the user's progress callback, which also decides when the next report is due.
+
+    Making one is collective. Any of the ranks may have a `callback`, and `is_wanted` says whether one has.
+    """
 
     def __init__(self, team: Team, callback: Callable[[Progress], None] | None) -> None:
         self._callback, self.is_wanted = callback, team.any(callback is not None)
-        self._next = time.perf_counter()
+        self._next_report = time.perf_counter()
 
     def silence(self) -> None:
+        """Drop the callback, so that no more reports are due or shown."""
         self._callback, self.is_wanted = None, False
 
     def is_due(self) -> bool:
-        """By this rank's clock."""
-        return self.is_wanted and time.perf_counter() >= self._next
+        """Return whether a progress report is wanted, and its time has come by this rank's clock."""
+        return self.is_wanted and time.perf_counter() >= self._next_report
 
     def show(self, progress: Progress) -> None:
+        """Pass `progress` to this rank's callback, if it has one."""
         if self._callback:
             self._callback(progress)
 
     @contextmanager
     def paced(self) -> Iterator[None]:
-        """Bounds computed only to be shown get at most a twentieth of the time."""
+        """Time a block that makes a report, and schedule the next so that reports take little of the run."""
         start = time.perf_counter()
         yield
         end = time.perf_counter()
-        self._next = end + max(_SECONDS_BETWEEN_REPORTS, 20 * (end - start))
+        self._next_report = end + max(_SECONDS_BETWEEN_REPORTS, _WAIT_PER_REPORT_TIME * (end - start))
 
 
 class History:
-    """The moments at which a run looked at its bounds, over all its restarts."""
+    """The record of a run's bounds over time, which continues when the run is resumed.
+
+    `clock` returns the seconds since this process began the run, and `earlier_seconds` is the time that the
+    run had taken before its checkpoint.
+    """
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self.entries: list[Progress] = []
@@ -48,20 +63,25 @@ class History:
         self.forget_bounds()
 
     def forget_bounds(self) -> None:
-        """Start again without bounds, as when the capacities have changed."""
+        """Reset the best bounds so far, as is needed when the capacities change. The entries stay."""
         self.best_bounds: tuple[int | float, int | float] = (-math.inf, math.inf)
 
     @property
     def seconds(self) -> float:
+        """The run's total time so far, including the time before it was resumed."""
         return self.earlier_seconds + self._clock()
 
     def note(self, phase: str, steps: int, lower: int | float, upper: int | float) -> Progress:
+        """Append and return an entry with the current time. A full history first drops every other entry."""
         if len(self.entries) >= _MAX_HISTORY:
             del self.entries[1::2]
         self.entries.append(Progress(self.seconds, phase, steps, lower, upper))
         return self.entries[-1]
 
     def note_bounds(self, phase: str, steps: int, lower: int | float, upper: int | float) -> Progress:
-        """Note the best bounds so far. A method's own can get worse, as when its flow is rounded."""
+        """Merge new bounds into the best ones so far, and append and return an entry with the best.
+
+        A method's own bounds can get worse, as when its flow is rounded, but those in the history never do.
+        """
         self.best_bounds = max(lower, self.best_bounds[0]), min(upper, self.best_bounds[1])
         return self.note(phase, steps, *self.best_bounds)

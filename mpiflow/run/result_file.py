@@ -1,4 +1,4 @@
-"""The result file."""
+"""Writing and reading the HDF5 file that holds the result of a run. docs/formats.md lists its contents."""
 
 import json
 import math
@@ -20,30 +20,36 @@ from mpiflow.storage import FilePath
 from mpiflow.storage.checksums import seal
 from mpiflow.storage.hdf5 import Dataset, reading, sliced, write_file
 
+# Fields of `Result` that are stored as attributes of the same names.
 _SCALARS = ("status", "value", "lower_bound", "upper_bound", "method", "steps", "ranks", "peak_rank_bytes")
 
 
 class Tracked(NamedTuple):
-    """What a tracking run adds to the result of its last epoch."""
+    """The records of all epochs, which a tracking run stores beside the result of its last epoch."""
 
-    series: Mapping[str, Array]
-    cuts: Dataset | None
+    series: Mapping[str, Array]  # columns with one entry for each epoch
+    cuts: Dataset | None  # the source side of each epoch, if the run keeps them
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of mpiflow, of Python, and of those of its main libraries that are loaded."""
     libraries = {name: sys.modules.get(name) for name in ("numpy", "numba", "h5py", "mpi4py")}
     loaded = {name: module.__version__ for name, module in libraries.items() if module}
     return {"mpiflow": mpiflow.__version__, "python": platform.python_version(), **loaded}
 
 
 def version_for(graph: GraphRecord, options: Options) -> int:
-    """Readers of version 1 would take any source side for the smallest, and an image for a file of arcs."""
+    """Return the format version for the result file or the checkpoint of a run for one cut.
+
+    The largest source side, and a graph that was built from a scan or a mine, need version 2. A reader of
+    version 1 would take any source side for the smallest, and an image for a file of arcs.
+    """
     return 2 if options.largest or "model" in graph.origin else 1
 
 
 def provenance(graph: GraphRecord, fingerprint: str, options: Options, result: Result) -> dict[str, Any]:
-    """The attributes that tell what a run found, from what, and how."""
-    return {
+    """Return the file attributes that say what a run found, on which input, and with which options."""
+    attributes: dict[str, Any] = {
         **{name: getattr(result, name) for name in _SCALARS},
         "finisher_ranks": result.finisher_ranks,
         "seconds": json.dumps(result.seconds),
@@ -52,7 +58,10 @@ def provenance(graph: GraphRecord, fingerprint: str, options: Options, result: R
         "graph_fingerprint": fingerprint,
         "input": json.dumps(graph.reading),
         "graph_origin": json.dumps(graph.origin),
-    } | ({"grid_shape": graph.stream.shape} if isinstance(graph.stream, Grid) else {})
+    }
+    if isinstance(graph.stream, Grid):
+        attributes["grid_shape"] = graph.stream.shape
+    return attributes
 
 
 def write_result(
@@ -64,7 +73,12 @@ def write_result(
     cut_arcs: Array,
     tracked: Tracked | None = None,
 ) -> None:
-    """Collective. The fingerprint is of the graph as it was read, before any update."""
+    """Write a result to an HDF5 file, with its history and checksums. Collective.
+
+    `fingerprint` is that of the graph as it was read, before any update. `cut_arcs` has the positions, in
+    this rank's slice, of the arcs that leave the source side. With `tracked`, the file also gets the records
+    of all epochs and the current capacities.
+    """
     team = graph.team
     arrays = {
         "flow": result.flow,
@@ -74,6 +88,7 @@ def write_result(
         "cut_arcs": graph.first_arc + cut_arcs,
     }
     datasets = {name: sliced(team, values) for name, values in arrays.items() if values is not None}
+    # An integer flow may be held in a narrow type, but the file always has 64 bits.
     if "flow" in datasets and datasets["flow"].dtype.kind == "i":
         datasets["flow"] = datasets["flow"]._replace(dtype=np.dtype(np.int64))
     small = {}
@@ -89,8 +104,9 @@ def write_result(
         "format_version": version_for(graph, options),
         "largest": options.largest,
     }
-    if options.largest and isinstance(grid := graph.stream, Grid) and grid.present is not None:
-        datasets["mask"] = sliced(team, result.mask.ravel())  # that side has the masked cells too
+    if options.largest and isinstance(graph.stream, Grid) and graph.stream.present is not None:
+        # The largest source side includes the cells that are masked out of the grid, so the mask differs.
+        datasets["mask"] = sliced(team, result.mask.ravel())
     # `verify` proves a finished flow from the graph, so that needs no checksum.
     unproved = {name: one for name, one in datasets.items() if name != "flow" or result.status == "stopped"}
     attributes = seal(team, attributes, unproved, small)
@@ -98,32 +114,39 @@ def write_result(
 
 
 def scalars(file: Any) -> dict[str, Any]:
-    """The numbers of an open result file, named as `--json` names them."""
+    """Return the fields of `Result` that an open result file holds as attributes, named as in `--json`."""
     found = {name: np.asarray(file.attrs[name]).item() for name in _SCALARS}
     found["finisher_ranks"] = int(file.attrs.get("finisher_ranks", found["ranks"]))
     return {**found, "seconds": json.loads(file.attrs["seconds"])}
 
 
 def grid_cells(team: Team, file: Any, dataset: Any) -> Array:
-    """This rank's even share of the layers of a dataset over the vertices, in an open file of a grid."""
-    layers, *others = file.attrs["grid_shape"].tolist()
-    slab, layer = team.share(layers), math.prod(others)
-    cells = dataset[slab.start * layer : slab.stop * layer]
-    return np.reshape(cells, (slab.stop - slab.start, *others))
+    """Read this rank's even share of a grid's layers from a `dataset` with one entry for each vertex.
+
+    `file` is the open result file, which has the grid's shape. The array comes in the shape of those layers.
+    """
+    num_layers, *layer_shape = file.attrs["grid_shape"].tolist()
+    slab, layer_size = team.share(num_layers), math.prod(layer_shape)
+    cells = dataset[slab.start * layer_size : slab.stop * layer_size]
+    return np.reshape(cells, (slab.stop - slab.start, *layer_shape))
 
 
 def read_result(path: FilePath, *, comm: Any = None) -> Result:
-    """Collective. Each rank gets an even share of the arcs, of the vertices, and of a grid's layers."""
+    """Read a result file, and return its `Result`. Collective.
+
+    Each rank gets an even share of the arcs, of the vertices, and of a grid's layers.
+    """
     team = Team.of(comm)
     with reading(team, path, "result") as file:
         arrays: dict[str, Any] = {
-            name: file[name][team.share(len(file[name]))] if name != "flow" or name in file else None
-            for name in ("vertex_id", "source_side", "excess", "flow")
+            name: file[name][team.share(len(file[name]))] for name in ("vertex_id", "source_side", "excess")
         }
+        arrays["flow"] = file["flow"][team.share(len(file["flow"]))] if "flow" in file else None
         columns = [
-            file["history"][name][:].astype(str if name == "phase" else object) for name in Progress._fields
+            file["history"][name][:].astype(str if name == "phase" else object).tolist()
+            for name in Progress._fields
         ]
-        history = [Progress(*entry) for entry in zip(*(column.tolist() for column in columns), strict=True)]
+        history = [Progress(*entry) for entry in zip(*columns, strict=True)]
         if "grid_shape" in file.attrs:
             arrays["grid_side"] = grid_cells(team, file, file.get("mask", file["source_side"]))
         return Result(**scalars(file), **arrays, history=history)

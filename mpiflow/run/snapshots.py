@@ -1,4 +1,9 @@
-"""Between a solver and a snapshot: its state by input arc and vertex, which any ranks can take up."""
+"""Converting a solver's state to a `Snapshot`, and back.
+
+A solver holds its state by link and local vertex, which depend on the partition. A snapshot holds it by input
+arc and vertex, so any number of ranks can resume it. The keys of a snapshot's facts and arrays are stored in
+checkpoint files, and must not change.
+"""
 
 import dataclasses
 from fractions import Fraction
@@ -23,10 +28,14 @@ from mpiflow.run.watch import Watch
 def solver_from(
     graph: GraphRecord, options: Options, watch: Watch, snapshot: Snapshot | None, changeable: bool = False
 ) -> Solver:
-    """Collective. Ready for its next step."""
+    """Return a solver that is ready for its next step, restored from `snapshot` if there is one. Collective.
+
+    With `changeable`, the capacities may be updated later.
+    """
     if snapshot and snapshot.is_of_levels:
         raise InputError("this is the checkpoint of a run for the levels: go on with `resume`")
-    solver = Solver(graph, options, watch, Scale(**snapshot.facts["scale"]) if snapshot else None, changeable)
+    scale = Scale(**snapshot.facts["scale"]) if snapshot else None
+    solver = Solver(graph, options, watch, scale, changeable)
     if snapshot:
         with watch.timing("checkpoint"):
             _restore(solver, snapshot)
@@ -34,7 +43,7 @@ def solver_from(
 
 
 def snapshot_of(solver: Solver) -> Snapshot:
-    """Collective."""
+    """Return a solver's flow, best cut, counters and history, by input arc and vertex. Collective."""
     network, state = solver.network, solver.phase.state()
     bits = state.fraction_bits
     arrays = {name: network.to_arcs(flow, bits) for name, flow in state.flows.items()}
@@ -63,31 +72,42 @@ def snapshot_of(solver: Solver) -> Snapshot:
 
 
 def _restore(solver: Solver, snapshot: Snapshot) -> None:
+    """Load a snapshot into a new solver, and enter the phase in which the run should go on. Collective.
+
+    The options may have changed since the snapshot. A finished cut stands only if it still answers what they
+    ask. The flows are removed from the snapshot, to free their memory.
+    """
     facts, arrays, network = snapshot.facts, snapshot.arrays, solver.network
     solver.steps, solver.history.earlier_seconds = facts["steps"], facts["seconds"]
     solver.history.entries = [Progress(*entry) for entry in facts["history"]]
     if "best_bounds" in facts:
         solver.history.best_bounds = tuple(facts["best_bounds"])
-    earlier = facts["options"]
-    same_goal = facts["status"] == "optimal" or earlier["gap"] == solver.options.gap
-    same_goal &= earlier.get("largest", False) == solver.options.largest
+    earlier_options = facts["options"]
+    # An optimal cut meets any gap.
+    same_goal = facts["status"] == "optimal" or earlier_options["gap"] == solver.options.gap
+    same_goal &= earlier_options.get("largest", False) == solver.options.largest
+    # If neither branch is taken, the solver stays in the balancing phase that it was built with.
     if facts["status"] != "stopped" and same_goal:
-        solver.begin(phases.fresh("recovery", network, solver.options))
+        solver.begin(phases.create("recovery", network, solver.options))
         solver.status = facts["status"]
         solver.bounds.true_cut = Fraction(*facts["true_cut"]) if facts["true_cut"] else None
     elif facts["phase"] != "balancing" and (same_goal or solver.options.method == "auto"):
-        solver.begin(phases.fresh("finishing", network, solver.options))
+        solver.begin(phases.create("finishing", network, solver.options))
     flows: dict[str, Array] = {
         name: network.to_links(arrays.pop(name)) for name in ("flow", "previous_flow") if name in arrays
     }
-    counters = facts["counters"] if earlier["method"] == solver.options.method else {}
-    fit = network.is_alone and facts.get("renumbered", False) == solver.ownership.is_scattered
+    counters = facts["counters"] if earlier_options["method"] == solver.options.method else {}
+    # The finisher's labels and trees are by local vertex, so only a lone rank with the same numbering can use
+    # them.
+    hints_fit = network.is_alone and facts.get("renumbered", False) == solver.ownership.is_scattered
     hints: dict[str, Array] = {
-        name: collect(network.team, arrays[name]) for name in ("label", "parent") if name in arrays and fit
+        name: collect(network.team, arrays[name])
+        for name in ("label", "parent")
+        if name in arrays and hints_fit
     }
     solver.bounds.cut = Cut(facts["cut_capacity"], solver.ownership.from_shares(arrays["source_side"]))
     state = State(flows, facts["fraction_bits"], counters, hints)
-    if counters.get("guided"):  # without a guess of its own, a checkpoint means its best cut
+    if counters.get("guided"):  # the finisher had a guess; if none is stored, it was the best cut
         state.guess = solver.ownership.from_shares(arrays.get("guess", arrays["source_side"]))
     solver.phase.restore(state)
     solver.bounds.lower = certificate.lower_bound(network, *solver.phase.excess())

@@ -1,4 +1,8 @@
-"""The one loop that takes a graph through the phases."""
+"""The loop that takes a graph through its phases: balancing, finishing and recovery.
+
+A phase works in steps of bounded length. Between steps, the loop may update the bounds, move on to the next
+phase, write a checkpoint, report progress, or stop.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -33,9 +37,12 @@ from mpiflow.run.watch import Watch
 
 
 class Solver:
-    """Everything here is collective. The `status` is "stopped" until the cut is good enough."""
+    """A partitioned network with its current phase, bounds and history. All methods are collective.
 
-    _of_levels = False
+    `status` is "stopped" until the cut is good enough, and then "optimal" or "gap_reached".
+    """
+
+    _of_levels = False  # True in the subclass that computes the levels
 
     def __init__(
         self,
@@ -45,61 +52,72 @@ class Solver:
         scale: Scale | None = None,
         changeable: bool = False,
     ) -> None:
-        """With `changeable`, the capacities may be updated."""
+        """Partition the graph and build its network, as a lattice if possible and otherwise as lists.
+
+        `scale` gives the network's units, and is chosen from the capacities by default. With `changeable`,
+        the capacities may be updated later.
+        """
         self.graph, self.options, self.watch, self._changeable = graph, options, watch, changeable
         check_parts(graph.team.size)
         if not self._of_levels:
             graph.check_terminals()  # the levels alone need no source or no sink
         self.steps, self.history = 0, History(lambda: watch.elapsed)
-        self.first_step = 0  # from which `max_steps` counts
-        # Picking links at random and cancelling cycles need lists of them, and so does a named partition.
+        self.first_step = 0  # the step from which `max_steps` counts
+        # Picking links at random and cancelling cycles need lists of links, and so does a named partition.
         needs_lists = options.method == "randomized" or options.acyclic or options.partition != "auto"
         may_shrink = options.may_shrink and not changeable
         with watch.timing("partition"):
             lattice = None if needs_lists else lattice_of(graph)
             boxes = boxes_for(graph, lattice, may_shrink, self._of_levels) if lattice else None
         if boxes:
+            # Only a sample of the arcs has shown the lattice. If another arc does not fit, use the lists.
             with suppress(NotALatticeError):
                 self.ownership: Ownership | Boxes = boxes
                 self.build(scale)
                 return
         with watch.timing("partition"):
             check_size(graph.team, graph.num_vertices, graph.num_arcs)
-            is_free = may_shrink and graph.team.size > 1
-            self.ownership = (
-                ownership_for(graph, self._of_levels)
-                if is_free
-                else choose_ownership(graph, options.partition)
-            )
+            if may_shrink and graph.team.size > 1:
+                self.ownership = ownership_for(graph, self._of_levels)
+            else:
+                self.ownership = choose_ownership(graph, options.partition)
         self.build(scale)
 
     def build(self, scale: Scale | None = None) -> None:
-        """Start from no flow, on a new network."""
+        """Build a new network in the units of `scale`, and begin balancing from no flow.
+
+        By default, the scale is chosen from the graph's current capacities.
+        """
         with self.watch.timing("build"):
             scale = scale or units.first_scale(self.graph, self.ownership)
+            # Free any old network, and all that refers to it, before the new one takes its memory.
             for name in ("phase", "network", "bounds"):
-                vars(self).pop(name, None)  # free the old one first
+                vars(self).pop(name, None)
             self.network = self._new_network(scale)
-            self.begin(phases.fresh("balancing", self.network, self.options))
+            self.begin(phases.create("balancing", self.network, self.options))
 
     def _new_network(self, scale: Scale) -> Network:
+        """Return a new network without flow: a lattice if the ranks own boxes, or else lists of links."""
         if isinstance(self.ownership, Boxes):
             with_degree = self.options.method != "auto"
             return LatticeNetwork(self.graph, self.ownership, scale, self._changeable, with_degree)
         return ListedNetwork(self.graph, self.ownership, scale)
 
     def begin(self, phase: Phase) -> None:
-        """Enter `phase` knowing nothing of the bounds."""
+        """Make `phase` the current phase, and reset the status and the bounds."""
         self.phase, self.status = phase, "stopped"
         self.bounds = Bounds(self.network, self.options.gap)
-        self.balanced_excess: Array | None = None  # the paper's y, before rounding or recovery change it
+        # The excess for the result (the paper's y), saved before rounding or recovery change it.
+        self.balanced_excess: Array | None = None
 
     def run(
         self, *, recover: bool, until_step: int | None = None, save: Callable[[], None] | None = None
     ) -> bool:
-        """Go on until the cut, or with `recover` the flow, is ready, or balancing reaches `until_step`.
+        """Take steps until the cut is found, and with `recover` also a feasible flow.
 
-        Returns False if a limit or a request stopped the run first.
+        With `until_step`, stay in the current phase instead, and end with fresh bounds once `steps` reaches
+        that number. Call `save` whenever a checkpoint is due. Return False if a limit or a request stopped
+        the run first, and otherwise True.
         """
         options, watch = self.options, self.watch
         needs_polls = watch.alarm.can_ring(options)  # each poll makes all ranks wait for the slowest
@@ -111,12 +129,13 @@ class Solver:
                 return True
             # The paper's methods count only their own steps, which do not depend on the ranks.
             is_quick = self.phase.is_iteration
-            counts = is_quick or options.method == "auto"
-            if counts and options.max_steps is not None and self.steps - self.first_step >= options.max_steps:
+            step_counts = is_quick or options.method == "auto"
+            if step_counts and self._is_out_of_steps():
                 return False
             with watch.timing(self.phase.name):
                 self.phase.advance(self.steps)
-                self.steps += counts
+                if step_counts:
+                    self.steps += 1
                 if until_step is None:
                     self._review()
             if self._has_answer(recover):
@@ -130,39 +149,50 @@ class Solver:
                 self._report()
         return True
 
+    def _is_out_of_steps(self) -> bool:
+        """Return whether the run has taken all the steps that `max_steps` allows."""
+        max_steps = self.options.max_steps
+        return max_steps is not None and self.steps - self.first_step >= max_steps
+
     def _has_answer(self, recover: bool) -> bool:
+        """Return whether the cut is good enough, and with `recover` also whether the flow is feasible."""
         return self.status != "stopped" and (self.phase.is_feasible or not recover)
 
     def _review(self) -> None:
-        """After a step: see whether the phase has ended, and what comes next."""
+        """Update the bounds after a step if needed, and then accept the cut or move on to the next phase.
+
+        Nothing else changes if the current phase should go on.
+        """
         phase, bounds = self.phase, self.bounds
-        looks = phase.wants_bounds(self.steps) or phase.done and not phase.from_nothing or phase.is_optimal
-        if looks:
+        needs_bounds = (
+            phase.wants_bounds(self.steps) or (phase.done and not phase.from_nothing) or phase.is_optimal
+        )
+        if needs_bounds:
             self.certify()
         if phase.is_optimal:
             self._accept_optimum()
         elif phase.successor:
-            is_close = looks and bounds.are_close()
-            if (
-                is_close
-                and not phase.is_iteration
-                and bounds.lower < bounds.cut.capacity
-                and bounds.meet_gap()
-            ):
+            is_close = needs_bounds and bounds.are_close()
+            # A fixed-point flow must be rounded first. If the bounds are equal, the run goes on to the
+            # optimum.
+            may_end_at_gap = is_close and not phase.is_iteration and bounds.lower < bounds.cut.capacity
+            if may_end_at_gap and bounds.meet_gap():
                 self.status = "gap_reached"
-            elif phase.done or is_close and phase.name == "balancing":
+            elif phase.done or (is_close and phase.name == "balancing"):
                 if phase.is_iteration:
                     self.balanced_excess = self.network.scale.amounts(*phase.excess())
-                self._enter(phases.after(phase, bounds, self.options))
+                self._enter(phases.successor_of(phase, bounds, self.options))
                 if phase.is_iteration and self.options.gap:
                     self._review()  # the rounded flow may be close enough already
 
     def _start_recovery(self) -> None:
+        """Save the excess for the result, and enter the phase that makes the pseudoflow a feasible flow."""
         if self.balanced_excess is None:
             self.balanced_excess = self.network.scale.amounts(self.phase.excess()[0].copy())
-        self._enter(phases.fresh("recovery", self.network, self.options))
+        self._enter(phases.create("recovery", self.network, self.options))
 
     def _enter(self, phase: Phase) -> None:
+        """Close the current phase and switch to `phase`, keeping the bounds and the status."""
         self.phase.close()
         self.phase = phase
         # On a lattice, the next phase's arrays fit where the last one's were, and need no new pages.
@@ -171,7 +201,10 @@ class Solver:
 
     @contextmanager
     def recovered(self) -> Iterator[None]:
-        """Hold a feasible flow for the length of a block, then go back to the pseudoflow."""
+        """Recover a feasible flow for the length of a `with` block, and then restore the pseudoflow.
+
+        Tracking uses this to report a flow, and still start the next epoch from the finisher's state.
+        """
         network, phase, lower = self.network, self.phase, self.bounds.lower
         flow, excess = network.link_flow().copy(), network.excess.copy()
         self._start_recovery()
@@ -185,9 +218,15 @@ class Solver:
         self.phase, self.bounds.lower = phase, lower
 
     def _accept_optimum(self) -> None:
+        """Check the finisher's answer and set the status to "optimal", or else arrange to solve again.
+
+        The finisher runs again if 32-bit flows held the flow below its cut. The whole run starts again if
+        rounding the capacities mattered and a finer scale exists. Any other difference between the flow and
+        its cut raises an internal error.
+        """
         scale, lower, upper = self.network.scale, self.bounds.lower, self.bounds.cut.capacity
         if lower != upper and self.network.widen():
-            self.begin(phases.fresh("finishing", self.network, self.options))
+            self.begin(phases.create("finishing", self.network, self.options))
             return
         if lower != upper:
             raise MpiflowError(f"internal error: the flow, {lower}, and its cut, {upper}, differ")
@@ -201,26 +240,32 @@ class Solver:
         self.status = "optimal"
 
     def certify(self) -> None:
-        self.bounds.lower, self.bounds.cut = self.bounds.of(self.phase)
+        """Compute the bounds from the current phase, store them in `bounds`, and add them to the history."""
+        self.bounds.lower, self.bounds.cut = self.bounds.measure(self.phase)
         self.note(self.bounds.lower, self.bounds.cut)
 
     def note(self, lower: int, cut: Cut) -> Progress:
+        """Add a lower bound and a cut's capacity to the history, in input units, and return the entry."""
         return self.history.note_bounds(self.phase.name, self.steps, *self.bounds.reported(lower, cut))
 
     def _report(self) -> None:
+        """Compute the current bounds, add them to the history, and pass them to the progress callback."""
         with self.watch.timing("progress"), self.watch.reporter.paced():
-            lower, cut = self.bounds.of(self.phase)
+            lower, cut = self.bounds.measure(self.phase)
             # The paper's methods must not depend on when a report fell due, so they do not keep its cut.
             if self.options.method == "auto":
                 self.bounds.cut = cut
             self.watch.reporter.show(self.note(lower, cut))
 
     def source_side(self) -> Array:
-        """The best cut so far, on this rank's share of the vertices."""
+        """Return a new mask of the best cut's source side, over this rank's share of the vertices."""
         graph = self.graph
         side = self.ownership.to_shares(self.bounds.cut.side)
-        side = side.copy() if np.may_share_memory(side, self.bounds.cut.side) else side
+        if np.may_share_memory(side, self.bounds.cut.side):
+            side = side.copy()
         share = graph.team.share(graph.num_vertices)
-        for group, inside in zip(graph.unlimited_terminals, (True, False), strict=True):
-            side[group[(share.start <= group) & (group < share.stop)] - share.start] = inside
+        # The network has folded the unlimited terminals away, so its cut says nothing about them.
+        for terminals, is_source in zip(graph.unlimited_terminals, (True, False), strict=True):
+            own = terminals[(share.start <= terminals) & (terminals < share.stop)]
+            side[own - share.start] = is_source
         return side

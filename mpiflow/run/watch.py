@@ -1,4 +1,4 @@
-"""What a run costs: time and traffic by phase, and memory."""
+"""Measuring what a run costs: the time and the traffic of each phase, and the peak memory."""
 
 import resource
 import sys
@@ -15,15 +15,19 @@ from mpiflow.run.stopping import Alarm
 
 
 def peak_bytes() -> int:
-    """The most memory that this process has held."""
+    """Return the peak resident memory of this process, in bytes."""
     with suppress(OSError), open("/proc/self/status") as status:
-        # getrusage would also count the launcher's peak from before it executed us.
+        # Prefer /proc, because getrusage also counts the peak of the launcher that exec'd this program.
         return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
 
 
 class Watch:
-    """Times a run from its start, and carries its `reporter` and its `alarm`."""
+    """The stopwatch of a run, which adds up time and traffic by phase. Making one is collective.
+
+    It also holds the run's `reporter`, which calls `progress`, and its `alarm`, which asks `stop`.
+    """
 
     def __init__(
         self,
@@ -33,15 +37,18 @@ class Watch:
     ) -> None:
         self.team, self.reporter = team, Reporter(team, progress)
         self.alarm = Alarm(team, stop, self.reporter)
-        self.costs: dict[str, Counter[str]] = defaultdict(Counter)  # by phase: seconds, and `Traffic`
+        # For each phase, its "seconds" and the counts of `Traffic`.
+        self.costs: dict[str, Counter[str]] = defaultdict(Counter)
         self._start = self._lap_start = time.perf_counter()
 
     @property
     def elapsed(self) -> float:
+        """The seconds since the watch was made, by this rank's clock."""
         return time.perf_counter() - self._start
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
+        """Add the time and the traffic of a `with` block to the costs of `phase`."""
         traffic = self.team.traffic
         traffic.enter_phase(phase)
         start, before = time.perf_counter(), traffic.counts()
@@ -52,10 +59,11 @@ class Watch:
         cost["seconds"] += time.perf_counter() - start
 
     def seconds(self) -> dict[str, float]:
-        """Collective. Rank 0's time by phase since the last `lap`."""
+        """Return rank 0's seconds by phase and in "total", since the start or the last `lap`. Collective."""
         seconds = {phase: float(cost["seconds"]) for phase, cost in self.costs.items()}
         return self.team.broadcast({**seconds, "total": time.perf_counter() - self._lap_start})
 
     def lap(self) -> None:
+        """Clear the costs and restart the total time, so that the next epoch is measured by itself."""
         self.costs.clear()
         self._lap_start = time.perf_counter()
