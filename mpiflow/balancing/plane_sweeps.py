@@ -1,4 +1,12 @@
-"""Over-relaxed sweeps on a lattice, in vector instructions: the warm start of `auto` there."""
+"""The warm start of the method `auto` on a lattice: over-relaxed sweeps in floats and vector instructions.
+
+A *sweep* moves each link once, by its *relaxation* times the amount that would even out the excesses at its
+ends. Several sweeps share one *pass* over memory. They work on tiles of consecutive vertices, and skip those
+far from any *undecided* tile: one whose excesses have both signs, or are about to change sign.
+
+At the end the flow is rounded, and the excesses are computed anew in integers, so no answer depends on
+floats.
+"""
 
 import math
 
@@ -13,23 +21,41 @@ from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.phase import Phase, State
 from mpiflow.partition.boxes import TILE
 
-# A wide stencil costs more in each sweep and carries excess further, so the sweeps share a budget of moves.
-_MOVES_A_VERTEX, _MOST_SWEEPS = 1024, 128
-_SWEEPS_A_STEP = 16
-# After each pass over memory the rims are exchanged and the tiles reviewed. A short run needs short passes,
-# or too little flow crosses from box to box.
-_MOST_SWEEPS_A_PASS, _FEWEST_SWEEPS_A_PASS = 8, 4
-_MOST_RELAXATION = 1.94  # 1 evens a link's ends out, and 2 swaps them
-_CALMING_SWEEPS = 12  # overshooting blurs the signs, so the relaxation falls back to 1 over the last ones
-_PATIENCE = 32  # sweeps within which a tile must be likely to change sign, to be swept
-_BIAS = 2.0**-8  # counts an excess of 0 as negative, and keeps differences from fading into slow subnormals
+# The budget for the number of sweeps times the number of offsets. A wide stencil costs more in each sweep and
+# carries excess further, so it gets fewer sweeps. A larger budget takes longer, but leaves the finisher less
+# to do.
+_MOVES_PER_VERTEX = 1024
+# The limit on the sweeps, however narrow the stencil is. More sweeps take longer, but guess the cut better.
+_MOST_SWEEPS = 128
+# More sweeps in a step save the overhead between steps, but give the run fewer chances to stop.
+_SWEEPS_PER_STEP = 16
+# After each pass, the ghost layers are exchanged and the tiles are reviewed. Longer passes save that work and
+# memory traffic. But a run of few sweeps needs short passes, or too little flow crosses from box to box.
+_SWEEPS_PER_LONG_PASS = 8
+_SWEEPS_PER_SHORT_PASS = 4
+# A relaxation of 1 evens out a link's ends, and 2 swaps their excesses. A value nearer to 2 carries excess
+# further, but damps oscillations less.
+_MAX_RELAXATION = 1.94
+# Overshooting blurs the signs of the excesses, so the relaxation falls back to 1 at the end. This many sweeps
+# before the end, it is at most 2 - 1 / (1 + _CALMING_PACE). A longer fall gives sharper signs, but leaves
+# fewer sweeps that carry excess far.
+_CALMING_SWEEPS = 12
+_CALMING_PACE = 8
+# A tile is undecided if an excess in it is likely to change sign within this many sweeps. A larger value
+# misses fewer changes, but sweeps more tiles.
+_HORIZON_SWEEPS = 32
+# This is subtracted from every excess. An excess of 0 then counts as negative, and differences do not fade
+# into subnormal floats, which are slow.
+_BIAS = 2.0**-8
 
 
-def _moves_of(network: LatticeNetwork) -> Array:
-    """The offsets in rising order, but shuffled where they differ along the last axis only.
+def _move_orders(network: LatticeNetwork) -> Array:
+    """Return `tiles.ORDERS` orders in which to sweep the offsets, each a row of `tiles.MOVE` records.
 
-    In one fixed order, over-relaxed excess drifts sideways instead of following one-way links.
+    Each row has the offsets in rising order, but shuffles those that differ along the last axis only. In one
+    fixed order, over-relaxed excess drifts sideways instead of following one-way links.
     """
+    # `way` has two records for each offset: the direction to the higher vertex, and the direction back.
     way, boxes = network.way, network.ownership
     moves = np.zeros(len(way) // 2, tiles.MOVE)
     moves["step"], moves["flow"] = way["step"][::2], way["flow"][::2]
@@ -38,92 +64,142 @@ def _moves_of(network: LatticeNetwork) -> Array:
     moves["width_there"], moves["width_back"] = (way["usable"] / 2 ** way["shift"]).reshape(-1, 2).T
     upwards = np.array(boxes.lattice.offsets) * np.sign(boxes.steps)[:, None]
     draws = np.random.default_rng(0).random((tiles.ORDERS, len(moves)))
-    return moves[np.array([np.lexsort([draw, *upwards.T[-2::-1]]) for draw in draws])]
+    # `lexsort` sorts by its last key first. The random draw takes the place of the last axis.
+    leading_axes = upwards.T[-2::-1]
+    orders = [np.lexsort([draw, *leading_axes]) for draw in draws]
+    return moves[np.array(orders)]
 
 
 class Relaxation:
-    """The network's flow in 32-bit floats, which take the place of its integers until `settle`.
+    """A lattice's flow and excesses in 32-bit floats, and the sweeps that work on them.
 
-    Only tiles with a link into an undecided tile are swept, so what no excess comes near is never written.
-    Where all of the excess matters, and not just its sign, the tiles are undecided `everywhere`.
+    The float flow may occupy the memory of the network's integer flow, which is then invalid until
+    `round_to_integers`. Only tiles with a link into an undecided tile are swept, so memory that no excess
+    comes near is never written.
     """
 
     def __init__(self, network: LatticeNetwork, has_flow: bool, everywhere: bool = False) -> None:
+        """Convert the network's flow and excesses to floats, and find the undecided tiles. Collective.
+
+        `has_flow` is False if the network's flow is known to be all zero. With `everywhere`, all tiles count
+        as undecided. That is for callers who need the values of the excesses, and not just their signs.
+        """
         self._network, halo, links = network, network.halo, network.links
-        self._moves, steps = _moves_of(network), network.way["step"][::2]
-        self._reach = np.unique(np.r_[0, steps // TILE, -(-steps // TILE)])  # of the links, in tiles
-        layer = math.prod(network.ownership.shape[1:]) // TILE
-        self._lag = min(int(self._reach[-1]), layer) + 1  # a longer one would not stay in the cache
+        self._moves, steps = _move_orders(network), network.way["step"][::2]
+        # How many tiles lie from the lower end of a link to its upper end.
+        self._tile_distances = np.unique(np.r_[0, steps // TILE, -(-steps // TILE)])
+        # Within a pass, each sweep runs this many tiles behind the one before. A lag of more than one layer
+        # of the box would not stay in the cache.
+        tiles_per_layer = math.prod(network.ownership.shape[1:]) // TILE
+        self._lag = min(int(self._tile_distances[-1]), tiles_per_layer) + 1
         # A link is stored at its lower vertex, so the tiles after the last owned cell have no links to sweep.
-        self._inside = slice(links.start // TILE, -(-network.ownership.owned_stop // TILE))
-        flags = np.zeros((5, network.num_local // TILE), np.bool_)
-        self._is_used, self._is_active, self._is_undecided, self._may_differ, self._has_portal = flags
-        self._has_portal[halo.portal_vertex // TILE] = self._may_differ[:] = True
-        is_narrow = network.flow.itemsize == 4
-        self.flow = (
-            network.flow.view(np.float32) if is_narrow else sparse_zeros(len(network.flow), np.float32)
-        )
+        self._swept_tiles = slice(links.start // TILE, -(-network.ownership.owned_stop // TILE))
+
+        flags = np.zeros((5, network.num_local // TILE), np.bool_)  # each row has one flag for each tile
+        self._is_used = flags[0]  # its links may carry flow
+        self._is_active = flags[1]  # the current pass sweeps it
+        self._is_undecided = flags[2]
+        self._may_have_changed = flags[3]  # its excesses, since the last review
+        self._has_portal = flags[4]
+        self._has_portal[halo.portal_vertex // TILE] = True
+        self._may_have_changed[:] = True
+
+        if network.flow.itemsize == 4:
+            self.flow = network.flow.view(np.float32)
+        else:
+            self.flow = sparse_zeros(len(network.flow), np.float32)
         self._has_flow = has_flow
         if has_flow:
-            tiles.unround_flows(links, self.flow, self._is_used)
+            tiles.convert_flows(links, self.flow, self._is_used)
+
         self._words = network.empty_words()
         self.excess = self._words[: network.num_local].view(np.float32)
-        # Before the excesses are written, their array is borrowed to count the copies of each vertex on a
-        # rim. Each copy then gets an equal share of the vertex's excess.
+        # Before the excesses are written, their array is borrowed to count the copies of each vertex that has
+        # a portal. Each copy then gets an equal fraction of the vertex's excess.
         self.excess[halo.portal_vertex] = 1
-        self._share = 1 / halo.at_portals(halo.totals(self.excess))
+        self._copy_fraction = 1 / halo.at_portals(halo.totals(self.excess))
         tiles.convert_excess(network.excess, np.float32(_BIAS), self.excess)
-        halo.totals(self.excess)[halo.portal_vertex] *= self._share
-        # Across two-way links, deficits spread into empty vertices as usefully as excess does.
-        self._least_margin = math.inf if everywhere else 0.5 * network.is_two_way
-        self._margin = np.zeros(len(self._is_used), np.float32)
-        self._review(0.0)
-        self._is_undecided |= self._margin > 0
+        halo.totals(self.excess)[halo.portal_vertex] *= self._copy_fraction
 
-    def _review(self, patience: float) -> None:
-        tiles.review(
-            self.excess, self._may_differ, patience, self._least_margin, self._margin, self._is_undecided
+        # A tile's margin is its excess nearest to 0. Up to `_least_margin`, the tile is always undecided.
+        if everywhere:
+            self._least_margin = math.inf
+        elif network.is_two_way:
+            # Across two-way links, deficits spread into empty vertices as usefully as excess does.
+            self._least_margin = 0.5
+        else:
+            self._least_margin = 0.0
+        self._margin = np.zeros(len(self._is_used), np.float32)
+        self._review_tiles(0.0)
+        self._is_undecided |= self._margin > 0  # the first pass also sweeps the tiles that have only excess
+
+    def _review_tiles(self, horizon: float) -> None:
+        """Mark as undecided the tiles whose excesses have both signs, or may have in `horizon` passes."""
+        tiles.find_undecided(
+            self.excess, self._may_have_changed, horizon, self._least_margin, self._margin, self._is_undecided
         )
 
     def advance(self, done: int) -> tuple[int, bool]:
-        """Collective. A step's sweeps, after so many. Returns their new number, and whether that is all."""
-        affordable = _MOVES_A_VERTEX // self._moves.shape[1] // _SWEEPS_A_STEP * _SWEEPS_A_STEP
-        total = min(max(affordable, _SWEEPS_A_STEP), _MOST_SWEEPS)
-        in_a_pass = _MOST_SWEEPS_A_PASS if total == _MOST_SWEEPS else _FEWEST_SWEEPS_A_PASS
-        for sweeps in done + np.arange(_SWEEPS_A_STEP).reshape(-1, in_a_pass):
-            pace = np.minimum(sweeps + 1, (total - 1 - sweeps).clip(0) * 8 / _CALMING_SWEEPS)
-            self._sweep(int(sweeps[0]), np.minimum(2 - 1 / (1 + pace), _MOST_RELAXATION))
-        return done + _SWEEPS_A_STEP, done + _SWEEPS_A_STEP >= total
+        """Make one step's worth of sweeps, given that `done` sweeps came before. Collective.
 
-    def _sweep(self, turn: int, relaxation: Array) -> None:
-        """Collective. One pass, with a sweep for each entry of `relaxation`."""
+        Return the new number of sweeps done, and whether that is all of them.
+        """
+        num_offsets = self._moves.shape[1]
+        affordable_steps = _MOVES_PER_VERTEX // num_offsets // _SWEEPS_PER_STEP
+        total = min(max(affordable_steps, 1) * _SWEEPS_PER_STEP, _MOST_SWEEPS)
+        per_pass = _SWEEPS_PER_LONG_PASS if total == _MOST_SWEEPS else _SWEEPS_PER_SHORT_PASS
+        for sweeps in done + np.arange(_SWEEPS_PER_STEP).reshape(-1, per_pass):
+            # The pace rises with each sweep, and falls to 0 at the last. The relaxation follows it from 1.5
+            # towards 2, and back to 1.
+            sweeps_left = (total - 1 - sweeps).clip(0)
+            pace = np.minimum(sweeps + 1, sweeps_left * _CALMING_PACE / _CALMING_SWEEPS)
+            relaxation = np.minimum(2 - 1 / (1 + pace), _MAX_RELAXATION)
+            self._make_pass(int(sweeps[0]), relaxation)
+        done += _SWEEPS_PER_STEP
+        return done, done >= total
+
+    def _make_pass(self, first_sweep: int, relaxation: Array) -> None:
+        """Sweep the tiles at or beside undecided ones, once for each entry of `relaxation`. Collective.
+
+        Then exchange excess with the neighbouring ranks, and find the undecided tiles anew. `first_sweep` is
+        the number of sweeps before this pass.
+        """
         network, halo, active = self._network, self._network.halo, self._is_active
         active[:] = False
-        tiles.mark_beside(self._is_undecided, self._reach, active)
-        active[: self._inside.start] = active[self._inside.stop :] = False
-        tiles.start_using(active, self._moves[0], self.flow, self._is_used)
-        arrays = network.code, self.flow, self.excess, active
+        tiles.mark_at_distances(self._is_undecided, self._tile_distances, active)
+        active[: self._swept_tiles.start] = active[self._swept_tiles.stop :] = False
+        tiles.touch_new_tiles(active, self._moves[0], self.flow, self._is_used)
+        # Half of the difference in excess evens out a link's ends.
         factors = (relaxation / 2).astype(np.float32)
-        tiles.sweep(self._moves, turn, *arrays, self._lag, factors)
+        tiles.sweep(
+            self._moves, first_sweep, network.code, self.flow, self.excess, active, self._lag, factors
+        )
         if halo.neighbours:
             self._even_out_copies(2 * factors[-1])
         network.team.traffic.work += (
             len(relaxation) * self._moves.shape[1] * TILE * int(np.count_nonzero(active))
         )
-        self._may_differ[:] = self._has_portal
-        tiles.mark_beside(active, -self._reach, self._may_differ)
-        self._review(_PATIENCE / len(relaxation))
+        self._may_have_changed[:] = self._has_portal
+        tiles.mark_at_distances(active, -self._tile_distances, self._may_have_changed)
+        self._review_tiles(_HORIZON_SWEEPS / len(relaxation))
 
     def _even_out_copies(self, factor: float) -> None:
-        """Move the copies of each vertex towards each other, as if a link without limit joined them."""
+        """Move excess between the copies of each vertex, as if an unlimited link joined them. Collective.
+
+        `factor` is the relaxation: 1 evens the copies out, and more overshoots.
+        """
         halo = self._network.halo
-        amounts = halo.swap(own := halo.at_portals(self.excess))
+        own = halo.at_portals(self.excess)
+        amounts = halo.swap(own)
         amounts -= own
-        amounts *= np.multiply(self._share, factor, out=own)
+        amounts *= np.multiply(self._copy_fraction, factor, out=own)
         halo.add_at_portals(self.excess, amounts)
 
-    def settle(self) -> None:
-        """Round the flow to integers, and compute the excesses from it. Call it last. Collective."""
+    def round_to_integers(self) -> None:
+        """Round the float flow into the network's integer flow, and recompute its excesses. Collective.
+
+        This object must not be used afterwards, because it hands its memory back to the network.
+        """
         network = self._network
         network.spare_words = self._words
         if self._has_flow:  # otherwise the excess is still that of no flow
@@ -133,33 +209,43 @@ class Relaxation:
 
 
 class PlaneSweeps(Phase):
+    """The balancing phase of `auto` on a lattice, which makes a fixed number of sweeps in floats.
+
+    It skips them where flow must travel far. At the end, the signs of the float excesses are left in `side`,
+    as a guess of the cut for the finisher.
+    """
+
     name, successor = "balancing", "finishing"
     network: LatticeNetwork
 
     def __init__(self, network: LatticeNetwork, gap: float) -> None:
         super().__init__(network)
         self._watch_gap, self._sweeps, self._is_restored = gap > 0, 0, False
-        self._real: Relaxation | None = None
+        self._float_flow: Relaxation | None = None
         self._final_lower = 0  # the lower bound after the last sweep
 
-    def _settle(self) -> None:
-        if self._real:
-            self._real.settle()
-            self._real = None
+    def _round_flow(self) -> None:
+        """Round the float flow back into the network, if there is one, and drop it. Collective."""
+        if self._float_flow:
+            self._float_flow.round_to_integers()
+            self._float_flow = None
 
     def advance(self, step: int) -> None:
+        """Make one step's worth of sweeps. After the last, guess the cut and round the flow. Collective."""
         network = self.network
         if not self._sweeps and starts_from_few_vertices(network):
             self.done = self.from_nothing = True
             return
         network.team.traffic.enter_stage("start")
-        self._real = real = self._real or Relaxation(network, self._sweeps > 0 or self._is_restored)
+        if self._float_flow is None:
+            self._float_flow = Relaxation(network, has_flow=self._sweeps > 0 or self._is_restored)
+        float_flow = self._float_flow
         network.team.traffic.enter_stage("sweeps")
-        self._sweeps, is_last = real.advance(self._sweeps)
+        self._sweeps, is_last = float_flow.advance(self._sweeps)
         if is_last:
             network.team.traffic.enter_stage("rounding and guess")
-            self.side = np.greater(real.excess, 0, out=dense_empty(len(real.excess), np.bool_))
-            self._settle()
+            self.side = np.greater(float_flow.excess, 0, out=dense_empty(len(float_flow.excess), np.bool_))
+            self._round_flow()
             self._final_lower, self.done = certificate.lower_bound(network, network.excess), True
             # Without any gain the flow is of no use, and its excesses might overflow a sum.
             if not self._final_lower:
@@ -167,21 +253,29 @@ class PlaneSweeps(Phase):
                 self.from_nothing = True
 
     def wants_bounds(self, steps: int) -> bool:
+        """Return whether to compute the bounds after each step, which only a run with a gap above 0 needs."""
         return self._watch_gap
 
     def excess(self) -> tuple[Array, int]:
-        self._settle()
+        """Round the flow, and return the owned vertices' excess and 0 fraction bits. Collective."""
+        self._round_flow()
         return super().excess()
 
     def bounds(self) -> tuple[int, Cut]:
+        """Return a lower bound and a cut. Collective.
+
+        After the last sweep of a run without a gap, the cut is only the trivial one around the terminals.
+        """
         if self._final_lower and not self._watch_gap:  # the finisher's guess will bring a good cut
             return self._final_lower, certificate.trivial_cut(self.network)
         return super().bounds()
 
     def state(self) -> State:
-        self._settle()
+        """Round the flow to integers, and return it with the number of sweeps done. Collective."""
+        self._round_flow()
         return State(super().state().flows, 0, {"sweeps": self._sweeps})
 
     def restore(self, state: State) -> None:
+        """Take over a saved flow and the number of sweeps done. Collective."""
         super().restore(state)
         self._sweeps, self._is_restored = state.counters.get("sweeps", 0), True

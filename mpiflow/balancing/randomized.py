@@ -1,4 +1,10 @@
-"""Algorithms 1 and 4: move one random link at a time, on exact or on noisy measurements."""
+"""The method `randomized` (the paper's Algorithms 1 and 4), which moves one random link at a time.
+
+Each move *picks* a random vertex, and then a random half-link (one direction of a link) that leaves it. The
+size of the move comes from two measurements of the objective, half the sum of the squared excesses: one with
+a little more flow on the link, and one with a little less. That amount of flow is the *probe*. The
+measurements may be exact or noisy.
+"""
 
 from typing import NamedTuple
 
@@ -12,55 +18,62 @@ from mpiflow.network.links import Listed
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.network import clipped
 
-_PICKS_A_BATCH = 1 << 16  # this decides the order in which a stream of random numbers is used
-_AHEAD = 12  # picks between asking for memory and using it
+# Random numbers are drawn for this many picks at once. A larger batch needs fewer calls, but more memory. The
+# picks and the noise take turns on one stream, so changing this also changes what a seed gives.
+_PICKS_PER_BATCH = 1 << 16
+# The number of picks between prefetching memory and using it. A larger value hides more latency, but holds
+# more of the cache.
+_PREFETCH_DISTANCE = 12
 
 
 class Choices(NamedTuple):
-    """The halves that have capacity, grouped by tail. Vertices with none are left out."""
+    """The half-links that have capacity, grouped by their tails. Vertices that have none are left out."""
 
-    first: Array
+    first: Array  # the k-th group is halves[first[k] : first[k + 1]]
     halves: Array
 
 
 @inlined
-def _measured_difference(tail_over_head: float, probe: float) -> float:
-    """The objective with `probe` more on a link, less that with `probe` less.
+def _measured_difference(excess_difference: float, probe: float) -> float:
+    """Return the objective with `probe` more flow on a link, minus the objective with `probe` less.
 
-    More flow lowers the tail's excess and raises the head's; the squares cancel down to this.
+    `excess_difference` is the tail's excess minus the head's. More flow lowers the first and raises the
+    second, and the squares in the objective cancel down to this product.
     """
-    return -2 * probe * tail_over_head
+    return -2 * probe * excess_difference
 
 
 @inlined
-def _look_ahead(
-    choices: Choices, links: Listed, draws: Array, flow: Array, view: Array, found: Array, pick: int
+def _prepare_later_picks(
+    choices: Choices, links: Listed, draws: Array, flow: Array, excess: Array, picked: Array, pick: int
 ) -> None:
-    """Take four later picks one step each towards their links, and start loading what the next step needs.
+    """Advance four later picks by one stage each, from random `draws` to a link, and prefetch their data.
 
-    The picks do not depend on the flow, so their cache misses can overlap instead of forming a chain.
-    `found` has first a pick's vertex, then its choice, and in the end its link.
+    The stages choose a vertex, choose one of its half-links, look up the link, and prefetch the excesses at
+    its ends. So an entry of `picked` holds first a group of `choices`, then an index into `choices.halves`,
+    and at last a link. The picks do not depend on the flow, so their cache misses can overlap instead of
+    forming a chain.
     """
     first = choices.first
-    if 0 <= pick + 4 * _AHEAD < len(draws):
-        at = np.uint64(pick + 4 * _AHEAD)
-        found[at] = np.uint32(draws[at, 0] * (len(first) - 1))
-        prefetch(first, found[at])
-    if 0 <= pick + 3 * _AHEAD < len(draws):
-        at = np.uint64(pick + 3 * _AHEAD)
-        start, stop = np.int64(first[found[at]]), np.int64(first[found[at] + np.uint32(1)])
-        found[at] = start + np.uint32(draws[at, 1] * (stop - start))
-        prefetch(choices.halves, found[at])
-    if 0 <= pick + 2 * _AHEAD < len(draws):
-        at = np.uint64(pick + 2 * _AHEAD)
-        found[at] = link = choices.halves[found[at]] >> 1
+    if 0 <= pick + 4 * _PREFETCH_DISTANCE < len(draws):
+        at = np.uint64(pick + 4 * _PREFETCH_DISTANCE)
+        picked[at] = np.uint32(draws[at, 0] * (len(first) - 1))
+        prefetch(first, picked[at])
+    if 0 <= pick + 3 * _PREFETCH_DISTANCE < len(draws):
+        at = np.uint64(pick + 3 * _PREFETCH_DISTANCE)
+        start, stop = np.int64(first[picked[at]]), np.int64(first[picked[at] + np.uint32(1)])
+        picked[at] = start + np.uint32(draws[at, 1] * (stop - start))
+        prefetch(choices.halves, picked[at])
+    if 0 <= pick + 2 * _PREFETCH_DISTANCE < len(draws):
+        at = np.uint64(pick + 2 * _PREFETCH_DISTANCE)
+        picked[at] = link = choices.halves[picked[at]] >> 1
         prefetch(links.ends, 2 * link)
         prefetch(links.capacity, 2 * link)
         prefetch(flow, link)
-    if 0 <= pick + _AHEAD < len(draws):
-        at = np.uint64(pick + _AHEAD)
-        prefetch(view, links.ends[np.uint64(2 * found[at])])
-        prefetch(view, links.ends[np.uint64(2 * found[at] + 1)])
+    if 0 <= pick + _PREFETCH_DISTANCE < len(draws):
+        at = np.uint64(pick + _PREFETCH_DISTANCE)
+        prefetch(excess, links.ends[np.uint64(2 * picked[at])])
+        prefetch(excess, links.ends[np.uint64(2 * picked[at] + 1)])
 
 
 @kernel
@@ -73,43 +86,52 @@ def _move_picked(
     probe: float,
     errors: Array,
     flow: Array,
-    view: Array,
-    found: Array,
+    excess: Array,
+    picked: Array,
 ) -> None:
-    """Make one move for each row of uniform `draws`: vertex, arc, and the sign of the probe.
+    """Move one random link for each row of `draws`, and update `flow` and `excess` in place.
 
-    Each of a vertex's k copies moves it as if the others moved it alike: `view` changes by k times the
-    amount, and the step shrinks to match. Without `copies` or `errors`, this is the paper's Move.
+    A row has three uniform numbers, which choose the vertex, its half-link and the sign of the `probe`.
+    `errors` has the errors of each move's two measurements, or is empty. `picked` is scratch space.
+
+    `copies` says on how many ranks each vertex appears, or is empty if this rank shares none. Each of a
+    vertex's k copies assumes that the others move alike: its excess changes by k times the amount, and the
+    step shrinks to match. Without `copies` or `errors`, this is the paper's procedure Move.
     """
-    for pick in range(-4 * _AHEAD, len(draws)):
-        _look_ahead(choices, links, draws, flow, view, found, pick)
+    # The negative picks only fill the pipeline of `_prepare_later_picks`.
+    for pick in range(-4 * _PREFETCH_DISTANCE, len(draws)):
+        _prepare_later_picks(choices, links, draws, flow, excess, picked, pick)
         if pick < 0:
             continue
-        link = found[pick]
+        link = picked[pick]
         tail, head = links.ends[2 * link], links.ends[2 * link + 1]
-        of_tail, of_head = (np.int64(copies[tail]), np.int64(copies[head])) if len(copies) else (1, 1)
+        tail_copies, head_copies = (np.int64(copies[tail]), np.int64(copies[head])) if len(copies) else (1, 1)
         sign = 1.0 - 2 * (draws[pick, 2] >= 0.5)
-        difference = _measured_difference(np.float64(view[tail] - view[head]), sign * probe)
+        difference = _measured_difference(np.float64(excess[tail] - excess[head]), sign * probe)
         if len(errors):
             difference += errors[2 * pick] - errors[2 * pick + 1]
-        wanted = -sign * difference / (2 * probe * (of_tail + of_head))
+        wanted = -sign * difference / (2 * probe * (tail_copies + head_copies))
         moved = clipped(
             links, tail, 2 * link, bits, flow[link] + np.int64(max(min(wanted, 2.0**61), -(2.0**61)))
         )
-        view[tail] -= of_tail * (moved - flow[link])
-        view[head] += of_head * (moved - flow[link])
+        excess[tail] -= tail_copies * (moved - flow[link])
+        excess[head] += head_copies * (moved - flow[link])
         flow[link] = moved
 
 
 class Randomized(Iteration):
-    """Each rank picks among the links that it hosts. Its stream for a step is spawned from the seed, the
-    rank and the step, so the seed and the step count are all the random state there is."""
+    """The method `randomized`, in which each rank moves random links among those that it holds.
+
+    A rank's random numbers for a step are derived from the seed, the rank and the step. So the seed and the
+    step count are all the random state that a checkpoint needs.
+    """
 
     network: ListedNetwork
 
     def __init__(self, network: ListedNetwork, seed: int, noise: Noise | None) -> None:
         super().__init__(network)
         self._seed, self._noise = seed, noise
+        # The last two halves belong to the spare link that stands for the portals.
         halves = np.flatnonzero(network.capacity[:-2]).astype(np.uint32)
         tails = network.ends[halves]
         sizes = np.bincount(tails)
@@ -118,18 +140,21 @@ class Randomized(Iteration):
         )
 
     def move(self, step: int) -> None:
+        """Make as many random moves as this rank has inner arcs, and update the excesses. Collective."""
         network, halo, noise = self.network, self.network.halo, self._noise
         generator = np.random.default_rng(
             np.random.SeedSequence(self._seed, spawn_key=(network.team.rank, step))
         )
-        view = self.full_excess.copy()
+        excess = self.full_excess.copy()
         picks = network.num_inner_arcs if len(self._choices.halves) else 0
-        quanta = float(2**self.bits / network.scale.unit) if noise else 1.0  # in one unit of capacity
-        all_draws, found = np.empty((_PICKS_A_BATCH, 3)), np.empty(_PICKS_A_BATCH, np.uint32)
-        for start in range(0, picks, _PICKS_A_BATCH):
+        # The noise is given in the input's units. This converts a flow to fixed point, and its square
+        # converts the objective.
+        to_fixed_point = float(2**self.bits / network.scale.unit) if noise else 1.0
+        all_draws, picked = np.empty((_PICKS_PER_BATCH, 3)), np.empty(_PICKS_PER_BATCH, np.uint32)
+        for start in range(0, picks, _PICKS_PER_BATCH):
             draws = generator.random(out=all_draws[: picks - start])
-            errors = noise.draw(generator, 2 * len(draws)) * quanta**2 if noise else np.empty(0)
-            probe = noise.probe * quanta if noise else 1.0
+            errors = noise.draw(generator, 2 * len(draws)) * to_fixed_point**2 if noise else np.empty(0)
+            probe = noise.probe * to_fixed_point if noise else 1.0
             _move_picked(
                 self._choices,
                 network.links,
@@ -139,9 +164,10 @@ class Randomized(Iteration):
                 probe,
                 errors,
                 self.flow,
-                view,
-                found,
+                excess,
+                picked,
             )
         if halo.neighbours:
-            view = self.full_excess + halo.totals((view - self.full_excess) // halo.copies)
-        self.full_excess = view
+            # Each of a vertex's k copies has counted its own change k times. Add up the true changes.
+            excess = self.full_excess + halo.totals((excess - self.full_excess) // halo.copies)
+        self.full_excess = excess
