@@ -1,5 +1,10 @@
-"""Following capacities as they change.
+"""Following the maximum flow of a graph whose capacities change, as docs/tracking.md describes.
 
-`series` is the run over a file of `updates`, which `epochs` groups. It drives a `follower`, as the public
-`Tracker` does, and that applies `changes` to a solved network.
+An epoch is one set of capacities. Each epoch starts from the flow that the one before it left.
+
+- `updates`: reads a file of updates on one rank, in batches.
+- `epochs`: groups those batches into epochs, and gives each rank the updates of its own arcs.
+- `changes`: changes the capacities in a network that carries a flow, and makes that flow optimal again.
+- `follower`: takes a solver from epoch to epoch, for the verb `track` and for the public `Tracker`.
+- `series`: the work of the verb `track`, which solves and records all epochs of a file.
 """

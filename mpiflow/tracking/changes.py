@@ -1,4 +1,8 @@
-"""New capacities in a network that already carries a flow, and solving again from there."""
+"""Changing the capacities in a network that already carries a flow, and solving again from that flow.
+
+An arc's *slot* says where its capacity went on the rank that holds it: into a half-link (one direction of a
+link), into a terminal arc, or, for `DIRECT` and `IDLE` arcs, into neither.
+"""
 
 import numpy as np
 
@@ -16,23 +20,29 @@ from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
 from mpiflow.network.scale import UNIT_LIMIT
 
-# A small change soon leaves only stuck load, which a labelling proves sooner than a long discharge.
-_FIRST_PATIENCE = 4
+# The work limit of an epoch's first discharge, in passes over the region. It doubles with each further one. A
+# larger value saves labellings after a large change. But a small change soon leaves only stuck load, which a
+# labelling proves sooner than a long discharge does.
+_FIRST_WORK_LIMIT = 4
 
 
 def change_capacities(network: Network, arcs: Array, changes: Array, source_side: Array) -> Array | None:
-    """Collective. Add `changes`, in units, to some arcs of this rank's slice, and clip the flow to fit.
+    """Add `changes` to the capacities of some arcs in the network, and clip the flow to fit. Collective.
 
-    A link that leaves the local `source_side` stays full. Returns the local vertices affected, or None
-    if the network cannot hold the new capacities and must be built anew.
+    `arcs` are positions in this rank's slice, and `changes` are in the network's units. A changed link that
+    leaves `source_side`, a mask over the local vertices, is kept full. That mask may be empty.
+
+    Return the local vertices whose excess or residual links changed, perhaps with repeats. Return None if the
+    network cannot hold the new capacities. It may then be partly changed, and must be built anew.
     """
     team = network.team
     growth = team.reduce([np.maximum(changes, 0).sum(dtype=float)])[0]
+    # The growth is summed in floats, so stay a little below the limit.
     if growth + max(network.total_supply, network.total_demand, network.largest_link) >= 0.99 * UNIT_LIMIT:
         return None
     slot, changes = network.send_to_hosts(arcs, changes)
     affected = np.zeros(2 * len(slot), np.uint32)
-    count, largest, supply, demand, direct = _change(
+    count, largest, supply, demand, direct = _apply_changes(
         slot,
         changes,
         network.link_limit,
@@ -52,7 +62,7 @@ def change_capacities(network: Network, arcs: Array, changes: Array, source_side
 
 
 @kernel
-def _change(
+def _apply_changes(
     slot: Array,
     changes: Array,
     limit: int,
@@ -63,29 +73,38 @@ def _change(
     excess: Array,
     affected: Array,
 ) -> tuple[int, int, int, int, int]:
+    """Add each of `changes` to the capacity in its `slot`, and keep the flow and `excess` consistent.
+
+    A flow above its new capacity is reduced, and a link that leaves `source_side` is filled. A change that
+    would take a link to `limit` is skipped. The vertices whose excess changed, or at which a link opened or
+    closed, are listed in `affected`.
+
+    Return how many are listed, the largest new capacity of a link (skipped ones included), and the total
+    changes of the capacity from the source, to the sink, and directly from the source to the sink.
+    """
     count = largest = supply = demand = direct = 0
     for k in range(len(slot)):
-        half, change = slot[k], changes[k]
-        if half >= 0:
-            tail, head, way, place = half_in_slot(links, half, len(excess))
-            largest = max(largest, capacity_of(links, tail, way, 0) + change)
+        arc_slot, change = slot[k], changes[k]
+        if arc_slot >= 0:
+            tail, head, half, capacity_index = half_in_slot(links, arc_slot, len(excess))
+            largest = max(largest, capacity_of(links, tail, half, 0) + change)
             if largest >= limit:
                 continue
-            was_open, left = room(links, tail, way, 0) > 0, room(links, tail, way, 0) + change
+            was_open, new_room = room(links, tail, half, 0) > 0, room(links, tail, half, 0) + change
             leaves_cut = len(source_side) > 0 and source_side[tail] and not source_side[head]
-            amount = left if left < 0 or leaves_cut else 0
-            add_capacity(links, capacities, place, change)
-            send(links, tail, way, 0, amount)
+            amount = new_room if new_room < 0 or leaves_cut else 0
+            add_capacity(links, capacities, capacity_index, change)
+            send(links, tail, half, 0, amount)
             excess[tail] -= amount
             excess[head] += amount
-            if amount or was_open != (left > 0):
+            if amount or was_open != (new_room > 0):
                 affected[count], affected[count + 1] = tail, head
                 count += 2
-        elif half == DIRECT:
+        elif arc_slot == DIRECT:
             direct += change
-        elif half != IDLE:
-            vertex, to_sink = divmod(terminal_index(half), 2)
-            terminal[terminal_index(half)] += change
+        elif arc_slot != IDLE:
+            vertex, to_sink = divmod(terminal_index(arc_slot), 2)
+            terminal[terminal_index(arc_slot)] += change
             excess[vertex] += -change if to_sink else change
             supply, demand = supply + change * (1 - to_sink), demand + change * to_sink
             affected[count] = vertex
@@ -96,9 +115,9 @@ def _change(
 class Mender(Finisher):
     """The finisher for a flow that was optimal until a few capacities changed.
 
-    Its labels last from epoch to epoch: on the old sink side the distance to a deficit, and on the source
-    side that from an excess. New excess on the sink side moves first, or `pull` would label all of that
-    side only to lose it again.
+    It takes over the routers of a `finisher` that has ended, and their labels last from epoch to epoch. On
+    the old sink side, `push` has the distances to a deficit. On the source side, `pull` has the distances
+    from an excess.
     """
 
     def __init__(self, finisher: Finisher) -> None:
@@ -109,12 +128,16 @@ class Mender(Finisher):
         self.push.barred = self.source_side
 
     def run(self) -> Steps:
+        """Route the load that the changes have freed, and then update `source_side`. Collective.
+
+        New excess on the sink side moves first, or `pull` would label all of that side only to lose it again.
+        """
         for mover, other in ((self.push, self.pull), (self.pull, self.push)):
             yield from mover.update()
-            patience = _FIRST_PATIENCE
+            work_limit = _FIRST_WORK_LIMIT
             while mover.live_load:
-                yield from mover.discharge(patience)
-                patience = min(2 * patience, DISCHARGE_TO_LABELLING)
+                yield from mover.discharge(work_limit)
+                work_limit = min(2 * work_limit, DISCHARGE_TO_LABELLING)
                 other.touch(mover.touched)
                 yield from mover.update()
         changed_side = np.flatnonzero(self.source_side != (self.pull.label != UNREACHED))
@@ -122,6 +145,7 @@ class Mender(Finisher):
         self.push.touch(changed_side)
 
     def cut(self, excess: Array) -> Cut:
+        """Return the minimum cut if the mending is done, and otherwise the best cut by excess. Collective."""
         if not self.done:
             return super().cut(excess)
         # No residual link leaves the side, so its capacity is the flow's value.

@@ -1,4 +1,8 @@
-"""From a stream of updates on rank 0 to each epoch's arcs on the ranks that hold them. All collective."""
+"""Grouping a stream of updates into epochs, and giving each rank the updates of its own arcs.
+
+Rank 0 reads the updates and broadcasts them in batches. Every rank therefore sees every update, and all ranks
+raise the same error for a bad one.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -16,25 +20,44 @@ from mpiflow.tracking.updates import Batch, read_updates
 
 
 class Epoch(NamedTuple):
+    """The updates of one epoch that concern this rank's slice of the arcs, in the order of the file."""
+
     number: int
-    arcs: Array
-    capacities: Array
-    has_long_integers: bool  # that may have lost digits among the capacities
-    checksum: int  # of all its updates, on whichever rank
+    arcs: Array  # by their numbers in the whole graph
+    capacities: Array  # the new capacity of each of those arcs
+    has_long_integers: bool  # whether a capacity is an integer that would lose digits as a float
+    checksum: int  # of the epoch's updates on all ranks
 
 
 class Interrupted(Exception):
-    """A stop was asked for while waiting for updates."""
+    """Raised when a stop is requested while the run waits for updates."""
+
+
+def _checksum_of_updates(arcs: Array, capacities: Array) -> int:
+    """Return the sum of a hash of each arc with its capacity, which does not depend on their order."""
+    capacity_bits = capacities.astype(float).view(np.uint64)
+    hashes = mixed((mixed(arcs) ^ capacity_bits).view(np.int64))
+    return int(hashes.sum())
 
 
 class Epochs:
+    """The reader of the epochs in a file of updates, where the path "-" means standard input.
+
+    `should_stop` is called on all ranks whenever no input has arrived for a moment.
+    """
+
     def __init__(self, path: str, graph: GraphRecord, should_stop: Callable[[], bool]) -> None:
         self._path, self._graph, self._should_stop = path, graph, should_stop
         self._batches = read_updates(path, graph) if graph.team.rank == 0 else iter(())
 
     def after(self, done: int, checksums: Mapping[int, int | None]) -> Iterator[Epoch]:
-        """Yield the epochs with higher numbers than `done`. The others must be those that were applied."""
-        for epoch in self._all():
+        """Yield the epochs whose numbers are above `done`, and check and skip the earlier ones. Collective.
+
+        `checksums` has the checksum of each epoch that was applied, or None if that is unknown. An earlier
+        epoch that does not match raises an InputError, or only gives a warning if it comes from standard
+        input.
+        """
+        for epoch in self._read_all():
             if epoch.number > done:
                 yield epoch
             elif epoch.number not in checksums or checksums[epoch.number] not in (None, epoch.checksum):
@@ -45,82 +68,102 @@ class Epochs:
                 else:
                     raise InputError(f"{self._path}: {change}: restore them, or start the run anew")
 
-    def _all(self) -> Iterator[Epoch]:
-        """Yield each epoch as soon as it is known to be complete."""
+    def _read_all(self) -> Iterator[Epoch]:
+        """Yield each epoch as soon as the next one begins or the input ends. Collective.
+
+        Raise `Interrupted` if a stop is requested while no input arrives.
+        """
         graph, team = self._graph, self._graph.team
-        number, checksum, long_integers = 0, 0, False
+        number, checksum, long_integers = 0, 0, False  # of the epoch being read; number 0 means none yet
         arcs: list[Array] = []
         capacities: list[Array] = []
         while True:
             with team.agreement():
                 batch = next(self._batches, "end")
             batch = team.broadcast(batch)
-            if batch is None:
+            if batch is None:  # no input has arrived for a moment
                 if self._should_stop():
                     raise Interrupted
                 continue
             if number and (isinstance(batch, str) or batch.epoch > number):
                 is_long = long_integers or has_long_integers(capacities)
+                # `joined` also empties the lists for the next epoch.
                 yield Epoch(number, joined(arcs), joined(capacities), is_long, checksum % 2**64)
                 checksum, long_integers = 0, False
             if isinstance(batch, str):
                 return
             number = batch.epoch
-            if batch.targets:
+            if batch.identifiers:
                 found, values = self._arcs_of(batch)
                 own = (found >= graph.first_arc) & (found < graph.first_arc + graph.num_own_arcs)
                 long_integers |= batch.has_long_integers
-                checksum += int(
-                    mixed((mixed(found) ^ values.astype(float).view(np.uint64)).view(np.int64)).sum()
-                )
+                checksum += _checksum_of_updates(found, values)
                 arcs.append(found[own])
                 capacities.append(values[own])
 
     def _arcs_of(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the numbers of the arcs that a batch updates, and their new capacities. Collective.
+
+        In an undirected graph, a row that gives a tail and a head updates both directions. Raise an
+        InputError if a row does not identify an arc.
+        """
         graph = self._graph
-        if len(batch.targets) == 1:
-            arcs = batch.targets[0]
-            if np.any(outside := (arcs < 0) | (arcs >= graph.num_arcs)):
+        if len(batch.identifiers) == 1:
+            arcs = batch.identifiers[0]
+            outside = (arcs < 0) | (arcs >= graph.num_arcs)
+            if np.any(outside):
                 row = int(np.argmax(outside))
                 raise batch.error(
                     row, f"arc {arcs[row]} is out of range: arcs run from 0 to {graph.num_arcs - 1}"
                 )
             return arcs, batch.capacity
-        tail, head = (
-            named_vertices(graph, list(map(id_text, ids.tolist())))
-            if graph.has_names
-            else vertices_of(graph, as_int64(ids))
-            for ids in batch.targets
-        )
-        arcs = self._find(batch, tail, head)
+        tail, head = map(self._vertices_of, batch.identifiers)
+        arcs = self._find_arcs(batch, tail, head)
         if graph.origin.get("undirected"):
-            return np.c_[arcs, self._find(batch, head, tail)].ravel(), batch.capacity.repeat(2)
+            opposite_arcs = self._find_arcs(batch, head, tail)
+            return np.c_[arcs, opposite_arcs].ravel(), batch.capacity.repeat(2)
         return arcs, batch.capacity
 
+    def _vertices_of(self, ids: Array) -> Array:
+        """Return the vertex numbers for the graph's own ids, which are names or integers. Collective."""
+        if self._graph.has_names:
+            return named_vertices(self._graph, list(map(id_text, ids.tolist())))
+        return vertices_of(self._graph, as_int64(ids))
+
     @functools.cached_property
-    def _index(self) -> tuple[Array, Array]:
-        """This rank's arcs sorted by their ends, and their keys in that order."""
+    def _sorted_arcs(self) -> tuple[Array, Array]:
+        """The positions of this rank's arcs sorted by tail and head, and their `_keys` in that order."""
         keys = self._keys(self._graph.tail, self._graph.head)
         order = np.argsort(keys)
         return order, keys[order]
 
     def _keys(self, tail: Array, head: Array) -> Array:
+        """Return one number for each pair of a tail and a head, which sorts by tail and then by head."""
         if self._graph.num_vertices < 2**31:
             return as_int64(tail) << 32 | head
         return tail + 1j * head  # complex numbers sort by their real part first
 
-    def _find(self, batch: Batch, tail: Array, head: Array) -> Array:
-        graph, (order, keys) = self._graph, self._index
+    def _find_arcs(self, batch: Batch, tail: Array, head: Array) -> Array:
+        """Return the number of the arc from each `tail` to its `head`, whichever rank has it. Collective.
+
+        Raise an InputError that names the row of `batch` if there is no such arc, or more than one.
+        """
+        graph = self._graph
+        order, keys = self._sorted_arcs
         wanted = self._keys(tail, head)
         start = keys.searchsorted(wanted)
-        count, arcs = keys.searchsorted(wanted, "right") - start, np.zeros(len(wanted), np.int64)
+        count = keys.searchsorted(wanted, "right") - start
+        arcs = np.zeros(len(wanted), np.int64)
         arcs[count > 0] = graph.first_arc + order[start[count > 0]]
+        # Where exactly one rank has the arc, the others add 0 to its number.
         count, arcs = graph.team.reduce([count, arcs])
         if np.any(count != 1):
             row = int(np.argmax(count != 1))
-            ends = " to ".join(id_text(ids[row]) for ids in batch.targets)
-            many = (
-                f"{count[row]} parallel arcs lead from {ends}: name one with the columns epoch,arc,capacity"
+            ends = " to ".join(id_text(ids[row]) for ids in batch.identifiers)
+            if not count[row]:
+                raise batch.error(row, f"the graph has no arc from {ends}")
+            raise batch.error(
+                row,
+                f"{count[row]} parallel arcs lead from {ends}: name one with the columns epoch,arc,capacity",
             )
-            raise batch.error(row, many if count[row] else f"the graph has no arc from {ends}")
         return arcs

@@ -1,4 +1,9 @@
-"""Carrying a solver's state from one set of capacities to the next."""
+"""Carrying a solver's flow from one set of capacities to the next.
+
+An update takes the cheapest of three routes. After an exact epoch, a `Mender` keeps both the flow and the
+labels. Otherwise a new phase starts from the old flow. If the new capacities do not fit the network's integer
+units, the network is built anew, and the flow is converted to the new units.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -29,13 +34,17 @@ from mpiflow.tracking.changes import Mender, change_capacities
 
 
 class Follower:
-    """Takes a `Solver` from epoch to epoch. All collective."""
+    """A `Solver` with the capacities that it follows from epoch to epoch. All methods are collective.
+
+    With `steps_per_epoch`, each epoch gets that many balancing steps. Otherwise each is solved to the end.
+    """
 
     def __init__(self, job: Job, steps_per_epoch: int | None) -> None:
+        """Set up the solver on a private copy of the capacities, or resume both from the job's snapshot."""
         snapshot = job.snapshot
         saved = snapshot.facts.get("tracking", {}) if snapshot else {}
         capacity = snapshot.arrays.pop("capacity") if snapshot and saved else job.graph.copy_of_capacity()
-        self.graph = job.graph.with_capacity(capacity)  # with the present capacities
+        self.graph = job.graph.with_capacity(capacity)  # has the current capacities
         self.graph.rounded_integers |= saved.get("rounded_integers", False)
         self._steps_per_epoch = steps_per_epoch or saved.get("steps_per_epoch")
         options = dataclasses.replace(
@@ -43,11 +52,18 @@ class Follower:
         )
         self.solver = solver_from(self.graph, options, job.watch, snapshot, changeable=True)
         self._epoch_end: int | None = saved.get("epoch_end")  # the step at which the epoch under way ends
-        self._scale_is_fresh: bool = saved.get("scale_is_fresh", True)  # chosen for the present capacities
-        self._mender: Mender | None = None  # of the last exact epoch
-        self._interrupted = self._must_rebuild = False
+        # Whether the network's scale was chosen for the current capacities, rather than for earlier ones.
+        self._scale_is_fresh: bool = saved.get("scale_is_fresh", True)
+        self._mender: Mender | None = None  # the phase that mended the last epoch, if one did
+        self._interrupted = False  # whether the last `advance` ended before its epoch was finished
+        self._must_rebuild = False  # whether the network no longer matches the graph's capacities
 
     def update(self, arcs: Any, capacities: Any) -> None:
+        """Check and set new capacities for some arcs, and prepare the solver for the next epoch.
+
+        Any rank may name any `arcs`, by their numbers in the whole graph. `capacities` has one number for
+        each arc, or is one number for all. If an arc is named twice, the last update counts, in rank order.
+        """
         graph, team, solver = self.graph, self.graph.team, self.solver
         with team.agreement():
             arcs = as_int64(whole_numbers(np.atleast_1d(arcs), "arcs"))
@@ -55,19 +71,25 @@ class Follower:
             capacities = capacity_array(given)
             if len(arcs) != len(capacities):
                 raise InputError(f"there are {len(arcs)} arcs but {len(capacities)} capacities")
-            if len(outside := arcs[(arcs < 0) | (arcs >= graph.num_arcs)]):
+            outside = arcs[(arcs < 0) | (arcs >= graph.num_arcs)]
+            if len(outside):
                 raise InputError(f"arc {outside[0]} is out of range: arcs run from 0 to {graph.num_arcs - 1}")
             check_capacities(capacities, lambda k: f"arc {arcs[k]}")
         with solver.watch.timing("update"):
             capacities = common_capacities(team, capacities)
-            self._widen(capacities, given)
+            self._widen_capacity_type(capacities, given)
             route = Route(team, owners(graph.arc_offsets, arcs))
             wide = capacities if capacities.dtype.kind == "f" else as_int64(capacities)
+            # `unique` finds each arc's first occurrence, so reverse the updates to get the last.
             arcs, last = np.unique(route.send(arcs)[::-1] - graph.first_arc, return_index=True)
             self._apply(arcs, route.send(wide)[::-1][last])
 
-    def _widen(self, capacities: Array, given: Any) -> None:
-        """Give the graph's capacities a type that can hold these too, which were made from `given`."""
+    def _widen_capacity_type(self, capacities: Array, given: Any) -> None:
+        """Convert the graph's capacities to 64-bit integers or to floats, if the new `capacities` need that.
+
+        `given` has the new capacities as the caller passed them, which shows whether integers lost digits as
+        floats.
+        """
         graph, team = self.graph, self.graph.team
         needs_floats = capacities.dtype.kind == "f" and (
             np.any((capacities != np.floor(capacities)) | (capacities >= 2.0**63)) or has_long_integers(given)
@@ -80,10 +102,15 @@ class Follower:
         graph.note_rounding(given)
 
     def _apply(self, arcs: Array, capacities: Array) -> None:
+        """Set the capacities of distinct arcs in the graph and the network, and begin the next epoch's phase.
+
+        `arcs` are positions in this rank's slice. The flow is mended if it was optimal, and otherwise serves
+        as the start of a new phase. The network is rebuilt if it cannot hold the new capacities.
+        """
         graph, solver = self.graph, self.solver
         network, phase = solver.network, solver.phase
         scale = network.scale
-        before = scale.units(graph.capacity[arcs])
+        old_units = scale.units(graph.capacity[arcs])
         graph.capacity[arcs] = capacities
         solver.history.forget_bounds()
         capacities, self._scale_is_fresh = graph.capacity[arcs], False
@@ -95,9 +122,10 @@ class Follower:
                 mender = Mender(cast(Finisher, phase))
         self._mender, affected = mender, None
         state = None if mender else phase.state()
-        if not graph.team.any(self._must_rebuild or scale.exact and scale.loses_digits(capacities)):
+        needs_new_scale = self._must_rebuild or (scale.exact and scale.loses_digits(capacities))
+        if not graph.team.any(needs_new_scale):
             side = mender.source_side if mender else np.empty(0, np.bool_)
-            affected = change_capacities(network, arcs, scale.units(capacities) - before, side)
+            affected = change_capacities(network, arcs, scale.units(capacities) - old_units, side)
         if affected is None:
             self._mender = None
             self._rebuild(state or phase.state())
@@ -107,14 +135,17 @@ class Follower:
             solver.begin(mender)
         else:
             assert state
-            self._go_on_from(state)
+            self._restart_from(state)
         self._interrupted = False
 
-    def _go_on_from(self, state: State) -> None:
-        """Start the epoch's method from a flow, which may exceed the new capacities."""
+    def _restart_from(self, state: State) -> None:
+        """Begin a new phase from the flow in `state`, clipped to the current capacities.
+
+        The phase is the finisher under the method `auto`, and otherwise balancing.
+        """
         solver = self.solver
         name = "finishing" if solver.options.method == "auto" else "balancing"
-        phase = phases.fresh(name, solver.network, solver.options)
+        phase = phases.create(name, solver.network, solver.options)
         if not phase.is_iteration:
             state = State({"flow": (state.flows["flow"] >> state.fraction_bits).astype(np.int64)})
             solver.network.clip(state.flows["flow"], 0)
@@ -122,7 +153,11 @@ class Follower:
         solver.begin(phase)
 
     def _rebuild(self, state: State) -> None:
-        """Choose a new scale, and carry the flow over: links keep their numbers whatever the capacities."""
+        """Rebuild the network with a scale for the current capacities, and restart from the flow in `state`.
+
+        The flow only has to be converted to the new units, since links keep their numbers whatever the
+        capacities.
+        """
         solver = self.solver
         old_unit = solver.network.scale.unit
         self._must_rebuild = True  # stays so if the capacities are refused, until an update mends them
@@ -135,10 +170,14 @@ class Follower:
             name: np.clip(flow * float(min(ratio, 2**64)), -(2.0**62), 2.0**62).astype(np.int64)
             for name, flow in state.flows.items()
         }
-        self._go_on_from(State(flows, bits, state.counters))
+        self._restart_from(State(flows, bits, state.counters))
 
     def advance(self, save: Callable[[], None] | None) -> bool:
-        """Work on the epoch, calling `save` when a checkpoint is due. Return whether it is finished."""
+        """Solve the current epoch, or take its balancing steps. Return False if the run was stopped first.
+
+        `save` is called whenever a checkpoint is due. If the scale's ceiling may have falsified the cut, the
+        network is rebuilt, and a finished epoch is solved again.
+        """
         solver = self.solver
         if self._must_rebuild:
             self._rebuild(solver.phase.state())
@@ -159,12 +198,21 @@ class Follower:
         return finished
 
     def _ceiling_is_in_doubt(self) -> bool:
-        """The ceiling was above the flow of earlier capacities; only a smaller cut shows it still is."""
+        """Return whether the scale's ceiling, at which capacities are capped, may be below the maximum flow.
+
+        The ceiling was chosen above the maximum flow of earlier capacities. Only a cut below the ceiling
+        shows that it still is above the maximum flow.
+        """
         scale = self.solver.network.scale
         rounding = 0 if scale.exact else self.graph.num_arcs
         return not self._scale_is_fresh and self.solver.bounds.cut.capacity + rounding >= scale.ceiling
 
     def result(self, finished: bool, with_flow: bool) -> Result:
+        """Return the `Result` of the current epoch, and leave the solver's flow as it is for the next one.
+
+        With `with_flow`, a solved epoch's result has a feasible flow, and any other has the current
+        pseudoflow.
+        """
         solver = self.solver
         if not with_flow or solver.status == "stopped":
             return result_of(solver, finished, with_flow)
@@ -172,9 +220,10 @@ class Follower:
             return result_of(solver, finished, with_flow)
 
     def snapshot(self) -> Snapshot:
-        """Return the solver's state with the present capacities."""
+        """Return the solver's snapshot, with the current capacities and the state of the epoch added."""
         snapshot, capacity = snapshot_of(self.solver), self.graph.capacity
-        snapshot.arrays["capacity"] = capacity.astype(np.result_type(*self.graph.team.gather(capacity.dtype)))
+        common_type = np.result_type(*self.graph.team.gather(capacity.dtype))
+        snapshot.arrays["capacity"] = capacity.astype(common_type)
         snapshot.facts["tracking"] = {
             "steps_per_epoch": self._steps_per_epoch,
             "epoch_end": self._epoch_end,
@@ -185,7 +234,11 @@ class Follower:
 
 
 def method_for(method: str, steps_per_epoch: int | None) -> str:
-    """The paper's mode needs one of the paper's methods."""
+    """Return the method that a tracking run uses, and raise an InputError if `steps_per_epoch` is invalid.
+
+    A fixed number of steps for each epoch needs one of the paper's methods, so "auto" then becomes
+    "concurrent".
+    """
     if steps_per_epoch is None:
         return method
     if not isinstance(steps_per_epoch, int | np.integer) or steps_per_epoch < 1:

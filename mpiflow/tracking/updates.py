@@ -1,7 +1,14 @@
-"""Files of updates, text, Parquet or HDF5, read by one process as a stream of batches."""
+"""Reading a file of updates as a stream of batches, on one rank. The file may be text, Parquet or HDF5.
+
+The columns come in one of two *forms*: epoch, arc and capacity; or epoch, tail, head and capacity.
+
+Each epoch is announced by an empty batch before its rows are parsed. The reader of the stream then knows that
+the epoch before is complete, and can solve it even if one of the new rows is bad.
+"""
 
 import codecs
 import io
+import itertools
 import os
 import re
 import select
@@ -29,9 +36,11 @@ from mpiflow.text.numbers import is_number, notation_of, possible_thousands
 
 _FORMS = (("epoch", "arc", "capacity"), ("epoch", "tail", "head", "capacity"))
 _EXPECTED = "the columns epoch,arc,capacity or epoch,tail,head,capacity"
-_EPOCHS = ("epoch", "step", "timestep", "period", "time", "t", "round", "day", "hour")
-_TIMES = (
-    *_EPOCHS,
+# The names of an epoch column, best first. Like the names below, they are spelled as by `column_key`.
+_EPOCH_NAMES = ("epoch", "step", "timestep", "period", "time", "t", "round", "day", "hour")
+# The names of columns that tell the time, and so cannot hold the capacity.
+_TIME_NAMES = (
+    *_EPOCH_NAMES,
     "year",
     "quarter",
     "month",
@@ -43,51 +52,80 @@ _TIMES = (
     "shift",
     "slot",
 )
-_DIFFERENCE = re.compile(
+# Words that suggest that a column holds a change of the capacity, rather than the new capacity.
+_DIFFERENCE_WORDS = re.compile(
     r"delta|diff|change|increment|increase|decrease|adjust|added|reduction|offset|factor|percent|pct"
 )
-_ARCS = ("arc", "arcid", "arcindex", "edge", "edgeid", "edgeindex", "link", "linkid")
+_ARC_NAMES = ("arc", "arcid", "arcindex", "edge", "edgeid", "edgeindex", "link", "linkid")
+# How long to wait for standard input before the run may look for a stop. A larger value wakes the ranks less
+# often, but delays a stop.
 _IDLE_SECONDS = 0.2
+# A text is refused if it has more rows than this, and no row with a number comes within about this many
+# lines.
+_MAX_TITLE_LINES = 20
+# The encoding of standard input is detected from this many of its first bytes.
+_ENCODING_SAMPLE_BYTES = 4096
 
 
 class Batch(NamedTuple):
-    """Some updates of one epoch. One without rows only says that this epoch has begun."""
+    """Consecutive updates of one epoch. A batch without `identifiers` only says that its epoch has begun."""
 
     epoch: int
-    place: str  # with a row's position appended, where it stands in the file
-    positions: Array
-    targets: tuple[Array, ...] = ()  # the arcs, or the ids of tails and heads
+    location: str  # the start of a row's location in messages, such as "day.csv:" or "day.h5: entry "
+    positions: Array  # the line or row number of each update, which completes its location
+    identifiers: tuple[Array, ...] = ()  # one array of arc numbers, or two of the tails' and the heads' ids
     capacity: Array = np.empty(0)
-    has_long_integers: bool = False  # among the capacities as they were written
+    has_long_integers: bool = False  # whether a capacity was written as an integer too long for a float
 
     def where(self, row: int) -> str:
-        return f"{self.place}{self.positions[row]}"
+        """Return the location of one of the batch's rows in the file, such as "day.csv:17"."""
+        return f"{self.location}{self.positions[row]}"
 
     def error(self, row: int, message: str) -> InputError:
+        """Return an InputError whose message starts with the location of one of the batch's rows."""
         return InputError(f"{self.where(row)}: {message}")
 
 
 def read_updates(path: str, graph: GraphRecord) -> Iterator[Batch | None]:
-    """None stands for a moment without input, which lets the caller look for signals."""
+    """Yield the updates in a file, or in standard input for the path "-", as batches.
+
+    None stands for a moment without input, which lets the caller look for signals. Raise an InputError if an
+    epoch number is below 1, or below the one before it.
+    """
     kind = binary_format(path) if path != "-" and os.path.isfile(path) else None
+    batches: Iterator[Batch | None]
+    if kind == "hdf5":
+        batches = _from_hdf5(path, graph)
+    elif kind == "parquet":
+        batches = _from_parquet(path, graph)
+    else:
+        batches = _from_text(path, graph)
     latest = 0
-    for batch in {"hdf5": _from_hdf5, "parquet": _from_parquet}.get(str(kind), _from_text)(path, graph):
-        if batch and batch.epoch < 1:
-            raise batch.error(
-                0, f"epoch {batch.epoch}: updates start at epoch 1, since 0 is the graph as given"
-            )
-        if batch and batch.epoch < latest:
-            raise batch.error(0, f"epoch {batch.epoch} comes after epoch {latest}: sort the updates by epoch")
-        latest = batch.epoch if batch else latest
+    for batch in batches:
+        if batch is not None:
+            if batch.epoch < 1:
+                raise batch.error(
+                    0, f"epoch {batch.epoch}: updates start at epoch 1, since 0 is the graph as given"
+                )
+            if batch.epoch < latest:
+                raise batch.error(
+                    0, f"epoch {batch.epoch} comes after epoch {latest}: sort the updates by epoch"
+                )
+            latest = batch.epoch
         yield batch
 
 
-def _runs(epochs: Array) -> Iterator[tuple[int, slice]]:
-    starts = [0, *(np.flatnonzero(np.diff(epochs)) + 1).tolist(), len(epochs)] if len(epochs) else [0]
-    return ((int(epochs[start]), slice(start, stop)) for start, stop in zip(starts, starts[1:], strict=False))
+def _epoch_slices(epochs: Array) -> Iterator[tuple[int, slice]]:
+    """Yield the epoch number and the slice of each run of equal entries in `epochs`."""
+    if not len(epochs):
+        return
+    changes = (np.flatnonzero(np.diff(epochs)) + 1).tolist()
+    for start, stop in itertools.pairwise([0, *changes, len(epochs)]):
+        yield int(epochs[start]), slice(start, stop)
 
 
 def _from_hdf5(path: str, graph: GraphRecord) -> Iterator[Batch]:
+    """Yield the batches of an HDF5 file that has one dataset for each column, reading a chunk at a time."""
     with reading(Team(), path, None) as file:
         form = next((form for form in _FORMS if all(name in file for name in form)), None)
         if form is None or len({file[name].shape for name in form}) > 1:
@@ -98,45 +136,58 @@ def _from_hdf5(path: str, graph: GraphRecord) -> Iterator[Batch]:
 
 
 def _from_parquet(path: str, graph: GraphRecord) -> Iterator[Batch]:
+    """Yield the batches of a Parquet file, reading a chunk at a time. The first chunk decides the columns."""
     with parquet.opened(path) as file:
         names, start, used = file.schema_arrow.names, 0, None
         for table in file.iter_batches(CHUNK_LENGTH, use_threads=False):
-            used = used or _columns(path, names, sample_of(table, names), len(names))
+            used = used or _choose_columns(path, names, sample_of(table, names), len(names))
             columns = [(names[k], values_of(table[names[k]], names[k])) for k in used]
             yield from _from_columns(f"{path}: row ", start, columns, graph)
             start += table.num_rows
 
 
 def _from_columns(
-    place: str, start: int, columns: list[tuple[str, Array]], graph: GraphRecord
+    location: str, start: int, columns: list[tuple[str, Array]], graph: GraphRecord
 ) -> Iterator[Batch]:
-    """From the names and the values of the columns of a form."""
-    (epoch_name, epochs), *targets, (name, capacity) = columns
-    first = 0
+    """Check a chunk of a binary file, and yield an empty batch and then a full one for each epoch in it.
+
+    `columns` has the name and the values of the epoch, of the arc or its two ends, and of the capacity. The
+    chunk begins at row `start` of the file. Errors name their row, after the prefix `location`.
+    """
+    (epoch_name, epochs), *id_columns, (capacity_name, capacity) = columns
+    first = 0  # the row of the chunk at which the current epoch begins
     try:
-        for epoch, run in _runs(whole_numbers(ids_in(epochs, epoch_name), epoch_name)):
+        for epoch, run in _epoch_slices(whole_numbers(ids_in(epochs, epoch_name), epoch_name)):
             first = run.start
-            batch = Batch(epoch, place, start + np.arange(run.start, run.stop))
+            batch = Batch(epoch, location, start + np.arange(run.start, run.stop))
             yield batch
-            ids = [ids_in(values[run], target) for target, values in targets]
-            is_named = graph.has_names and len(ids) == 2
+            ids = [ids_in(values[run], name) for name, values in id_columns]
+            if graph.has_names and len(ids) == 2:
+                identifiers = tuple(one.astype("S") for one in ids)
+            else:
+                identifiers = tuple(whole_numbers(one, "ids") for one in ids)
+            given = numbers_in(capacity[run], capacity_name, optional=False)
             batch = batch._replace(
-                targets=tuple(one.astype("S") if is_named else whole_numbers(one, "ids") for one in ids),
-                capacity=capacity_array(given := numbers_in(capacity[run], name, optional=False), name),
+                identifiers=identifiers,
+                capacity=capacity_array(given, capacity_name),
                 has_long_integers=has_long_integers(given),
             )
             check_capacities(batch.capacity, batch.where)
             yield batch
     except RowError as error:
-        raise InputError(f"{place}{start + first + error.args[0]}: {error.args[1]}") from None
+        row, message = error.args
+        raise InputError(f"{location}{start + first + row}: {message}") from None
     except InputError as error:
-        raise (
-            error if str(error).startswith(place) else InputError(f"{place}{start + first}: {error}")
-        ) from None
+        if str(error).startswith(location):
+            raise error from None
+        raise InputError(f"{location}{start + first}: {error}") from None
 
 
 def _standard_input() -> Iterator[bytes]:
-    """Whole lines as soon as they arrive; nothing, now and then, while none do."""
+    """Yield whole lines from standard input as soon as they arrive, as UTF-8 with plain line ends.
+
+    While no whole line arrives, yield empty bytes now and then, so that the caller can look for a stop.
+    """
     decoder, pending = None, b""
     while True:
         if not select.select([sys.stdin], [], [], _IDLE_SECONDS)[0]:
@@ -144,9 +195,11 @@ def _standard_input() -> Iterator[bytes]:
             continue
         data = os.read(sys.stdin.fileno(), BLOCK_BYTES)
         if decoder is None:
-            characters = codecs.getincrementaldecoder(encoding_of(data[:4096]) or "utf-8-sig")("replace")
+            encoding = encoding_of(data[:_ENCODING_SAMPLE_BYTES]) or "utf-8-sig"
+            characters = codecs.getincrementaldecoder(encoding)(errors="replace")
             decoder = io.IncrementalNewlineDecoder(characters, translate=True)
-        lines, newline, pending = (pending + decoder.decode(data, not data).encode()).rpartition(b"\n")
+        pending += decoder.decode(data, final=not data).encode()
+        lines, newline, pending = pending.rpartition(b"\n")
         yield lines + newline
         if len(pending) > MAX_LINE_BYTES:
             raise LineError(None, "the line is too long")
@@ -155,102 +208,177 @@ def _standard_input() -> Iterator[bytes]:
             return
 
 
-def _named_columns(names: list[str], sample: list[list[str]]) -> tuple[list[int], list[str]] | None:
-    """The columns in the order of a form, and the doubts about them. None if the names settle nothing."""
+def _first_known(keys: list[str], known: tuple[str, ...]) -> int | None:
+    """Return the position in `keys` of the first of the `known` names that occurs there, or None."""
+    return next((keys.index(key) for key in known if key in keys), None)
+
+
+def _columns_by_name(names: list[str], sample: list[list[str]]) -> tuple[list[int], list[str]] | None:
+    """Find the columns of the epoch, of the arc or its two ends, and of the capacity by their `names`.
+
+    `sample` has some values of each column. Return the columns' positions in that order, and warnings about
+    doubtful choices. Return None if the names do not identify all of the columns.
+    """
     keys = list(map(column_key, names))
-    epoch, arc = (next((keys.index(key) for key in known if key in keys), None) for known in (_EPOCHS, _ARCS))
+    epoch, arc = _first_known(keys, _EPOCH_NAMES), _first_known(keys, _ARC_NAMES)
     ends = named_ends(keys)
-    targets = [arc] if arc is not None and (keys[arc] == "arc" or not ends) else ends
-    if epoch is None or not targets:
+    # A column named just "arc" wins over a tail and a head, but one such as "link id" does not.
+    id_columns = [arc] if arc is not None and (keys[arc] == "arc" or not ends) else ends
+    if epoch is None or not id_columns:
         return None
-    times = [k for k, key in enumerate(keys) if key in _TIMES and k != epoch]
-    others = ["" if k in (epoch, arc, *targets, *times) else name for k, name in enumerate(names)]
+    times = [k for k, key in enumerate(keys) if key in _TIME_NAMES and k != epoch]
+    # The capacity is chosen as in a table of arcs, with the names of the columns above blanked out.
+    others = ["" if k in (epoch, arc, *id_columns, *times) else name for k, name in enumerate(names)]
     columns = with_capacity(Columns(-1, -1), others, sample)
     if columns.reverse is not None:
         raise InputError(
             f"{names[columns.reverse]!r} cannot be updated here: give the opposite arcs rows of their own"
         )
+    # Cut off the advice to name the columns with a flag, which does not apply to updates.
     doubts = [doubt.partition(": name the columns")[0] for doubt in columns.doubts]
     doubts += [f"{one.name!r} is ignored" for one in columns.qualifiers if one.kind != "type"]
-    for k in times if keys[epoch] != "epoch" else ():
-        if len(set(zip(sample[epoch], sample[k], strict=False))) > len(set(sample[epoch])):
-            raise InputError(f"both {names[epoch]!r} and {names[k]!r} tell the time: make one column of them")
-        doubts.append(f"{names[epoch]!r} is taken for the epoch, and {names[k]!r} is ignored")
-    if columns.capacity is not None and not names_a_capacity(keys[columns.capacity]):
+    if keys[epoch] != "epoch":
+        for k in times:
+            varies_within_epoch = len(set(zip(sample[epoch], sample[k], strict=False))) > len(
+                set(sample[epoch])
+            )
+            if varies_within_epoch:
+                raise InputError(
+                    f"both {names[epoch]!r} and {names[k]!r} tell the time: make one column of them"
+                )
+            doubts.append(f"{names[epoch]!r} is taken for the epoch, and {names[k]!r} is ignored")
+    if columns.capacity is None:
+        return None
+    if not names_a_capacity(keys[columns.capacity]):
         doubts.append(f"{names[columns.capacity]!r} is taken for the new capacity")
-    return None if columns.capacity is None else ([epoch, *targets, columns.capacity], doubts)
+    return [epoch, *id_columns, columns.capacity], doubts
 
 
-def _columns(place: str, names: list[str], sample: list[list[str]], width: int) -> list[int]:
-    """In the order of a form. `width` is that of the rows."""
+def _choose_columns(location: str, names: list[str], sample: list[list[str]], width: int) -> list[int]:
+    """Return the positions of the columns of the epoch, of the arc or its two ends, and of the capacity.
+
+    They are found by their `names`, or else taken by position from rows of `width` fields. Warn of doubtful
+    choices, and raise an InputError if the columns cannot be told or the capacity seems to be a difference.
+    Messages start with `location`.
+    """
     try:
-        columns, doubts = _named_columns(names, sample) or _columns_by_position(names, width)
-        if (
-            names
-            and _DIFFERENCE.search(column_key(name := names[columns[-1]]))
-            and "changed" not in column_key(name)
-        ):
-            raise InputError(f"{name!r} seems to hold differences, but an update gives the new capacity")
+        columns, doubts = _columns_by_name(names, sample) or _columns_by_position(names, width)
+        if names:
+            name = names[columns[-1]]
+            # A "capacity change" is a difference, but a "changed capacity" is not.
+            if _DIFFERENCE_WORDS.search(column_key(name)) and "changed" not in column_key(name):
+                raise InputError(f"{name!r} seems to hold differences, but an update gives the new capacity")
     except InputError as error:
-        raise InputError(f"{place}: {str(error).partition(': say which')[0]}; expected {_EXPECTED}") from None
+        # Cut off the advice to name the columns with a flag, which does not apply to updates.
+        problem = str(error).partition(": say which")[0]
+        raise InputError(f"{location}: {problem}; expected {_EXPECTED}") from None
     for doubt in doubts:
-        warn(Team(), f"{place}: {doubt}")
+        warn(Team(), f"{location}: {doubt}")
     return columns
 
 
-def _layout(name: str, lines: list[bytes]) -> tuple[Syntax, list[int], int] | None:
-    """The syntax, the columns in the order of a form, and their number. None until the lines show them."""
-    table, above = split_sample(lines, None), []
+def _detect_layout(name: str, lines: list[bytes]) -> tuple[Syntax, list[int], int] | None:
+    """Work out how to read a text of updates from its first `lines`. `name` is the file's, for messages.
+
+    Return the syntax, the positions of the columns as `_choose_columns` gives them, and the number of fields
+    in a row. Return None if no row of data has come yet, so that more lines are needed.
+    """
+    table = split_sample(lines, None)
+    is_long = len(table.rows) > _MAX_TITLE_LINES
+    row_above: list[bytes] = []
     for line, fields in table.rows.items():
-        if not any(map(is_number, fields)):
-            if len(table.rows) > 20 and line > 20:
-                break
-            above = fields
-            continue
-        header = above if len(above) >= max(len(fields) - 1, 3) else _header_in_comment(lines[:line], table)
-        names = [""] * (len(header) == len(fields) - 1) + [one.decode(errors="replace") for one in header]
-        rows = [row for number, row in table.rows.items() if number >= line]
-        sample = [
-            [row[k].decode(errors="replace") for row in rows if k < len(row)] for k in range(len(names))
-        ]
-        place = f"{name}:{max(line + 1 - bool(names), 1)}"
-        columns = _columns(place, names, sample, len(fields) if names or fields[0].isdigit() else 0)
-        capacities = [row[columns[-1]] for row in rows if len(row) > columns[-1]]
-        notation = notation_of(capacities, table.delimiter, None)
-        if number := possible_thousands(capacities, notation):
-            warn(Team(), f"{place}: the point in {shown(number)} is read as a decimal mark")
-        if signed := next((one for one in capacities if one.startswith(b"+")), None):
-            warn(Team(), f"{place}: {shown(signed)} is read as the new capacity, not as a difference")
-        return Syntax(table.delimiter, notation, line), columns, len(names or fields)
-    if len(table.rows) > 20:
+        if any(map(is_number, fields)):
+            names = _column_names(row_above, len(fields), lines[:line], table)
+            return _layout_of_rows(name, table, line, names)
+        if is_long and line > _MAX_TITLE_LINES:
+            break
+        row_above = fields
+    if is_long:
         raise InputError(f"{name}:1: expected {_EXPECTED}")
     return None
 
 
+def _column_names(row_above: list[bytes], width: int, lines_above: list[bytes], table: Table) -> list[str]:
+    """Return the names of the columns of a text whose first row of data has `width` fields.
+
+    The header is the `row_above` that row if it has enough fields, or else a comment among `lines_above`.
+    """
+    if len(row_above) >= max(width - 1, 3):
+        header = row_above
+    else:
+        header = _header_in_comment(lines_above, table)
+    names = [one.decode(errors="replace") for one in header]
+    if len(header) == width - 1:
+        names.insert(0, "")  # R writes no name above its column of row names
+    return names
+
+
+def _layout_of_rows(
+    name: str, table: Table, first_line: int, names: list[str]
+) -> tuple[Syntax, list[int], int]:
+    """Choose the columns and the notation of numbers from a sample whose data begin at `first_line`.
+
+    `names` is the header, or empty. Return the syntax, the positions of the columns, and the number of
+    fields in a row. Warn of capacities that may have been meant otherwise than they are read.
+    """
+    first_row = table.rows[first_line]
+    rows = [row for line, row in table.rows.items() if line >= first_line]
+    sample = [[row[k].decode(errors="replace") for row in rows if k < len(row)] for k in range(len(names))]
+    # Messages count lines from 1. They point at the line above the data if there is a header.
+    shown_line = max(first_line, 1) if names else first_line + 1
+    location = f"{name}:{shown_line}"
+    # Without a header, the first field must look like an epoch. A width of 0 has the columns refused.
+    width = len(first_row) if names or first_row[0].isdigit() else 0
+    columns = _choose_columns(location, names, sample, width)
+    capacities = [row[columns[-1]] for row in rows if len(row) > columns[-1]]
+    notation = notation_of(capacities, table.delimiter, None)
+    if number := possible_thousands(capacities, notation):
+        warn(Team(), f"{location}: the point in {shown(number)} is read as a decimal mark")
+    signed = [one for one in capacities if one.startswith(b"+")]
+    if signed:
+        warn(Team(), f"{location}: {shown(signed[0])} is read as the new capacity, not as a difference")
+    return Syntax(table.delimiter, notation, first_line), columns, len(names or first_row)
+
+
 def _header_in_comment(lines: list[bytes], table: Table) -> list[bytes]:
+    """Return the fields of the last of `lines` that reads as a header without its comment marks, or [].
+
+    A header has as many fields as the table's rows, and one of them names an epoch.
+    """
     for comment in reversed(lines):
         fields = split_lines([comment.lstrip(b"#% ")], table.delimiter).rows.get(0, [])
-        if len(fields) == table.width and any(column_key(one) in _EPOCHS for one in fields):
+        if len(fields) == table.width and any(column_key(one) in _EPOCH_NAMES for one in fields):
             return fields
     return []
 
 
 def _columns_by_position(names: list[str], width: int) -> tuple[list[int], list[str]]:
-    """Only if no name that is known stands in another's place."""
-    if (width := len(names) or width) not in (3, 4):
+    """Take three columns as epoch, arc and capacity, or four as epoch, tail, head and capacity.
+
+    `names` is the header, or empty, and then `width` is the number of columns. Return the positions, and a
+    warning if there is a header. Raise an InputError for any other number of columns, or if a known name
+    stands in the position of another column.
+    """
+    width = len(names) or width
+    if width not in (3, 4):
         raise InputError("cannot tell the columns")
-    form, keys = _FORMS[width - 3], list(map(column_key, names))
-    roles = dict.fromkeys(_EPOCHS, "epoch") | dict.fromkeys(_ARCS, "arc") | {"": "index", "index": "index"}
-    roles |= {key: "capacity" for key in keys if names_a_capacity(key)} | {"tail": "tail", "head": "head"}
-    roles |= {keys[k]: role for k, role in zip(named_ends(keys) or (), ("tail", "head"), strict=False)}
+    form = _FORMS[0] if width == 3 else _FORMS[1]
+    keys = list(map(column_key, names))
+    roles = dict.fromkeys(_EPOCH_NAMES, "epoch") | dict.fromkeys(_ARC_NAMES, "arc")
+    roles |= {"": "index", "index": "index"}
+    roles |= {key: "capacity" for key in keys if names_a_capacity(key)}
+    roles |= {"tail": "tail", "head": "head"}
+    if ends := named_ends(keys):
+        roles |= {keys[ends[0]]: "tail", keys[ends[1]]: "head"}
+    header = ",".join(names)[:100]
     if any(roles.get(key, role) != role for key, role in zip(keys, form, strict=False)):
-        raise InputError(f"cannot tell the columns {','.join(names)[:100]!r}")
-    return list(range(len(form))), [
-        f"the columns {','.join(names)[:100]!r} are taken for {','.join(form)}"
-    ] * bool(names)
+        raise InputError(f"cannot tell the columns {header!r}")
+    doubts = [f"the columns {header!r} are taken for {','.join(form)}"] if names else []
+    return list(range(len(form))), doubts
 
 
 def _text_blocks(path: str) -> Iterator[bytes]:
+    """Return an iterator over blocks of whole lines from a text file, or from standard input for "-"."""
     if path == "-":
         return _standard_input()
     text = TextFile(Team(), path)
@@ -260,54 +388,63 @@ def _text_blocks(path: str) -> Iterator[bytes]:
 
 
 def _from_text(path: str, graph: GraphRecord) -> Iterator[Batch | None]:
+    """Yield the batches of a text file, or of standard input for "-", and None while no rows arrive.
+
+    Lines are held back until they show the layout of the columns. Errors name their line.
+    """
     name = "<stdin>" if path == "-" else path
     layout, held, first_line = None, b"", 0
     try:
         for text in _text_blocks(path):
             held += text
-            if not text or not (layout := layout or _layout(name, io.BytesIO(held).readlines())):
+            if text and not layout:
+                layout = _detect_layout(name, io.BytesIO(held).readlines())
+            if not text or not layout:
                 yield None
                 continue
             syntax, columns, width = layout
             block, held = Block(held, syntax, first_line), b""
             block.refuse_false_comments()
             rows = block.rows()
-            yield from _batches(
-                block, rows[first_line + rows >= syntax.skipped_lines], name, columns, width, graph
-            )
+            data_rows = rows[first_line + rows >= syntax.skipped_lines]
+            yield from _from_block(block, data_rows, name, columns, width, graph)
             first_line += block.num_lines
     except LineError as error:
-        raise InputError(
-            f"{name}:{1 + (first_line if error.line is None else error.line)}: {error.message}"
-        ) from None
+        line = first_line if error.line is None else error.line
+        raise InputError(f"{name}:{line + 1}: {error.message}") from None
+    # A header without any rows is a valid file of no updates.
     is_header = all(column_key(word) in column_key(held) for word in ("epoch", "capacity"))
     if not layout and held.strip() and not is_header:
         raise InputError(f"{name}:1: expected {_EXPECTED}")
 
 
-def _batches(
+def _from_block(
     block: Block, rows: Array, name: str, columns: list[int], width: int, graph: GraphRecord
 ) -> Iterator[Batch]:
-    """Epoch by epoch, so that a fault stops nothing that comes before it."""
-    epoch_column, *target_columns, capacity_column = columns
+    """Parse some `rows` of a block of text, and yield an empty batch and then a full one for each epoch.
+
+    `columns` has the positions of the epoch, of the arc or its two ends, and of the capacity. A row may have
+    up to `width` fields. A bad row raises a LineError, but only after the epochs before it have been yielded.
+    """
+    epoch_column, *id_columns, capacity_column = columns
     try:
         block.require(rows, block.count[rows] > epoch_column, f"expected {_EXPECTED}")
         epochs = block.integers(rows, epoch_column, "epoch")
     except LineError as error:
-        yield from _batches(
-            block, rows[block.first_line + rows < (error.line or 0)], name, columns, width, graph
-        )
+        earlier_rows = rows[block.first_line + rows < (error.line or 0)]
+        yield from _from_block(block, earlier_rows, name, columns, width, graph)
         raise
-    for epoch, run in _runs(epochs):
+    for epoch, run in _epoch_slices(epochs):
         own = rows[run]
         batch = Batch(epoch, f"{name}:", block.first_line + own + 1)
         yield batch
         block.require(
             own, (block.count[own] > max(columns)) & (block.count[own] <= width), f"expected {width} fields"
         )
-        read = block.names if graph.has_names and len(target_columns) == 2 else block.integers
-        targets = tuple(
-            read(own, column, "arc" if len(target_columns) == 1 else "vertex") for column in target_columns
-        )
+        read = block.names if graph.has_names and len(id_columns) == 2 else block.integers
+        what = "arc" if len(id_columns) == 1 else "vertex"
+        identifiers = tuple(read(own, column, what) for column in id_columns)
         capacity = block.capacities(own, capacity_column)
-        yield batch._replace(targets=targets, capacity=capacity, has_long_integers=block.has_long_integers)
+        yield batch._replace(
+            identifiers=identifiers, capacity=capacity, has_long_integers=block.has_long_integers
+        )
