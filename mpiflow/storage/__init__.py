@@ -1,8 +1,14 @@
-"""Files that appear whole or not at all, and never replace what a user would miss.
+"""Writing files so that they appear whole or not at all, and never replace anything that a user would miss.
 
-`publish` writes a file from all ranks. `hdf5` lays out and opens mpiflow's own files, whose `heaps` it checks
-first. `outputs` refuses a file that must not be written, with the help of `suffixes` and `authorship`.
-`claim` keeps two runs off one checkpoint, and `moves` follows a project folder that has moved.
+- `publish`: writes one file from all ranks, atomically.
+- `hdf5`: lays out, writes and opens mpiflow's own HDF5 files.
+- `heaps`: checks the part of an HDF5 file on which the library would hang if it were damaged.
+- `checksums`: checksums of distributed arrays, for checkpoints and results.
+- `outputs`: refuses an output that must not be written, before any work is done.
+- `suffixes`: tells which format a file's name promises.
+- `authorship`: tells what mpiflow wrote into an HDF5 file from what somebody added.
+- `claim`: keeps two runs from using one checkpoint.
+- `moves`: finds a run's files after its project folder has moved.
 """
 
 import os
@@ -22,7 +28,7 @@ class Input(NamedTuple):
 
 
 class Output(NamedTuple):
-    """A file that a command writes."""
+    """A file or folder that a command writes. Its `role` names it in messages, as in "the result"."""
 
     role: str
     path: FilePath

@@ -1,4 +1,8 @@
-"""Telling what mpiflow wrote into an HDF5 file from what somebody else did."""
+"""Telling what mpiflow wrote into an HDF5 file from what somebody else added.
+
+mpiflow overwrites a file only if it wrote all of it. So each file lists its own contents in an attribute. In
+such lists, an attribute is named `holder@name`, or `@name` if it belongs to the file itself.
+"""
 
 import json
 import re
@@ -7,11 +11,13 @@ import h5py
 
 CONTENTS = "contents"  # the attribute in which a file lists what it was written with
 
-_OF_A_RUN = """
+# What both the results of a single cut and the files of levels hold.
+_COMMON_TO_RESULTS = """
     @status @value @lower_bound @upper_bound @method @steps @ranks @peak_rank_bytes @finisher_ranks @seconds
     @options @versions @graph_fingerprint @input @graph_origin @grid_shape vertex_id flow
 """
-# Patterns of all that a file can hold if it was written before files listed their contents.
+# Files from early releases do not list their contents. For each kind of file, these regular expressions,
+# separated by white space, match all that those releases wrote.
 _UNLISTED_CONTENTS = {
     "graph": r"""
         @num_vertices @source @sink @first_id tail head capacity vertex_id
@@ -20,12 +26,12 @@ _UNLISTED_CONTENTS = {
     "partition": "@method @parts @links @cut_links @imbalance part vertex_id",
     "mask": "mask mask@spacing mask@element_size_um",
     "result": f"""
-        {_OF_A_RUN} @acyclic @largest source_side excess cut_arcs capacity mask
+        {_COMMON_TO_RESULTS} @acyclic @largest source_side excess cut_arcs capacity mask
         history(/(seconds|phase|steps|lower_bound|upper_bound))?
         series(/(epoch|value|lower_bound|upper_bound|steps|seconds|source_side))?
     """,
     "levels": f"""
-        {_OF_A_RUN} @scale @scales @weight_scale @exact numerator denominator level weight flow_scale
+        {_COMMON_TO_RESULTS} @scale @scales @weight_scale @exact numerator denominator level weight flow_scale
         breakpoints(/(numerator|denominator|level|size|cut))?
     """,
     "checkpoint": """
@@ -36,7 +42,10 @@ _UNLISTED_CONTENTS = {
 
 
 def contents_of(file: h5py.File) -> list[str]:
-    """Return the names of all groups, datasets and links, and of all attributes as `holder@name`."""
+    """Return the names of all groups, datasets, links and attributes in a file, except `CONTENTS`.
+
+    An attribute is named `holder@name`, or `@name` if it belongs to the file itself.
+    """
     names = [f"@{name}" for name in file.attrs if name != CONTENTS]
 
     def note(name: str, link: object) -> None:
@@ -49,10 +58,13 @@ def contents_of(file: h5py.File) -> list[str]:
 
 
 def foreign_content(file: h5py.File) -> list[str]:
-    """Return the names of what mpiflow did not write."""
+    """Return the names of the groups, datasets, links and attributes in a file that mpiflow did not write."""
     names, kind = contents_of(file), file.attrs.get("kind")
     if not isinstance(kind, str) or "format_version" not in file.attrs:
-        return names + [f"@{CONTENTS}"] * (CONTENTS in file.attrs)
+        # The file is not mpiflow's, so even an attribute named like the list of contents is foreign.
+        if CONTENTS in file.attrs:
+            names.append(f"@{CONTENTS}")
+        return names
     if CONTENTS in file.attrs:
         written = set(json.loads(file.attrs[CONTENTS]))
         return [name for name in names if name not in written]

@@ -1,4 +1,8 @@
-"""The checks that come before any work, so that writing a command's outputs loses nothing."""
+"""Checking a command's outputs before any work, so that they can be written and writing them loses nothing.
+
+An input may consist of many files: the shards of a table, or the slices of a scan. An output must neither
+replace one of those, nor be read as one by the next run.
+"""
 
 import fnmatch
 import glob
@@ -18,30 +22,33 @@ from mpiflow.storage.moves import absolute, paths_in
 from mpiflow.storage.publish import temporary_name, writing
 from mpiflow.storage.suffixes import check_suffix
 
-_NAMES_SHOWN = 3
+_NAMES_SHOWN = 3  # the most items of foreign content that an error message lists
 
 
 def check_outputs(team: Team, outputs: Sequence[Output], inputs: Sequence[Input] = ()) -> None:
-    """Refuse outputs that cannot be written, or whose writing would lose something. Collective."""
+    """Raise an InputError if an output cannot be written, or would overwrite what must stay. Collective."""
     with team.agreement():
         if team.rank == 0:
             check_names(outputs, inputs)
             for output in outputs:
-                _check_place(output)
+                _check_destination(output)
 
 
 def check_names(outputs: Sequence[Output], inputs: Sequence[Input]) -> None:
-    """Refuse an output that is another of the command's files, or whose suffix would mislead."""
+    """Raise an InputError if an output clashes with the command's other files, or has a misleading suffix.
+
+    An output must not replace an input, overlap another output, or become one of the files of an input.
+    """
     for number, output in enumerate(outputs):
-        roles = [one.role for one in inputs if _would_replace(output.path, one.path)]
-        roles += [one.role for one in outputs[:number] if _overlap(output.path, one.path)]
-        if roles:
+        clashing_roles = [one.role for one in inputs if _would_replace(output.path, one.path)]
+        clashing_roles += [one.role for one in outputs[:number] if _overlap(output.path, one.path)]
+        if clashing_roles:
             raise InputError(
                 f"{output.path}: cannot write {output.role} there: "
-                f"this command needs that file for {roles[0]}"
+                f"this command needs that file for {clashing_roles[0]}"
             )
     for output, one in itertools.product(outputs, inputs):
-        if _would_join(output, one):
+        if _would_become_shard(output, one):
             raise InputError(
                 f"{output.path}: cannot write {output.role} there: it would be read as a part of {one.role} "
                 "next time. Write it into another folder"
@@ -52,6 +59,7 @@ def check_names(outputs: Sequence[Output], inputs: Sequence[Input]) -> None:
 
 
 def _real(path: FilePath) -> Path:
+    """Return the absolute path with all symbolic links resolved."""
     return Path(os.path.realpath(path))
 
 
@@ -60,9 +68,13 @@ def _overlap(one: FilePath, other: FilePath) -> bool:
     return _real(one).is_relative_to(_real(other)) or _real(other).is_relative_to(_real(one))
 
 
-def _links_in(folder: FilePath) -> Iterator[str]:
+def _symlinks_in(folder: FilePath) -> Iterator[str]:
+    """Yield the paths of all symbolic links in a folder and its subfolders."""
     for parent, folders, files in os.walk(folder):
-        yield from filter(os.path.islink, (os.path.join(parent, name) for name in folders + files))
+        for name in folders + files:
+            path = os.path.join(parent, name)
+            if os.path.islink(path):
+                yield path
 
 
 def _would_replace(output: FilePath, files: GraphPath) -> bool:
@@ -75,9 +87,9 @@ def _would_replace(output: FilePath, files: GraphPath) -> bool:
     # An HDF5 file among shards is no shard. It is an earlier output, or else its content protects it.
     if not target.is_file() or h5py.is_hdf5(target):
         return False
-    places = [files] if os.path.isdir(files) else glob.glob(os.fspath(files), recursive=True)
-    places += [link for place in places for link in _links_in(place)]
-    return any(target.is_relative_to(_real(place)) for place in places)
+    locations = [files] if os.path.isdir(files) else glob.glob(os.fspath(files), recursive=True)
+    locations += [link for location in locations for link in _symlinks_in(location)]
+    return any(target.is_relative_to(_real(location)) for location in locations)
 
 
 def is_hidden(name: str) -> bool:
@@ -86,9 +98,10 @@ def is_hidden(name: str) -> bool:
 
 
 def _is_matched(path: Path, pattern: str) -> bool:
-    """Return whether a pattern would match a path that need not exist yet, or a folder above it."""
+    """Return whether a glob pattern matches a path, or a folder above it. The path need not exist."""
 
     def matches(parts: Sequence[str], wanted: Sequence[str]) -> bool:
+        """Return whether the pattern's components `wanted` match the path's `parts`, or a prefix of them."""
         if not wanted or not parts:
             return not wanted
         if wanted[0] == "**":
@@ -98,26 +111,29 @@ def _is_matched(path: Path, pattern: str) -> bool:
     return matches(path.parts, Path(pattern).parts)
 
 
-def _would_join(output: Output, given: Input) -> bool:
-    """Return whether an output would become one of the shards or slices of an input."""
+def _would_become_shard(output: Output, given: Input) -> bool:
+    """Return whether an output would be read as one of the shards or slices of an input folder or pattern."""
     name = os.path.basename(os.fspath(output.path).rstrip("/"))
-    is_skipped = (output.is_checkpoint or list(output.formats) == ["hdf5"]) and name.endswith(
-        (".h5", ".h5.previous")
-    )
+    # Readers of shards skip mpiflow's own HDF5 files.
+    is_always_hdf5 = output.is_checkpoint or list(output.formats) == ["hdf5"]
+    is_skipped = is_always_hdf5 and name.endswith((".h5", ".h5.previous"))
     if is_skipped or is_hidden(name) or not name.lower().endswith(tuple(given.suffixes)):
         return False
-    for place in paths_in(given.path):
-        if os.path.isdir(place) and _real(output.path).is_relative_to(_real(place)):
-            if not any(map(is_hidden, _real(output.path).relative_to(_real(place)).parts)):
+    for location in paths_in(given.path):
+        if os.path.isdir(location) and _real(output.path).is_relative_to(_real(location)):
+            if not any(map(is_hidden, _real(output.path).relative_to(_real(location)).parts)):
                 return True
-        elif glob.has_magic(place) and not os.path.lexists(place):
-            if _is_matched(Path(os.path.abspath(output.path)), str(absolute(place))):
+        elif glob.has_magic(location) and not os.path.lexists(location):
+            if _is_matched(Path(os.path.abspath(output.path)), str(absolute(location))):
                 return True
     return False
 
 
-def _check_place(output: Output) -> None:
-    """Refuse an output whose place is taken by something that must stay, or whose folder is not writable."""
+def _check_destination(output: Output) -> None:
+    """Raise an InputError if an output's path holds something that must stay, or cannot be written.
+
+    To test the folder, this creates and deletes a temporary file there.
+    """
     path = os.fspath(output.path)
     with writing(Team(), path, InputError):
         if output.foreign_content and os.path.isdir(path):
@@ -134,6 +150,12 @@ def _check_place(output: Output) -> None:
 
 
 def _check_hdf5(output: Output) -> None:
+    """Raise an InputError if the HDF5 file that is already at an output's path must not be replaced.
+
+    That is so if it holds anything that mpiflow did not write. Unless the output is a checkpoint, it is also
+    so if the file is damaged, or is the checkpoint of an unfinished run. A file in a newer format is always
+    refused.
+    """
     try:
         with reading(Team(), output.path, None) as file:
             foreign = foreign_content(file)
@@ -150,6 +172,7 @@ def _check_hdf5(output: Output) -> None:
 
 
 def _refuse_foreign(output: Output, names: list[str]) -> None:
+    """Raise an InputError that lists the `names` of content that mpiflow did not write, if there are any."""
     if not names:
         return
     # Datasets and files say more to a user than attributes do.
