@@ -1,5 +1,10 @@
-"""Looking at files.
+"""Check, describe, export and draw the files that mpiflow reads and writes.
 
-`verify` checks a result with no code of the solvers, `describe` gives the facts of any file with an
-`estimate` of memory, `export` writes a result as text, and `plotting` draws it.
+- `verify` checks a result against its graph, and `verify_levels` does so for a file of levels.
+- `visiting` is the graph search that those two use.
+- `describe` gathers the facts about any file, for `info`.
+- `estimate` predicts the memory that solving a graph takes.
+- `export` writes a result as text.
+- `plotting` draws the progress of a run, levels and nested pits, and saves any figure.
+- `model_pictures` draws masks and pits, and picks the picture that suits a file.
 """

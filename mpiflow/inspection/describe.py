@@ -1,4 +1,4 @@
-"""Facts about any file that mpiflow reads or writes. All collective."""
+"""Gather the facts that `info` shows about a graph, a result, levels, a checkpoint or a partition."""
 
 import json
 from typing import Any
@@ -16,52 +16,40 @@ from mpiflow.run.checkpoint import read_checkpoint
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import kind_of_file, reading
 
-_LISTED_TERMINALS = 8
+_MAX_LISTED_TERMINALS = 8  # Of the sources, and of the sinks, only this many are shown by their ids.
+# The estimate of memory takes capacities to need 64 bits if one is at least this large.
+_WIDE_CAPACITY = 2**30
 
 
 def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks: int) -> dict[str, Any]:
+    """Return the facts about a graph's file, or about a file that a run wrote, by name. Collective.
+
+    `reading_options` go to `read_graph`. For a graph or a checkpoint, the facts include the memory that a run
+    on `ranks` ranks would take.
+    """
     kind = kind_of_file(team, path)
     if kind == "graph":
         with streaming():
             graph = read_graph(path, **reading_options, need_terminals=False, comm=team)
-        found = _of_graph(graph)
-        memory = estimate(
-            graph, ranks, graph.has_real_capacities or (found["largest_capacity"] or 0) >= 2**30
-        )
-        return {"kind": kind, **found, **_sizes(graph.num_vertices, graph.num_arcs, *memory)}
+        return {"kind": kind} | _graph_facts(graph, ranks)
     with reading(team, path, kind) as file:
         facts = {"kind": kind, "format_version": int(file.attrs["format_version"])}
         if kind == "partition":
             names = ("method", "parts", "links", "cut_links", "imbalance")
             return facts | {name: np.asarray(file.attrs[name]).item() for name in names}
         if kind in ("result", "levels"):
-            facts |= {name: value for name, value in result_file.scalars(file).items() if name != "seconds"}
-            facts |= {"graph": json.loads(file.attrs["graph_origin"]).get("path"), "has_flow": "flow" in file}
-            facts |= (
-                {"input": reading_of} if (reading_of := json.loads(file.attrs.get("input", "{}"))) else {}
-            )
-            facts["vertices"] = len(file["vertex_id"])
-            if kind == "levels":
-                scales = {name: file.attrs[name].item() for name in ("scale", "weight_scale", "exact")}
-                return facts | scales | {"breakpoints": len(file["breakpoints/level"])}
-            facts["cut_arcs"] = len(file["cut_arcs"])
-            return facts | ({"epochs": len(file["series/epoch"])} if "series" in file else {})
-    snapshot, _ = read_checkpoint(team, path)
-    stored = snapshot.facts
-    facts |= {name: stored[name] for name in ("finished", "phase", "steps", "ranks", "seconds")}
-    facts |= {"method": stored["options"]["method"], "graph": stored["graph_origin"].get("path")}
-    facts |= {"epoch": stored["series"]["epoch"]} if "series" in stored else {}
-    by_vertex, times = ("weight", LEVELS_TO_A_CUT) if snapshot.is_of_levels else ("source_side", 1)
-    num_vertices, num_arcs = (team.sum(len(snapshot.arrays[name])) for name in (by_vertex, "flow"))
-    in_all = estimated_bytes(times * num_vertices, times * num_arcs, ranks)
-    return facts | _sizes(num_vertices, num_arcs, in_all, in_all // ranks)
+            return facts | _result_facts(file, has_levels=kind == "levels")
+    return facts | _checkpoint_facts(team, path, ranks)
 
 
-def _of_graph(graph: GraphRecord) -> dict[str, Any]:
-    own = [
-        end.item() for piece, _ in graph.capacity_chunks() if len(piece) for end in (piece.min(), piece.max())
-    ]
-    extremes = [end for found in graph.team.gather([min(own), max(own)] if own else []) for end in found]
+def _graph_facts(graph: GraphRecord, ranks: int) -> dict[str, Any]:
+    """Return a graph's format, capacities, terminals, size and memory on `ranks` ranks. Collective."""
+    own = []
+    for capacities, _ in graph.capacity_chunks():
+        if len(capacities):
+            own += [capacities.min().item(), capacities.max().item()]
+    own_extremes = [min(own), max(own)] if own else []
+    extremes = [capacity for of_rank in graph.team.gather(own_extremes) for capacity in of_rank]
     facts = {
         "format": graph.origin["format"],
         "input": graph.reading,
@@ -69,16 +57,55 @@ def _of_graph(graph: GraphRecord) -> dict[str, Any]:
         "smallest_capacity": min(extremes, default=None),
         "largest_capacity": max(extremes, default=None),
     }
-    for role, group in (("sources", graph.sources), ("sinks", graph.sinks)):
-        listed = ", ".join(map(id_text, graph.ids_of(group[:_LISTED_TERMINALS])))
-        facts[role] = listed + f", ... ({len(group)} in all)" * (len(group) > _LISTED_TERMINALS) or None
+    for role, terminals in (("sources", graph.sources), ("sinks", graph.sinks)):
+        listed = ", ".join(map(id_text, graph.ids_of(terminals[:_MAX_LISTED_TERMINALS])))
+        if len(terminals) > _MAX_LISTED_TERMINALS:
+            listed += f", ... ({len(terminals)} in all)"
+        facts[role] = listed or None
+    is_wide = graph.has_real_capacities or max(extremes, default=0) >= _WIDE_CAPACITY
+    total_bytes, rank_bytes = estimate(graph, ranks, is_wide)
+    return facts | _size_facts(graph.num_vertices, graph.num_arcs, total_bytes, rank_bytes)
+
+
+def _result_facts(file: Any, has_levels: bool) -> dict[str, Any]:
+    """Return the facts in an open result file, or with `has_levels` in an open file of levels."""
+    facts = {name: value for name, value in result_file.scalars(file).items() if name != "seconds"}
+    facts["graph"] = json.loads(file.attrs["graph_origin"]).get("path")
+    facts["has_flow"] = "flow" in file
+    if how_read := json.loads(file.attrs.get("input", "{}")):
+        facts["input"] = how_read
+    facts["vertices"] = len(file["vertex_id"])
+    if has_levels:
+        facts |= {name: file.attrs[name].item() for name in ("scale", "weight_scale", "exact")}
+        facts["breakpoints"] = len(file["breakpoints/level"])
+    else:
+        facts["cut_arcs"] = len(file["cut_arcs"])
+        if "series" in file:
+            facts["epochs"] = len(file["series/epoch"])
     return facts
 
 
-def _sizes(num_vertices: int, num_arcs: int, in_all: int, on_a_rank: int) -> dict[str, int]:
+def _checkpoint_facts(team: Team, path: FilePath, ranks: int) -> dict[str, Any]:
+    """Return how far a checkpoint's run has come, its graph's size, and its memory on `ranks`. Collective."""
+    snapshot, _ = read_checkpoint(team, path)
+    stored = snapshot.facts
+    facts = {name: stored[name] for name in ("finished", "phase", "steps", "ranks", "seconds")}
+    facts["method"] = stored["options"]["method"]
+    facts["graph"] = stored["graph_origin"].get("path")
+    if "series" in stored:
+        facts["epoch"] = stored["series"]["epoch"]
+    by_vertex = snapshot.arrays["weight" if snapshot.is_of_levels else "source_side"]
+    num_vertices, num_arcs = team.sum(len(by_vertex)), team.sum(len(snapshot.arrays["flow"]))
+    factor = LEVELS_TO_A_CUT if snapshot.is_of_levels else 1
+    total_bytes = estimated_bytes(factor * num_vertices, factor * num_arcs, ranks)
+    return facts | _size_facts(num_vertices, num_arcs, total_bytes, total_bytes // ranks)
+
+
+def _size_facts(num_vertices: int, num_arcs: int, total_bytes: int, rank_bytes: int) -> dict[str, int]:
+    """Return a graph's size and its estimated memory, in all and on one rank, under the keys of `info`."""
     return {
         "vertices": num_vertices,
         "arcs": num_arcs,
-        "estimated_memory_bytes": in_all,
-        "estimated_memory_a_rank_bytes": on_a_rank,
+        "estimated_memory_bytes": total_bytes,
+        "estimated_memory_a_rank_bytes": rank_bytes,
     }

@@ -1,4 +1,4 @@
-"""Writing result files as text. All collective."""
+"""Write a result file or a file of levels as text, for the `convert` verb."""
 
 from mpiflow.errors import InputError
 from mpiflow.formats import dimacs, edge_list
@@ -14,14 +14,20 @@ from mpiflow.storage.hdf5 import reading
 
 
 def export(result_path: FilePath, graph: GraphRecord, what: str, path: FilePath) -> None:
+    """Write a graph's result to `path` as text. Collective.
+
+    `what` is "solution" for a DIMACS solution, "flow" for a table of the arcs' flows, or anything else for a
+    table of the cut's arcs. Raise an InputError if the result belongs to another graph.
+    """
     team, fingerprint = graph.team, fingerprint_of(graph)
     with reading(team, result_path, "result") as file:
         if file.attrs["graph_fingerprint"] != fingerprint:
             raise InputError(
                 f"{result_path} is not the result of {graph.origin['path']}: the fingerprints differ"
             )
-        arcs = slice(graph.first_arc, graph.first_arc + graph.num_own_arcs)
-        capacity = file["capacity"][arcs] if "capacity" in file else graph.capacity
+        own_arcs = slice(graph.first_arc, graph.first_arc + graph.num_own_arcs)
+        # The result of a tracking run stores the capacities as its updates left them.
+        capacity = file["capacity"][own_arcs] if "capacity" in file else graph.capacity
     result = read_result(result_path, comm=team)
     if result.flow is not None:
         result.flow = reslice(team, result.flow, team.even_offsets(graph.num_arcs), graph.arc_offsets)
@@ -35,10 +41,18 @@ def export(result_path: FilePath, graph: GraphRecord, what: str, path: FilePath)
 
 
 def export_levels(team: Team, levels_path: FilePath, what: str, path: FilePath) -> None:
-    """A row for each vertex, or with "breakpoints" for each of those."""
-    found, delimiter = read_levels(team, levels_path), delimiter_for(path)
-    by_vertex = {name: getattr(found, name) for name in ("numerator", "denominator", "level")}
-    columns = (
-        found.breakpoints if what == "breakpoints" else {"vertex": as_cells(found.vertex_id), **by_vertex}
-    )
+    """Write a file of levels to `path` as a table of text. Collective.
+
+    The table has a row for each breakpoint if `what` is "breakpoints", and otherwise a row for each vertex.
+    """
+    levels, delimiter = read_levels(team, levels_path), delimiter_for(path)
+    if what == "breakpoints":
+        columns = levels.breakpoints
+    else:
+        columns = {
+            "vertex": as_cells(levels.vertex_id),
+            "numerator": levels.numerator,
+            "denominator": levels.denominator,
+            "level": levels.level,
+        }
     write_text(team, path, delimiter.decode().join(columns) + "\n", lines(list(columns.values()), delimiter))

@@ -1,4 +1,7 @@
-"""Pictures of a mask over its scan, and of a pit. One process draws them."""
+"""Draw a mask over its scan, or a pit, and pick the picture that suits any file given to `plot`.
+
+One process reads the whole file and draws it, so nothing here is collective.
+"""
 
 import json
 import os
@@ -12,125 +15,168 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.inspection.plotting import draw_by_pit, draw_levels, new_figure, plot_result, save_figure
 from mpiflow.models import pits
-from mpiflow.models.block_grid import Frame
+from mpiflow.models.block_grid import BlockGrid
 from mpiflow.models.blocks import LATEST_PIT, Settings
 from mpiflow.models.image_formats.opening import format_of
 from mpiflow.models.images import Image, read_image
-from mpiflow.models.model import by
-from mpiflow.models.nesting import BY_PIT
+from mpiflow.models.model import dimensions_text
+from mpiflow.models.nesting import BY_PIT_COLUMNS
 from mpiflow.models.store import Choice
 from mpiflow.parallel.team import Team
 from mpiflow.run.result_file import read_result
 from mpiflow.storage.hdf5 import reading
 from mpiflow.text.listing import name_of
 
-_MASK_COLOUR = (1.0, 0.25, 0.1, 0.45)
+# Colours are red, green, blue and opacity.
+_MASK_COLOUR = (1.0, 0.25, 0.1, 0.45)  # for the cells of a mask, and for mined blocks
+_ROCK_COLOUR = (0.5, 0.5, 0.5, 0.25)  # for the blocks that are not mined
 
 
 def _title(path: str) -> str:
+    """Return the last part of a path as a title, with $ escaped so that matplotlib sees no formula in it."""
     return os.path.basename(path.rstrip("/")).replace("$", r"\$")
 
 
-def _whole(path: str, choice: Choice, like: Image | None = None) -> Image:
+def _read_whole(path: str, choice: Choice, like: Image | None = None) -> Image:
+    """Read all pixels of an image. Given `like`, it is transposed and flipped to fit that one."""
     return read_image(path, choice, lambda shape: slice(0, shape[0]), like)
 
 
 def _draw_mask(title: str, mask: Array, scan: Image | None, spacing: Sequence[float]) -> Any:
-    """A volume is cut where most of its mask lies."""
+    """Return a figure of a mask, drawn over its scan if that is given.
+
+    A volume gets a panel for each axis, with the slice that holds the most cells of the mask.
+    """
     if scan and scan.shape != mask.shape:
-        raise InputError(f"the mask is {by(mask.shape)} cells, but the image is {by(scan.shape)}")
+        raise InputError(
+            f"the mask is {dimensions_text(mask.shape)} cells, but the image is {dimensions_text(scan.shape)}"
+        )
     figure, panels = new_figure(1 if mask.ndim == 2 else 3, f"{title}: {np.count_nonzero(mask):,} cells")
     for axis, panel in enumerate(panels):
         index: list[Any] = [slice(None)] * mask.ndim
-        shown = [k for k in range(mask.ndim) if k != axis or mask.ndim == 2]
+        shown_axes = list(range(mask.ndim))
         if mask.ndim == 3:
-            index[axis] = layer = np.argmax(mask.sum(axis=tuple(shown)))
-            panel.set_title(f"slice {layer} of axis {axis}")
-        look, plane = (
-            {"aspect": spacing[shown[0]] / spacing[shown[1]], "interpolation": "nearest"},
-            mask[tuple(index)],
-        )
+            shown_axes.remove(axis)
+            index[axis] = np.argmax(mask.sum(axis=tuple(shown_axes)))
+            panel.set_title(f"slice {index[axis]} of axis {axis}")
+        vertical, horizontal = shown_axes
+        style = {"aspect": spacing[vertical] / spacing[horizontal], "interpolation": "nearest"}
         if scan:
-            panel.imshow(scan.pixels[tuple(index)], cmap="gray", **look)
-        panel.imshow(plane[..., None] * _MASK_COLOUR, **look)
-        panel.set(xlabel=f"axis {shown[1]}", ylabel=f"axis {shown[0]}")
+            panel.imshow(scan.pixels[tuple(index)], cmap="gray", **style)
+        # Cells outside the mask get the opacity 0.
+        panel.imshow(mask[tuple(index)][..., None] * _MASK_COLOUR, **style)
+        panel.set(xlabel=f"axis {horizontal}", ylabel=f"axis {vertical}")
     return figure
 
 
-def _draw_pit(title: str, mined: Array, frame: Frame) -> Any:
-    """Depth is below the top of the model, and the section runs east through the deepest part."""
+def _draw_pit(title: str, mined: Array, grid: BlockGrid) -> Any:
+    """Return a figure with a map of a pit's depth, and a section from west to east through its deepest part.
+
+    `mined` marks the pit's blocks, with the axes z, y and x. Depth is measured from the top of the model.
+    """
     figure, (plan, section) = new_figure(2, title)
-    origin = frame.origin or [one / 2 for one in frame.size]
-    x, y, z = (
+    origin = grid.origin or [size / 2 for size in grid.size]
+    x_range, y_range, z_range = (
         (first - size / 2, first + (count - 0.5) * size)
-        for first, size, count in zip(origin, frame.size, frame.shape, strict=True)
+        for first, size, count in zip(origin, grid.size, grid.shape, strict=True)
     )
-    depth = np.ma.array((len(mined) - mined.argmax(axis=0)) * frame.size[2], mask=~mined.any(axis=0))
+    lowest_bench = mined.argmax(axis=0)
+    depth = np.ma.array((len(mined) - lowest_bench) * grid.size[2], mask=~mined.any(axis=0))
+    # Among the rows that reach the greatest depth, the section takes the one with the most mined blocks.
     row = int(np.lexsort([mined.sum(axis=(0, 2)), depth.filled(0).max(axis=1)])[-1])
-    look = {"origin": "lower", "interpolation": "nearest"}
-    figure.colorbar(
-        plan.imshow(
-            depth, extent=(*x, *y), cmap="viridis_r", aspect="equal" if frame.shape[1] > 1 else "auto", **look
-        ),
-        label="depth",
-    )
-    plan.axhline(north := origin[1] + row * frame.size[1], color="red", linewidth=0.8)
+    section_y = origin[1] + row * grid.size[1]
+    style = {"origin": "lower", "interpolation": "nearest"}
+    aspect = "equal" if grid.shape[1] > 1 else "auto"
+    depth_map = plan.imshow(depth, extent=(*x_range, *y_range), cmap="viridis_r", aspect=aspect, **style)
+    figure.colorbar(depth_map, label="depth")
+    plan.axhline(section_y, color="red", linewidth=0.8)
     plan.set(xlabel="x", ylabel="y", title="Depth of the pit")
-    section.imshow(
-        np.where(mined[:, row, :, None], _MASK_COLOUR, (0.5, 0.5, 0.5, 0.25)), extent=(*x, *z), **look
-    )
-    section.set(xlabel="x", ylabel="z", title=f"Section at y = {north:.10g}")
+    colours = np.where(mined[:, row, :, None], _MASK_COLOUR, _ROCK_COLOUR)
+    section.imshow(colours, extent=(*x_range, *z_range), **style)
+    section.set(xlabel="x", ylabel="z", title=f"Section at y = {section_y:.10g}")
     return figure
 
 
-def _of_result(path: str, image: str | None) -> Any:
-    """None unless it is of a grid that a scan or a mine gave."""
+def _draw_grid_result(path: str, scan_path: str | None) -> Any:
+    """Return a figure of the pit or the mask in a result file, or None if the result has neither.
+
+    A result has one if its graph is a grid, and that came from a scan or a mine, or a `scan_path` is given.
+    """
     with reading(Team(), path, "result") as file:
-        origin, found = (json.loads(file.attrs.get(name, "{}")) for name in ("graph_origin", "input"))
-        if "grid_shape" not in file.attrs or not ("model" in origin or image):
+        origin = json.loads(file.attrs.get("graph_origin", "{}"))
+        how_read = json.loads(file.attrs.get("input", "{}"))
+        if "grid_shape" not in file.attrs or not ("model" in origin or scan_path):
             return None
-    mask, settings = read_result(path, comm=Team()).mask, origin.get("settings", {})
+    mask = read_result(path, comm=Team()).mask
     if origin.get("model") == "pit":
-        return _draw_pit(
-            _title(name_of(origin["path"])), mask, Frame(found["shape"], found["block_size"], found["origin"])
-        )
-    scan = _whole(image or origin["path"], Choice(*map(settings.get, ("dataset", "channel", "frame"))))
-    return _draw_mask(_title(image or origin["path"]), mask, scan, scan.geometry.spacing)
+        grid = BlockGrid(how_read["shape"], how_read["block_size"], how_read["origin"])
+        return _draw_pit(_title(name_of(origin["path"])), mask, grid)
+    settings, source = origin.get("settings", {}), scan_path or origin["path"]
+    choice = Choice(settings.get("dataset"), settings.get("channel"), settings.get("frame"))
+    scan = _read_whole(source, choice)
+    return _draw_mask(_title(source), mask, scan, scan.geometry.spacing)
 
 
-def _of_pit_table(path: str) -> Any:
+def _draw_mask_file(path: str, scan_path: str | None) -> Any:
+    """Return a figure of the mask in an image file, drawn over the scan at `scan_path` if that is given."""
+    mask = _read_whole(path, Choice())
+    scan = _read_whole(scan_path, Choice()) if scan_path else None
+    if scan and sorted(scan.shape) == sorted(mask.shape) and mask.geometry.names != scan.geometry.names:
+        mask = _read_whole(path, Choice(), like=scan)  # The mask may have its axes in another order.
+    return _draw_mask(_title(scan_path or path), mask.pixels != 0, scan, (scan or mask).geometry.spacing)
+
+
+def _draw_pit_table(path: str) -> Any:
+    """Return a figure of the latest pit in a table of blocks that `pit` wrote."""
+    # The table is read as a block model whose values are the column of the pit.
+    settings = Settings("", columns=[LATEST_PIT])
     try:
-        rows = pits.read_rows(Team(), path, settings := Settings("", columns=[LATEST_PIT]))
+        rows = pits.read_rows(Team(), path, settings)
     except InputError as error:
         raise InputError(
             f"{error}; `plot` takes a result, a mask, or a pit whose rows have centres"
         ) from None
-    frame, cell = pits.frame_of(rows, settings)
-    mined = pits.mine_on_grid(rows, frame, cell, settings).worth().reshape(frame.shape[::-1]) > 0
-    return _draw_pit(f"{_title(path)}: {np.count_nonzero(mined):,} blocks", mined, frame)
+    grid, cell = pits.grid_of(rows, settings)
+    mined = pits.mine_on_grid(rows, grid, cell, settings).cell_values().reshape(grid.shape[::-1]) > 0
+    return _draw_pit(f"{_title(path)}: {np.count_nonzero(mined):,} blocks", mined, grid)
 
 
-def _is_by_pit(path: str) -> bool:
+def _is_by_pit_table(path: str) -> bool:
+    """Return whether a file starts with the header of the table that has a row for each nested pit."""
     with suppress(OSError), open(path, "rb") as file:
-        return file.readline(256).strip() == ",".join(BY_PIT).encode()
+        return file.readline(256).strip() == ",".join(BY_PIT_COLUMNS).encode()
     return False
 
 
-def plot_any(path: str, image: str | None, picture: str) -> None:
-    name = format_of(path)
-    if name == "hdf5":
+def _content_of(path: str) -> str:
+    """Return what a file given to `plot` holds: "mask", "levels", "result", "by_pit" or "blocks"."""
+    image_format = format_of(path)
+    if image_format == "hdf5":
         with reading(Team(), path, None) as file:
-            name = {"mask": name, "levels": "levels"}.get(str(file.attrs.get("kind")), "result")
-    if name == "levels":
+            kind = str(file.attrs.get("kind"))
+        return kind if kind in ("mask", "levels") else "result"
+    if image_format:
+        return "mask"
+    return "by_pit" if _is_by_pit_table(path) else "blocks"
+
+
+def plot_any(path: str, image: str | None, picture: str) -> None:
+    """Draw a result, a file of levels, a mask, a pit or a table of nested pits, and save it as `picture`.
+
+    `image` is the path of a scan to draw under a mask.
+    """
+    content = _content_of(path)
+    if content == "result":
+        figure = _draw_grid_result(path, image)
+        if figure is None:
+            plot_result(path, picture)
+            return
+    elif content == "levels":
         figure = draw_levels(_title(path), path)
-    elif name == "result":
-        if not (figure := _of_result(path, image)):
-            return plot_result(path, picture)
-    elif name:
-        mask, scan = _whole(path, Choice()), _whole(image, Choice()) if image else None
-        if scan and sorted(scan.shape) == sorted(mask.shape) and mask.geometry.names != scan.geometry.names:
-            mask = _whole(path, Choice(), like=scan)
-        figure = _draw_mask(_title(image or path), mask.pixels != 0, scan, (scan or mask).geometry.spacing)
+    elif content == "mask":
+        figure = _draw_mask_file(path, image)
+    elif content == "by_pit":
+        figure = draw_by_pit(_title(path), path)
     else:
-        figure = draw_by_pit(_title(path), path) if _is_by_pit(path) else _of_pit_table(path)
+        figure = _draw_pit_table(path)
     save_figure(figure, picture)

@@ -1,10 +1,20 @@
-"""Checking a result file against its graph, with no code of the solvers. All collective."""
+"""Check a result file against its graph.
+
+A flow that keeps to the capacities and is conserved proves a lower bound on the maximum flow, and a cut
+proves an upper bound. If the two are equal, both are optimal. Integers are checked exactly, and real numbers
+within a small tolerance.
+
+The check uses none of the solvers' algorithms, networks or partitions. It does share with them the code that
+reads and holds the graph (`formats`, `text`, `models`, `graph`), the MPI helpers (`parallel`), the access to
+HDF5 files and their checksums (`storage`), and the array and numba helpers (`compiled`). A fault there, such
+as a misread capacity, could mislead both alike.
+"""
 
 import math
 from collections.abc import Iterator
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +26,16 @@ from mpiflow.graph.ids import id_text
 from mpiflow.graph.record import GraphRecord
 from mpiflow.inspection.visiting import visited
 from mpiflow.parallel.route import Route, owners, reslice
-from mpiflow.parallel.team import chunks_of
+from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.storage import FilePath
 from mpiflow.storage.checksums import altered_parts
 from mpiflow.storage.hdf5 import reading
 
-_TOLERANCE = 1e-9  # relative, for real numbers only
+_TOLERANCE = 1e-9  # A real value, bound or cut may be off by this fraction of itself.
+# A real flow may be out of balance at a vertex by this fraction of all flow that enters and leaves there.
+_BALANCE_TOLERANCE = 1e-3 * _TOLERANCE
+_LOW_BITS = 0xFFFFFFFF  # Integers are summed as their low 32 bits and the rest, so that no sum overflows.
+SOURCES, SINKS = 0, 1  # the two kinds of terminal, as `GraphRecord` numbers them
 
 
 class VerificationError(MpiflowError):
@@ -29,7 +43,11 @@ class VerificationError(MpiflowError):
 
 
 def require_same_graph(graph: GraphRecord, fingerprint: str, file: Any, lengths: dict[str, int]) -> None:
-    """Not collective. `lengths` are those of some datasets of the open file."""
+    """Raise a VerificationError unless an open file was written for this graph. Not collective.
+
+    The file must have the graph's `fingerprint` and vertex ids. Any of its datasets that is named in
+    `lengths` must have the length that is given there.
+    """
     if file.attrs["graph_fingerprint"] != fingerprint:
         raise VerificationError("it is the result of another graph, or of other terminals")
     for name, length in (lengths | {"vertex_id": graph.num_vertices}).items():
@@ -40,12 +58,12 @@ def require_same_graph(graph: GraphRecord, fingerprint: str, file: Any, lengths:
 
 
 def verify(graph: GraphRecord, path: FilePath) -> str:
-    """Returns what the result proves; raises VerificationError with its first fault."""
+    """Check a result file against its graph, and return a sentence that says what it proves. Collective.
+
+    Raise a VerificationError on all ranks at the first fault.
+    """
     team, fingerprint = graph.team, fingerprint_of(graph)
-    arcs, vertices = (
-        slice(graph.first_arc, graph.first_arc + graph.num_own_arcs),
-        team.share(graph.num_vertices),
-    )
+    own_arcs = slice(graph.first_arc, graph.first_arc + graph.num_own_arcs)
     with reading(team, path, "result") as file:
         lengths = {"flow": graph.num_arcs, "source_side": graph.num_vertices}
         require_same_graph(graph, fingerprint, file, lengths)
@@ -53,23 +71,23 @@ def verify(graph: GraphRecord, path: FilePath) -> str:
             name: np.asarray(file.attrs[name]).item()
             for name in ("status", "value", "lower_bound", "upper_bound")
         }
-        is_acyclic, is_largest = (bool(file.attrs.get(name, False)) for name in ("acyclic", "largest"))
-        side, flow = (
-            file["source_side"][vertices] != 0,
-            _read_narrow(file["flow"], arcs) if "flow" in file else None,
-        )
-        capacity = file["capacity"][arcs] if "capacity" in file else None  # after a tracking run's updates
-    check = _Check(graph if capacity is None else graph.with_capacity(capacity), side, claims)
+        is_acyclic = bool(file.attrs.get("acyclic", False))
+        is_largest = bool(file.attrs.get("largest", False))
+        side = file["source_side"][team.share(graph.num_vertices)] != 0
+        flow = _read_narrow(file["flow"], own_arcs) if "flow" in file else None
+        # The result of a tracking run stores the capacities as its updates left them.
+        capacity = file["capacity"][own_arcs] if "capacity" in file else None
+    checker = _ResultChecker(graph if capacity is None else graph.with_capacity(capacity), side, claims)
     if flow is not None:
-        check.capacities(flow)
-        check.conservation(flow)
+        checker.check_capacities(flow)
+        checker.check_flow_value(flow)
         if is_acyclic:
-            check.no_cycle(flow)
-    check.cut(path)
-    check.mask(path)
+            checker.check_acyclic(flow)
+    checker.check_cut(path)
+    checker.check_mask(path)
     if flow is not None and claims["status"] == "optimal":
-        check.extreme_side(flow, is_largest)
-    check.unaltered(path)
+        checker.check_smallest_or_largest(flow, is_largest)
+    checker.check_unaltered(path)
     value, lower, upper = claims["value"], claims["lower_bound"], claims["upper_bound"]
     if flow is None:
         return f"the cut proves that the maximum flow is at most {upper}; there is no flow to check"
@@ -80,103 +98,219 @@ def verify(graph: GraphRecord, path: FilePath) -> str:
 
 
 def _read_narrow(dataset: Any, part: slice) -> Array:
-    """Whole numbers in the smallest type that holds them, since a flow may be larger than the memory."""
+    """Read a part of an HDF5 dataset, with integers in the smallest type that holds them.
+
+    Integers are read a chunk at a time, since in 64 bits a flow may be larger than the memory.
+    """
     if dataset.dtype.kind != "i":
         return np.asarray(dataset[part])
-    pieces = (
-        dataset[part.start + one.start : part.start + one.stop] for one in chunks_of(part.stop - part.start)
-    )
-    return joined([piece.astype(smallest_type(piece.min(), piece.max())) for piece in pieces])
+    narrow_chunks = []
+    for chunk in chunks_of(part.stop - part.start):
+        values = dataset[part.start + chunk.start : part.start + chunk.stop]
+        narrow_chunks.append(values.astype(smallest_type(values.min(), values.max())))
+    return joined(narrow_chunks)
 
 
-def _exact_sum(values: Array) -> Fraction:
+def _sum_without_overflow(values: Array) -> Fraction:
+    """Return the sum of an array as a Fraction. It is exact for integers, and rounded for floats."""
     if values.dtype.kind == "f":
         largest = float(np.abs(values).max(initial=0)) or 1.0
         return Fraction(float((values / largest).sum())) * Fraction(largest)
     wide = as_int64(values)
-    return Fraction((int((wide >> 32).sum()) << 32) + int((wide & 0xFFFFFFFF).sum()))
+    return Fraction((int((wide >> 32).sum()) << 32) + int((wide & _LOW_BITS).sum()))
+
+
+def _sum_over_ranks(team: Team, values: Array) -> Fraction:
+    """Return the sum of all ranks' values, which is exact for integers. Collective."""
+    return sum(team.gather(_sum_without_overflow(values)), Fraction())
+
+
+class _IntegerInflows:
+    """The inflow minus the outflow at each vertex of this rank's share, for a flow of integers.
+
+    Each is held as high * 2^32 + low, so that it cannot overflow. Once all is added, 0 <= low < 2^32.
+    """
+
+    def __init__(self, num_vertices: int, flows_at_ends: Iterator[tuple[int, Array, Array]]) -> None:
+        high, low = np.zeros((2, num_vertices), np.int64)
+        for sign, vertex, amount in flows_at_ends:
+            np.add.at(high, vertex, sign * (amount >> 32))
+            np.add.at(low, vertex, sign * (amount & _LOW_BITS))
+        self._high, self._low = high + (low >> 32), low & _LOW_BITS
+
+    def at(self, vertex: int) -> Fraction:
+        """Return the net inflow at a vertex, which is given by its index in the share."""
+        return Fraction((int(self._high[vertex]) << 32) + int(self._low[vertex]))
+
+    def allowed_error_at(self, vertex: int) -> float:
+        """Return how far the net inflow at a vertex may be off, which for integers is not at all."""
+        return 0
+
+    def total(self, team: Team, is_chosen: Array) -> Fraction:
+        """Return the sum of the net inflows at the chosen vertices of all ranks. Collective."""
+        high = _sum_over_ranks(team, self._high[is_chosen])
+        return high * 2**32 + _sum_over_ranks(team, self._low[is_chosen])
+
+    def are_nonnegative(self) -> Array:
+        """Return for each vertex whether at least as much flow enters as leaves."""
+        return self._high >= 0
+
+    def are_balanced(self) -> Array:
+        """Return for each vertex whether exactly as much flow enters as leaves."""
+        return np.asarray((self._high == 0) & (self._low == 0))
+
+
+class _RealInflows:
+    """The inflow minus the outflow at each vertex of this rank's share, for a flow of floats.
+
+    The rounding error that a vertex is allowed grows with its turnover, which is its inflow plus its outflow.
+    """
+
+    def __init__(self, num_vertices: int, flows_at_ends: Iterator[tuple[int, Array, Array]]) -> None:
+        self._net, self._turnover = np.zeros(num_vertices), np.zeros(num_vertices)
+        for sign, vertex, amount in flows_at_ends:
+            np.add.at(self._net, vertex, sign * amount)
+            np.add.at(self._turnover, vertex, amount)
+
+    def at(self, vertex: int) -> Fraction:
+        """Return the net inflow at a vertex, which is given by its index in the share."""
+        return Fraction(float(self._net[vertex]))
+
+    def allowed_error_at(self, vertex: int) -> float:
+        """Return how far rounding may have moved the net inflow at a vertex."""
+        error: float = _BALANCE_TOLERANCE * self._turnover[vertex]
+        return error
+
+    def total(self, team: Team, is_chosen: Array) -> Fraction:
+        """Return the sum of the net inflows at the chosen vertices of all ranks. Collective."""
+        return _sum_over_ranks(team, self._net[is_chosen])
+
+    def are_nonnegative(self) -> Array:
+        """Return for each vertex whether at least as much flow enters as leaves."""
+        return self._net >= 0
+
+    def are_balanced(self) -> Array:
+        """Return for each vertex whether as much flow enters as leaves, apart from rounding."""
+        return np.asarray(np.abs(self._net) <= _BALANCE_TOLERANCE * self._turnover)
+
+
+_Inflows = _IntegerInflows | _RealInflows
+
+
+class _LimitedTerminal(NamedTuple):
+    """A source or a sink that has an amount, and how much of that a flow uses."""
+
+    vertex: int  # its index in this rank's share
+    used: Fraction  # what a source gives, or a sink takes
+    amount: Fraction  # the most that it may
 
 
 class Checker:
-    """Raises the first fault on all ranks."""
+    """The checks that results and levels have in common. A fault raises a VerificationError on all ranks."""
 
     def __init__(self, graph: GraphRecord) -> None:
         self.graph, self.team = graph, graph.team
-        self.first_vertex = int(graph.vertex_offsets[self.team.rank])
+        self.first_vertex = int(graph.vertex_offsets[self.team.rank])  # of this rank's share
 
     def require(self, holds: Any, fault: str) -> None:
+        """Raise a VerificationError with the message `fault` unless `holds` on every rank. Collective."""
         with self.team.agreement():
             if not holds:
                 raise VerificationError(fault)
 
     def require_of_vertices(self, holds: Array, fault: str) -> None:
+        """Raise a VerificationError unless `holds` is true for every vertex of every share. Collective.
+
+        The id of the first vertex that fails replaces the braces in the message `fault`.
+        """
         vertex = "" if holds.all() else id_text(self.graph.vertex_id[np.argmin(holds)])
         self.require(holds.all(), fault.format(vertex))
 
-    def tight_bounds(self, claims: dict[str, Any], slack: Fraction | float) -> None:
-        """An optimum's bounds are its value, give or take the `slack` for rounding."""
-        lower, value, upper = (claims[name] for name in ("lower_bound", "value", "upper_bound"))
+    def check_tight_bounds(self, claims: dict[str, Any], max_width: Fraction | float) -> None:
+        """Check that an optimum's bounds enclose its value, and are at most `max_width` apart. Collective."""
+        lower, value, upper = claims["lower_bound"], claims["value"], claims["upper_bound"]
         self.require(
-            lower <= value <= upper and upper - lower <= slack,
+            lower <= value <= upper and upper - lower <= max_width,
             f"it claims the optimum {value}, but its bounds are {lower} and {upper}",
         )
 
-    def unaltered(self, path: FilePath) -> None:
-        """Check what no proof can: that the history, the excesses and the like are as they were written."""
+    def check_unaltered(self, path: FilePath) -> None:
+        """Check by its checksums that a file is as it was written. Collective.
+
+        This covers what no proof can, such as the history and the excesses.
+        """
         altered = altered_parts(self.team, path)
         self.require(not altered, f"its {', '.join(altered)} has changed since it was written")
 
-    def among(self, group: Array) -> Array:
-        return np.isin(self.first_vertex + np.arange(len(self.graph.vertex_id)), group)
+    def is_among(self, vertices: Array) -> Array:
+        """Return for each vertex of this rank's share whether it is one of `vertices`."""
+        return np.isin(self.first_vertex + np.arange(len(self.graph.vertex_id)), vertices)
 
     def own_amounts(self, kind: int) -> tuple[Array, Array]:
-        """The places in this rank's share of the sources (0) or sinks (1) with an amount, and the amounts."""
+        """Return the indices in this rank's share of the terminals that have an amount, and those amounts.
+
+        `kind` is SOURCES or SINKS.
+        """
         limited = self.graph.amounts[kind]
-        place = limited.vertex - self.first_vertex
-        own = (place >= 0) & (place < len(self.graph.vertex_id))
-        return place[own], limited.amount[own]
+        index = limited.vertex - self.first_vertex
+        is_own = (index >= 0) & (index < len(self.graph.vertex_id))
+        return index[is_own], limited.amount[is_own]
 
 
-class _Check(Checker):
+class _ResultChecker(Checker):
+    """The checks of a result's flow and cut.
+
+    `side` marks the source side in this rank's share, and `claims` has the result's status, value and bounds.
+    Each `flow` is that of this rank's slice of the arcs.
+    """
+
     def __init__(self, graph: GraphRecord, side: Array, claims: dict[str, Any]) -> None:
+        """Keep the claims, and check that the value lies between the bounds, at the lower one. Collective."""
         super().__init__(graph)
         self.side, self.claims = side, claims
-        self.slack = 0.0 if isinstance(claims["value"], int) else _TOLERANCE
-        # The places of the sources, and of the sinks, that leave some of their amount.
-        self._spare: list[list[int]] = []
+        self.is_integer = isinstance(claims["value"], int)
+        self.tolerance = 0.0 if self.is_integer else _TOLERANCE
+        # For the sources and for the sinks, the indices of those that may have some of their amount left.
+        # `check_flow_value` fills this in.
+        self._with_amount_left: list[list[int]] = []
         self.require(
             claims["lower_bound"] <= claims["value"] <= claims["upper_bound"],
             "its value is not between its bounds",
         )
-        is_whole = not self.slack and claims["upper_bound"] < 2**63
-        self._spread = 0 if is_whole else 2 * _TOLERANCE * claims["value"] + 64 * math.ulp(0)
+        # Rounding may move bounds this far apart. The last term is for values near the smallest float.
+        are_exact = self.is_integer and claims["upper_bound"] < 2**63
+        self._max_width = 0 if are_exact else 2 * _TOLERANCE * claims["value"] + 64 * math.ulp(0)
         # The lower bound is the value, which the flow then has to prove.
         self.require(
-            claims["value"] - claims["lower_bound"] <= self._spread,
+            claims["value"] - claims["lower_bound"] <= self._max_width,
             f"its lower bound, {claims['lower_bound']}, is not its value",
         )
 
-    def total(self, values: Array) -> Fraction:
-        return sum(self.team.gather(_exact_sum(values)), Fraction())
+    def _exact_amounts(self, kind: int) -> list[tuple[int, Fraction]]:
+        """Return the index and the amount of each terminal of one kind in this rank's share that has one."""
+        vertices, amounts = self.own_amounts(kind)
+        return list(zip(vertices.tolist(), map(Fraction, amounts.tolist()), strict=True))
 
-    def amounts(self, kind: int) -> tuple[Array, list[Fraction]]:
-        place, amount = self.own_amounts(kind)
-        return place, list(map(Fraction, amount.tolist()))
-
-    def capacities(self, flow: Array) -> None:
+    def check_capacities(self, flow: Array) -> None:
+        """Check that the flow on each arc is finite, and lies between 0 and the capacity. Collective."""
         with self.team.agreement():
             for chunk in chunks_of(len(flow)):
-                carried, capacity = flow[chunk], self.graph.arcs_in(chunk)[2]
-                for arc in np.flatnonzero(~((carried >= 0) & (carried <= capacity) & np.isfinite(carried)))[
-                    :1
-                ]:
+                carried = flow[chunk]
+                _, _, capacity = self.graph.arcs_in(chunk)
+                is_feasible = (carried >= 0) & (carried <= capacity) & np.isfinite(carried)
+                if not is_feasible.all():
+                    arc = np.argmin(is_feasible)
                     number = self.graph.first_arc + chunk.start + arc
                     raise VerificationError(
                         f"arc {number} carries {carried[arc]}, but its capacity is {capacity[arc]}"
                     )
 
-    def _at_ends(self, flow: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Each flow with a sign, at the rank that has the vertex it enters or leaves."""
+    def _flows_at_ends(self, flow: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Send each arc's flow to the ranks that have its two ends, and yield what arrives here. Collective.
+
+        Each item has the sign, which is 1 at heads and -1 at tails; the vertices, as indices in this rank's
+        share; and the flows.
+        """
         for chunk in self.team.rounds(len(flow)):
             tail, head, _ = self.graph.arcs_in(chunk)
             carried = flow[chunk] if flow.dtype.kind == "f" else as_int64(flow[chunk])
@@ -184,154 +318,201 @@ class _Check(Checker):
                 route = Route(self.team, owners(self.graph.vertex_offsets, ends))
                 yield sign, route.send(as_int64(ends)) - self.first_vertex, route.send(carried)
 
-    def conservation(self, flow: Array) -> None:
-        whole = flow.dtype.kind != "f"
-        # Integers are summed in two halves, so that no sum wraps around. For reals, `low` is the turnover.
-        high, low = np.zeros((2, len(self.side)), np.int64 if whole else float)
-        for sign, vertex, amount in self._at_ends(flow):
-            np.add.at(high, vertex, sign * (amount >> 32 if whole else amount))
-            np.add.at(low, vertex, sign * (amount & 0xFFFFFFFF) if whole else amount)
-        if whole:
-            high, low = high + (low >> 32), low & 0xFFFFFFFF
+    def check_flow_value(self, flow: Array) -> None:
+        """Check that the flow proves the claimed value. Collective.
 
-        def inflow(where: Array) -> Fraction:
-            return (
-                self.total(high[where]) * 2**32 + self.total(low[where]) if whole else self.total(high[where])
-            )
-
-        def inflow_at(place: int) -> Fraction:
-            return Fraction((int(high[place]) << 32) + int(low[place]) if whole else float(high[place]))
-
-        inner = ~self.among(self.graph.sources) & ~self.among(self.graph.sinks)
-        sent, value = -inflow(self.among(self.graph.unlimited_terminals[0])), Fraction(self.claims["value"])
-        # What each terminal with an amount gives or takes, and the most that it may.
-        supplies, demands = (
-            [(place, sign * inflow_at(place), most) for place, most in zip(*self.amounts(kind), strict=True)]
-            for kind, sign in enumerate((-1, 1))
-        )
+        The flow must be conserved and have that value. But a stopped run leaves a pseudoflow, which only has
+        to prove the value as a lower bound.
+        """
+        inflows: _Inflows
+        if flow.dtype.kind == "f":
+            inflows = _RealInflows(len(self.side), self._flows_at_ends(flow))
+        else:
+            inflows = _IntegerInflows(len(self.side), self._flows_at_ends(flow))
+        is_inner = ~self.is_among(self.graph.sources) & ~self.is_among(self.graph.sinks)
+        sent = -inflows.total(self.team, self.is_among(self.graph.unlimited_terminals[SOURCES]))
+        sources = [_LimitedTerminal(k, -inflows.at(k), amount) for k, amount in self._exact_amounts(SOURCES)]
+        sinks = [_LimitedTerminal(k, inflows.at(k), amount) for k, amount in self._exact_amounts(SINKS)]
         if self.claims["status"] == "stopped":
-            # A pseudoflow uses all of each amount, and the difference is an excess.
-            stuck = [max(most - used, Fraction()) for _, used, most in supplies]
-            stuck += [max(used - most, Fraction()) for _, used, most in demands]
-            sent += sum(self.team.gather(sum(most for *_, most in supplies)))
-            proven = max(sent - inflow(inner & (high >= 0)) - sum(self.team.gather(sum(stuck))), Fraction())
+            self._check_pseudoflow(inflows, is_inner, sent, sources, sinks)
+        else:
+            self._check_conserved_flow(inflows, is_inner, sent, sources, sinks)
+
+    def _check_pseudoflow(
+        self,
+        inflows: _Inflows,
+        is_inner: Array,
+        sent: Fraction,
+        sources: list[_LimitedTerminal],
+        sinks: list[_LimitedTerminal],
+    ) -> None:
+        """Check that what the sources send, less all excesses, is at least the claimed value. Collective.
+
+        `sent` is what the unlimited sources send. `sources` and `sinks` are this rank's limited terminals.
+        """
+        # A pseudoflow counts as using all of each amount, and the difference is an excess at the terminal.
+        at_terminals = [max(source.amount - source.used, Fraction()) for source in sources]
+        at_terminals += [max(sink.used - sink.amount, Fraction()) for sink in sinks]
+        sent += sum(self.team.gather(sum(source.amount for source in sources)))
+        excess = inflows.total(self.team, is_inner & inflows.are_nonnegative())
+        excess += sum(self.team.gather(sum(at_terminals)))
+        proven = max(sent - excess, Fraction())
+        if isinstance(inflows, _RealInflows):
             # The bound of a fractional pseudoflow is rounded up to the capacities' last digit.
-            proven = (
-                proven if whole else proven + _last_digit(self.claims["value"]) + Fraction(_TOLERANCE) * sent
-            )
-            self.require(value <= proven, f"its pseudoflow proves a lower bound of {float(proven)} only")
-            return
-        balanced = (high == 0) & (low == 0) if whole else np.abs(high) <= 1e-3 * _TOLERANCE * low
-        self.require_of_vertices(balanced | ~inner, "flow is not conserved at vertex {}")
+            proven += _last_digit(self.claims["value"]) + Fraction(_TOLERANCE) * sent
+        self.require(
+            Fraction(self.claims["value"]) <= proven,
+            f"its pseudoflow proves a lower bound of {float(proven)} only",
+        )
+
+    def _check_conserved_flow(
+        self,
+        inflows: _Inflows,
+        is_inner: Array,
+        sent: Fraction,
+        sources: list[_LimitedTerminal],
+        sinks: list[_LimitedTerminal],
+    ) -> None:
+        """Check that a flow is conserved, keeps to the terminals' amounts, and has its value. Collective.
+
+        `sent` is what the unlimited sources send. `sources` and `sinks` are this rank's limited terminals.
+        """
+        self.require_of_vertices(inflows.are_balanced() | ~is_inner, "flow is not conserved at vertex {}")
         is_within = np.ones(len(self.side), np.bool_)
-        for place, used, most in supplies + demands:
-            error = 0 if whole else 1e-3 * _TOLERANCE * low[place]
-            is_within[place] = -error <= used and used - most <= error
+        for vertex, used, amount in sources + sinks:
+            error = inflows.allowed_error_at(vertex)
+            is_within[vertex] = -error <= used and used - amount <= error
         self.require_of_vertices(
             is_within, "the terminal {} gives or takes more than its amount, or less than 0"
         )
-        self._spare = [
-            [place for place, used, most in group if used < most or most and (self.slack or most >= 2**53)]
-            for group in (supplies, demands)
+        self._with_amount_left = [
+            [terminal.vertex for terminal in terminals if self._may_have_amount_left(terminal)]
+            for terminals in (sources, sinks)
         ]
-        sent += sum(self.team.gather(sum(used for _, used, _ in supplies)))
+        sent += sum(self.team.gather(sum(source.used for source in sources)))
+        value = Fraction(self.claims["value"])
         self.require(
-            abs(sent - value) <= self.slack * value,
-            f"the sources send {_shown(sent)}, not its value {_shown(value)}",
+            abs(sent - value) <= self.tolerance * value,
+            f"the sources send {_int_or_float(sent)}, not its value {_int_or_float(value)}",
         )
 
-    def cut(self, path: FilePath) -> None:
-        graph, claims, (sources, sinks) = self.graph, self.claims, self.graph.unlimited_terminals
-        self.require_of_vertices(self.side | ~self.among(sources), "the source {} is not on the source side")
-        self.require_of_vertices(~self.side | ~self.among(sinks), "the sink {} is on the source side")
+    def _may_have_amount_left(self, terminal: _LimitedTerminal) -> bool:
+        """Return whether a terminal has some of its amount left, or may have some below the last digit."""
+        may_be_rounded = not self.is_integer or terminal.amount >= 2**53
+        return terminal.used < terminal.amount or (terminal.amount != 0 and may_be_rounded)
+
+    def check_cut(self, path: FilePath) -> None:
+        """Check that the source side is a cut, with the claimed capacity and the listed arcs. Collective."""
+        graph, claims = self.graph, self.claims
+        sources, sinks = graph.unlimited_terminals
+        self.require_of_vertices(
+            self.side | ~self.is_among(sources), "the source {} is not on the source side"
+        )
+        self.require_of_vertices(~self.side | ~self.is_among(sinks), "the sink {} is on the source side")
         arcs = graph.cut_arcs(self.side)
-        crossing = graph.capacities_at(arcs)
+        capacities = graph.capacities_at(arcs)
         if claims["status"] == "optimal" or claims["upper_bound"] < np.inf:
-            self.require(not np.isinf(crossing).any(), "an arc of infinite capacity crosses its cut")
-            whole = not self.slack and not self.team.any(
-                np.any(crossing >= 2.0**63) and crossing.dtype.kind == "f"
-            )
-            # A source outside the side counts with its amount, and so does a sink inside.
-            amounts = sum(
-                most
-                for kind in (0, 1)
-                for place, most in zip(*self.amounts(kind), strict=True)
-                if self.side[place] == kind
-            )
-            capacity = self.total(crossing.astype(np.int64) if whole else crossing) + sum(
-                self.team.gather(amounts)
-            )
-            claimed = Fraction(claims["value" if claims["status"] == "optimal" else "upper_bound"])
-            slack = Fraction(self.slack if claimed < 2**63 else _TOLERANCE)
-            self.require(
-                claims["value"] * (1 - slack) <= capacity <= claimed * (1 + slack),
-                f"its cut has the capacity {_shown(capacity)}, not {_shown(claimed)}",
-            )
+            self._check_cut_capacity(capacities)
         if claims["status"] == "optimal":
-            self.tight_bounds(claims, self._spread)
+            self.check_tight_bounds(claims, self._max_width)
         offsets = self.team.offsets(len(arcs))
         with reading(self.team, path, "result") as file:
             listed = file["cut_arcs"][offsets[self.team.rank] : offsets[self.team.rank + 1]]
-            complete = len(file["cut_arcs"]) == offsets[-1]
+            is_complete = len(file["cut_arcs"]) == offsets[-1]
         self.require(
-            complete and np.array_equal(listed, graph.first_arc + arcs),
+            is_complete and np.array_equal(listed, graph.first_arc + arcs),
             "its cut_arcs are not the arcs that leave its source side",
         )
 
-    def mask(self, path: FilePath) -> None:
-        """A grid's mask, where the file has one, is its source side without the masked cells."""
+    def _check_cut_capacity(self, capacities: Array) -> None:
+        """Check that the cut's capacity is the value, or for an unfinished run within the bounds. Collective.
+
+        `capacities` are those of this rank's arcs that leave the source side.
+        """
+        claims = self.claims
+        self.require(not np.isinf(capacities).any(), "an arc of infinite capacity crosses its cut")
+        has_huge_floats = capacities.dtype.kind == "f" and np.any(capacities >= 2.0**63)
+        if self.is_integer and not self.team.any(has_huge_floats):
+            capacities = capacities.astype(np.int64)
+        # A limited source outside the source side counts with its amount, and so does a limited sink inside.
+        own_amounts = sum(amount for k, amount in self._exact_amounts(SOURCES) if not self.side[k])
+        own_amounts += sum(amount for k, amount in self._exact_amounts(SINKS) if self.side[k])
+        capacity = _sum_over_ranks(self.team, capacities) + sum(self.team.gather(own_amounts))
+        claimed = Fraction(claims["value" if claims["status"] == "optimal" else "upper_bound"])
+        tolerance = Fraction(self.tolerance if claimed < 2**63 else _TOLERANCE)
+        self.require(
+            claims["value"] * (1 - tolerance) <= capacity <= claimed * (1 + tolerance),
+            f"its cut has the capacity {_int_or_float(capacity)}, not {_int_or_float(claimed)}",
+        )
+
+    def check_mask(self, path: FilePath) -> None:
+        """Check that a grid's mask, if the file has one, is the source side less masked cells. Collective."""
         team, grid = self.team, self.graph.stream
         with reading(team, path, "result") as file:
             shape = file["mask"].shape if "mask" in file else None
         if shape is None or not isinstance(grid, Grid):
             return
         self.require(shape == (grid.cells,), f"its mask has the shape {shape}, not {grid.cells} entries")
-        offsets = team.offsets(grid.bias.size)
-        inside = reslice(team, self.side, self.graph.vertex_offsets, offsets)[: grid.bias.size]
+        num_own_cells = grid.bias.size
+        offsets = team.offsets(num_own_cells)
+        inside = reslice(team, self.side, self.graph.vertex_offsets, offsets)[:num_own_cells]
         with reading(team, path, "result") as file:
             mask = file["mask"][offsets[team.rank] : offsets[team.rank + 1]]
         expected = inside if grid.present is None else inside & grid.own_present.ravel()
         self.require(np.array_equal(mask, expected), "its mask is not its source side")
 
-    def extreme_side(self, flow: Array, is_largest: bool) -> None:
-        """The sources must reach all of the smallest side in the residual graph. With all arcs turned round,
-        the sinks must reach all that the largest leaves out."""
-        graph, side = self.graph, self.side ^ is_largest
+    def check_smallest_or_largest(self, flow: Array, is_largest: bool) -> None:
+        """Check that the source side is the smallest of all minimum cuts, or the largest. Collective.
+
+        It is the smallest if the sources reach all of it in the residual graph. It is the largest if, with
+        all arcs reversed, the sinks reach all that it leaves out. `check_flow_value` must have run before.
+        """
+        graph = self.graph
+        if is_largest:
+            kind, must_reach = SINKS, ~self.side
+            fault = "vertex {} is not on the source side, but the largest one has it"
+        else:
+            kind, must_reach = SOURCES, self.side
+            fault = "vertex {} is on the source side, but the smallest one leaves it out"
 
         def residual_arcs(chunk: slice) -> tuple[Array, Array]:
+            """Return the tails and heads of a chunk's residual arcs on the side to reach. Collective."""
             tail, head, capacity = graph.arcs_in(chunk)
-            tail, head = (head, tail) if is_largest else (tail, head)
-            inside = graph.at_vertices(side, tail)
-            # A real flow that looks full may have had room below its last digit.
-            has_room = flow[chunk] < capacity if not self.slack else capacity > 0
-            if not self.slack:
-                has_room |= flow[chunk] >= 2**53
-            forward, backward = inside & has_room, inside & (flow[chunk] > 0)
+            if is_largest:
+                tail, head = head, tail
+            is_inside = graph.at_vertices(must_reach, tail)
+            # A real or a huge flow that looks full may have had room below its last digit.
+            if self.is_integer:
+                has_room = (flow[chunk] < capacity) | (flow[chunk] >= 2**53)
+            else:
+                has_room = capacity > 0
+            forward, backward = is_inside & has_room, is_inside & (flow[chunk] > 0)
             return np.r_[tail[forward], head[backward]], np.r_[head[forward], tail[backward]]
 
-        needed = np.ones(len(side), np.int32) - self.among(graph.unlimited_terminals[is_largest])
-        needed[self._spare[is_largest]] = 0
-        reached = visited(graph, map(residual_arcs, self.team.rounds(len(flow))), needed)
-        faults = (
-            "vertex {} is on the source side, but the smallest one leaves it out",
-            "vertex {} is not on the source side, but the largest one has it",
-        )
-        self.require_of_vertices(reached | ~side, faults[is_largest])
+        # The search starts where `needed` is 0, which is at the terminals that can give or take more.
+        needed = np.ones(len(must_reach), np.int32) - self.is_among(graph.unlimited_terminals[kind])
+        needed[self._with_amount_left[kind]] = 0
+        is_reached = visited(graph, map(residual_arcs, self.team.rounds(len(flow))), needed)
+        self.require_of_vertices(is_reached | ~must_reach, fault)
 
-    def no_cycle(self, flow: Array) -> None:
-        """Without cycles, every vertex comes after all that send it flow."""
-        graph, feeders = self.graph, np.zeros(len(self.side), np.int32)
-        for sign, vertex, carries in self._at_ends(flow > 0):
-            np.add.at(feeders, vertex, (carries * (sign > 0)).astype(np.int32))
+    def check_acyclic(self, flow: Array) -> None:
+        """Check by a topological sort that the arcs with flow form no cycle. Collective."""
+        graph, in_degree = self.graph, np.zeros(len(self.side), np.int32)
+        for sign, vertex, has_flow in self._flows_at_ends(flow > 0):
+            if sign > 0:
+                np.add.at(in_degree, vertex, has_flow.astype(np.int32))
         used = (chunk.start + np.flatnonzero(flow[chunk]) for chunk in self.team.rounds(len(flow)))
-        ordered = visited(graph, ((graph.tail[arcs], graph.head[arcs]) for arcs in used), feeders)
-        self.require_of_vertices(ordered, "it claims to be acyclic, but flow reaches vertex {} from a cycle")
+        is_sorted = visited(graph, ((graph.tail[arcs], graph.head[arcs]) for arcs in used), in_degree)
+        self.require_of_vertices(
+            is_sorted, "it claims to be acyclic, but flow reaches vertex {} from a cycle"
+        )
 
 
 def _last_digit(value: float) -> Fraction:
-    """Return the place of a value's last digit that is not 0."""
+    """Return the power of ten of a value's last nonzero digit, such as 1/100 for 3.25."""
     return Fraction(10) ** int(Decimal(repr(value)).normalize().as_tuple().exponent)
 
 
-def _shown(number: Fraction) -> int | float:
+def _int_or_float(number: Fraction) -> int | float:
+    """Return a fraction as an integer if it is whole, and otherwise as a float."""
     return int(number) if number.denominator == 1 else float(number)

@@ -1,13 +1,33 @@
-"""Scans and mines: graphs that are made from a user's own file, and answer in its terms.
+"""Make graphs from scans and from the block models of mines, and turn their cuts into masks and pits.
 
-A scan is opened by one of the `image_formats`, as a `store`. `images` picks one grey volume from that, or
-from `slices`, with its `geometry`, and `alignment` turns the seeds to fit it. `segmentation` makes the graph,
-with the `scan_weights`, and `masks` and `zarr_masks` write the answer.
+`model` has the base class and the helpers that scans and mines share.
 
-A mine's `blocks` come from `block_text`, `block_parquet` and `minelib`, and `block_doubts` checks what they
-mean. `block_grid` places them, `slopes` gives the cone, `pits` joins those, and `nesting` numbers the pits.
+Scans, for the `segment` verb:
 
-`model` is what scans and mines share.
+- `image_formats/` opens an image file of any format.
+- `store` describes an open file, with all its axes, channels and frames.
+- `volume` picks one grey image of two or three axes from a store.
+- `geometry` records the spacing, the unit and the axes of an image.
+- `slices` orders the files in a folder of slices.
+- `alignment` transposes and flips the seeds to fit the scan.
+- `images` reads the pixels, on one rank or on all.
+- `scan_weights` computes the weights of the cells and links, and chooses their unit.
+- `segmentation` builds the graph.
+- `masks` writes the mask, and `zarr_masks` does so for Zarr.
+
+Mines, for the `pit` verb:
+
+- `blocks` holds the rows of a block model, and recognises its columns.
+- `block_text` and `block_parquet` read those rows, and write them again with the pit.
+- `minelib` reads what is special to the files of the MineLib benchmarks.
+- `block_doubts` warns of input that may not mean what `pit` assumes.
+- `block_grid` finds the grid that the blocks lie on.
+- `slopes` lists the blocks that must be mined before a given block.
+- `pits` builds the graph, and writes the pit.
+- `nesting` numbers and tabulates nested pits.
+
+In all these modules, a *doubt* is the text of a warning about the input. Doubts are collected while a file is
+read, and shown afterwards.
 """
 
-SLICE_SUFFIXES = (".png", ".tif", ".tiff", ".npy")  # of the files that count in a folder of slices
+SLICE_SUFFIXES = (".png", ".tif", ".tiff", ".npy")  # In a folder of slices, other files are ignored.

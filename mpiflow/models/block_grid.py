@@ -1,4 +1,8 @@
-"""Finding the grid that the centres of blocks lie on, and each row's cell in it. All collective."""
+"""Find the regular grid that the centres of a mine's blocks lie on, and the cell of each block in it.
+
+The table may list the blocks in any order and leave some out, and its coordinates may be rounded. A model
+that fits no grid, because it is rotated or has sub-blocks (smaller parts of a parent block), is refused.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,155 +13,215 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.models.blocks import Rows
-from mpiflow.models.model import by
+from mpiflow.models.model import dimensions_text
 from mpiflow.parallel.route import Route
 
-_MOST_PLANES = 1 << 16  # distinct coordinates along an axis; a rotated model has nearly one for each block
-_SAME = 1e-12  # relative; coordinates this close differ only in how they were computed
-_TOLERANCE = 0.02  # of a block, for centres that were rounded when they were written
-# From this many cells on, a grid is refused if its rows fill too few of its cells or of its planes.
-_LARGE, _CELLS_A_ROW, _PLANES_A_USED_ONE = 1 << 22, 1000, 4
-_MANY_PARENTS, _MOST_PARTS = (
-    20,
-    16,
-)  # fewer may stand so by chance, and no block is split into more along an axis
+# The most distinct coordinates that one rank may have along an axis. A rotated model has nearly one for each
+# block. A larger limit would allow longer axes, but every rank gathers the coordinates of all.
+_MAX_COORDINATES = 1 << 16
+# Coordinates whose relative difference is this small differ only in how they were computed.
+_ROUNDING_NOISE = 1e-12
+# A centre may be off the grid by this fraction of a block, since it was rounded when it was written.
+_TOLERANCE = 0.02
+# A grid with more cells than this is refused if it is so empty that it passes one of the next two limits.
+_LARGE_GRID_CELLS = 1 << 22
+_MAX_CELLS_PER_BLOCK = 1000
+_MAX_POSITIONS_PER_USED_POSITION = 4  # along one axis
+# Fewer isolated blocks than this may stand at regular distances by chance, without being parent blocks.
+_MIN_PARENTS = 20
+# No parent block is taken to be split into more parts than this along one axis.
+_MAX_SUB_BLOCKS = 16
 _ADVICE = "mpiflow needs blocks of one size, without sub-blocks, on a grid along the axes"
 
 
-class Frame(NamedTuple):
-    """Each has x first."""
+class BlockGrid(NamedTuple):
+    """The regular grid of a block model. Each field lists x, y and z, in that order."""
 
-    shape: list[int]
-    size: list[float]
-    origin: list[float] | None  # the centre of the first block
+    shape: list[int]  # the number of blocks
+    size: list[float]  # of one block
+    origin: list[float] | None  # the centre of the first block, if it is known
 
 
 class _Axis(NamedTuple):
-    position: Array  # of each row, as a float
-    origin: float
-    step: float
-    length: int
-    used: int  # planes that have blocks
-    middle: float
+    """One axis of the grid, and where this rank's blocks lie along it."""
+
+    position: Array  # the index of each block along the axis, as a float
+    origin: float  # the smallest coordinate
+    step: float  # the distance between neighbouring centres, or 0 if it is unknown
+    length: int  # the number of positions
+    num_used: int  # the number of distinct coordinates, over all ranks
+    median: float  # of the coordinates of all blocks
 
 
-def _planes(rows: Rows, centres: Array, name: str) -> tuple[Array, Array]:
-    """The distinct coordinates, and how many rows have each."""
-    own = np.unique(centres, return_counts=True)
-    if rows.team.any(len(own[0]) > _MOST_PLANES):
-        raise InputError(f"{rows.path}: {name} takes over {_MOST_PLANES} values: {_ADVICE}")
-    values, counts = map(np.concatenate, zip(*rows.team.gather(own), strict=True))
+def _distinct_values(rows: Rows, column: Array, name: str) -> tuple[Array, Array]:
+    """Return a column's distinct values on all ranks, ascending, and how many rows have each. Collective.
+
+    Values that differ only by rounding noise count as one. `name` names the column in an error.
+    """
+    own_values, own_counts = np.unique(column, return_counts=True)
+    if rows.team.any(len(own_values) > _MAX_COORDINATES):
+        raise InputError(f"{rows.path}: {name} takes over {_MAX_COORDINATES} values: {_ADVICE}")
+    values, counts = map(np.concatenate, zip(*rows.team.gather((own_values, own_counts)), strict=True))
     order = np.argsort(values)
-    starts = np.flatnonzero(np.r_[True, np.diff(values[order]) > _SAME * np.abs(values[order][1:]).clip(1)])
-    return values[order][starts], np.add.reduceat(counts[order], starts)
+    values, counts = values[order], counts[order]
+    differs = np.diff(values) > _ROUNDING_NOISE * np.abs(values[1:]).clip(1)
+    starts = np.flatnonzero(np.r_[True, differs])
+    return values[starts], np.add.reduceat(counts, starts)
 
 
-def _usual_step(planes: Array, counts: Array) -> float:
-    """The distance between most neighbouring planes, so that a few stray rows do not set it. The median is
-    refined over the well-filled planes, since centres such as 3.33 and 6.67 have lost digits."""
-    gaps, weight = np.diff(planes), np.minimum(counts[1:], counts[:-1])
-    order = np.argsort(gaps)
-    step = gaps[order][np.searchsorted(weight[order].cumsum(), weight.sum() / 4)]
-    is_usual = np.abs(gaps / step - 1) <= _TOLERANCE
-    return float(f"{gaps[is_usual].mean():.12g}")
+def _usual_step(coordinates: Array, counts: Array) -> float:
+    """Return the usual distance between neighbouring `coordinates`, each of which has `counts` blocks.
+
+    The first guess is the lower quartile of the distances, weighted by the counts so that a few stray blocks
+    do not set it. The result is the mean of the distances near that guess, since centres such as 3.33 and
+    6.67 have lost digits.
+    """
+    distances, weight = np.diff(coordinates), np.minimum(counts[1:], counts[:-1])
+    order = np.argsort(distances)
+    guess = distances[order][np.searchsorted(weight[order].cumsum(), weight.sum() / 4)]
+    is_usual = np.abs(distances / guess - 1) <= _TOLERANCE
+    return float(f"{distances[is_usual].mean():.12g}")
 
 
-def _axis(rows: Rows, centres: Array, name: str, step: float | None) -> _Axis:
-    planes, counts = _planes(rows, centres, name)
-    step = step or (_usual_step(planes, counts) if len(planes) > 1 else 0.0)
-    fullest = planes[np.argmax(counts)]
+def _fit_axis(rows: Rows, centres: Array, name: str, step: float | None) -> _Axis:
+    """Return the evenly spaced axis on which the blocks' `centres` lie. Collective.
+
+    If `step` is None, it is found from the centres. Raise an InputError if a centre lies between positions.
+    """
+    coordinates, counts = _distinct_values(rows, centres, name)
+    if not step:
+        step = _usual_step(coordinates, counts) if len(coordinates) > 1 else 0.0
+    # The grid is anchored at the coordinate with the most blocks, so that an error names the stray centre.
+    anchor = coordinates[np.argmax(counts)]
     with np.errstate(over="ignore", invalid="ignore"):
-        index, ends = ((one - fullest) / (step or 1) for one in (centres, planes[[0, -1]]))
+        index = (centres - anchor) / (step or 1)
+        end_indices = (coordinates[[0, -1]] - anchor) / (step or 1)
         rows.require(
             np.abs(index - np.rint(index)) <= _TOLERANCE,
             lambda row: (
-                f"{name} = {centres[row]:.12g} is off the grid that has a centre at {fullest:.12g} and one "
+                f"{name} = {centres[row]:.12g} is off the grid that has a centre at {anchor:.12g} and one "
                 f"every {step:.10g} (--block-size sets that): {_ADVICE}"
             ),
         )
-    first, last = np.rint(ends).tolist()
-    middle = planes[np.searchsorted(counts.cumsum(), counts.sum() / 2)]
+    first, last = np.rint(end_indices).tolist()
+    median = coordinates[np.searchsorted(counts.cumsum(), counts.sum() / 2)]
     return _Axis(
-        np.rint(index) - first, float(planes[0]), step, int(last - first) + 1, len(planes), float(middle)
+        position=np.rint(index) - first,
+        origin=float(coordinates[0]),
+        step=step,
+        length=int(last - first) + 1,
+        num_used=len(coordinates),
+        median=float(median),
     )
 
 
-def _stated_sizes(rows: Rows) -> list[float] | None:
-    """From columns such as XINC, which a model with sub-blocks varies."""
-    sizes = []
-    for name, column in zip("xyz", rows.columns[4:], strict=False):
-        planes, counts = _planes(rows, column, f"the size along {name}")
-        sizes.append(usual := float(planes[np.argmax(counts)]))
-        rows.require(
-            (np.abs(column - usual) <= _TOLERANCE * usual) & (column > 0),
-            lambda row: f"this block is {column[row]:g} along {name}, and most are {usual:g}: {_ADVICE}",  # noqa: B023
-        )
-    return sizes or None
+def _common_size(rows: Rows, sizes: Array, name: str) -> float:
+    """Return the size that all blocks have along the axis `name`, from a column such as XINC. Collective.
+
+    Raise an InputError if the `sizes` vary, as they do in a model with sub-blocks.
+    """
+    distinct, counts = _distinct_values(rows, sizes, f"the size along {name}")
+    usual = float(distinct[np.argmax(counts)])
+    rows.require(
+        (np.abs(sizes - usual) <= _TOLERANCE * usual) & (sizes > 0),
+        lambda row: f"this block is {sizes[row]:g} along {name}, and most are {usual:g}: {_ADVICE}",
+    )
+    return usual
+
+
+def _look_like_indices(rows: Rows) -> bool:
+    """Return whether the coordinates step by whole numbers along every axis, the least being 1. Collective.
+
+    Such numbers cannot be the centres of larger blocks, whatever their columns are called. An axis with a
+    single coordinate passes.
+    """
+    distances_by_axis = [
+        np.diff(_distinct_values(rows, centres, name)[0])
+        for name, centres in zip("xyz", rows.centres, strict=True)
+    ]
+    return all(
+        not len(distances) or (np.all(distances % 1 == 0) and distances.min() == 1)
+        for distances in distances_by_axis
+    )
 
 
 def _refuse_strays(rows: Rows, axes: list[_Axis]) -> None:
-    shape, count = [axis.length for axis in axes], rows.team.sum(len(axes[0].position))
-    k = int(np.argmax([axis.length / axis.used for axis in axes]))
-    is_sparse = math.prod(shape) > _CELLS_A_ROW * count or shape[k] > _PLANES_A_USED_ONE * axes[k].used
-    if math.prod(shape) > _LARGE and is_sparse:
-        distance = np.abs(rows.columns[1 + k] - axes[k].middle)
+    """Raise an InputError if the grid is large and mostly empty, as a stray centre makes it. Collective.
+
+    The error names the block that lies farthest from the median along the emptiest axis.
+    """
+    shape, num_blocks = [axis.length for axis in axes], rows.team.sum(len(axes[0].position))
+    emptiest = int(np.argmax([axis.length / axis.num_used for axis in axes]))
+    is_sparse = (
+        math.prod(shape) > _MAX_CELLS_PER_BLOCK * num_blocks
+        or shape[emptiest] > _MAX_POSITIONS_PER_USED_POSITION * axes[emptiest].num_used
+    )
+    if math.prod(shape) > _LARGE_GRID_CELLS and is_sparse:
+        centres = rows.centres[emptiest]
+        distance = np.abs(centres - axes[emptiest].median)
         rows.require(
             distance < max(rows.team.gather(distance.max(initial=0))),
             lambda row: (
-                f"{'xyz'[k]} = {rows.columns[1 + k][row]:.12g} stretches the grid to {by(shape)} cells for "
-                f"only {count} blocks: is this centre a stray one?"
+                f"{'xyz'[emptiest]} = {centres[row]:.12g} stretches the grid to {dimensions_text(shape)} "
+                f"cells for only {num_blocks} blocks: is this centre a stray one?"
             ),
         )
 
 
-def _check_touching(rows: Rows, axes: list[_Axis], k: int) -> None:
-    """The centres of sub-blocks and of their parents can all lie on a finer grid, but apart from each
-    other."""
-    team, (first, second) = rows.team, (axis for other, axis in enumerate(axes) if other != k)
-    line = (first.position * second.length + second.position).astype(np.int64)
-    keys = np.sort(
-        Route(team, line % team.size).send(line * (axes[k].length + 1) + axes[k].position.astype(np.int64))
-    )
+def _refuse_isolated_blocks(rows: Rows, axes: list[_Axis], k: int) -> None:
+    """Raise an InputError if the blocks without a neighbour along axis `k` suggest sub-blocks. Collective.
+
+    The centres of sub-blocks and of their parents can all lie on one finer grid, but there they stand apart.
+    The model is refused if all blocks are isolated, or if many are and those stand at regular distances.
+    """
+    team, along = rows.team, axes[k]
+    first, second = (axis for other, axis in enumerate(axes) if other != k)
+    # Each line of blocks along the axis goes to one rank. Two keys differ by 1 only if their blocks touch,
+    # since a spare position separates each line from the next.
+    line, line_length = (first.position * second.length + second.position).astype(np.int64), along.length + 1
+    keys = np.sort(Route(team, line % team.size).send(line * line_length + along.position.astype(np.int64)))
     is_apart = np.diff(keys, prepend=-2, append=-1) != 1
-    lonely = keys[is_apart[:-1] & is_apart[1:]] % (axes[k].length + 1)
-    planes = np.unique(np.concatenate(team.gather(np.unique(lonely))))
-    alone, count = team.reduce([len(lonely), len(keys)]).tolist()
-    # Parents among their sub-blocks stand alone, and at a regular distance.
-    are_parents = (
-        alone >= _MANY_PARENTS and len(planes) > 1 and 1 < np.gcd.reduce(np.diff(planes)) <= _MOST_PARTS
+    own_isolated = keys[is_apart[:-1] & is_apart[1:]] % line_length
+    positions = np.unique(np.concatenate(team.gather(np.unique(own_isolated))))
+    num_isolated, num_blocks = team.reduce([len(own_isolated), len(keys)]).tolist()
+    look_like_parents = (
+        num_isolated >= _MIN_PARENTS
+        and len(positions) > 1
+        and 1 < np.gcd.reduce(np.diff(positions)) <= _MAX_SUB_BLOCKS
+        and (len(positions) > 2 or 2 * num_isolated > num_blocks)
     )
-    if alone == count or are_parents and (len(planes) > 2 or 2 * alone > count):
+    if num_isolated == num_blocks or look_like_parents:
         raise InputError(
-            f"{rows.path}: at a size of {axes[k].step:.10g} along {'xyz'[k]}, {alone} blocks touch no other: "
-            f"{_ADVICE}; --block-size confirms the size"
+            f"{rows.path}: at a size of {along.step:.10g} along {'xyz'[k]}, {num_isolated} blocks touch no "
+            f"other: {_ADVICE}; --block-size confirms the size"
         )
 
 
-def place(rows: Rows, block_size: Sequence[float] | None) -> tuple[Frame, Array]:
-    """The grid, and the cell of each row, with x running fastest."""
-    stated = _stated_sizes(rows)
-    size, are_indices = block_size or stated, rows.roles.are_indices
+def fit_grid(rows: Rows, block_size: Sequence[float] | None) -> tuple[BlockGrid, Array]:
+    """Return the grid that the blocks' centres lie on, and the cell of each of this rank's rows. Collective.
+
+    Cells are numbered with x running fastest, then y. Without a `block_size`, the size comes from the table's
+    size columns, or else from the distances between the centres.
+    """
+    stated_size = [_common_size(rows, sizes, name) for name, sizes in zip("xyz", rows.sizes, strict=False)]
+    size, are_indices = block_size or stated_size, rows.roles.are_indices
     if size and not are_indices:
-        # Whole numbers one apart cannot be the centres of larger blocks, whatever their columns are called.
-        gaps = [
-            np.diff(_planes(rows, one, name)[0]) for name, one in zip("xyz", rows.columns[1:4], strict=True)
-        ]
-        are_indices = all(
-            np.all(one % 1 == 0) and one.min(initial=1) == 1 and (not len(one) or 1 in one) for one in gaps
-        )
-    steps: Sequence[float | None] = [1.0] * 3 if are_indices else size or [None] * 3
-    axes = [_axis(rows, *one) for one in zip(rows.columns[1:4], "xyz", steps, strict=True)]
+        are_indices = _look_like_indices(rows)
+    steps: Sequence[float | None] = size or [None] * 3
+    if are_indices:
+        steps = [1.0] * 3
+    axes = [
+        _fit_axis(rows, centres, name, step)
+        for centres, name, step in zip(rows.centres, "xyz", steps, strict=True)
+    ]
     _refuse_strays(rows, axes)
     for k in range(3):
         if not steps[k] and axes[k].length > 1:
-            _check_touching(rows, axes, k)
+            _refuse_isolated_blocks(rows, axes, k)
+    if not size:
+        # Along an axis that has a single block, any size will do.
+        fallback = next((axis.step for axis in axes if axis.step), 1.0)
+        size = [axis.step or fallback for axis in axes]
+    grid = BlockGrid([axis.length for axis in axes], list(size), [axis.origin for axis in axes])
     x, y, z = axes
-    usual = next(
-        (axis.step for axis in axes if axis.step), 1.0
-    )  # along an axis of one block, any size will do
-    frame = Frame(
-        [axis.length for axis in axes],
-        list(size or [axis.step or usual for axis in axes]),
-        [axis.origin for axis in axes],
-    )
-    return frame, ((z.position * y.length + y.position) * x.length + x.position).astype(np.int64)
+    return grid, ((z.position * y.length + y.position) * x.length + x.position).astype(np.int64)

@@ -1,4 +1,4 @@
-"""A part of one grey image, out of a file or a folder of slices."""
+"""Read part of a grey image from a file or from a folder of slices, on one rank or on all."""
 
 import dataclasses
 import os
@@ -22,76 +22,88 @@ from mpiflow.parallel.tiling import Tiling, retiled
 
 
 class Image(NamedTuple):
+    """The description of a grey image, with the pixels of the part that was read."""
+
     format: str
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # of the whole image
     geometry: Geometry
-    pixels: Array  # of the part that was read
-    notes: list[str]  # on how the values were read
-    doubts: list[str]
-
-
-Slab = Callable[[tuple[int, ...]], slice]  # from the shape to the layers that are wanted; it may refuse
+    pixels: Array
+    notes: list[str]  # on how the values were read, such as "turned upright"
+    doubts: list[str]  # warnings for the user
 
 
 def _stack_of_slices(folder: str, choice: Choice) -> Volume:
-    """Return the volume of a folder. Nothing tells the distance between slices, so it is that along x."""
-    paths, doubts = slices_in(folder)
-    with _volume_at(paths[0], choice) as first:
-        own = first.geometry
+    """Return the volume whose layers are the 2D images in a folder.
 
-    def part_of(path: str, box: Sequence[slice]) -> Array:
-        with _volume_at(path, choice) as one:
+    Nothing gives the distance between the slices, so it is taken to be the spacing along x.
+    """
+    paths, doubts = slices_in(folder)
+    with _open_volume(paths[0], choice) as first:
+        flat = first.geometry
+
+    def read_slice(path: str, box: Sequence[slice]) -> Array:
+        """Return a box of one slice, after checking that slice against the first."""
+        with _open_volume(path, choice) as one:
             if one.shape != first.shape or len(one.shape) != 2:
                 raise InputError(
                     f"{path}: slices are flat and alike, but this is {one.shape} and the first {first.shape}"
                 )
-            if not np.allclose(one.geometry.in_unit(own.unit).spacing, own.spacing, rtol=0.01, atol=0):
+            if not np.allclose(one.geometry.in_unit(flat.unit).spacing, flat.spacing, rtol=0.01, atol=0):
                 doubts.append(f"{folder}: its slices differ in their spacing, and that of the first is taken")
             return np.array(one.read(box))
 
-    def read(box: Sequence[slice]) -> Array:
-        return np.stack([part_of(path, box[1:]) for path in paths[box[0]]])
+    def read_box(box: Sequence[slice]) -> Array:
+        return np.stack([read_slice(path, box[1:]) for path in paths[box[0]]])
 
     if len(first.shape) != 2:
         raise InputError(f"{paths[0]}: slices are flat and alike, but this is {first.shape}")
-    spacing = [own.spacing[-1], *own.spacing]
+    spacing = [flat.spacing[-1], *flat.spacing]
     geometry = dataclasses.replace(
-        own, spacing=spacing, names="zyx", has_names=False, has_spacing=False, native={}
+        flat, spacing=spacing, names="zyx", has_names=False, has_spacing=False, native={}
     )
     doubts += first.doubts
-    return Volume(f"{first.format} slices", (len(paths), *first.shape), geometry, read, first.notes, doubts)
+    shape = (len(paths), *first.shape)
+    return Volume(f"{first.format} slices", shape, geometry, read_box, first.notes, doubts)
 
 
 @contextmanager
-def _volume_at(path: str, choice: Choice) -> Iterator[Volume]:
+def _open_volume(path: str, choice: Choice) -> Iterator[Volume]:
+    """Open an image file or a folder of slices, and yield the chosen grey image in it."""
     if os.path.isdir(path) and not is_zarr(path):
         yield _stack_of_slices(path, choice)
     else:
-        with opened(path, choice) as (name, store):
-            yield volume_in(path, name, store, choice)
+        with opened(path, choice) as (format_name, store):
+            yield volume_in(path, format_name, store, choice)
 
 
 def _pixels_in(volume: Volume, box: Sequence[slice]) -> Array:
+    """Return a copy of a box of the volume, in C order and native byte order, with booleans as bytes."""
     pixels = volume.read(box)
-    return np.array(
-        pixels, np.uint8 if pixels.dtype.kind == "b" else pixels.dtype.newbyteorder("="), order="C"
-    )
+    dtype = np.uint8 if pixels.dtype.kind == "b" else pixels.dtype.newbyteorder("=")
+    return np.array(pixels, dtype, order="C")
 
 
-def _image(volume: Volume, pixels: Array) -> Image:
+def _as_image(volume: Volume, pixels: Array) -> Image:
+    """Return an Image with these pixels and the volume's description, in which no warning is repeated."""
     doubts = list(dict.fromkeys(volume.doubts))
     return Image(volume.format, volume.shape, volume.geometry, pixels, volume.notes, doubts)
 
 
-def read_image(path: str, choice: Choice, slab_of: Slab, like: Image | None = None) -> Image:
-    """Read some layers of an image. If it has to lie on another, `like`, it is first turned to fit that."""
-    with _volume_at(path, choice) as found:
-        volume = aligned(path, found, like.shape, like.geometry) if like else found
-        slab, others = slab_of(volume.shape), volume.shape[1:]
-        pixels = np.zeros((0, *others), np.uint8)
+def read_image(
+    path: str, choice: Choice, slab_of: Callable[[tuple[int, ...]], slice], like: Image | None = None
+) -> Image:
+    """Read some layers of an image, on this rank alone.
+
+    `slab_of` takes the image's shape, and returns the wanted range of the first axis. If that is empty, the
+    result has only the description. Given `like`, the image is first transposed and flipped to fit that one.
+    """
+    with _open_volume(path, choice) as stored:
+        volume = aligned(path, stored, like.shape, like.geometry) if like else stored
+        slab, layer_shape = slab_of(volume.shape), volume.shape[1:]
+        pixels = np.zeros((0, *layer_shape), np.uint8)
         if slab.start < slab.stop:
-            pixels = _pixels_in(volume, [slab, *(slice(0, length) for length in others)])
-    return _image(volume, pixels)
+            pixels = _pixels_in(volume, [slab, *(slice(0, length) for length in layer_shape)])
+    return _as_image(volume, pixels)
 
 
 def read_on_ranks(
@@ -101,17 +113,21 @@ def read_on_ranks(
     boxes_of: Callable[[tuple[int, ...]], Tiling],
     like: Image | None = None,
 ) -> Image:
-    """Like `read_image`, for the one box that `boxes_of` the shape gives this rank. Collective.
+    """Read an image on all ranks together, and return it with the pixels of this rank's box. Collective.
 
-    Each rank reads an even share of the file's chunks, so none is decompressed twice, and passes them on.
+    `boxes_of` takes the image's shape, and returns a tiling with one box for each rank. Given `like`, the
+    image is first transposed and flipped to fit that one. Each rank reads an even share of the file's chunks,
+    so that none is decompressed twice, and sends the pixels to the ranks that want them.
     """
-    with team.agreement(), _volume_at(path, choice) as found:
-        volume = aligned(path, found, like.shape, like.geometry) if like else found
+    with team.agreement(), _open_volume(path, choice) as stored:
+        volume = aligned(path, stored, like.shape, like.geometry) if like else stored
         wanted = boxes_of(volume.shape)
         chunks = Tiling.of_chunks(volume.shape, volume.chunk or (1, *volume.shape[1:]), team.size)
         parts = [_pixels_in(volume, box) for box in chunks.boxes_on(team.rank)]
     if team.size == 1:
-        return _image(volume, parts[0])
-    dtype = np.result_type(*set().union(*team.gather({part.dtype.str for part in parts})))
+        return _as_image(volume, parts[0])
+    # A rank may have read nothing, and the slices in a folder may differ in their types.
+    dtypes_by_rank = team.gather({part.dtype.str for part in parts})
+    dtype = np.result_type(*set().union(*dtypes_by_rank))
     pixels = retiled(team, chunks, parts, wanted, dtype)
-    return _image(volume, wanted.views(team.rank, pixels)[0])
+    return _as_image(volume, wanted.views(team.rank, pixels)[0])

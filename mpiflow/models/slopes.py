@@ -1,4 +1,8 @@
-"""The cone of blocks that must be mined before one, as offsets (z, y, x)."""
+"""Turn the slope of a pit's walls into offsets to the blocks that must be mined before a given block.
+
+Those blocks fill a cone that opens upwards. A *bench* is one layer of blocks. Offsets, block sizes and shapes
+all list z, y and x here, in that order, with y pointing north and x east.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,14 +13,18 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.graph.grid_weights import Offset
 
-MOST_OFFSETS = 1024
-_ON_THE_CONE = 1 + 1e-9  # a centre on its surface belongs to it, however the tangent rounds
+# A cone that needs more offsets is refused. A larger limit would allow flatter slopes and more benches, but
+# each offset adds an arc to nearly every block.
+MAX_OFFSETS = 1024
+# The cone is widened by this factor, so that a centre on its surface lies in it however the tangent rounds.
+_WIDENING = 1 + 1e-9
 
 
 def parse_slopes(text: str) -> dict[float, float]:
-    """Degrees by azimuth, from `DEGREES` or `AZIMUTH:DEGREES,...`."""
+    """Return the slope in degrees for each azimuth, from the text `DEGREES` or `AZIMUTH:DEGREES,...`."""
     slopes: dict[float, float] = {}
-    for entry in text.split(",") if ":" in text else [f"0:{text}"]:
+    entries = text.split(",") if ":" in text else [f"0:{text}"]
+    for entry in entries:
         try:
             azimuth, degrees = map(float, entry.split(":"))
         except ValueError:
@@ -32,45 +40,67 @@ def parse_slopes(text: str) -> dict[float, float]:
     return slopes
 
 
-def _cone(slopes: dict[float, float], benches: int, size: Sequence[float], shape: Sequence[int]) -> Array:
-    """Whether each offset that fits the grid is in it, with (0, 0, 0) in the middle of the first bench."""
-    spread = benches * size[0] / math.tan(math.radians(min(slopes.values()))) * _ON_THE_CONE
-    north, east = (
-        np.arange(-(reach := int(min(spread / size[axis], shape[axis] - 1))), reach + 1) * size[axis]
-        for axis in (1, 2)
-    )
-    azimuth = np.degrees(np.arctan2(east, north[:, None]))
+def _cone_mask(
+    slopes: dict[float, float], benches: int, size: Sequence[float], shape: Sequence[int]
+) -> Array:
+    """Return a boolean array over (z, y, x) that marks the blocks in the cone above one block.
+
+    That block is in the middle of layer 0, and is not marked itself. The array has `benches` more layers, and
+    reaches sideways no further than a grid of this `shape` can. `size` is the size of a block.
+    """
+    radius = benches * size[0] / math.tan(math.radians(min(slopes.values()))) * _WIDENING
+
+    def distances_along(axis: int) -> Array:
+        reach = int(min(radius / size[axis], shape[axis] - 1))
+        return np.asarray(np.arange(-reach, reach + 1) * size[axis])
+
+    north, east = distances_along(1)[:, None], distances_along(2)
+    azimuth = np.degrees(np.arctan2(east, north))
     slope = np.interp(azimuth, list(slopes), list(slopes.values()), period=360)
-    height = np.hypot(east, north[:, None]) * np.tan(np.radians(slope)) / _ON_THE_CONE
-    cone = height <= size[0] * np.arange(benches + 1)[:, None, None]
+    wall_height = np.hypot(east, north) * np.tan(np.radians(slope)) / _WIDENING
+    cone = wall_height <= size[0] * np.arange(benches + 1)[:, None, None]
     cone[0] = False
     return cone
+
+
+def _onward_range(step: int, centre: int, length: int) -> slice:
+    """Return the range, along one axis of the cone's mask, of the offsets that may follow a first `step`.
+
+    Such an offset does not lead back against the step, and its sum with the step stays within the mask. The
+    axis has this `length`, and the offset 0 is at `centre`.
+    """
+    if step > 0:
+        return slice(centre, length - step)
+    if step < 0:
+        return slice(-step, centre + 1)
+    return slice(0, length)
 
 
 def cone_offsets(
     slopes: dict[float, float], benches: int, size: Sequence[float], shape: Sequence[int]
 ) -> list[Offset]:
-    """Leaves out an offset that is the sum of two others, if the block between them lies in the box that it
-    spans. That block is then in the grid wherever both ends are."""
-    cone = _cone(slopes, max(min(benches, shape[0] - 1), 1), size, shape)
-    middle, needed = np.array([0, *cone.shape[1:]]) // 2, cone.copy()
+    """Return the offsets (z, y, x) from a block to the blocks in its cone, without those that others imply.
+
+    An offset is left out if it is the sum of two others, and the block between those two steps lies in the
+    box that the offset spans. That block is then in the grid wherever both ends are. `size` is the size of a
+    block, and `shape` is that of the grid.
+    """
+    cone = _cone_mask(slopes, max(min(benches, shape[0] - 1), 1), size, shape)
+    centre = np.array([0, *cone.shape[1:]]) // 2
+    is_needed = cone.copy()
     offsets: list[Offset] = []
     for bench in range(1, len(cone)):
-        found = [(bench, *one) for one in (np.argwhere(needed[bench]) - middle[1:]).tolist()]
-        if len(offsets := offsets + found) > MOST_OFFSETS:
+        found = [(bench, *sideways) for sideways in (np.argwhere(is_needed[bench]) - centre[1:]).tolist()]
+        offsets += found
+        if len(offsets) > MAX_OFFSETS:
             raise InputError(
-                f"this cone needs over {MOST_OFFSETS} offsets a block: give a steeper --slope or fewer "
-                "--benches, "
-                "or check --block-size"
+                f"this cone needs over {MAX_OFFSETS} offsets a block: give a steeper --slope or fewer "
+                "--benches, or check --block-size"
             )
         for offset in found:
-            # The second part leads on in the directions of the first.
-            rest = tuple(
-                slice(centre if along > 0 else -along, centre + 1 if along < 0 else length - along)
-                for along, centre, length in zip(offset, middle, cone.shape, strict=True)
-            )
+            onward = tuple(map(_onward_range, offset, centre, cone.shape))
             sums = tuple(
-                slice(one.start + along, one.stop + along) for one, along in zip(rest, offset, strict=True)
+                slice(part.start + step, part.stop + step) for part, step in zip(onward, offset, strict=True)
             )
-            needed[sums] &= ~cone[rest]
+            is_needed[sums] &= ~cone[onward]
     return offsets

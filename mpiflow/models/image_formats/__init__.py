@@ -1,5 +1,9 @@
-"""Opening an image file of any format as a `Store`. Nothing here is collective.
+"""Open an image file of any supported format as a `Store`. Nothing here is collective.
 
-Each of `npy`, `hdf5`, `zarr`, `tiff`, `nifti` and `png` has a function `open_store`. `attributes` reads what
-HDF5 and Zarr arrays say about themselves, and `opening` tells the formats apart.
+- `opening` tells the formats apart by their content, and calls the right reader.
+- `npy`, `hdf5`, `zarr`, `tiff`, `nifti` and `png` are the readers, one for each format.
+- `attributes` interprets the attributes of HDF5 and Zarr arrays.
+
+Each reader has a function `open_store(path, choice, stack)`. It registers what it opens with the ExitStack,
+so the Store can be read until that is closed.
 """

@@ -1,4 +1,4 @@
-"""Telling the format of an image by its content, and opening it."""
+"""Tell the format of an image by its content, open it, and turn any failure into a clear InputError."""
 
 import logging
 import os
@@ -12,7 +12,7 @@ from mpiflow.errors import InputError, MpiflowError
 from mpiflow.models.image_formats import hdf5, nifti, npy, png, tiff, zarr
 from mpiflow.models.store import Choice, Store
 from mpiflow.storage.hdf5 import open_file
-from mpiflow.text.containers import contents, first_bytes
+from mpiflow.text.containers import first_bytes
 
 _READERS = {"npy": npy, "hdf5": hdf5, "zarr": zarr, "tiff": tiff, "nifti": nifti, "png": png}
 _SIGNATURES = {
@@ -21,11 +21,10 @@ _SIGNATURES = {
     "tiff": rb"II[*+]\0|MM\0[*+]",
     "nifti": nifti.SIGNATURE,
 }
-_WITH_ITK, _WITH_FIJI = (
-    "convert it to NIfTI, as 3D Slicer or SimpleITK can",
-    "save it as OME-TIFF, as Fiji can",
-)
-_NOT_READ = {
+_WITH_ITK = "convert it to NIfTI, as 3D Slicer or SimpleITK can"
+_WITH_FIJI = "save it as OME-TIFF, as Fiji can"
+# For the signature of each format that is recognised but not read: its name, and advice on converting it.
+_UNREAD_FORMATS = {
     rb"NRRD000": ("NRRD", _WITH_ITK),
     rb"(?s:.{0,200})\b(ObjectType|NDims) *= *\w": ("MetaImage", _WITH_ITK),
     rb"(?s:.{128})DICM": ("DICOM", "convert the series to NIfTI, as dcm2niix can"),
@@ -41,6 +40,7 @@ _NOT_READ = {
 
 
 def format_of(path: str) -> str | None:
+    """Return the name of the image format that a path's content shows, or None if it is none that we read."""
     if zarr.is_zarr(path):
         return "zarr"
     start = first_bytes(path)
@@ -48,47 +48,61 @@ def format_of(path: str) -> str | None:
         return "hdf5"
     if nifti.is_pair(path):
         return "nifti"
-    if start.startswith(b"\x1f\x8b"):
-        start = next(contents(path, 512), (b"", 0))[0]
-        return "nifti" if re.match(nifti.SIGNATURE, start) else None
+    if start.startswith(nifti.GZIP_SIGNATURE):  # Only NIfTI is read from a compressed file.
+        return "nifti" if re.match(nifti.SIGNATURE, nifti.decompressed_start(path)) else None
     return next((name for name, pattern in _SIGNATURES.items() if re.match(pattern, start)), None)
 
 
 def refuse_unread_format(path: str) -> None:
-    """Refuse, by its name, a file in a format of images that we know and do not read."""
+    """Raise an InputError if a file is in a format that we recognise but do not read, such as DICOM or JPEG.
+
+    The error names the format, and says how to convert it.
+    """
     start = first_bytes(path) if os.path.isfile(path) else b""
-    for pattern, (name, way_out) in _NOT_READ.items():
+    for pattern, (name, advice) in _UNREAD_FORMATS.items():
         if re.match(pattern, start):
-            raise InputError(f"{path}: this is {name}, which mpiflow does not read: {way_out}")
+            raise InputError(f"{path}: this is {name}, which mpiflow does not read: {advice}")
 
 
 def looks_like_image(path: str) -> bool:
-    if (name := format_of(path)) != "hdf5":
-        return bool(name)
+    """Return whether a path holds an image. An HDF5 file with a graph, or that mpiflow wrote, does not."""
+    name = format_of(path)
+    if name != "hdf5":
+        return name is not None
     with open_file(path) as file:
         return "tail" not in file and "kind" not in file.attrs and bool(hdf5.images_in(file))
 
 
 class _Complaints(logging.Handler):
-    """Hears tifffile, which only logs that a stack is cut off or lacks a file, and reads what is left."""
+    """A log handler that collects tifffile's messages about damaged files.
+
+    If a stack is cut off or lacks a file, tifffile only logs that, and then reads what is left.
+    """
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Keep the record's message if it is an error, or a warning about missing or unreadable data."""
         if record.levelno >= logging.ERROR or re.search("missing|failed to read", record.getMessage()):
             self.messages.append(record.getMessage())
 
 
 @contextmanager
 def opened(path: str, choice: Choice) -> Iterator[tuple[str, Store]]:
-    """Yield the name of a file's format, and the chosen array in it."""
+    """Open an image file, and yield the name of its format and the Store of the chosen array.
+
+    A library's error, while opening or within the block, becomes an InputError that names the file.
+    """
     log, complaints = logging.getLogger("tifffile"), _Complaints()
     log.addHandler(complaints)
-    name, propagates, log.propagate = None, log.propagate, False
+    did_propagate = log.propagate
+    log.propagate = False
+    name = None
     try:
-        if not (name := format_of(path)):
+        name = format_of(path)
+        if not name:
             refuse_unread_format(path)
             raise InputError(f"{path}: not an image in .npy, HDF5, Zarr, TIFF, NIfTI or PNG")
         with ExitStack() as stack:
@@ -98,7 +112,7 @@ def opened(path: str, choice: Choice) -> Iterator[tuple[str, Store]]:
             yield name, store
     except (MpiflowError, MemoryError):
         raise
-    except Exception as error:  # six libraries raise all kinds
+    except Exception as error:  # The six libraries raise all kinds of exception.
         cause = " ".join(str(error).split()) or type(error).__name__
         if "imagecodecs" in cause:
             raise InputError(
@@ -109,4 +123,4 @@ def opened(path: str, choice: Choice) -> Iterator[tuple[str, Store]]:
         ) from None
     finally:
         log.removeHandler(complaints)
-        log.propagate = propagates
+        log.propagate = did_propagate

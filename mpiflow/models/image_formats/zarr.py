@@ -1,4 +1,8 @@
-"""Zarr arrays and groups, and the pyramids of OME-Zarr at any depth within those."""
+"""Open a Zarr array, which may lie at any depth in a group, and may be part of an OME-Zarr image.
+
+OME-Zarr stores an image as a *pyramid* of arrays, one for each resolution. A group above those arrays
+describes them in its attribute `multiscales`.
+"""
 
 import os
 from collections.abc import Iterator
@@ -8,84 +12,120 @@ from typing import Any
 
 import numpy as np
 
-from mpiflow.models.image_formats.attributes import described
-from mpiflow.models.store import CHANNEL, FRAME, SPACE, Choice, Store, chosen, library
+from mpiflow.models.image_formats.attributes import store_from_attributes
+from mpiflow.models.store import CHANNEL, FRAME, SPACE, Choice, Store, chosen_image, imaging_library
 
-_KINDS = {"space": SPACE, "channel": CHANNEL}  # any other type of axis tells several images apart
+# The kinds of axis, by OME-Zarr's types. Any other type tells several images apart, and so counts as frames.
+_KINDS = {"space": SPACE, "channel": CHANNEL}
 
 
 def is_zarr(path: str | Path) -> bool:
+    """Return whether a path is the folder of a Zarr array or group, in version 2 or 3 of the format."""
     return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
 def _pyramids(group: Any) -> list[dict[str, Any]]:
+    """Return the metadata of each OME-Zarr image that a group describes. The list may be empty."""
     return list(group.attrs.get("ome", group.attrs).get("multiscales", []))
 
 
 def _images_in(group: Any, prefix: str = "") -> Iterator[str]:
-    """Yield the paths of the arrays in a group, but of a pyramid only the finest level."""
+    """Yield the paths, after `prefix`, of the arrays with two or more axes at any depth in a group.
+
+    Of an OME-Zarr image, only the finest resolution is listed.
+    """
     if pyramids := _pyramids(group):
         yield from (prefix + pyramid["datasets"][0]["path"] for pyramid in pyramids)
         return
     for name, member in sorted(group.members(), key=lambda pair: pair[0]):
-        if not hasattr(member, "ndim"):
+        is_group = not hasattr(member, "ndim")
+        if is_group:
             yield from _images_in(member, f"{prefix}{name}/")
         elif member.ndim >= 2:
             yield prefix + name
 
 
-def _level_of(zarr: Any, place: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
-    """Return the pyramid and the level that an array is, which a group above it tells."""
-    for folder in filter(is_zarr, place.parents):
+def _find_ome_metadata(zarr: Any, array_folder: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    """Return the metadata of the OME-Zarr image that an array is part of, and that of the array's resolution.
+
+    The groups above the array are searched. If none of them lists it, the result is None.
+    """
+    for folder in filter(is_zarr, array_folder.parents):
         for pyramid in _pyramids(zarr.open(folder, mode="r")):
-            for level in pyramid["datasets"]:
-                if folder / level["path"] == place:
-                    return pyramid, level
+            for resolution in pyramid["datasets"]:
+                if folder / resolution["path"] == array_folder:
+                    return pyramid, resolution
     return None
 
 
-def _of_level(path: str, array: Any, pyramid: dict[str, Any], level: dict[str, Any]) -> Store:
-    listed = pyramid.get("axes") or (pyramid.get("coordinateSystems") or [{}])[0].get("axes")
-    axes = [one if isinstance(one, dict) else {"name": one} for one in listed or "tczyx"[-array.ndim :]]
+def _ome_axes(pyramid: dict[str, Any], num_axes: int) -> list[dict[str, Any]]:
+    """Return a dict for each axis of an OME-Zarr image, with its name and perhaps its type and unit.
+
+    Versions of the format list the axes differently. If none is listed, the axes are the last of tczyx.
+    """
+    listed = pyramid.get("axes")
+    if not listed and pyramid.get("coordinateSystems"):
+        listed = pyramid["coordinateSystems"][0].get("axes")
+    if not listed:
+        listed = "tczyx"[-num_axes:]
+    return [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
+
+
+def _ome_store(path: str, array: Any, pyramid: dict[str, Any], resolution: dict[str, Any]) -> Store:
+    """Return the Store of one resolution of an OME-Zarr image, with its axes, spacing and origin."""
+    axes = _ome_axes(pyramid, array.ndim)
     store = Store.of_array(array)
-    store.units = [one.get("unit") for one in axes]
-    store.name_axes([one["name"] for one in axes])
+    store.units = [axis.get("unit") for axis in axes]
+    store.name_axes([axis["name"] for axis in axes])
+    # An axis's stated type overrules the kind that its name suggests.
     store.kinds = "".join(
-        _KINDS.get(one["type"], FRAME) if one.get("type") else kind
-        for one, kind in zip(axes, store.kinds or SPACE * array.ndim, strict=True)
+        _KINDS.get(axis["type"], FRAME) if axis.get("type") else kind
+        for axis, kind in zip(axes, store.kinds or SPACE * array.ndim, strict=True)
     )
-    steps = level.get("coordinateTransformations", []) + pyramid.get("coordinateTransformations", [])
-    scale, shift = np.ones(array.ndim), np.zeros(array.ndim)
-    for step in (inner for one in steps for inner in one.get("transformations", [one])):
-        if step.get("type") != "identity" and not step.keys() & {"scale", "translation"}:
-            store.doubts.append(f"{path}: its transformation {step.get('type')!r} is ignored")
-        scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1) + step.get("translation", 0)
-    store.spacing, store.origin = scale.tolist(), shift.tolist()
-    store.has_spacing = any(store.units) or bool(np.any(scale != 1))
+    listed = resolution.get("coordinateTransformations", []) + pyramid.get("coordinateTransformations", [])
+    spacing, origin = np.ones(array.ndim), np.zeros(array.ndim)
+    for entry in listed:
+        for step in entry.get("transformations", [entry]):  # An entry may be a sequence of transformations.
+            if step.get("type") != "identity" and "scale" not in step and "translation" not in step:
+                store.doubts.append(f"{path}: its transformation {step.get('type')!r} is ignored")
+            spacing = spacing * step.get("scale", 1)
+            origin = origin * step.get("scale", 1) + step.get("translation", 0)
+    store.spacing, store.origin = spacing.tolist(), origin.tolist()
+    store.has_spacing = any(store.units) or bool(np.any(spacing != 1))
     store.native = {
-        "ome_names": [one["name"] for one, kind in zip(axes, store.kinds, strict=True) if kind == SPACE]
+        "ome_names": [axis["name"] for axis, kind in zip(axes, store.kinds, strict=True) if kind == SPACE]
     }
     return store
 
 
+def _chosen_array(zarr: Any, path: str, root: Any, choice: Choice) -> str:
+    """Return the path, within the group `root`, of the array that the user chose, or of its only image.
+
+    The user may also name an inner group, if that holds a single image.
+    """
+    wanted = (choice.dataset or "").strip("/")
+    named = root.get(wanted) if choice.dataset else None
+    if isinstance(named, zarr.Array):
+        return wanted
+    if named is not None:
+        return chosen_image(path, list(_images_in(named, f"{wanted}/")), choice._replace(dataset=None))
+    return chosen_image(path, list(_images_in(root)), choice)
+
+
 def open_store(path: str, choice: Choice, stack: ExitStack) -> Store:
-    zarr = library("zarr", path)
-    root = array = zarr.open(path, mode="r")
-    name = ""
+    """Open a Zarr array, or the chosen image in a Zarr group, with its OME metadata if it has any."""
+    zarr = imaging_library("zarr", path)
+    root = zarr.open(path, mode="r")
+    name, array = "", root
     if isinstance(root, zarr.Group):
-        named = root.get(choice.dataset.strip("/")) if choice.dataset else None
-        if isinstance(named, zarr.Array):
-            name = str(choice.dataset).strip("/")
-        elif named is not None:
-            inner = _images_in(named, f"{str(choice.dataset).strip('/')}/")
-            name = chosen(path, list(inner), choice._replace(dataset=None))
-        else:
-            name = chosen(path, list(_images_in(root)), choice)
+        name = _chosen_array(zarr, path, root, choice)
         array = root[name]
-    place = Path(os.path.abspath(path), name)
-    if found := _level_of(zarr, place):
-        return _of_level(path, array, *found)
+    array_folder = Path(os.path.abspath(path), name)
+    if ome_metadata := _find_ome_metadata(zarr, array_folder):
+        pyramid, resolution = ome_metadata
+        return _ome_store(path, array, pyramid, resolution)
     names = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ()
-    beside = [place.parent / str(one) for one in names]
-    coordinates = [zarr.open(one, mode="r") if name and is_zarr(one) else None for one in beside]
-    return described(path, array, choice, root, names, coordinates)
+    # Within a group, xarray keeps the coordinates of an axis in a neighbouring array with that axis's name.
+    neighbours = [array_folder.parent / str(axis_name) for axis_name in names]
+    coordinates = [zarr.open(folder, mode="r") if name and is_zarr(folder) else None for folder in neighbours]
+    return store_from_attributes(path, array, choice, root, names, coordinates)
