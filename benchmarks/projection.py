@@ -37,7 +37,7 @@ def simulate(ranks: int, side: int, repeats: int) -> tuple[float, np.ndarray]:
     """
     (timelines,) = timelines_of([folder_of(f"tiled,side={side},copies={ranks}")], ranks, repeats)
     costs = stage_costs(timelines).values()
-    counts = [(cost.most_work, cost.rounds, cost.reductions, cost.most_bytes_sent) for cost in costs]
+    counts = [(cost.max_work, cost.rounds, cost.reductions, cost.max_bytes_sent) for cost in costs]
     return sum(cost.seconds for cost in costs), np.sum(counts, axis=0)
 
 

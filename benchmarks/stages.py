@@ -60,8 +60,8 @@ def print_stages(timelines: list[Timeline]) -> None:
     for stage, cost in costs.items():
         if cost.seconds > seconds / 200:
             times = cost.seconds, cost.mean_busy_seconds, cost.most_busy_seconds
-            work = cost.mean_work / 1e6, cost.most_work / 1e6
-            print_row([stage, *times, *work, cost.rounds, cost.reductions, cost.most_bytes_sent / 1e6])
+            work = cost.mean_work / 1e6, cost.max_work / 1e6
+            print_row([stage, *times, *work, cost.rounds, cost.reductions, cost.max_bytes_sent / 1e6])
     working = sum(timeline[-1].work > timeline[0].work for timeline in timelines)
     print(f"{seconds:.3f} s in all. The graph gave work to {working} of {len(timelines)} rank(s).")
     print("Means and maxima are over the ranks. Work is in millions of links moved or looked at.")

@@ -35,7 +35,7 @@ def _listed_halves(network):
 def _lattice_halves(network):
     """Return the tails, heads, capacities and flows of the halves of a network stored as a lattice."""
     tails, heads, capacities, flows = [], [], [], []
-    for index, direction in enumerate(network.way):
+    for index, direction in enumerate(network.directions):
         # A link's capacity and flow are stored at the index of its lower end.
         lower = np.arange(network.num_local - abs(direction["step"]))
         packed = network.code[direction["code"] + lower].astype(int)

@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
     """The exit status and the output of a command."""
 
     status: int
-    said: str  # the errors, warnings and summaries, which a user gets on the standard error stream
+    messages: str  # the errors, warnings and summaries, which a user gets on the standard error stream
     printed: str  # the standard output
 
     @property
@@ -39,27 +39,27 @@ def copy_inputs(folder):
     return folder
 
 
-def typed(command, status=None):
+def run_in_process(command, status=None):
     """Run a command of mpiflow in this process, and return its `Outcome`.
 
     That is a hundred times quicker than starting a process. `command` is the text that a user would type
     after `mpiflow`. If a `status` is given, assert that the command ends with it.
     """
-    printed, said = io.StringIO(), io.StringIO()
-    log_handler = logging.StreamHandler(said)
+    printed, messages = io.StringIO(), io.StringIO()
+    log_handler = logging.StreamHandler(messages)
     logging.getLogger("mpiflow").addHandler(log_handler)
     try:
-        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(said):
+        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(messages):
             args = cli._parse(shlex.split(command))
             actual_status = args.run(args) or 0
     except InputError as error:
         actual_status = 2  # the command line's status for bad input
-        said.write(str(error))
+        messages.write(str(error))
     finally:
         logging.getLogger("mpiflow").removeHandler(log_handler)
         Team.of(None).early_stop = None
-    assert status in (None, actual_status), (command, said.getvalue())
-    return Outcome(actual_status, said.getvalue(), printed.getvalue())
+    assert status in (None, actual_status), (command, messages.getvalue())
+    return Outcome(actual_status, messages.getvalue(), printed.getvalue())
 
 
 def contents(folder):

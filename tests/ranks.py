@@ -44,7 +44,7 @@ def on_first_rank(action):
     return WORLD.bcast(outcome)
 
 
-def saved(path, content):
+def saved_file(path, content):
     """Have rank 0 write text or bytes to `path`, and return the path once the file exists. Collective."""
     on_first_rank(lambda: path.write_bytes(content if isinstance(content, bytes) else content.encode()))
     return path

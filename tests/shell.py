@@ -11,7 +11,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 MPIFLOW = [sys.executable, "-m", "mpiflow"]
-SECONDS = 200  # how long a test waits for a command or a condition before it fails
+TIME_OUT_SECONDS = 200  # how long a test waits for a command or a condition before it fails
 
 
 def environment(**more):
@@ -32,7 +32,7 @@ def run(command, status=0, input=None, **variables):
         env=environment(**variables),
         capture_output=True,
         text=True,
-        timeout=SECONDS,
+        timeout=TIME_OUT_SECONDS,
     )
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
@@ -60,7 +60,7 @@ def start(command, **options):
 
 def wait_until(condition):
     """Wait until the function `condition` returns a true value, and fail if that takes too long."""
-    deadline = time.monotonic() + SECONDS
+    deadline = time.monotonic() + TIME_OUT_SECONDS
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)

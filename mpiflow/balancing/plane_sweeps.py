@@ -55,13 +55,15 @@ def _move_orders(network: LatticeNetwork) -> Array:
     Each row has the offsets in rising order, but shuffles those that differ along the last axis only. In one
     fixed order, over-relaxed excess drifts sideways instead of following one-way links.
     """
-    # `way` has two records for each offset: the direction to the higher vertex, and the direction back.
-    way, boxes = network.way, network.ownership
-    moves = np.zeros(len(way) // 2, tiles.MOVE)
-    moves["step"], moves["flow"] = way["step"][::2], way["flow"][::2]
-    moves["there"], moves["back"] = way["code"].reshape(-1, 2).T
-    moves["bits_there"], moves["bits_back"] = (way["mask"] << way["shift"]).reshape(-1, 2).T
-    moves["width_there"], moves["width_back"] = (way["usable"] / 2 ** way["shift"]).reshape(-1, 2).T
+    # `directions` has two records for each offset: one towards the higher vertex, and one back.
+    directions, boxes = network.directions, network.ownership
+    moves = np.zeros(len(directions) // 2, tiles.MOVE)
+    moves["step"], moves["flow"] = directions["step"][::2], directions["flow"][::2]
+    moves["there"], moves["back"] = directions["code"].reshape(-1, 2).T
+    moves["bits_there"], moves["bits_back"] = (directions["mask"] << directions["shift"]).reshape(-1, 2).T
+    moves["width_there"], moves["width_back"] = (
+        (directions["usable"] / 2 ** directions["shift"]).reshape(-1, 2).T
+    )
     upwards = np.array(boxes.lattice.offsets) * np.sign(boxes.steps)[:, None]
     draws = np.random.default_rng(0).random((tiles.ORDERS, len(moves)))
     # `lexsort` sorts by its last key first. The random draw takes the place of the last axis.
@@ -70,7 +72,7 @@ def _move_orders(network: LatticeNetwork) -> Array:
     return moves[np.array(orders)]
 
 
-class Relaxation:
+class FloatFlow:
     """A lattice's flow and excesses in 32-bit floats, and the sweeps that work on them.
 
     The float flow may occupy the memory of the network's integer flow, which is then invalid until
@@ -85,7 +87,7 @@ class Relaxation:
         as undecided. That is for callers who need the values of the excesses, and not just their signs.
         """
         self._network, halo, links = network, network.halo, network.links
-        self._moves, steps = _move_orders(network), network.way["step"][::2]
+        self._moves, steps = _move_orders(network), network.directions["step"][::2]
         # How many tiles lie from the lower end of a link to its upper end.
         self._tile_distances = np.unique(np.r_[0, steps // TILE, -(-steps // TILE)])
         # Within a pass, each sweep runs this many tiles behind the one before. A lag of more than one layer
@@ -221,7 +223,7 @@ class PlaneSweeps(Phase):
     def __init__(self, network: LatticeNetwork, gap: float) -> None:
         super().__init__(network)
         self._watch_gap, self._sweeps, self._is_restored = gap > 0, 0, False
-        self._float_flow: Relaxation | None = None
+        self._float_flow: FloatFlow | None = None
         self._final_lower = 0  # the lower bound after the last sweep
 
     def _round_flow(self) -> None:
@@ -238,7 +240,7 @@ class PlaneSweeps(Phase):
             return
         network.team.traffic.enter_stage("start")
         if self._float_flow is None:
-            self._float_flow = Relaxation(network, has_flow=self._sweeps > 0 or self._is_restored)
+            self._float_flow = FloatFlow(network, has_flow=self._sweeps > 0 or self._is_restored)
         float_flow = self._float_flow
         network.team.traffic.enter_stage("sweeps")
         self._sweeps, is_last = float_flow.advance(self._sweeps)

@@ -73,7 +73,7 @@ class Sweeps(Phase):
     def __init__(self, network: ListedNetwork, gap: float) -> None:
         super().__init__(network)
         self._watch_gap = gap > 0
-        self._shares = network.halo.shares(network.degree)
+        self._shares = network.halo.ghost_fractions(network.degree)
         self._sweeps = 0
         self._lower, self._gain = 0, 0  # the lower bound, and how much the latest sweep raised it
         # The last sweep is not over-relaxed, because overshooting blurs the cut that the excesses show.

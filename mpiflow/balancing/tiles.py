@@ -190,8 +190,8 @@ def round_flows(links: Strided, code: Array, floats: Array, is_used: Array, exce
     """
     for tile in range(len(is_used)):
         # The range is empty for a tile that is not used.
-        for offset in range(len(links.way) // 2 * is_used[tile]):
-            up, down, first = links.way[2 * offset], links.way[2 * offset + 1], tile * TILE
+        for offset in range(len(links.directions) // 2 * is_used[tile]):
+            up, down, first = links.directions[2 * offset], links.directions[2 * offset + 1], tile * TILE
             flows, unrounded = links.flow[up.flow + first :], floats[up.flow + first :]
             there, back = code[up.code + first :], code[down.code + first :]
             upwards, downwards = (up.usable, up.shift, up.mask), (-down.usable, down.shift, down.mask)
@@ -212,8 +212,8 @@ def convert_flows(links: Strided, floats: Array, is_used: Array) -> None:
     Set `is_used` for the tiles that have any flow, and leave the pages of the other tiles unwritten.
     """
     for tile in range(len(is_used)):
-        for offset in range(len(links.way) // 2):
-            first = links.way[2 * offset].flow + tile * TILE
+        for offset in range(len(links.directions) // 2):
+            first = links.directions[2 * offset].flow + tile * TILE
             flows, converted, any_flow = links.flow[first:], floats[first:], 0
             for k in range(TILE):
                 any_flow |= flows[k]

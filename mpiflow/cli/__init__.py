@@ -27,7 +27,7 @@ from mpiflow.cli import first_use, running, verbs
 from mpiflow.cli.arguments import Parser
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.jobs.registry import all_kinds
-from mpiflow.parallel import launch, runtime, signals, steps
+from mpiflow.parallel import job_steps, launch, runtime, signals
 
 _EXIT_FAILURE = 1
 _EXIT_BAD_INPUT = 2
@@ -110,20 +110,20 @@ def _run(arguments: Sequence[str]) -> int:
     args = _parse(arguments)
     requested_ranks = getattr(args, "launch_ranks", None)  # not every verb takes -n
     # A command in a shell that `srun` started inherits the job step's variables, so it looks like a rank.
-    # `steps.leave` drops those variables, and the command then runs as a lone process.
-    under_shell = steps.is_under_shell()
+    # `job_steps.leave` drops those variables, and the command then runs as a lone process.
+    under_shell = job_steps.is_under_shell()
     if not args.needs_ranks or (under_shell and args.verb == "info" and not requested_ranks):
         if runtime.rank() != 0:
             return 0  # the first task runs the command for all
-        steps.leave()
-    elif steps.is_interactive() or (under_shell and args.verb == "scale" and not args.measure):
-        steps.leave()
+        job_steps.leave()
+    elif job_steps.is_interactive() or (under_shell and args.verb == "scale" and not args.measure):
+        job_steps.leave()
 
     launched_ranks = runtime.launched_size()
     if requested_ranks and launched_ranks > 1 and requested_ranks != launched_ranks:
         message = f"-n asks for {requested_ranks} rank(s), but the launcher has started {launched_ranks}"
         if under_shell:
-            message += f". {steps.HOW_TO_START}"
+            message += f". {job_steps.HOW_TO_START}"
         raise InputError(message)
     if requested_ranks and requested_ranks > 1 and launched_ranks == 1:
         return launch.run_ranks(requested_ranks, arguments, stoppable=args.is_stoppable)
@@ -142,7 +142,7 @@ def _run_as_rank(args: argparse.Namespace, under_shell: bool) -> int:
         signals.listen()  # before the slow imports, during which a signal would kill the rank
         if runtime.rank() == 0:
             first_use.start_second_compiler()
-    runtime.world(patient=not (under_shell or steps.replaced_a_shell()))
+    runtime.world(may_wait_for_ever=not (under_shell or job_steps.replaced_a_shell()))
     if args.needs_ranks:
         first_use.announce_compiling()
     runtime.unlink_shared_memory()

@@ -19,7 +19,7 @@ from mpiflow.parallel import runtime
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.team import Team
 from mpiflow.run.result_file import versions
-from mpiflow.storage.hdf5 import reading, sliced, write_file
+from mpiflow.storage.hdf5 import dataset_of_slices, reading, write_file
 
 # The number of halo exchanges that are timed. More give a steadier mean, and take longer.
 _ROUND_TRIPS = 100
@@ -93,7 +93,7 @@ def _check_parallel_write(team: Team, folder: str) -> str:
     path = os.path.join(folder, team.broadcast(f"mpiflow-doctor-{uuid.uuid4().hex[:8]}.h5"))
     try:
         own_values = np.full(_VALUES_WRITTEN_PER_RANK, team.rank)
-        write_file(team, path, "partition", {}, {"part": sliced(team, own_values)})
+        write_file(team, path, "partition", {}, {"part": dataset_of_slices(team, own_values)})
         next_rank = (team.rank + 1) % team.size
         start = _VALUES_WRITTEN_PER_RANK * next_rank
         with reading(team, path, "partition") as file:

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpiflow.errors import InputError, MpiflowError
+from mpiflow.parallel.job_steps import without_launcher
 from mpiflow.parallel.launch import bundled_program
-from mpiflow.parallel.steps import without_launcher
 
 DEFAULT_LOG = "mpiflow-%j.log"  # SLURM replaces %j with the job's id
 # How long before its time limit a job is told to stop, by default. A longer warning leaves more time to write

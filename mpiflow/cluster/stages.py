@@ -37,10 +37,10 @@ class StageCost(NamedTuple):
     mean_busy_seconds: float
     max_busy_seconds: float
     mean_work: float
-    most_work: int
+    max_work: int
     rounds: int  # the largest number of exchanges with neighbouring ranks
     reductions: int  # the largest number on any rank
-    most_bytes_sent: int
+    max_bytes_sent: int
 
 
 @dataclass
@@ -99,10 +99,10 @@ def stage_costs(timelines: Sequence[Timeline]) -> dict[str, StageCost]:
             mean_busy_seconds=float(np.mean([rank.busy_seconds for rank in totals])),
             max_busy_seconds=float(max(rank.busy_seconds for rank in totals)),
             mean_work=float(np.mean([rank.work for rank in totals])),
-            most_work=int(max(rank.work for rank in totals)),
+            max_work=int(max(rank.work for rank in totals)),
             rounds=int(max(rank.exchanges for rank in totals)),
             reductions=int(max(rank.reductions for rank in totals)),
-            most_bytes_sent=int(max(rank.bytes_sent for rank in totals)),
+            max_bytes_sent=int(max(rank.bytes_sent for rank in totals)),
         )
     return costs
 

@@ -31,7 +31,7 @@ def from_units(units: Array, decimals: int) -> Array:
     return units / 10.0**decimals if decimals >= 0 else units * 10.0**-decimals
 
 
-def stand_for(values: Array, units: Array, decimals: int) -> Array:
+def match_units(values: Array, units: Array, decimals: int) -> Array:
     """Return for each value whether it equals its entry of `units` times 10^-decimals, up to rounding noise.
 
     The values must not be negative.

@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 # The entries in one vector. 16 floats fill a 512-bit register. More lanes do more links in one operation, but
 # `move_apart` then serves only offsets whose ends lie further apart.
 LANES = 16
-COMPARED = 64  # the entries that `bits_above` compares at once, one for each bit of its result
+ENTRIES_COMPARED = 64  # the entries that `bits_above` compares at once, one for each bit of its result
 
 # The loose type keeps mypy from asking kernels for the `typing_context` argument.
 _intrinsic: Callable[[Any], Any] = intrinsic
@@ -81,7 +81,7 @@ def bits_above(typing_context: Any, labels: Any, index: Any, limit: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         limits, bits = _splat(builder, builder.trunc(arguments[2], _INT32)), ir.IntType(64)(0)
-        for start in range(0, COMPARED, LANES):
+        for start in range(0, ENTRIES_COMPARED, LANES):
             position = builder.add(arguments[1], arguments[1].type(start))
             values = builder.load(
                 _address(context, builder, labels, arguments[0], position, limits.type), align=4

@@ -21,7 +21,7 @@ from mpiflow.compiled.arrays import Array, Int, sparse_zeros
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact import pacing
 from mpiflow.exact.row_sweeps import sweep_rows
-from mpiflow.graph.strides import WIDEST, is_thin
+from mpiflow.graph.strides import MAX_THIN_WIDTH, is_thin
 from mpiflow.network.links import Links, entries_of, half_of, neighbour, room, send
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
@@ -63,7 +63,7 @@ def _order_breadth_first(links: Links, order: _Order, start: int) -> tuple[int, 
     """
     order.vertex[0], order.position[start] = start, 1
     scanned, count, depth_end, width = 0, 1, 1, 1
-    while scanned < count and width <= WIDEST:
+    while scanned < count and width <= MAX_THIN_WIDTH:
         vertex = order.vertex[scanned]
         first, last = entries_of(links, vertex)
         for k in range(first, last):
@@ -176,7 +176,7 @@ class Carrier:
             vertex=np.empty(len(excess), np.uint32),
             position=sparse_zeros(len(excess), np.uint32),
             flags=sparse_zeros(len(excess), np.uint8),
-            path=np.empty((_SEARCH_SIZE_PER_WIDTH * WIDEST, 3), np.int64),
+            path=np.empty((_SEARCH_SIZE_PER_WIDTH * MAX_THIN_WIDTH, 3), np.int64),
         )
         self.searched = self._order.vertex[:0]  # the vertices that the last `carry` looked at
 
@@ -196,7 +196,7 @@ class Carrier:
             is_done = True
             if is_carried:
                 gave_up = yield from self._pass_along(count, width)
-                if gave_up and len(graph.entries_along_lanes):
+                if gave_up and len(graph.entries_along_rows):
                     members.sort()
                     # The positions are not needed any more, so their array can hold the labels.
                     is_done = yield from sweep_rows(graph, self._excess, members, label=order.position)

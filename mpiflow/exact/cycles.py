@@ -18,8 +18,8 @@ from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact import pacing
 from mpiflow.exact.downhill import reroute_downhill
+from mpiflow.exact.gathering import NOBODY, GatheredSubgraph, choose_boundary_strips, max_gathered_links
 from mpiflow.exact.pacing import in_step
-from mpiflow.exact.seams import NOBODY, Seams, choose_boundary_strips, most_links
 from mpiflow.network.listed import ListedNetwork
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ListedGraph
@@ -62,7 +62,7 @@ def _cancel_in_parts(network: ListedNetwork, flows: ListedGraph) -> Generator[No
         yield from _cancel_gathered(network, flows, solving_rank)
     core = _find_core(flows)
     core_links = team.sum(flows.degree[core].sum()) // 2
-    if core_links > most_links(flows, team):
+    if core_links > max_gathered_links(flows, team):
         return False
     if not core_links:
         return True
@@ -78,7 +78,7 @@ def _cancel_gathered(
 
     Return whether every rank's search came to its end.
     """
-    part = Seams(flows, network.excess, solving_rank, network.team)
+    part = GatheredSubgraph(flows, network.excess, solving_rank, network.team)
     is_complete = yield from _cancel_within(network, part.graph)
     part.write_back()
     return is_complete

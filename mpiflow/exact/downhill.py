@@ -78,13 +78,13 @@ def reroute_downhill(network: ListedNetwork) -> Steps:
         yield from push.route()
         if not team.any(np.any(excess)):
             break
-        pull.forget()
+        pull.invalidate()
         yield from pull.update()
         # The tier is +1 where the stuck excess can get to, -1 where a deficit can be reached from, and else
         # 0.
         tier = (pull.label != UNREACHED).astype(np.int8) - (push.label != UNREACHED)
         _turn(network.ends, network.capacity, tier, backwards, graph.residual)
-        push.forget()
+        push.invalidate()
     # The flow on a one-way link is the residual capacity of its closed half.
     back, forth = graph.residual[:-2:2], graph.residual[1:-2:2]
     network.set_link_flow(np.where(backwards, -back, forth))

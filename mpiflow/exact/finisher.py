@@ -26,12 +26,12 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.exact import crossings, guess
 from mpiflow.exact.carrying import carry_if_thin
+from mpiflow.exact.gathering import NOBODY, GatheredSubgraph, choose_boundary_strips
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.pacing import in_step, on_active_ranks
 from mpiflow.exact.router import Router
-from mpiflow.exact.seams import NOBODY, Seams, choose_boundary_strips
 from mpiflow.network import certificate
-from mpiflow.network.certificate import LEVELS, Cut
+from mpiflow.network.certificate import NUM_GRADES, Cut
 from mpiflow.network.network import Network
 from mpiflow.network.phase import State, SteppedPhase, Steps
 from mpiflow.network.residual import ResidualGraph
@@ -45,12 +45,12 @@ STAGES = ("saturate", "push", "regions", "seams", "scatter", "lighter", "pull")
 _FEW_LOADS = 32
 # How long load is scattered, in passes over the links. More scatters it more widely, but from 3 on, long thin
 # graphs get slower.
-_SCATTERING_PATIENCE = 1.5
+_SCATTERING_PASSES = 1.5
 # One nearly idle round costs all ranks about as much as one rank needs to solve hard vertices with this many
 # adjacency entries. Used to decide when to gather the unsolved vertices on rank 0. A larger value gathers
 # sooner, which saves rounds, but with four times as much, long meshes are gathered just before they would
 # have ended.
-_ENTRIES_A_ROUND = 1 << 11
+_ENTRIES_PER_ROUND = 1 << 11
 # The most memory that a gathered adjacency entry takes on rank 0, including its part of its vertex's data.
 _BYTES_PER_ENTRY = 64
 # Two live loads count as equal if they differ by less than one part in this many. With a larger value, the
@@ -69,7 +69,9 @@ def _choose_lighter(pull: Router, push: Router) -> Generator[None, None, Router]
         return pull
     yield from push.update()
     if abs(push.live_load - pull.live_load) < pull.live_load // _NEAR_TIE:
-        pull_targets, push_targets = pull.team.reduce([pull.region.census[0], push.region.census[0]])
+        pull_targets, push_targets = pull.team.reduce(
+            [pull.region.label_count[0], push.region.label_count[0]]
+        )
         return push if push_targets >= pull_targets else pull
     return push if push.live_load <= pull.live_load else pull
 
@@ -133,7 +135,7 @@ class Finisher(SteppedPhase):
         self._may_gather = may_gather
         self._largest = largest
         self._mover: Router | None = None  # the router of the stage "lighter", whose labels hint at good cuts
-        self._gathered: Seams | None = None  # the gathered vertices, while they are being solved
+        self._gathered: GatheredSubgraph | None = None  # the gathered vertices, while they are being solved
         self._trees: dict[str, Array] = {}  # labels and parents from the checkpoint of a lone rank
         self._work_left = 0  # how much more work the discharge that grew those trees may do
         self._is_excess_on_owners = False  # whether it is known that no ghost has any excess
@@ -263,10 +265,10 @@ class Finisher(SteppedPhase):
             return
         first = yield from _choose_lighter(self.pull, self.push)
         if first.live_load:
-            yield from first.discharge(_SCATTERING_PATIENCE)
+            yield from first.discharge(_SCATTERING_PASSES)
             self.sign = -first.region.sign if first.has_roots_left else 0
             other = self.pull if first is self.push else self.push
-            other.forget()
+            other.invalidate()
 
     def _move_lighter_load(self) -> Steps:
         """Move one kind of load until none of it can reach a target. Collective.
@@ -299,7 +301,7 @@ class Finisher(SteppedPhase):
             flatten = is_fresh and network.active_ranks.any(network.is_two_way)
             yield from self._route_across_ranks(mover, flatten)
         if mover is self.push:
-            self.pull.forget()
+            self.pull.invalidate()
 
     def _pull_deficits(self) -> Steps:
         """Move deficits towards excess, until exact labels show that no excess can reach a deficit.
@@ -307,7 +309,7 @@ class Finisher(SteppedPhase):
 
         This last stage is correct from any flow, and leaves the labels from which `cut` reads the answer.
         """
-        self.push.forget()
+        self.push.invalidate()
         if self.network.is_alone and self.guess is not None:
             yield from self.pull.route_alone()
         yield from self.pull.update()
@@ -317,7 +319,7 @@ class Finisher(SteppedPhase):
             yield from self._route_across_ranks(self.pull)
         if self._largest:
             self.push.barred = np.empty(0, np.bool_)
-            yield from self.push.reach_afresh()
+            yield from self.push.label_reachable()
 
     def _route_across_ranks(self, mover: Router, flatten: bool = False) -> Steps:
         """Move all of a router's live load on the active ranks, and gather the unsolved vertices if that
@@ -329,7 +331,7 @@ class Finisher(SteppedPhase):
         the rounds go on.
         """
         network, team = self.network, self.network.active_ranks
-        should_gather = self._outlasts_rest(mover) if self._may_gather else None
+        should_gather = self._make_gathering_test(mover) if self._may_gather else None
         yield from mover.finish_routing(flatten, should_gather)
         if not mover.live_load:
             return
@@ -342,14 +344,14 @@ class Finisher(SteppedPhase):
             yield from self._solve_gathered(solving_rank, mover.region.sign)
         yield from mover.route()
 
-    def _outlasts_rest(self, mover: Router) -> Callable[[], bool]:
+    def _make_gathering_test(self, mover: Router) -> Callable[[], bool]:
         """Return a function that tells whether it is time to gather the unsolved vertices on rank 0.
 
         It is time once the `mover`'s rounds since this call have cost as much as one rank would need for the
         vertices that still have a label. The function gives the same answer on all ranks.
         """
         start = mover.rounds_so_far
-        return lambda: (mover.rounds_so_far - start) * _ENTRIES_A_ROUND >= mover.labelled_entries
+        return lambda: (mover.rounds_so_far - start) * _ENTRIES_PER_ROUND >= mover.labelled_entries
 
     def _solve_gathered(self, solving_rank: Array, sign: int) -> Steps:
         """Gather each vertex on its `solving_rank`, move the load there, and write the flow back. Collective.
@@ -358,7 +360,7 @@ class Finisher(SteppedPhase):
         """
         self.network.team.traffic.enter_stage(f"{self.stage}, gathered")
         team = self.network.active_ranks
-        self._gathered = part = Seams(self.network, self.network.excess, solving_rank, team)
+        self._gathered = part = GatheredSubgraph(self.network, self.network.excess, solving_rank, team)
         yield from in_step(team, _solve_alone(part.graph, part.excess, sign, self.may_carry))
         self._write_back()
         self._gathered = None
@@ -450,7 +452,7 @@ class Finisher(SteppedPhase):
         label = (mover or self.pull).label
         farthest = network.team.max(label.max(where=label != UNREACHED, initial=0) if mover else 0)
         # Squeeze the labels into one byte each, with the highest value for the vertices without a label.
-        labels_per_grade = farthest // (LEVELS - 2) + 1
-        grade = np.minimum(label // labels_per_grade, LEVELS - 1).astype(np.uint8)
+        labels_per_grade = farthest // (NUM_GRADES - 2) + 1
+        grade = np.minimum(label // labels_per_grade, NUM_GRADES - 1).astype(np.uint8)
         # High grades go to the source side. It is far from the targets of `push`, but near those of `pull`.
-        return certificate.best_level_cut(network, grade if self.sign > 0 else ~grade)
+        return certificate.best_cut_by_grade(network, grade if self.sign > 0 else ~grade)

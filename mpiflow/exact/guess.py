@@ -22,7 +22,7 @@ from mpiflow.network.links import (
     entries_of,
     half_of,
     neighbour,
-    next_uneven,
+    next_crossing_link,
     prefetch_entries,
     room,
     run_at,
@@ -66,7 +66,7 @@ def choose(network: Network, excess: Array, lower: int, cut: Cut) -> tuple[Array
     # The signs of the excesses give a cut of more capacity than the best threshold does, but one that lies
     # closer to the minimum cut.
     signs = excess >= 0
-    better = polished(network, signs)
+    better = polished_cut(network, signs)
     if better is not None and better.capacity < cut.capacity:
         cut = better
     # On a thick halo, where most paths cross between ranks, filling the links that leave the signs' side
@@ -94,7 +94,7 @@ def improve(network: Network, excess: Array, lower: int, cut: Cut, signs: Array)
     if best.capacity - lower > _WORTH_THRESHOLDS * best.capacity and network.largest_link < NARROW_LIMIT:
         by_threshold = certificate.best_threshold_cut(network, excess)
         if by_threshold.capacity < best.capacity and not _is_rough(network, by_threshold):
-            best = polished(network, by_threshold.side) or by_threshold
+            best = polished_cut(network, by_threshold.side) or by_threshold
     if best.capacity < cut.capacity:
         cut = best
     return best.side, cut
@@ -105,7 +105,7 @@ def _is_rough(network: Network, cut: Cut) -> bool:
     return cut.capacity > _ROUGH * certificate.trivial_cut(network).capacity
 
 
-def polished(network: Network, owned_side: Array) -> Cut | None:
+def polished_cut(network: Network, owned_side: Array) -> Cut | None:
     """Return the cut that results from improving `owned_side` by moves of single vertices. Collective.
 
     In one turn, every vertex joins the source side whose joining would lower the cut's capacity. In the next,
@@ -175,10 +175,10 @@ def can_saturate(network: Network, owned_side: Array) -> bool:
     spare = UNIT_LIMIT // 4 - max(network.total_supply, network.total_demand)
     if network.largest_link * network.team.sum(network.num_links) < spare:
         return True
-    # `level_cuts` can sum past 64 bits. Its first cut has the vertices with a grade above 0.
+    # `cut_capacities_by_grade` can sum past 64 bits. Its first cut has the vertices with a grade above 0.
     grade = np.empty(network.num_local, np.uint8)
     grade[: network.num_owned] = owned_side
-    return certificate.level_cuts(network, grade)[0] < spare
+    return certificate.cut_capacities_by_grade(network, grade)[0] < spare
 
 
 def saturate(network: Network, side: Array) -> None:
@@ -196,7 +196,7 @@ def _fill_leaving_links(links: Links, side: Array, excess: Array) -> None:
     """Send flow over each link that leaves `side` until it is full, and update `excess` at its ends."""
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
-        link = next_uneven(links, key, link, stop, side)
+        link = next_crossing_link(links, key, link, stop, side)
         while link < stop:
             tail, head, half = ends_of(links, key, link)
             flip = np.int64(side[head])  # 1 if the link leaves the side from its head to its tail
@@ -205,7 +205,7 @@ def _fill_leaving_links(links: Links, side: Array, excess: Array) -> None:
                 send(links, tail, half, flip, amount)
                 excess[tail] -= (1 - 2 * flip) * amount
                 excess[head] += (1 - 2 * flip) * amount
-            link = next_uneven(links, key, link + 1, stop, side)
+            link = next_crossing_link(links, key, link + 1, stop, side)
 
 
 def _extended_over_wide_links(network: Network, owned_side: Array) -> Array:
@@ -268,14 +268,14 @@ def _cross_wide_links(links: Links, side: Array, limit: int, stack: Array) -> in
     count = 0
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
-        link = next_uneven(links, key, link, stop, side)
+        link = next_crossing_link(links, key, link, stop, side)
         while link < stop:
             tail, head, half = ends_of(links, key, link)
             if room(links, tail, half, np.int64(side[head])) > limit:
                 stack[count] = vertex = tail if side[head] else head
                 side[vertex] = True
                 count += 1
-            link = next_uneven(links, key, link + 1, stop, side)
+            link = next_crossing_link(links, key, link + 1, stop, side)
     return count
 
 

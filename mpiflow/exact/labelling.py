@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, dense_zeros, grown, sparse_zeros
-from mpiflow.exact import labels, news, pacing, search
-from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP, UNREACHED, Region
+from mpiflow.exact import labels, pacing, portal_updates, search
+from mpiflow.exact.labels import NUM_OUTGOING, NUM_SUSPECTS, NUM_TOUCHED, TOP_BUCKET, UNREACHED, Region
 from mpiflow.exact.pacing import WORK_OF_AN_EXCHANGE
 from mpiflow.graph.strides import flow_travels_far
 from mpiflow.network.phase import Steps
@@ -88,13 +88,13 @@ class Labelling:
             sign=sign,
             flip=int(sign < 0),
             label=graph.empty_words(),
-            census=np.zeros(_SPARE_LABELS, np.int32),
+            label_count=np.zeros(_SPARE_LABELS, np.int32),
             mark=dense_zeros(num_local + num_portals, np.uint8),
             touched=sparse_zeros(num_local, np.uint32),
             outgoing=sparse_zeros(num_portals, np.uint32),
             outgoing_load=sparse_zeros(num_portals if self.team.size > 1 else 0, np.int64),
             portal_vertex=self.halo.portal_vertex,
-            tally=np.array([0, 0, -1, 0, 0]),  # All lists and buckets are empty.
+            counters=np.array([0, 0, -1, 0, 0]),  # All lists and buckets are empty.
         )
         self.barred = np.empty(0, np.bool_)  # if not empty, whether each vertex is barred from being a target
 
@@ -134,7 +134,7 @@ class Labelling:
     @property
     def touched(self) -> Array:
         """The vertices whose label, load or links may have changed, as a view of the region's list."""
-        return self.region.touched[: self.region.tally[NUM_TOUCHED]]
+        return self.region.touched[: self.region.counters[NUM_TOUCHED]]
 
     def touch(self, vertices: Array) -> None:
         """Record that the load or the links of some local vertices were changed from outside.
@@ -163,10 +163,10 @@ class Labelling:
         self._queue = lender._queue
         self._may_have_marks = lender._may_have_marks
         lender._may_have_marks = True
-        self.forget()
-        lender.forget()
+        self.invalidate()
+        lender.invalidate()
 
-    def forget(self) -> None:
+    def invalidate(self) -> None:
         """Record that anything may have changed, so that the next `update` labels afresh instead of
         repairing.
         """
@@ -195,7 +195,7 @@ class Labelling:
         """
         own_counts = (
             labels.live_load(self.region, self.touched if self.repaired else self._undecided),
-            int(self._degree * self.region.census.sum()),
+            int(self._degree * self.region.label_count.sum()),
             exchanges_before,
             self.traffic.exchanges,
             len(self._undecided),
@@ -207,12 +207,12 @@ class Labelling:
         self.rounds_so_far = after / self.team.size
         self.undecided_fraction = undecided / max(vertices, 1)
 
-    def reach_afresh(self) -> Steps:
+    def label_reachable(self) -> Steps:
         """Label afresh, only to learn which vertices can reach a target. Collective.
 
         Unlike `update`, this does not count the live load, and the labels cannot be repaired afterwards.
         """
-        self.forget()
+        self.invalidate()
         return self._label_afresh()
 
     def take_touched(self) -> Array:
@@ -223,15 +223,15 @@ class Labelling:
         """
         touched = self.touched.copy()
         self.region.mark[touched] = 0
-        self.region.tally[NUM_TOUCHED] = 0
+        self.region.counters[NUM_TOUCHED] = 0
         self._repairable = True
         return touched
 
     def _grow_label_counts(self, label: int) -> None:
         """Enlarge the array that counts each label, if it does not reach well past `label`."""
-        if label + _SPARE_LABELS > len(self.region.census):
-            longer = grown(self.region.census, 2 * label + _SPARE_LABELS)
-            self.region = self.region._replace(census=longer)
+        if label + _SPARE_LABELS > len(self.region.label_count):
+            longer = grown(self.region.label_count, 2 * label + _SPARE_LABELS)
+            self.region = self.region._replace(label_count=longer)
 
     def _exchange(self, *counts: int, with_load: bool = False) -> Round:
         """Send the neighbouring ranks the labels that changed at the portals, and return what they sent.
@@ -246,13 +246,15 @@ class Labelling:
         if self.team.size == 1:
             return Round(rows, lowest, self.team.reduce(counts, "MAX").tolist())
         mail = self.halo.mail
-        if self.region.tally[NUM_OUTGOING]:
-            lowest = news.pack(self.region, mail.lanes, mail.outbox, mail.lengths, width, self._portal_length)
+        if self.region.counters[NUM_OUTGOING]:
+            lowest = portal_updates.pack(
+                self.region, mail.channel_offsets, mail.outbox, mail.lengths, width, self._portal_length
+            )
         # The reduction finds maxima, so the lowest label goes in negated.
         largest, has_received = mail.deliver(self.team, (*counts, -lowest))
         if has_received:
             rows = mail.rows if with_load else mail.short_rows
-            count, highest = news.unpack(mail.lanes, mail.inbox, width, rows)
+            count, highest = portal_updates.unpack(mail.channel_offsets, mail.inbox, width, rows)
             self._grow_label_counts(highest)
             rows = rows[:count]
         return Round(rows, -largest[-1], largest[:-1])
@@ -268,7 +270,7 @@ class Labelling:
             region.mark[:] = 0
         self._may_have_marks = True
         # Empty all lists. The top bucket stays, since `replant` needs it to clear the buckets.
-        region.tally[:] = 0, 0, region.tally[TOP], 0, 0
+        region.counters[:] = 0, 0, region.counters[TOP_BUCKET], 0, 0
         targets = search.label_targets(region, self.barred)
         is_crowded = targets > self._crowd_size and not self._is_small
         seeds = self._scan_crowded_label(0) if is_crowded else self._vertices_with_labels(0, 0)
@@ -323,13 +325,13 @@ class Labelling:
         Return whether that succeeded. If not, the caller must label afresh: some changes are unknown, or so
         much has changed that a fresh labelling is cheaper. A repair never pauses.
         """
-        tally = self.region.tally
-        if self.team.any(not self._repairable or tally[NUM_TOUCHED] > self._repair_limit):
+        counters = self.region.counters
+        if self.team.any(not self._repairable or counters[NUM_TOUCHED] > self._repair_limit):
             return False
         if not self._retract_labels():
             return False
-        highest_label = int(self.region.census.nonzero()[0].max(initial=0))
-        self._grow_label_counts(highest_label + int(tally[NUM_TOUCHED]))
+        highest_label = int(self.region.label_count.nonzero()[0].max(initial=0))
+        self._grow_label_counts(highest_label + int(counters[NUM_TOUCHED]))
         count = labels.seed_touched(self.region, self.barred, self._queue)
         seeds = self._queue[:count].copy()
         # A repair does not wait for the other ranks' labels, so it can start before any exchange.
@@ -347,16 +349,16 @@ class Labelling:
 
         Return True once none is left, or False if that takes more work than about half a pass over the links.
         """
-        tally = self.region.tally
+        counters = self.region.counters
         labels.suspect_touched(self.region, self._queue, self._raised)
         messages = NO_LABELS
         budget = 1024 + self.work_per_pass // 2  # The constant lets small regions be repaired too.
         while budget > 0:
             work = 0
-            if len(messages) or tally[NUM_SUSPECTS]:
+            if len(messages) or counters[NUM_SUSPECTS]:
                 work = labels.retract(self.region, self.barred, self._queue, messages, budget)
                 self.traffic.work += work
-            received = self._exchange(tally[NUM_SUSPECTS], work)
+            received = self._exchange(counters[NUM_SUSPECTS], work)
             most_suspects, most_work = received.largest
             if not received.any_sent and most_suspects == 0:
                 return True

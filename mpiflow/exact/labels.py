@@ -36,7 +36,7 @@ SUSPECT = 2  # the vertex is in the queue of suspects
 # The positions in `Region.counters`.
 NUM_TOUCHED = 0  # how many vertices are listed in `touched`
 NUM_OUTGOING = 1  # how many portals are listed in `outgoing`
-TOP = 2  # no root is queued under a higher label than this; -1 once all buckets are known to be empty
+TOP_BUCKET = 2  # no root is queued under a higher label than this; -1 once all buckets are known to be empty
 SUSPECTS_START = 3  # the position of the first suspect in their circular queue
 NUM_SUSPECTS = 4  # how many suspects are in that queue
 
@@ -49,13 +49,13 @@ class Region(NamedTuple):
     sign: int  # +1 if excess is the load, and -1 if deficit is
     flip: int  # 1 if load moves against the halves, which is when `sign` is -1; else 0
     label: Array  # for the vertices, then the portals; never above the true distance once labelling is done
-    census: Array  # for each label, how many vertices and portals have it
+    label_count: Array  # for each label, how many vertices and portals have it
     mark: Array  # the TOUCHED and SUSPECT bits of the vertices, then of the portals
     touched: Array  # the vertices whose label, load or links may have changed since the labels were exact
     outgoing: Array  # the portals whose other end must be sent a new label or load
     outgoing_load: Array  # the load that waits to cross each portal; empty if the rank works alone
     portal_vertex: Array  # the local vertex at each portal
-    tally: Array  # integers that kernels change in place, at the positions named above
+    counters: Array  # integers that kernels change in place, at the positions named above
 
 
 @inlined
@@ -75,8 +75,8 @@ def touch(region: Region, vertex: Int) -> None:
     """Add a vertex to the list of those that may have changed, unless it is already there."""
     if not region.mark[vertex] & TOUCHED:
         region.mark[vertex] |= TOUCHED
-        region.touched[np.uint64(region.tally[NUM_TOUCHED])] = vertex
-        region.tally[NUM_TOUCHED] += 1
+        region.touched[np.uint64(region.counters[NUM_TOUCHED])] = vertex
+        region.counters[NUM_TOUCHED] += 1
 
 
 @inlined
@@ -87,17 +87,17 @@ def mark_outgoing(region: Region, index: int) -> None:
     """
     if not region.mark[index]:
         region.mark[index] = TOUCHED
-        region.outgoing[region.tally[NUM_OUTGOING]] = index - len(region.excess)
-        region.tally[NUM_OUTGOING] += 1
+        region.outgoing[region.counters[NUM_OUTGOING]] = index - len(region.excess)
+        region.counters[NUM_OUTGOING] += 1
 
 
 @inlined
 def store_label(region: Region, index: Int, label: Int) -> None:
     """Set the label of a vertex or portal, and update the count of each label. No other rank is told."""
     if region.label[index] != UNREACHED:
-        region.census[region.label[index]] -= 1
+        region.label_count[region.label[index]] -= 1
     if label != UNREACHED:
-        region.census[np.uint64(label)] += 1
+        region.label_count[np.uint64(label)] += 1
     region.label[index] = label
 
 
@@ -133,15 +133,15 @@ def count_labels(region: Region, targets: int, undecided: Array) -> None:
     `targets` is the number of vertices with the label 0. `undecided` lists all other vertices that have a
     label.
     """
-    label, census = region.label, region.census
-    for value in range(len(census)):
-        census[value] = 0
-    census[0] = targets
+    label, label_count = region.label, region.label_count
+    for value in range(len(label_count)):
+        label_count[value] = 0
+    label_count[0] = targets
     for vertex in undecided:
-        census[label[vertex]] += 1
+        label_count[label[vertex]] += 1
     for portal in range(len(region.excess), len(label)):
         if label[portal] != UNREACHED:
-            census[label[portal]] += 1
+            label_count[label[portal]] += 1
 
 
 @inlined
@@ -177,9 +177,9 @@ def _suspect(region: Region, suspects: Array, vertex: Int) -> None:
         and not region.mark[vertex] & SUSPECT
     ):
         region.mark[vertex] |= SUSPECT
-        position = region.tally[SUSPECTS_START] + region.tally[NUM_SUSPECTS]
+        position = region.counters[SUSPECTS_START] + region.counters[NUM_SUSPECTS]
         suspects[position - len(suspects) if position >= len(suspects) else position] = vertex
-        region.tally[NUM_SUSPECTS] += 1
+        region.counters[NUM_SUSPECTS] += 1
 
 
 @kernel
@@ -189,7 +189,7 @@ def suspect_touched(region: Region, suspects: Array, raised: Array) -> None:
     Those are the touched vertices, and the neighbours of the vertices in `raised`, whose labels the last
     discharge may have raised.
     """
-    for vertex in region.touched[: region.tally[NUM_TOUCHED]]:
+    for vertex in region.touched[: region.counters[NUM_TOUCHED]]:
         _suspect(region, suspects, vertex)
     for vertex in raised:
         start, end = entries_of(region.links, vertex)
@@ -212,10 +212,10 @@ def retract(region: Region, barred: Array, suspects: Array, messages: Array, bud
         store_label(region, len(region.excess) + messages[k, 0], messages[k, 1])
         _suspect(region, suspects, region.portal_vertex[messages[k, 0]])
     work = 0
-    while region.tally[NUM_SUSPECTS] and work < budget:
-        vertex = suspects[region.tally[SUSPECTS_START]]
-        region.tally[SUSPECTS_START] = (region.tally[SUSPECTS_START] + 1) % len(suspects)
-        region.tally[NUM_SUSPECTS] -= 1
+    while region.counters[NUM_SUSPECTS] and work < budget:
+        vertex = suspects[region.counters[SUSPECTS_START]]
+        region.counters[SUSPECTS_START] = (region.counters[SUSPECTS_START] + 1) % len(suspects)
+        region.counters[NUM_SUSPECTS] -= 1
         region.mark[vertex] &= TOUCHED  # clears the SUSPECT bit
         label = np.int64(region.label[vertex])
         work += 2
@@ -239,9 +239,9 @@ def seed_touched(region: Region, barred: Array, seeds: Array) -> int:
     number.
     """
     count = 0
-    for vertex in region.touched[: region.tally[NUM_TOUCHED]]:
+    for vertex in region.touched[: region.counters[NUM_TOUCHED]]:
         best = _best_label(region, barred, vertex, 0)
-        if best < min(region.label[vertex], len(region.census) - 1):
+        if best < min(region.label[vertex], len(region.label_count) - 1):
             publish_label(region, vertex, best)
         if region.label[vertex] != UNREACHED:
             seeds[count] = vertex

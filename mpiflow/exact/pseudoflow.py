@@ -21,7 +21,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel, prefetch
 from mpiflow.exact.labels import (
-    TOP,
+    TOP_BUCKET,
     UNREACHED,
     Region,
     is_open,
@@ -92,7 +92,7 @@ def enqueue(region: Region, forest: Forest, root: Int) -> None:
     else:
         forest.bucket[label, 0] = root + 1
     forest.bucket[label, 1] = root + 1
-    region.tally[TOP] = max(region.tally[TOP], label)
+    region.counters[TOP_BUCKET] = max(region.counters[TOP_BUCKET], label)
 
 
 @inlined
@@ -335,10 +335,10 @@ def process_roots(region: Region, forest: Forest, budget: int) -> int:
     above its ceiling, or too high for the array of label counts, waits in the same way.
     """
     work = 0
-    while region.tally[TOP] >= 0 and work < budget:
-        root_label = region.tally[TOP]
+    while region.counters[TOP_BUCKET] >= 0 and work < budget:
+        root_label = region.counters[TOP_BUCKET]
         if not forest.bucket[root_label, 0]:
-            region.tally[TOP] -= 1
+            region.counters[TOP_BUCKET] -= 1
             continue
         root = _decode(forest.bucket[root_label, 0])
         forest.bucket[root_label, 0] = forest.node[root].queued
@@ -349,10 +349,10 @@ def process_roots(region: Region, forest: Forest, budget: int) -> int:
             prefetch(forest.node, _decode(forest.node[following].queued))
             if len(region.outgoing_load) and forest.node[following].queued:
                 _prefetch_next_roots(region, forest.node, following)
-        if root_label and not region.census[root_label - 1]:
+        if root_label and not region.label_count[root_label - 1]:
             if not len(region.outgoing_load):
                 _abandon(region, forest.node, root)
-        elif root_label + 2 < len(region.census) and not _is_above_ceiling(forest, root, root_label):
+        elif root_label + 2 < len(region.label_count) and not _is_above_ceiling(forest, root, root_label):
             work += _process_root(region, forest, root)
     return work
 
@@ -408,9 +408,9 @@ def replant(region: Region, forest: Forest, changed: Array, everywhere: bool, is
     `is_new` has no links to cut, so its roots are only queued. Each queued root is also marked as touched.
     """
     node = forest.node
-    for value in range(region.tally[TOP] + 1):
+    for value in range(region.counters[TOP_BUCKET] + 1):
         forest.bucket[value, 0] = 0
-    region.tally[TOP] = -1
+    region.counters[TOP_BUCKET] = -1
     for k in range(len(node) if everywhere else len(changed)):
         vertex = np.uint32(k) if everywhere else changed[k]
         if not is_new:

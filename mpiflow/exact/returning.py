@@ -10,7 +10,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import kernel
-from mpiflow.exact import news, pacing
+from mpiflow.exact import pacing, portal_updates
 from mpiflow.exact.pacing import WORK_OF_AN_EXCHANGE
 from mpiflow.network.links import Links, entries_of, flow_along, half_of, neighbour, prefetch_entries, send
 from mpiflow.network.network import Network
@@ -48,7 +48,9 @@ def send_back(network: Network, surplus: Array, sign: int) -> Steps:
         if halo.neighbours:
             outgoing_loads = np.zeros(len(room), np.int64)
             _hand_over(links, scanned, halo.portal_vertex, surplus, sign, room, outgoing_loads)
-            news.pack_outgoing_loads(outgoing_loads, halo.mail.lanes, halo.mail.outbox, halo.mail.lengths)
+            portal_updates.pack_outgoing_loads(
+                outgoing_loads, halo.mail.channel_offsets, halo.mail.outbox, halo.mail.lengths
+            )
             work += int(np.count_nonzero(outgoing_loads))
         # A round also passes over all portals and vertices. A rank that moved nothing still reports 0, so
         # that the loop ends when no rank moves anything.
@@ -56,7 +58,7 @@ def send_back(network: Network, surplus: Array, sign: int) -> Steps:
             work += (len(room) + len(surplus)) // 2
         (most_work,), has_received = halo.mail.deliver(team, [work])
         if has_received:
-            count, _ = news.unpack(halo.mail.lanes, halo.mail.inbox, 2, halo.mail.rows)
+            count, _ = portal_updates.unpack(halo.mail.channel_offsets, halo.mail.inbox, 2, halo.mail.rows)
             portals, _, loads = halo.mail.rows[:count].T
             np.add.at(surplus, halo.portal_vertex[portals], sign * loads)
             # A ghost that sends load to its owner has no flow left to cancel, so it is sent no more.

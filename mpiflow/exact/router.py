@@ -22,7 +22,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, dense_empty, grown, sparse_zeros
 from mpiflow.exact import pacing, pseudoflow
 from mpiflow.exact.labelling import NO_UPDATES, Labelling
-from mpiflow.exact.labels import TOP, UNREACHED
+from mpiflow.exact.labels import TOP_BUCKET, UNREACHED
 from mpiflow.exact.pacing import WORK_OF_AN_EXCHANGE
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
@@ -131,8 +131,8 @@ class Router(Labelling):
 
     def forest(self) -> pseudoflow.Forest:
         """Return the trees and their limits as the kernels take them, with a bucket for every label."""
-        if len(self.region.census) > len(self._bucket):
-            self._bucket = grown(self._bucket, len(self.region.census))
+        if len(self.region.label_count) > len(self._bucket):
+            self._bucket = grown(self._bucket, len(self.region.label_count))
         return pseudoflow.Forest(self._node, self._bucket, self._room, self._ceiling)
 
     def discharge(self, max_passes: float = DISCHARGE_TO_LABELLING, flatten: bool = False) -> Steps:
@@ -174,7 +174,7 @@ class Router(Labelling):
         else:
             self._touched_lists = None
         if flatten:
-            self.forget()  # Flattening changed the labels of vertices that are not touched.
+            self.invalidate()  # Flattening changed the labels of vertices that are not touched.
 
     def _allocate_nodes(self, is_sparse: bool) -> None:
         """Get an array of nodes without trees. A sparse problem reuses the spare one, if there is one."""
@@ -230,12 +230,12 @@ class Router(Labelling):
                 yield
                 self.work_left = 0
             work = 0
-            if self.region.tally[TOP] >= 0:
+            if self.region.counters[TOP_BUCKET] >= 0:
                 budget = min(round_budget, allowance - spent)
                 work = pseudoflow.discharge(self.region, self.forest(), NO_UPDATES, budget)
                 self.traffic.work += work
             work += _WORK_OF_A_MESSAGE * num_received  # for the updates of the round before
-            received = self._exchange(self.region.tally[TOP], work, with_load=True)
+            received = self._exchange(self.region.counters[TOP_BUCKET], work, with_load=True)
             # Apply the updates at once, so that no load is in transit at a pause.
             num_received = len(received.messages)
             if num_received:
@@ -338,7 +338,7 @@ class Router(Labelling):
         forest.
         """
         self._node, self._replant_everywhere = np.empty(0, pseudoflow.NODE), True
-        self.forget()
+        self.invalidate()
 
     def pass_nodes_to(self, successor: "Router") -> None:
         """Release the trees, and if they cover few vertices, clear their array of nodes and give it to the
@@ -377,7 +377,7 @@ class Router(Labelling):
         self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
         pseudoflow.plant(self.region, self._node, trees["parent"])
         yield from self.discharge(work_left / self.work_per_pass)
-        self.forget()  # These labels were never exact, so they cannot be repaired.
+        self.invalidate()  # These labels were never exact, so they cannot be repaired.
         self.live_load = 0
         if self.has_roots_left:
             yield from self.update()

@@ -150,14 +150,14 @@ def sweep_rows(
     first. `members` lists, in rising order, a set of vertices that no link leaves. Their entries of `label`
     are overwritten.
     """
-    links, along, queue = graph.adjacency, graph.entries_along_lanes, np.empty_like(members)
+    links, along, queue = graph.adjacency, graph.entries_along_rows, np.empty_like(members)
     members = members.copy()
     for sweep in range(_MOST_SWEEPS):
         # Excess and deficit move in turns. A large load is slow to find many narrow ways out, but the small
         # loads beyond them are quick to find it.
         sign = -1 if sweep % 2 else 1
         highest = _label_by_row_changes(links, along, excess, sign, members, label, queue)
-        graph.team.traffic.work += len(members) * len(links.way)
+        graph.team.traffic.work += len(members) * len(links.directions)
         if highest < 0:
             return True
         members = members[: _drop_unreached(members, label)]

@@ -14,7 +14,13 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region, is_open, mark_outgoing, store_label, touch
-from mpiflow.network.links import count_ways, entries_of, label_next, neighbour, prefetch_entries
+from mpiflow.network.links import (
+    count_directions,
+    entries_of,
+    label_next_distance,
+    neighbour,
+    prefetch_entries,
+)
 
 # `list_labelled` tests this many labels at once for a match. Longer blocks skip long runs without a match
 # more quickly, but a single match costs a second pass over its whole block.
@@ -128,7 +134,7 @@ def breadth_first(
         first, last = entries_of(links, vertex)
         work += last - first + 1
         if len(open_entries):
-            first, bits = count_ways(links), open_entries[vertex]
+            first, bits = count_directions(links), open_entries[vertex]
             # This loop has no branches, since no processor could predict them. It leaves only the portals to
             # the loop below.
             for k in range(first):
@@ -156,14 +162,14 @@ def scan_crowded_label(region: Region, distance: int, flags: Array) -> None:
     All lower labels must have been scanned. The portals of the scanned vertices become the list of outgoing
     portals, which must be empty before. `flags` is scratch space: two rows with a byte for each vertex.
     """
-    label_next(region.links, region.flip, region.label, distance, flags)
+    label_next_distance(region.links, region.flip, region.label, distance, flags)
     count = 0
     for portal in range(len(region.outgoing_load)):
         was_scanned = region.label[region.portal_vertex[portal]] == distance
         region.mark[np.uint64(len(region.excess) + portal)] = was_scanned
         region.outgoing[np.uint64(count)] = portal
         count += was_scanned
-    region.tally[NUM_OUTGOING] = count
+    region.counters[NUM_OUTGOING] = count
 
 
 @kernel

@@ -8,7 +8,7 @@ from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.format import TextFormat
 from mpiflow.text.delimiters import split_sample
-from mpiflow.text.fields import Syntax, joining_quoted_lines, scan
+from mpiflow.text.fields import Syntax, retry_on_quoted_break, scan
 from mpiflow.text.file import LineError, TextFile
 from mpiflow.text.shards import ShardedText
 
@@ -44,7 +44,7 @@ def refuse_minelib_precedence(text: TextFile) -> None:
         )
 
 
-@joining_quoted_lines
+@retry_on_quoted_break
 def read(text: TextFile, hints: Hints) -> Arcs:
     """Return this rank's arcs of an adjacency list. Collective.
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs
-from mpiflow.graph.cells import RowError
 from mpiflow.graph.columns import Columns
-from mpiflow.graph.table import alike, arcs_in, first_doubts
+from mpiflow.graph.table import arcs_of_table, first_doubts, with_common_id_type
+from mpiflow.graph.table_values import RowError
 from mpiflow.parallel.team import Team
 
 
@@ -33,9 +33,9 @@ def read_batches(team: Team, path: str, names: list[str], columns: Columns, batc
     doubts: dict[str, str] = {}  # the first of each kind on this rank
     with team.agreement():
         for batch in batches:
-            team.heed_stop()
+            team.raise_if_stop_requested()
             try:
-                rows = arcs_in(batch.table, names, columns)
+                rows = arcs_of_table(batch.table, names, columns)
             except RowError as error:
                 raise InputError(f"{batch.location(error.args[0])}: {error.args[1]}") from None
             except InputError as error:
@@ -47,7 +47,7 @@ def read_batches(team: Team, path: str, names: list[str], columns: Columns, batc
             }
             doubts = found | doubts
     arcs.doubts = [f"{path}: {doubt}" for doubt in columns.doubts] + first_doubts(team, doubts)
-    ends = alike(team, arcs.tails + arcs.heads)
+    ends = with_common_id_type(team, arcs.tails + arcs.heads)
     arcs.tails, arcs.heads = ends[: len(ends) // 2], ends[len(ends) // 2 :]
     del ends  # Otherwise this list would keep the old pieces alive while they are renumbered.
     arcs.number_ids(team)

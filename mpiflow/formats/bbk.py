@@ -19,7 +19,7 @@ from mpiflow.graph.checks import capacity_array, check_size
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.storage import FilePath
-from mpiflow.text.containers import optional, readable
+from mpiflow.text.containers import explaining_read_errors, optional
 from mpiflow.text.shards import Shard
 
 _PLAIN_MAGIC = b"BBQ"
@@ -93,7 +93,7 @@ def _record_list(length: int, num_ends: int, capacity_type: str) -> _RecordList:
 def estimate_size(shards: list[Shard]) -> SizeEstimate:
     """Return the size in the header, with one arc for each terminal record and two for each link record."""
     path = shards[0].path
-    with readable(path), open(path, "rb") as file:
+    with explaining_read_errors(path), open(path, "rb") as file:
         header = _read_header(path, file)
     return SizeEstimate(header.num_vertices, header.terminals.length + 2 * header.links.length)
 
@@ -104,7 +104,7 @@ def read(team: Team, shards: list[Shard], hints: Hints) -> Arcs:
     Each rank maps its own part of a plain file. Rank 0 decompresses any other, and deals out the records.
     """
     path = shards[0].path
-    with team.agreement(), readable(path), open(path, "rb") as file:
+    with team.agreement(), explaining_read_errors(path), open(path, "rb") as file:
         header = _read_header(path, file)
         offsets = _rank_offsets(team, header)
         if not header.is_compressed:

@@ -20,7 +20,7 @@ from mpiflow.graph.checks import has_long_integers
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.grid_weights import stored_part
 from mpiflow.graph.ids import renumber
-from mpiflow.graph.names import unified
+from mpiflow.graph.names import merge_spellings
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.stream import Stream
 from mpiflow.graph.table import with_opposites
@@ -132,7 +132,7 @@ class Arcs:
         pieces = [*self.tails, *self.heads, *other_ids]
         # The pieces are replaced one by one. Without these references, each old one is freed at once.
         self.tails = self.heads = []
-        self.ids = unified(team, renumber(team, pieces), pieces)
+        self.ids = merge_spellings(team, renumber(team, pieces), pieces)
         self.tails = pieces[:num_pieces]
         self.heads = pieces[num_pieces : 2 * num_pieces]
         self.num_vertices = team.sum(len(self.ids))

@@ -10,7 +10,7 @@ from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.formats.common import Arcs, Hints, checked_notation
 from mpiflow.formats.format import TextFormat
 from mpiflow.text.delimiters import Table, split_sample
-from mpiflow.text.fields import Block, Syntax, joining_quoted_lines, scan
+from mpiflow.text.fields import Block, Syntax, retry_on_quoted_break, scan
 from mpiflow.text.file import LineError, TextFile
 from mpiflow.text.numbers import is_number
 
@@ -65,7 +65,7 @@ def _column_labels(table: Table) -> list[bytes] | None:
     return labels if is_numeric and shares_half and not is_numbered else None
 
 
-@joining_quoted_lines
+@retry_on_quoted_break
 def read(text: TextFile, hints: Hints) -> Arcs:
     """Return the arcs in this rank's rows of a matrix, with or without labels. Collective."""
     team, table = text.team, _sample_table(text, hints)

@@ -17,7 +17,7 @@ from mpiflow.formats.writing import lines, write_text
 from mpiflow.graph.checks import check_size
 from mpiflow.graph.record import GraphRecord
 from mpiflow.storage import FilePath
-from mpiflow.text.fields import Block, Syntax, located, sample_block, scan
+from mpiflow.text.fields import Block, Syntax, locating_line_errors, sample_block, scan
 from mpiflow.text.file import TextFile
 
 _BLANK = rb"(?:[ \t]|\xc2\xa0)"  # a space, a tab or a non-breaking space
@@ -51,7 +51,7 @@ def _read_header(text: TextFile) -> _Header:
         )
     line = text.sample.count(b"\n", 0, match.start())
     block, row = sample_block(text, Syntax(), line + 1), np.array([line])
-    with located(text):
+    with locating_line_errors(text):
         block.require(row, block.count[row] == 4, "expected `p max VERTICES ARCS`")
         block.require(row, np.array([block.fields(line)[1].lower() in (b"max", b"sp")]), "expected `p max`")
         num_vertices, num_arcs = (int(block.integers(row, column, "the count", 0)[0]) for column in (2, 3))

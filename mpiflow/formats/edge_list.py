@@ -20,9 +20,9 @@ from mpiflow.formats.writing import as_cells, delimiter_for, lines, terminal_com
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.qualifiers import two_way_rows
 from mpiflow.graph.record import GraphRecord
-from mpiflow.graph.table import LOWER_BOUNDS
+from mpiflow.graph.table import LOWER_BOUNDS_MESSAGE
 from mpiflow.storage import FilePath
-from mpiflow.text.fields import Block, joining_quoted_lines, scan, shown
+from mpiflow.text.fields import Block, retry_on_quoted_break, scan, shown
 from mpiflow.text.file import LineError, TextFile
 from mpiflow.text.numbers import is_number
 from mpiflow.text.shards import ShardedText
@@ -98,7 +98,7 @@ def read_table(text: TextFile, layout: Layout, hints: Hints) -> Arcs:
     return arcs
 
 
-@joining_quoted_lines
+@retry_on_quoted_break
 def _scan_rows(text: TextFile, layout: Layout, as_names: bool) -> _ScanResult:
     """Read this rank's rows once, with the ids as names or as integers. Collective.
 
@@ -201,7 +201,7 @@ def _read_capacities(block: Block, rows: Array, layout: Layout) -> tuple[Array, 
     """
     columns = layout.columns
     if columns.lower is not None:
-        block.require(rows, block.capacities_or_none(rows, columns.lower) <= 0, LOWER_BOUNDS)
+        block.require(rows, block.capacities_or_none(rows, columns.lower) <= 0, LOWER_BOUNDS_MESSAGE)
     if columns.capacity is None:
         capacity = np.ones(len(rows), np.int32)
     elif columns.reverse is None:

@@ -20,9 +20,9 @@ from mpiflow.formats.common import Arcs, Hints, is_asymmetric
 from mpiflow.formats.format import BinaryFormat, Format, TextFormat
 from mpiflow.formats.registry import REGISTRY, format_called, recognise_binary, recognise_text
 from mpiflow.formats.terminals import NamedTerminals, as_named_terminals, set_terminals
-from mpiflow.graph.columns import column_key, could_matter
+from mpiflow.graph.columns import column_key, may_affect_arcs
 from mpiflow.graph.ids import id_text
-from mpiflow.graph.names import doubts_about
+from mpiflow.graph.names import doubts_about_names
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath, GraphPath, Output
@@ -209,7 +209,7 @@ def _refuse_columns_in_folder_names(shards: list[Shard]) -> None:
         return
     for folder in Path(shards[0].path).parts[:-1]:
         name, equals_sign, _ = folder.partition("=")
-        if not equals_sign or not could_matter(column_key(name)):
+        if not equals_sign or not may_affect_arcs(column_key(name)):
             continue
         if not all(folder in Path(shard.path).parts for shard in shards):
             raise InputError(
@@ -223,7 +223,7 @@ def _warn_of_doubts(team: Team, path: GraphPath, arcs: Arcs, hints: Hints) -> No
     doubts = list(arcs.doubts)
     if isinstance(arcs.ids, np.ndarray) and hints.ids != "names":
         doubts += [
-            f"{name_of(path)}: {doubt}; --ids names confirms" for doubt in doubts_about(team, arcs.ids)
+            f"{name_of(path)}: {doubt}; --ids names confirms" for doubt in doubts_about_names(team, arcs.ids)
         ]
     for doubt in doubts:
         is_settled = arcs.undirected and "--undirected" in doubt

@@ -24,7 +24,7 @@ from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.stream import Columns, Stream
 from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.storage import FilePath
-from mpiflow.storage.hdf5 import open_file, reading, sliced, write_file
+from mpiflow.storage.hdf5 import dataset_of_slices, open_file, reading, write_file
 from mpiflow.text.containers import check_expansion
 from mpiflow.text.shards import Shard
 
@@ -164,7 +164,7 @@ def _read_listed_arcs(team: Team, path: FilePath, hints: Hints) -> Arcs:
         if not arcs.stream:
             in_file = _ArcsInFile(team, path, file)
             for chunk in chunks_of(in_file.length):
-                team.heed_stop()
+                team.raise_if_stop_requested()
                 tail, head, capacity = map(narrowed, in_file.read(chunk))
                 arcs.add(tail, head, capacity)
         if "vertex_id" in file:
@@ -192,7 +192,7 @@ def _doubts_about_other_datasets(path: FilePath, file: h5py.File) -> list[str]:
         key = column_key(name)
         is_lower_bound = bool(constraints.LOWER_BOUND.fullmatch(key))
         if is_lower_bound or constraints.VERTEX_CAPACITY.fullmatch(key):
-            doubts.append(f"{path}: {constraints.doubt_of(name, is_lower_bound)}")
+            doubts.append(f"{path}: {constraints.constraint_doubt(name, is_lower_bound)}")
     return doubts
 
 
@@ -227,16 +227,16 @@ def write(path: FilePath, graph: GraphRecord) -> None:
         hdf5_grid.write(path, graph, grid)
         return
     datasets = {
-        "tail": sliced(graph.team, graph.tail),
-        "head": sliced(graph.team, graph.head),
-        "capacity": sliced(graph.team, graph.capacity),
+        "tail": dataset_of_slices(graph.team, graph.tail),
+        "head": dataset_of_slices(graph.team, graph.head),
+        "capacity": dataset_of_slices(graph.team, graph.capacity),
     }
     attributes: dict[str, object] = {"num_vertices": graph.num_vertices}
     for role, terminals in (("source", graph.sources), ("sink", graph.sinks)):
         if len(terminals):
             attributes[role] = terminals if len(terminals) > 1 else terminals[0]
     if isinstance(graph.ids, np.ndarray):
-        datasets["vertex_id"] = sliced(graph.team, graph.ids)
+        datasets["vertex_id"] = dataset_of_slices(graph.team, graph.ids)
     elif graph.ids:
         attributes["first_id"] = graph.ids
     write_file(graph.team, path, "graph", attributes, datasets)

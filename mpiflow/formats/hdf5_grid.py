@@ -23,7 +23,7 @@ from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.slices import COLUMNS
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
-from mpiflow.storage.hdf5 import Dataset, reading, sliced, write_file
+from mpiflow.storage.hdf5 import Dataset, dataset_of_slices, reading, write_file
 
 # About this many links of a lattice take the memory of one listed arc.
 _LINKS_PER_LISTED_ARC = 4
@@ -129,7 +129,7 @@ def write(path: FilePath, graph: GraphRecord, grid: Grid) -> None:
     team = graph.team
 
     def dataset_of_slabs(slab: Array) -> Dataset:
-        return sliced(team, slab.ravel())._replace(shape=grid.shape)
+        return dataset_of_slices(team, slab.ravel())._replace(shape=grid.shape)
 
     small = {"offsets": np.array(grid.offsets), "bands": grid.bands}  # Rank 0 writes these alone.
     datasets = {"terminal_weights": dataset_of_slabs(grid.bias)}

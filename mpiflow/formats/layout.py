@@ -11,7 +11,7 @@ from typing import NamedTuple
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Hints, checked_notation
 from mpiflow.graph.columns import (
-    SETTLE,
+    COLUMNS_OPTION,
     Columns,
     column_key,
     given_columns,
@@ -246,7 +246,7 @@ def _fitted_header(
         if named_ends(keys):
             raise text.error(
                 first_line - 1,
-                f"the header has one field fewer than the rows: name the columns with {SETTLE}",
+                f"the header has one field fewer than the rows: name the columns with {COLUMNS_OPTION}",
             )
         return None
     # Unknown words with blanks between them, and more of them than any row has fields, are a title.
@@ -295,7 +295,7 @@ def _columns_by_hints_or_names(
     named_positions = [k for k, name in enumerate(names) if name]
     columns = Columns(*named_positions[:3])  # type: ignore[arg-type]
     if len(numbers) > 3:
-        columns.doubts.append(f"the third of {len(numbers)} columns is the capacity: see {SETTLE}")
+        columns.doubts.append(f"the third of {len(numbers)} columns is the capacity: see {COLUMNS_OPTION}")
     return columns
 
 
@@ -310,13 +310,18 @@ def _columns_without_header(text: TextFile, table: Table, first_line: int, rows:
     values = _by_column(rows, min(width, 4))
     if _looks_like_a_matrix(row_list, width):
         if width > 3:
-            raise text.error(first_line, f"this looks like a matrix: pass --format matrix, or else {SETTLE}")
-        columns.doubts.append(f"read as arcs, but it may be a matrix: pass --format matrix, or {SETTLE}")
+            raise text.error(
+                first_line, f"this looks like a matrix: pass --format matrix, or else {COLUMNS_OPTION}"
+            )
+        columns.doubts.append(
+            f"read as arcs, but it may be a matrix: pass --format matrix, or {COLUMNS_OPTION}"
+        )
     elif _is_ragged_with_distinct_starts(row_list, width):
         longest = max(map(len, row_list))
         if not table.delimiter and (width > 3 or longest > width) and longest > 2:
             raise text.error(
-                first_line, f"this looks like an adjacency list: pass --format adjlist, or else {SETTLE}"
+                first_line,
+                f"this looks like an adjacency list: pass --format adjlist, or else {COLUMNS_OPTION}",
             )
     elif starts_with_row_ids(values):
         if width > 3:
@@ -336,7 +341,8 @@ def _columns_without_header(text: TextFile, table: Table, first_line: int, rows:
         )
     elif width > 4 or (width == 4 and not _are_timestamps(values[3])):
         columns.doubts.append(
-            f"of {width} unnamed columns the third is taken for the capacity: name them with {SETTLE} "
+            f"of {width} unnamed columns the third is taken for the capacity: "
+            f"name them with {COLUMNS_OPTION} "
             "(or pass --format matrix or --format adjlist)"
         )
     # The row 0,1,2 may be pandas's header. The row 0,1 is too common an arc, unless it appears again below.

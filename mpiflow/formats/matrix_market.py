@@ -17,7 +17,7 @@ from mpiflow.formats.writing import lines, terminal_comments, write_text
 from mpiflow.graph.checks import check_size
 from mpiflow.graph.record import GraphRecord
 from mpiflow.storage import FilePath
-from mpiflow.text.fields import Syntax, located, sample_block, scan
+from mpiflow.text.fields import Syntax, locating_line_errors, sample_block, scan
 from mpiflow.text.file import TextFile
 
 _BANNER = re.compile(rb"(?im)^[ \t]*%%?MatrixMarket(.*)$")
@@ -62,7 +62,7 @@ def _read_header(text: TextFile) -> _Header:
         raise text.error(banner_line, "no size line, `ROWS COLUMNS ENTRIES`, follows")
     is_dense = kind["storage"] == b"array"
     expected = ("ROWS", "COLUMNS") if is_dense else ("ROWS", "COLUMNS", "ENTRIES")
-    with located(text):
+    with locating_line_errors(text):
         sample.require(row, sample.count[row] == len(expected), f"expected `{' '.join(expected)}`")
         counts = [int(sample.integers(row, k, "the count", 0)[0]) for k in range(len(expected))]
         sample.require(row, np.array([counts[0] == counts[1]]), "a graph needs a square matrix")

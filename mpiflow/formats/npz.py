@@ -22,7 +22,7 @@ from mpiflow.parallel.route import collect
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage import FilePath
 from mpiflow.storage.publish import publishing, writing
-from mpiflow.text.containers import check_expansion, holds_arrays
+from mpiflow.text.containers import check_expansion, is_npz_archive
 from mpiflow.text.shards import Shard
 
 ZIP_MAGIC = b"PK\3\4"
@@ -51,7 +51,7 @@ class _StoredArray:
 
 def recognises(path: FilePath, start: bytes) -> bool:
     """Return whether a file is a zip archive with NumPy arrays in it."""
-    return start.startswith(ZIP_MAGIC) and holds_arrays(path)
+    return start.startswith(ZIP_MAGIC) and is_npz_archive(path)
 
 
 @contextmanager

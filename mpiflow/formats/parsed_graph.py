@@ -16,15 +16,15 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.graph.checks import has_long_integers
-from mpiflow.graph.columns import Columns, column_key, with_capacity
+from mpiflow.graph.columns import Columns, column_key, guess_remaining_columns
 from mpiflow.graph.constraints import doubts_about_attributes
 from mpiflow.graph.ids import normal_name
 from mpiflow.graph.qualifiers import constraints_among, two_way_rows
-from mpiflow.graph.table import LOWER_BOUNDS, SAMPLE_ROWS
+from mpiflow.graph.table import LOWER_BOUNDS_MESSAGE, SAMPLE_ROWS
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage import FilePath
-from mpiflow.text.containers import readable
+from mpiflow.text.containers import explaining_read_errors
 from mpiflow.text.fields import MAX_FIELD_BYTES, Block, Syntax
 from mpiflow.text.file import LineError, TextFile
 from mpiflow.text.numbers import Notation
@@ -108,7 +108,7 @@ def read_with_parser(text: TextFile, hints: Hints, parse: Callable[[TextFile], P
 def parsing(path: FilePath) -> Iterator[None]:
     """Turn a failure to read a file, or a lack of memory while one rank parses it, into an InputError."""
     try:
-        with readable(path):
+        with explaining_read_errors(path):
             yield
     except MemoryError:
         raise InputError(
@@ -171,9 +171,9 @@ def _attribute_roles(edges: Sequence[dict[str, str]], hints: Hints) -> tuple[lis
         qualifiers = constraints_among(names, list(map(column_key, names)), [capacity])
         return names, Columns(_NO_COLUMN, _NO_COLUMN, capacity, qualifiers=qualifiers)
     sample = [[edge[name] for edge in edges[:SAMPLE_ROWS] if name in edge] for name in names]
-    columns = with_capacity(Columns(_NO_COLUMN, _NO_COLUMN), names, sample)
+    columns = guess_remaining_columns(Columns(_NO_COLUMN, _NO_COLUMN), names, sample)
     if columns.lower is not None and any(edge.get(names[columns.lower], "").strip("0.") for edge in edges):
-        raise InputError(LOWER_BOUNDS)
+        raise InputError(LOWER_BOUNDS_MESSAGE)
     if columns.reverse is not None:
         columns.doubts.append(f"{names[columns.reverse]!r} is ignored: export the edges as a table to use it")
     return names, columns

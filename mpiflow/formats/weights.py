@@ -17,9 +17,9 @@ from mpiflow.graph.columns import column_key
 from mpiflow.graph.ids import id_text, vertices_of_own
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import Route, owners, reslice
-from mpiflow.text.containers import readable
+from mpiflow.text.containers import explaining_read_errors
 from mpiflow.text.delimiters import split_sample
-from mpiflow.text.fields import Block, Syntax, joining_quoted_lines, scan, shown
+from mpiflow.text.fields import Block, Syntax, retry_on_quoted_break, scan, shown
 from mpiflow.text.file import TextFile
 from mpiflow.text.numbers import is_number, notation_of, possible_thousands
 
@@ -80,7 +80,7 @@ def _share_by_id(text: TextFile, graph: GraphRecord, rows: _Rows) -> Array:
         with team.agreement():
             if not is_valid.all():
                 row = np.argmin(is_valid)
-                location = text.place_of_own(int(rows.lines[row]), rows.lines_before)
+                location = text.location_of_own_line(int(rows.lines[row]), rows.lines_before)
                 raise InputError(f"{location}: {id_text(rows.ids[row])!r} {fault}")
 
     share = np.ones(len(first_arrival), rows.weights.dtype)
@@ -112,7 +112,7 @@ def _share_by_position(path: str, graph: GraphRecord, weights: Array) -> Array:
 
 def _read_array(path: str, graph: GraphRecord) -> Array:
     """Return this rank's even part of a flattened .npy array of finite, nonnegative weights. Collective."""
-    with graph.team.agreement(), readable(path):
+    with graph.team.agreement(), explaining_read_errors(path):
         try:
             whole = np.load(path, mmap_mode="r").reshape(-1)
         except (ValueError, EOFError, AttributeError) as error:
@@ -183,7 +183,7 @@ def _find_header(rows: list[tuple[int, list[bytes]]]) -> tuple[int, list[bytes]]
     return candidates[0] if candidates else (-1, [])
 
 
-@joining_quoted_lines
+@retry_on_quoted_break
 def _read_rows(text: TextFile, layout: _Layout, has_names: bool) -> _Rows:
     """Read this rank's rows of a text file of weights, with the ids as names or as integers. Collective.
 

@@ -20,11 +20,11 @@ from mpiflow.errors import InputError
 from mpiflow.parallel.team import Team
 
 # A rank indexes its vertices and arcs with 32 bits.
-MAX_VERTICES_A_RANK = 2**30
-MAX_ARCS_A_RANK = 2**30
+MAX_VERTICES_PER_RANK = 2**30
+MAX_ARCS_PER_RANK = 2**30
 
 # The peak memory of a run on adjacency lists, for each vertex and for each arc.
-BYTES_A_VERTEX = 95
+BYTES_PER_VERTEX = 95
 _BYTES_PER_ARC = 30
 # The peak memory of a run on a lattice, for each cell and for each link.
 _BYTES_PER_CELL = 90
@@ -34,7 +34,7 @@ _GHOST_LAYER_FACTOR = 1.2
 # The memory that a rank takes before it holds any part of a graph.
 IDLE_RANK_BYTES = 175 * 2**20
 # Computing all parametric levels takes at most this many times the memory of computing one cut.
-LEVELS_TO_A_CUT = 3
+LEVELS_MEMORY_FACTOR = 3
 
 # The least memory that could possibly do: the narrow arrays of a lattice, or listed arcs as they are read.
 _MIN_BYTES_PER_CELL = 32
@@ -50,7 +50,7 @@ def estimated_bytes(num_vertices: int, num_arcs: int, ranks: int) -> int:
 
     The estimate assumes the method `auto`, 32-bit capacities, and few links between the ranks.
     """
-    return _BYTES_PER_ARC * num_arcs + BYTES_A_VERTEX * num_vertices + ranks * IDLE_RANK_BYTES
+    return _BYTES_PER_ARC * num_arcs + BYTES_PER_VERTEX * num_vertices + ranks * IDLE_RANK_BYTES
 
 
 def lattice_bytes(cells: int, offsets: int, ranks: int) -> int:
@@ -202,7 +202,7 @@ def check_arcs(tail: Array, head: Array, capacity: Array, num_vertices: int, fir
     check_capacities(capacity, lambda arc: f"arc {first_arc + arc}")
 
 
-def most_bytes() -> int:
+def max_process_bytes() -> int:
     """Return the memory installed in this node, or this process's limit on address space if that is less."""
     installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
@@ -218,8 +218,8 @@ def check_size(
     """
     if num_vertices < 0 or num_arcs < 0:
         raise InputError(f"{place}: the numbers of vertices and arcs cannot be negative")
-    has_too_many_vertices = num_vertices > MAX_VERTICES_A_RANK * team.size
-    has_too_many_arcs = num_arcs > MAX_ARCS_A_RANK * team.size and not is_lattice
+    has_too_many_vertices = num_vertices > MAX_VERTICES_PER_RANK * team.size
+    has_too_many_arcs = num_arcs > MAX_ARCS_PER_RANK * team.size and not is_lattice
     if has_too_many_vertices or has_too_many_arcs:
         raise InputError(
             f"{place}: {num_vertices} vertices and {num_arcs} arcs are past the limit of 2^30 of each "
@@ -230,9 +230,9 @@ def check_size(
     if is_lattice:
         least_bytes = _MIN_BYTES_PER_CELL * num_vertices + num_arcs
     else:
-        least_bytes = BYTES_A_VERTEX * num_vertices + _MIN_BYTES_PER_LISTED_ARC * num_arcs
+        least_bytes = BYTES_PER_VERTEX * num_vertices + _MIN_BYTES_PER_LISTED_ARC * num_arcs
     per_rank = least_bytes // team.size
-    if team.any(per_rank > most_bytes()):
+    if team.any(per_rank > max_process_bytes()):
         raise InputError(
             f"{place}: {num_vertices} vertices and {num_arcs} arcs need over {per_rank / 2**30:.0f} GiB "
             f"on each of {team.size} rank(s), which is more than a node has or allows"

@@ -18,7 +18,7 @@ from mpiflow.graph.qualifiers import Qualifier, constraints_among, qualifiers_am
 Sample = Sequence[Sequence[str]]  # the first values of each column, as text
 
 # The option with which a user settles the choice, as messages show it.
-SETTLE = "--columns TAIL,HEAD,CAPACITY"
+COLUMNS_OPTION = "--columns TAIL,HEAD,CAPACITY"
 
 # The keys of a tail and a head that go together. An earlier pair wins over a later one.
 _END_NAMES = (
@@ -141,7 +141,7 @@ def names_a_capacity(key: str) -> bool:
     return key in ("cap", *_WEIGHT_NAMES) or bool(_CAPACITY.search(key))
 
 
-def could_matter(key: str) -> bool:
+def may_affect_arcs(key: str) -> bool:
     """Return whether a column with this key may hold an end or a capacity, or change what its rows mean."""
     if any(key in pair for pair in _END_NAMES) or names_a_capacity(key):
         return True
@@ -217,7 +217,7 @@ def guessed_columns(names: Sequence[str], sample: Sample) -> Columns:
     """
     keys = list(map(column_key, names))
     if ends := named_ends(keys):
-        return with_capacity(Columns(ends[0], ends[1]), names, sample)
+        return guess_remaining_columns(Columns(ends[0], ends[1]), names, sample)
     possible = [
         k for k, key in enumerate(keys) if not _ROW_INDEX.fullmatch(key) and not names_a_capacity(key)
     ]
@@ -227,26 +227,26 @@ def guessed_columns(names: Sequence[str], sample: Sample) -> Columns:
     ends = possible[:2] if len(possible) >= 2 else [0, 1]
     if len(possible) > 2 and starts_with_row_ids([sample[k] for k in possible]):
         raise InputError(
-            f"{_quoted(names, possible[:1])} may number the rows: name the columns with {SETTLE}"
+            f"{_quoted(names, possible[:1])} may number the rows: name the columns with {COLUMNS_OPTION}"
         )
     if (
         len(keys) < 2
         or keys[ends[0]] in _HEAD_NAMES
         or any(keys[k] in ("capacity", "cap", *_WEIGHT_NAMES) for k in ends)
     ):
-        raise InputError(f"cannot tell the tail and head columns: name them with {SETTLE}")
+        raise InputError(f"cannot tell the tail and head columns: name them with {COLUMNS_OPTION}")
     columns = Columns(ends[0], ends[1])
     # Flow passes through vertices, so the true tails and heads have some values in common.
     rivals = [pair for pair in itertools.pairwise(possible[1:]) if _have_common_values(sample, pair)]
     if rivals and not _have_common_values(sample, ends):
         columns.doubts.append(
             f"{_quoted(names, ends)} are taken for the tail and the head, but {_quoted(names, rivals[0])} "
-            f"look more like them: name the columns with {SETTLE}"
+            f"look more like them: name the columns with {COLUMNS_OPTION}"
         )
-    return with_capacity(columns, names, sample)
+    return guess_remaining_columns(columns, names, sample)
 
 
-def with_capacity(columns: Columns, names: Sequence[str], sample: Sample) -> Columns:
+def guess_remaining_columns(columns: Columns, names: Sequence[str], sample: Sample) -> Columns:
     """Guess the capacity and the other roles among the columns other than the tail and the head.
 
     `columns` is filled in place, and returned.
@@ -260,7 +260,7 @@ def with_capacity(columns: Columns, names: Sequence[str], sample: Sample) -> Col
     taken = columns.tail, columns.head, columns.capacity
     columns.qualifiers += constraints_among(names, list(map(column_key, names)), taken)
     if doubt:
-        columns.doubts.append(f"{doubt}: name the columns with {SETTLE}")
+        columns.doubts.append(f"{doubt}: name the columns with {COLUMNS_OPTION}")
     return columns
 
 
@@ -285,7 +285,7 @@ def _guess_capacity(keys: dict[int, str], names: Sequence[str], sample: Sample) 
     candidates = capacities or weights[:1] or synonyms or numeric
     if len(candidates) > 1:
         raise InputError(
-            f"any of {_quoted(names, candidates)} could be the capacity: say which with {SETTLE}"
+            f"any of {_quoted(names, candidates)} could be the capacity: say which with {COLUMNS_OPTION}"
         )
     if not candidates:
         # A column that starts empty, or with digits among other text, may be meant to hold the capacities.

@@ -18,7 +18,7 @@ _VERTEX_LIMIT_ATTRIBUTE = re.compile(r".*capacit.*|cap|maxflow|throughput|demand
 _UNIT_OR_PUNCTUATION = re.compile(r"[(\[].*|[\W_]")
 
 
-def binds(value: Any, is_lower_bound: bool) -> bool:
+def constrains_flow(value: Any, is_lower_bound: bool) -> bool:
     """Return whether a value constrains the flow: a lower bound that is not 0, or a finite upper bound.
 
     The value may be text, with a decimal point or comma. Anything that is no number constrains nothing.
@@ -30,7 +30,7 @@ def binds(value: Any, is_lower_bound: bool) -> bool:
     return abs(number) > 0 if is_lower_bound else abs(number) < float("inf")
 
 
-def doubt_of(name: str, is_lower_bound: bool) -> str:
+def constraint_doubt(name: str, is_lower_bound: bool) -> str:
     """Return the warning that the lower bounds, or the vertex capacities, called `name` are ignored."""
     if is_lower_bound:
         return f"{name!r} is ignored, since mpiflow has no lower bounds on arcs: the flow may break them"
@@ -55,6 +55,6 @@ def doubts_about_attributes(holders: Iterable[Mapping[Any, Any]], of_edges: bool
                 key = _UNIT_OR_PUNCTUATION.sub("", str(name).lower())
                 name_matches[name] = bool(pattern.fullmatch(key))
             # Like a lower bound, a demand or a supply has no effect if it is 0.
-            if name_matches[name] and binds(value, of_edges or name in ("demand", "supply")):
-                doubts[name] = f"the {owner}' attribute {doubt_of(str(name), of_edges)}"
+            if name_matches[name] and constrains_flow(value, of_edges or name in ("demand", "supply")):
+                doubts[name] = f"the {owner}' attribute {constraint_doubt(str(name), of_edges)}"
     return list(doubts.values())

@@ -384,7 +384,7 @@ class Grid(Stream):
                     link = f"neighbour_weights, from the cell {cell} along {offset}"
                     check_capacities(weight[box][is_faulty], lambda _: link)  # noqa: B023
 
-    def numbers_under(self, slabs: Array) -> Array:
+    def arc_numbers_under(self, slabs: Array) -> Array:
         """Return the number that each of this rank's arcs would have if `slabs` were the bands. Collective.
 
         `slabs` has boundaries in layers, such as those of the run that wrote a checkpoint.

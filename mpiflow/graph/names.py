@@ -52,7 +52,7 @@ def _gathered(team: Team, names: Array) -> list[bytes]:
     return [name for of_rank in team.gather(names.tolist()) for name in of_rank]
 
 
-def unified(team: Team, ids: Array, pieces: list[Array], keep_spelling: bool = False) -> Array:
+def merge_spellings(team: Team, ids: Array, pieces: list[Array], keep_spelling: bool = False) -> Array:
     """Merge vertices whose names are spellings of one name, and return the new share of ids. Collective.
 
     `ids` is this rank's share of the ids. `pieces` holds arrays of vertex numbers, which are replaced in the
@@ -79,7 +79,7 @@ def unified(team: Team, ids: Array, pieces: list[Array], keep_spelling: bool = F
     return ids
 
 
-def doubts_about(team: Team, ids: Array) -> list[str]:
+def doubts_about_names(team: Team, ids: Array) -> list[str]:
     """Return warnings about names that may be no vertex, or that differ only in case. Collective.
 
     `ids` is this rank's share of the ids. All ranks get the same warnings.

@@ -52,7 +52,7 @@ class Qualifier(NamedTuple):
         False means that the row is an ordinary arc from its tail to its head.
         """
         if self.kind in _CONSTRAINTS:
-            return None if constraints.binds(word, self.kind == "lower bound") else False
+            return None if constraints.constrains_flow(word, self.kind == "lower bound") else False
         if self.kind in ("unit", "status"):
             # These are harmless as long as all rows have the same value.
             return False if word.strip() == self.first else None
@@ -71,7 +71,7 @@ class Qualifier(NamedTuple):
     def doubt(self, word: str) -> str:
         """Return the warning for a row whose value in this column is `word`."""
         if self.kind in _CONSTRAINTS:
-            return constraints.doubt_of(self.name, self.kind == "lower bound")
+            return constraints.constraint_doubt(self.name, self.kind == "lower bound")
         if self.kind in ("unit", "status"):
             remedy = "bring the rows to one unit" if self.kind == "unit" else "delete rows that do not count"
             return (

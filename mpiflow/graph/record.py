@@ -246,7 +246,7 @@ class GraphRecord(GraphFields, ArcSlice):
         """Raise an InputError if an arc has an end out of range or an invalid capacity. Collective."""
         with self.team.agreement():
             for chunk in chunks_of(self.num_own_arcs) if self.stream else [slice(0, self.num_own_arcs)]:
-                self.team.heed_stop()
+                self.team.raise_if_stop_requested()
                 check_arcs(*self.arcs_in(chunk), self.num_vertices, self.first_arc + chunk.start)
 
     def check_terminals(self, may_be_empty: Sequence[str] = ()) -> None:

@@ -33,7 +33,7 @@ _MIN_FILL = 0.4
 _MAX_REACH = 16
 # A thin graph has at most this many vertices across. In a wider one, load can go round the targets that it
 # has filled, so a pass from end to end is not needed.
-WIDEST = 128
+MAX_THIN_WIDTH = 128
 # Taken as a strip, a thin graph is at least this many times as long as it is wide. A larger value keeps the
 # pass from end to end off stubby graphs, but denies it to some that would gain.
 _MIN_SLENDERNESS = 8
@@ -45,7 +45,7 @@ _GOLDEN_RATIO_FRACTION = 0.618034  # its multiples, modulo 1, spread evenly and 
 
 def is_thin(vertices: int, width: int) -> bool:
     """Return whether a graph is so long and narrow that its flow is best moved in one pass along it."""
-    return width <= WIDEST and vertices >= _MIN_SLENDERNESS * width**2
+    return width <= MAX_THIN_WIDTH and vertices >= _MIN_SLENDERNESS * width**2
 
 
 def flow_travels_far(terminal_arcs: float, vertices: int) -> bool:

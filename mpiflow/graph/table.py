@@ -10,10 +10,9 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.errors import InputError, warn
-from mpiflow.graph.cells import RowError, ids_in, numbers_in, values_of, words_of
 from mpiflow.graph.checks import capacity_array, has_long_integers
 from mpiflow.graph.columns import (
-    SETTLE,
+    COLUMNS_OPTION,
     Columns,
     column_key,
     given_columns,
@@ -22,11 +21,14 @@ from mpiflow.graph.columns import (
     names_a_capacity,
 )
 from mpiflow.graph.ids import renumber
-from mpiflow.graph.names import doubts_about, unified
+from mpiflow.graph.names import doubts_about_names, merge_spellings
 from mpiflow.graph.qualifiers import two_way_rows
+from mpiflow.graph.table_values import RowError, ids_in, numbers_in, values_of, words_of
 from mpiflow.parallel.team import Team
 
-LOWER_BOUNDS = "mpiflow has no lower bounds on arcs; to ignore them, name the other columns with --columns"
+LOWER_BOUNDS_MESSAGE = (
+    "mpiflow has no lower bounds on arcs; to ignore them, name the other columns with --columns"
+)
 # The columns' roles are guessed from this many rows. More rows give a safer guess, but take longer.
 SAMPLE_ROWS = 400
 
@@ -147,7 +149,7 @@ def choose_columns(names: list[Any], sample: list[list[str]], wanted: Sequence[s
     return columns
 
 
-def arcs_in(table: Any, names: list[Any], columns: Columns) -> Rows:
+def arcs_of_table(table: Any, names: list[Any], columns: Columns) -> Rows:
     """Read the chosen `columns` of a table, and return its arcs with the table's own ids as their ends.
 
     A fault in a row raises a `RowError`.
@@ -182,7 +184,7 @@ def arcs_in(table: Any, names: list[Any], columns: Columns) -> Rows:
     if columns.lower is not None:
         has_lower_bound = numbers(columns.lower, may_be_missing=True) > 0
         if has_lower_bound.any():
-            raise RowError(np.argmax(has_lower_bound), LOWER_BOUNDS)
+            raise RowError(np.argmax(has_lower_bound), LOWER_BOUNDS_MESSAGE)
     two_way = two_way_rows(columns.qualifiers, lambda k: words_of(values[k]), note_doubt)
     back = None
     if columns.reverse is not None:
@@ -192,7 +194,7 @@ def arcs_in(table: Any, names: list[Any], columns: Columns) -> Rows:
     return Rows(tail, head, capacity, back, saw_long_integers, doubts)
 
 
-def alike(team: Team, pieces: list[Array]) -> list[Array]:
+def with_common_id_type(team: Team, pieces: list[Array]) -> list[Array]:
     """Return the arrays of ids as names if any rank has a name, and otherwise as integers. Collective."""
     if team.any(any(piece.dtype.kind == "S" and len(piece) for piece in pieces)):
         return [piece.astype("S") for piece in pieces]
@@ -201,7 +203,9 @@ def alike(team: Team, pieces: list[Array]) -> list[Array]:
 
 def _in_python_terms(message: str) -> str:
     """Return a message with the command line's options replaced by the arguments of `Graph.from_table`."""
-    message = message.replace(SETTLE, "columns=(tail, head, capacity)").replace("--columns", "`columns`")
+    message = message.replace(COLUMNS_OPTION, "columns=(tail, head, capacity)").replace(
+        "--columns", "`columns`"
+    )
     return message.replace("--undirected", "undirected=True")
 
 
@@ -231,15 +235,19 @@ def table_arcs(team: Team, table: Any, wanted: Any, undirected: bool) -> tuple[R
     with team.agreement():
         try:
             columns = choose_columns(names, sample, wanted)
-            rows = arcs_in(table, names, columns)
+            rows = arcs_of_table(table, names, columns)
         except InputError as error:
-            error = error.placed("", first_row) if isinstance(error, RowError) else error
+            error = error.with_location("", first_row) if isinstance(error, RowError) else error
             raise InputError(_in_python_terms(str(error))) from None
 
-    ends = alike(team, [rows.tail, rows.head])
-    ids = unified(team, renumber(team, ends), ends, keep_spelling=True)
+    ends = with_common_id_type(team, [rows.tail, rows.head])
+    ids = merge_spellings(team, renumber(team, ends), ends, keep_spelling=True)
     row_doubts = {kind: f"row {first_row + row}: {message}" for kind, (row, message) in rows.doubts.items()}
-    for doubt in (*columns.doubts, *first_doubts(team, row_doubts, undirected), *doubts_about(team, ids)):
+    for doubt in (
+        *columns.doubts,
+        *first_doubts(team, row_doubts, undirected),
+        *doubts_about_names(team, ids),
+    ):
         warn(team, _in_python_terms(doubt))
     tail, head = ends
     capacity = rows.capacity

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiflow.formats.files import read_graph, streaming
-from mpiflow.graph.checks import LEVELS_TO_A_CUT, estimated_bytes
+from mpiflow.graph.checks import LEVELS_MEMORY_FACTOR, estimated_bytes
 from mpiflow.graph.ids import id_text
 from mpiflow.graph.record import GraphRecord
 from mpiflow.inspection.estimate import estimate
@@ -69,7 +69,7 @@ def _graph_facts(graph: GraphRecord, ranks: int) -> dict[str, Any]:
 
 def _result_facts(file: Any, has_levels: bool) -> dict[str, Any]:
     """Return the facts in an open result file, or with `has_levels` in an open file of levels."""
-    facts = {name: value for name, value in result_file.scalars(file).items() if name != "seconds"}
+    facts = {name: value for name, value in result_file.read_scalars(file).items() if name != "seconds"}
     facts["graph"] = json.loads(file.attrs["graph_origin"]).get("path")
     facts["has_flow"] = "flow" in file
     if how_read := json.loads(file.attrs.get("input", "{}")):
@@ -96,7 +96,7 @@ def _checkpoint_facts(team: Team, path: FilePath, ranks: int) -> dict[str, Any]:
         facts["epoch"] = stored["series"]["epoch"]
     by_vertex = snapshot.arrays["weight" if snapshot.is_of_levels else "source_side"]
     num_vertices, num_arcs = team.sum(len(by_vertex)), team.sum(len(snapshot.arrays["flow"]))
-    factor = LEVELS_TO_A_CUT if snapshot.is_of_levels else 1
+    factor = LEVELS_MEMORY_FACTOR if snapshot.is_of_levels else 1
     total_bytes = estimated_bytes(factor * num_vertices, factor * num_arcs, ranks)
     return facts | _size_facts(num_vertices, num_arcs, total_bytes, total_bytes // ranks)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.numbering import mixed
-from mpiflow.graph.checks import BYTES_A_VERTEX, IDLE_RANK_BYTES, lattice_bytes
+from mpiflow.graph.checks import BYTES_PER_VERTEX, IDLE_RANK_BYTES, lattice_bytes
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.strides import Lattice
 from mpiflow.parallel.team import chunks_of
@@ -86,7 +86,7 @@ def _bytes_as_lists(graph: GraphRecord, ranks: int, may_use_fewer: bool) -> _Gra
         ranks_in_total = 1
     moving_bytes = _BYTES_PER_MOVED_ARC * graph.num_arcs if ranks > 1 else 0
     links = graph.num_arcs / (2 if _arcs_come_in_pairs(graph) else 1)
-    alone = _BYTES_PER_ARC * graph.num_arcs + _BYTES_PER_LINK * links + BYTES_A_VERTEX * graph.num_vertices
+    alone = _BYTES_PER_ARC * graph.num_arcs + _BYTES_PER_LINK * links + BYTES_PER_VERTEX * graph.num_vertices
     bytes_on = {
         count: alone + _spreading_bytes(graph, count, links) for count in {active_ranks, ranks_in_total}
     }

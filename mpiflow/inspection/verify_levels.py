@@ -78,7 +78,7 @@ class _Unit(NamedTuple):
         units = self.to_units(values)
         is_unchanged = self.to_values(units) == values
         if self.base == 10 and self.exponent:
-            is_unchanged |= decimals.stand_for(values, units, self.exponent)
+            is_unchanged |= decimals.match_units(values, units, self.exponent)
         return not self.is_exact or bool(np.all(is_unchanged | (units >= _UNFILLABLE_UNITS)))
 
 

@@ -10,7 +10,7 @@ from mpiflow.run.checkpoint import previous_path
 from mpiflow.storage import Input, Output
 from mpiflow.storage.claim import claim_file
 from mpiflow.storage.outputs import check_outputs
-from mpiflow.text.listing import is_there
+from mpiflow.text.listing import files_exist
 
 # The options that may differ between the ranks. The ranks decide together when to stop or save, whatever
 # their own timers say, and each rank draws its own random moves.
@@ -43,7 +43,7 @@ def main_input_exists(request: Request) -> bool:
     """Return whether the job names a graph, scan or mine, and that file or its shards exist."""
     if not request.path:
         return False
-    return is_there(request.path) if request.kind.takes_shards else os.path.exists(str(request.path))
+    return files_exist(request.path) if request.kind.takes_shards else os.path.exists(str(request.path))
 
 
 def require_same_options(team: Team, request: Request) -> None:

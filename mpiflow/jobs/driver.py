@@ -24,7 +24,7 @@ from mpiflow.parallel.team import Team
 from mpiflow.run.checkpoint import (
     Checkpoints,
     Snapshot,
-    align,
+    align_to_graph,
     existing_files,
     is_unfinished,
     read_checkpoint,
@@ -71,7 +71,7 @@ def start(
     checkpoint = request.options.checkpoint
     claims.enter_context(claiming(team, checkpoint))
     if checkpoint and if_unfinished == "resume" and is_unfinished(team, checkpoint):
-        earlier = remember(checkpoint, watch)
+        earlier = read_earlier_run(checkpoint, watch)
         request = restarts.merge_with_earlier(team, earlier.snapshot, earlier.request, request)
         # The merged request may have taken over an output of the earlier run, which is not yet checked.
         check_job(team, request, _earlier_partition_file(earlier))
@@ -95,7 +95,7 @@ def check_before_queueing(team: Team, request: Request, other_outputs: Sequence[
         check_job(team, restarts.merge_with_earlier(team, snapshot, earlier, request))
 
 
-def remember(path: FilePath, watch: Watch) -> EarlierRun:
+def read_earlier_run(path: FilePath, watch: Watch) -> EarlierRun:
     """Read a checkpoint, and return it with the request of the run that wrote it. Collective.
 
     If the checkpoint is damaged, the previous checkpoint is read instead.
@@ -179,7 +179,7 @@ def _load_from_checkpoint(earlier: EarlierRun, request: Request, watch: Watch) -
     """
     job = _load(dataclasses.replace(request, origin_to_match=earlier.request.origin), watch, earlier.snapshot)
     checkpoints = job.checkpoints
-    if not align(earlier.snapshot, job.graph, checkpoints.fingerprint):
+    if not align_to_graph(earlier.snapshot, job.graph, checkpoints.fingerprint):
         raise restarts.mismatch_error(
             earlier.path,
             earlier.snapshot,
@@ -191,7 +191,7 @@ def _load_from_checkpoint(earlier: EarlierRun, request: Request, watch: Watch) -
     if _is_same_file(watch.team, request.options.checkpoint, earlier.path):
         # The old checkpoint may be kept as the fallback only if resuming it would give the same outputs.
         has_same_outputs = watch.team.broadcast(restarts.has_same_outputs(earlier.request, request))
-        checkpoints.go_on(earlier.is_intact, has_same_outputs)
+        checkpoints.note_resumed(earlier.is_intact, has_same_outputs)
     return Run(request, job)
 
 
@@ -223,14 +223,14 @@ def complete(run: Run, show_report: ShowReport = lambda report: None) -> tuple[b
     return finished, result
 
 
-def request_for(
+def request_for_graph(
     kind: Kind, graph: GraphRecord, given_options: Mapping[str, Any], weights: Any = None
 ) -> Request:
     """Return the request for a Python call on a graph that is in memory."""
     return Request(kind, graph.origin.get("path"), given_options=given_options, graph=graph, weights=weights)
 
 
-def with_graph(team: Team, graph: GraphRecord | GraphPath | None) -> dict[str, Any]:
+def changes_for_graph(team: Team, graph: GraphRecord | GraphPath | None) -> dict[str, Any]:
     """Return the fields of a resumed `Request` to replace, so that the job uses `graph`. Collective.
 
     `graph` is a graph in memory, the path of one, or None to keep the path that the checkpoint stores.

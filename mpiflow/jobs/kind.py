@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 # What a run computes, in the words that messages use. The goal decides which checkpoints a job can resume.
 GOAL_CUT = "a single cut"
 GOAL_LEVELS = "the levels"
-A_SERIES = "a series of updates"
+GOAL_SERIES = "a series of updates"
 
 
 class Size(NamedTuple):
@@ -73,7 +73,7 @@ class Request:
 
     @property
     def goal(self) -> str:
-        """What this job computes: `GOAL_CUT`, `GOAL_LEVELS` or `A_SERIES`."""
+        """What this job computes: `GOAL_CUT`, `GOAL_LEVELS` or `GOAL_SERIES`."""
         return self.kind.goal(self.settings)
 
 
@@ -114,7 +114,7 @@ class Kind:
         return [*self.option_flags, *self.setting_flags]
 
     def goal(self, settings: Mapping[str, Any]) -> str:
-        """Return what a job with these settings computes: `GOAL_CUT`, `GOAL_LEVELS` or `A_SERIES`."""
+        """Return what a job with these settings computes: `GOAL_CUT`, `GOAL_LEVELS` or `GOAL_SERIES`."""
         return GOAL_CUT
 
     def resumable_goals(self, settings: Mapping[str, Any]) -> list[str]:

@@ -22,7 +22,7 @@ from mpiflow.run.checkpoint import Snapshot
 from mpiflow.run.options import Options
 from mpiflow.storage import FilePath
 from mpiflow.storage.moves import Move, with_each_path
-from mpiflow.text.listing import is_there, name_of
+from mpiflow.text.listing import files_exist, name_of
 
 # The options that say which answer is wanted. A command with --resume never inherits these.
 _ANSWER_OPTIONS = ("gap", "largest", "acyclic", "cut_only")
@@ -117,7 +117,7 @@ def resumed_options(team: Team, snapshot: Snapshot, earlier: Request, changes: M
     earlier_ranks = snapshot.facts["ranks"]
     has_same_ranks = earlier_ranks == team.size
     partition = stored["partition"]
-    is_usable = partition in PARTITIONERS or team.broadcast(has_same_ranks and is_there(partition))
+    is_usable = partition in PARTITIONERS or team.broadcast(has_same_ranks and files_exist(partition))
     if not is_usable:
         stored["partition"] = "auto"
         if "partition" not in changes:

@@ -16,7 +16,7 @@ from mpiflow.graph.checks import capacity_array
 from mpiflow.library.api import solve
 from mpiflow.library.graph import Graph, record_of
 from mpiflow.parallel.team import Team
-from mpiflow.run.brief import solve_briefly
+from mpiflow.run.small_graphs import solve_small_graph
 
 # Smaller graphs skip the balancing and the bookkeeping of a full run, which cost more than solving them.
 # Larger ones gain more from the balancing than it costs.
@@ -25,7 +25,7 @@ _FEWEST_ARCS_FOR_A_FULL_RUN = 1 << 13
 
 def _solved(graph: Graph) -> tuple[Any, Array, Array]:
     """Solve a graph, and return the value, an acyclic flow on the arcs and the source side."""
-    if graph.num_arcs < _FEWEST_ARCS_FOR_A_FULL_RUN and (answer := solve_briefly(record_of(graph))):
+    if graph.num_arcs < _FEWEST_ARCS_FOR_A_FULL_RUN and (answer := solve_small_graph(record_of(graph))):
         return answer
     result = solve(graph, acyclic=True)
     assert result.flow is not None

@@ -8,7 +8,7 @@ from typing import Any, cast
 from mpiflow.balancing.noise import Noise
 from mpiflow.errors import InputError
 from mpiflow.jobs import driver
-from mpiflow.jobs.kind import A_SERIES, Request
+from mpiflow.jobs.kind import GOAL_SERIES, Request
 from mpiflow.jobs.registry import all_kinds
 from mpiflow.library.graph import Graph, record_of
 from mpiflow.parallel.team import Team
@@ -128,7 +128,7 @@ def solve(
         "acyclic": acyclic,
         "largest": largest,
     }
-    request = driver.request_for(all_kinds()["solve"], record_of(graph), given)
+    request = driver.request_for_graph(all_kinds()["solve"], record_of(graph), given)
     return _run(request, Watch(graph.team, progress, stop))
 
 
@@ -196,7 +196,7 @@ def levels(
         "max_steps": max_steps,
         "time_limit": time_limit,
     }
-    request = driver.request_for(all_kinds()["levels"], record_of(graph), given, weights)
+    request = driver.request_for_graph(all_kinds()["levels"], record_of(graph), given, weights)
     return cast(Levels, _run(request, Watch(graph.team, progress, stop)))
 
 
@@ -244,12 +244,12 @@ def resume(
     """
     record = None if graph is None else record_of(graph)
     watch = Watch(record.team if record else Team.of(comm), progress, stop)
-    earlier = driver.remember(path, watch)
-    if earlier.request.goal == A_SERIES:
+    earlier = driver.read_earlier_run(path, watch)
+    if earlier.request.goal == GOAL_SERIES:
         raise InputError(f"{path} is the checkpoint of a tracking run: use Tracker.resume")
     with ExitStack() as claims:
         return _result_of(
-            driver.resume(earlier, watch, claims, options, **driver.with_graph(watch.team, record))
+            driver.resume(earlier, watch, claims, options, **driver.changes_for_graph(watch.team, record))
         )
 
 

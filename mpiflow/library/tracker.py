@@ -81,7 +81,7 @@ class Tracker:
                 raise InputError("a Tracker writes no result file: keep what `solve` returns")
         settings = {"steps_per_epoch": int(steps_per_epoch)} if steps_per_epoch else {}
         team.require_same(steps_per_epoch=settings.get("steps_per_epoch"))
-        request = driver.request_for(
+        request = driver.request_for_graph(
             _TrackByCalls(), record, {"method": method, "cut_only": cut_only, **options}
         )
         with ExitStack() as claims:
@@ -133,10 +133,14 @@ class Tracker:
         """
         record = None if graph is None else record_of(graph)
         watch = Watch(record.team if record else Team.of(comm), progress, stop)
-        earlier, tracker = driver.remember(path, watch), cls.__new__(cls)
+        earlier, tracker = driver.read_earlier_run(path, watch), cls.__new__(cls)
         # The checkpoint may be that of a command, whose updates and cuts a Tracker has no part in.
         settings = {key: value for key, value in earlier.request.settings.items() if key == "steps_per_epoch"}
-        changes = {"kind": _TrackByCalls(), "settings": settings, **driver.with_graph(watch.team, record)}
+        changes = {
+            "kind": _TrackByCalls(),
+            "settings": settings,
+            **driver.changes_for_graph(watch.team, record),
+        }
         with ExitStack() as claims:
             tracker._follow(driver.resume(earlier, watch, claims, options, **changes))
         return tracker

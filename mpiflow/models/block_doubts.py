@@ -12,7 +12,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.graph.columns import column_key
-from mpiflow.graph.constraints import binds
+from mpiflow.graph.constraints import constrains_flow
 from mpiflow.models.blocks import COLUMNS_FLAG, PER_AMOUNT, Roles, title_of
 from mpiflow.models.geometry import unit_named
 from mpiflow.parallel.team import Team
@@ -37,8 +37,12 @@ def _doubts_of_rotation(path: str, fields: dict[str, str]) -> list[str]:
     model, and raises an InputError.
     """
     by_key = {column_key(name): value for name, value in fields.items()}
-    # With True, `binds` tells whether the text is a number other than 0.
-    angles = [name for name in fields if _ROTATION.fullmatch(column_key(name)) and binds(fields[name], True)]
+    # With True, `constrains_flow` tells whether the text is a number other than 0.
+    angles = [
+        name
+        for name in fields
+        if _ROTATION.fullmatch(column_key(name)) and constrains_flow(fields[name], True)
+    ]
     for name in angles:
         axis = by_key.get(f"rotaxis{column_key(name).removeprefix('angle')}", "")
         if re.fullmatch(r"[12]([.,]0*)?", axis.strip()):

@@ -16,7 +16,7 @@ from mpiflow.errors import InputError, warn
 from mpiflow.formats import parquet
 from mpiflow.formats.batches import Batch
 from mpiflow.formats.writing import delimiter_for, write_text
-from mpiflow.graph.cells import RowError, numbers_in, values_of
+from mpiflow.graph.table_values import RowError, numbers_in, values_of
 from mpiflow.models.block_doubts import doubts_of_header
 from mpiflow.models.block_text import as_cell
 from mpiflow.models.blocks import Rows, Settings, folder_columns, roles_of, unused_names
@@ -165,7 +165,7 @@ def read(team: Team, shards: list[Shard], settings: Settings) -> Rows:
                 for parts, name in zip(parts_by_column, used, strict=True):
                     parts.append(_finite_floats(table[name], name))
             except RowError as error:
-                raise error.placed(f"{path}: ", row) from None
+                raise error.with_location(f"{path}: ", row) from None
             batch_starts.append(batch_starts[-1] + table.num_rows)
             batch_sources.append((path, row))
 

@@ -26,7 +26,7 @@ from mpiflow.models.blocks import Roles, Rows, Settings, axes_among, folder_colu
 from mpiflow.models.geometry import unit_named
 from mpiflow.models.model import dimensions_text
 from mpiflow.text.delimiters import DELIMITERS, Table, split_lines, split_sample
-from mpiflow.text.fields import Block, Syntax, joining_quoted_lines, scan, shown
+from mpiflow.text.fields import Block, Syntax, retry_on_quoted_break, scan, shown
 from mpiflow.text.file import TextFile
 from mpiflow.text.numbers import is_amount, is_number, notation_of, parse, possible_thousands, with_sign
 from mpiflow.text.shards import ShardedText
@@ -355,7 +355,7 @@ def _folder_number(layout: _Layout, text: TextFile, column: int) -> float:
         raise InputError(f"{text.path}: the folder {name}={value.decode()} does not give a number") from None
 
 
-@joining_quoted_lines
+@retry_on_quoted_break
 def _read_columns(
     text: TextFile, layout: _Layout, roles: Roles, syntax: Syntax
 ) -> tuple[list[Array], Array, int]:
@@ -474,7 +474,7 @@ def read(text: TextFile, settings: Settings) -> Rows:
         columns,
         roles,
         names,
-        location_of=lambda row: text.place_of_own(int(own_lines[row]), lines_before),
+        location_of=lambda row: text.location_of_own_line(int(own_lines[row]), lines_before),
         write=functools.partial(_write_rows, text, layout, roles, syntax, len(own_lines)),
         ids=ids,
         shape=layout.shape,

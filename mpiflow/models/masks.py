@@ -24,9 +24,9 @@ from mpiflow.models.images import Image
 from mpiflow.models.store import imaging_library
 from mpiflow.parallel.route import collect
 from mpiflow.parallel.team import Team
-from mpiflow.parallel.tiling import Spread, Tiling
+from mpiflow.parallel.tiling import SpreadArray, Tiling
 from mpiflow.storage import Output
-from mpiflow.storage.hdf5 import Skeleton, sliced, write_file
+from mpiflow.storage.hdf5 import Skeleton, dataset_of_slices, write_file
 from mpiflow.storage.publish import publish, publish_in_order
 
 # ImageJ's TIFF has offsets of 32 bits, so a larger mask is written as OME-TIFF in the BigTIFF layout.
@@ -40,7 +40,7 @@ _PNG_HEADER_BYTES = 33  # the signature and the IHDR chunk
 _MIN_PNG_PIXELS_PER_METRE = 100
 
 
-def _write_npy(team: Team, path: str, image: Image, mask: Spread) -> None:
+def _write_npy(team: Team, path: str, image: Image, mask: SpreadArray) -> None:
     """Write a mask as a NumPy .npy file. Collective."""
     header = io.BytesIO()
     if team.rank == 0:
@@ -50,12 +50,12 @@ def _write_npy(team: Team, path: str, image: Image, mask: Spread) -> None:
     publish_in_order(team, path, [header.getvalue(), mask.in_c_order().tobytes()])
 
 
-def _write_hdf5(team: Team, path: str, image: Image, mask: Spread) -> None:
+def _write_hdf5(team: Team, path: str, image: Image, mask: SpreadArray) -> None:
     """Write a mask as the dataset `mask` of an HDF5 file, with its spacing and axis names. Collective."""
     attributes = image.geometry.attributes
     if names := image.geometry.names:
         attributes["DIMENSION_LABELS"] = np.array(list(names), h5py.string_dtype("ascii"))
-    dataset = sliced(team, mask.in_c_order())._replace(shape=image.shape, attributes=attributes)
+    dataset = dataset_of_slices(team, mask.in_c_order())._replace(shape=image.shape, attributes=attributes)
     write_file(team, path, "mask", {}, {"mask": dataset})
 
 
@@ -93,7 +93,7 @@ def _ome_metadata(geometry: Geometry) -> dict[str, Any]:
     return metadata
 
 
-def _write_tiff(team: Team, path: str, image: Image, mask: Spread) -> None:
+def _write_tiff(team: Team, path: str, image: Image, mask: SpreadArray) -> None:
     """Write a mask as an ImageJ TIFF, or as an OME-TIFF if its name or its size calls for that. Collective.
 
     Rank 0 lays out the headers of the pages around one contiguous run of pixels, which all ranks then fill.
@@ -162,7 +162,7 @@ def _nifti_header(nibabel: Any, image: Image) -> Any:
     return header
 
 
-def _write_nifti(team: Team, path: str, image: Image, mask: Spread) -> None:
+def _write_nifti(team: Team, path: str, image: Image, mask: SpreadArray) -> None:
     """Write a mask as a single NIfTI file, which is compressed if its name ends in .gz. Collective."""
     header = _nifti_header(imaging_library("nibabel", path), image)
     header.set_data_dtype(np.uint8)
@@ -195,7 +195,7 @@ def _png_spacing_chunk(geometry: Geometry) -> bytes:
     return struct.pack(">I", len(data)) + body + struct.pack(">I", zlib.crc32(body))
 
 
-def _write_png(team: Team, path: str, image: Image, mask: Spread) -> None:
+def _write_png(team: Team, path: str, image: Image, mask: SpreadArray) -> None:
     """Gather a 2D mask on rank 0, and write it as a PNG with the values 0 and 255. Collective."""
     _warn_of_axis_order(team, path, image.geometry)
     whole = collect(team, mask.in_c_order())
@@ -208,7 +208,7 @@ def _write_png(team: Team, path: str, image: Image, mask: Spread) -> None:
     publish_in_order(team, path, parts)
 
 
-Writer = Callable[[Team, str, Image, Spread], None]
+Writer = Callable[[Team, str, Image, SpreadArray], None]
 # For the suffixes of each format: its writer, and the module that the writer needs.
 _WRITERS: dict[tuple[str, ...], tuple[Writer, str]] = {
     (".npy",): (_write_npy, "numpy"),
@@ -245,4 +245,4 @@ def write_mask(team: Team, path: str, image: Image, mask: Array, axis: int = 0) 
     """Write a mask with the geometry of `image`. Each rank passes its slab along `axis`. Collective."""
     slabs = Tiling.of_slabs(image.shape, team.offsets(mask.shape[axis]), axis)
     write = _writer_for(path)
-    write(team, path, image, Spread(team, image.shape, slabs, mask.astype(np.uint8)))
+    write(team, path, image, SpreadArray(team, image.shape, slabs, mask.astype(np.uint8)))

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.graph.checks import MAX_VERTICES_A_RANK, most_bytes
+from mpiflow.graph.checks import MAX_VERTICES_PER_RANK, max_process_bytes
 from mpiflow.graph.record import GraphRecord
 from mpiflow.storage import GraphPath
 from mpiflow.storage.moves import absolute
@@ -68,7 +68,7 @@ def check_cells(path: str, shape: Sequence[int], ranks: int, num_offsets: int = 
     """
     cells = math.prod(map(int, shape))
     bytes_per_rank = cells * (_MIN_BYTES_PER_CELL + num_offsets) // ranks
-    if bytes_per_rank > most_bytes() or cells > MAX_VERTICES_A_RANK * ranks:
+    if bytes_per_rank > max_process_bytes() or cells > MAX_VERTICES_PER_RANK * ranks:
         raise InputError(
             f"{path}: {dimensions_text(shape)} cells need over {bytes_per_rank / 2**30:.1f} GiB on each of "
             f"{ranks} rank(s), which is more than a node has or allows, or they pass the limit of 2^30 a rank"

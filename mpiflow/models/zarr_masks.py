@@ -19,7 +19,7 @@ from mpiflow.models.image_formats.attributes import SPACING_NAMES
 from mpiflow.models.images import Image
 from mpiflow.models.store import imaging_library
 from mpiflow.parallel.team import Team
-from mpiflow.parallel.tiling import Spread, Tiling
+from mpiflow.parallel.tiling import SpreadArray, Tiling
 from mpiflow.storage.publish import writing
 
 # The side of a chunk in cells, for masks of two and of three axes. Larger chunks mean fewer files, but fewer
@@ -64,7 +64,7 @@ def _hidden_beside(target: Path, suffix: str) -> Path:
     return target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.{suffix}")
 
 
-def write(team: Team, path: str, image: Image, mask: Spread) -> None:
+def write(team: Team, path: str, image: Image, mask: SpreadArray) -> None:
     """Write a mask as Zarr, or as OME-Zarr if the scan was that or the name ends in .ome.zarr. Collective.
 
     Each chunk is written by one rank, into a hidden folder that then replaces `path`. A folder cannot replace
@@ -74,7 +74,7 @@ def write(team: Team, path: str, image: Image, mask: Spread) -> None:
     is_ome = "ome_names" in image.geometry.native or path.lower().endswith(".ome.zarr")
     num_axes = len(image.shape)
     chunks = Tiling.of_chunks(image.shape, [_CHUNK_SIDE[num_axes]] * num_axes, team.size)
-    own_cells = chunks.views(team.rank, mask.under(chunks))
+    own_cells = chunks.views(team.rank, mask.copied_to(chunks))
     partial, earlier = team.broadcast([_hidden_beside(target, "partial"), _hidden_beside(target, "earlier")])
     try:
         with writing(team, path):

@@ -13,10 +13,10 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int, dense_zeros
 from mpiflow.compiled.kernel import inlined, kernel
-from mpiflow.network.links import Links, capacity_of, count_runs, ends_of, next_uneven, run_at
+from mpiflow.network.links import Links, capacity_of, count_runs, ends_of, next_crossing_link, run_at
 from mpiflow.network.network import Network
 
-LEVELS = 256  # the number of values that a grade of one byte can have
+NUM_GRADES = 256  # the number of values that a grade of one byte can have
 
 
 class Cut(NamedTuple):
@@ -67,23 +67,23 @@ def cut_of(network: Network, side: Array) -> Cut:
     return Cut(network.team.sum(crossing), side[: network.num_owned])
 
 
-def level_cuts(network: Network, grade: Array) -> list[int]:
+def cut_capacities_by_grade(network: Network, grade: Array) -> list[int]:
     """Return, for each k, the capacity of the cut whose source side is {grade > k}. Collective.
 
     `grade` has a byte for each local vertex. Its ghosts are filled in from their owners.
     """
     network.halo.update_ghosts(grade)
-    changes = np.zeros((LEVELS + 1, 2), np.int64)
+    changes = np.zeros((NUM_GRADES + 1, 2), np.int64)
     _add_crossings(network.links, network.terminal, grade, changes)
     changes[0] += divmod(network.direct, 2**32)
-    high, low = np.cumsum(changes[:LEVELS], axis=0).T
+    high, low = np.cumsum(changes[:NUM_GRADES], axis=0).T
     high, low = network.team.reduce([high + (low >> 32), low & 0xFFFFFFFF])
     return [(upper << 32) + lower for upper, lower in zip(high.tolist(), low.tolist(), strict=True)]
 
 
-def best_level_cut(network: Network, grade: Array) -> Cut:
+def best_cut_by_grade(network: Network, grade: Array) -> Cut:
     """Return the smallest of the cuts {grade > k}, given a byte for each local vertex. Collective."""
-    capacities = level_cuts(network, grade)
+    capacities = cut_capacities_by_grade(network, grade)
     best = capacities.index(min(capacities))
     return Cut(capacities[best], grade[: network.num_owned] > best)
 
@@ -95,7 +95,7 @@ def best_threshold_cut(network: Network, excess: Array) -> Cut:
     """
     grade = np.empty(network.num_local, np.uint8)
     _grade_excesses(excess[: network.num_owned], grade)
-    return best_level_cut(network, grade)
+    return best_cut_by_grade(network, grade)
 
 
 @kernel
@@ -118,11 +118,11 @@ def _crossing_capacity(links: Links, terminal: Array, side: Array) -> int:
     total = 0
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
-        link = next_uneven(links, key, link, stop, side)
+        link = next_crossing_link(links, key, link, stop, side)
         while link < stop:
             tail, head, half = ends_of(links, key, link)
             total += capacity_of(links, tail, half, np.int64(side[head]))
-            link = next_uneven(links, key, link + 1, stop, side)
+            link = next_crossing_link(links, key, link + 1, stop, side)
     for vertex in range(len(terminal) // 2):
         from_source, to_sink = terminal[2 * vertex], terminal[2 * vertex + 1]
         total += to_sink if side[vertex] else from_source
@@ -163,12 +163,12 @@ def _add_crossings(links: Links, terminal: Array, grade: Array, changes: Array) 
     """
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
-        link = next_uneven(links, key, link, stop, grade)
+        link = next_crossing_link(links, key, link, stop, grade)
         while link < stop:
             tail, head, half = ends_of(links, key, link)
             downhill = capacity_of(links, tail, half, np.int64(grade[head] > grade[tail]))
             _add_to_cuts(changes, min(grade[tail], grade[head]), max(grade[tail], grade[head]), downhill)
-            link = next_uneven(links, key, link + 1, stop, grade)
+            link = next_crossing_link(links, key, link + 1, stop, grade)
     for vertex in range(len(terminal) // 2):
-        _add_to_cuts(changes, grade[vertex], LEVELS, np.int64(terminal[2 * vertex]))
+        _add_to_cuts(changes, grade[vertex], NUM_GRADES, np.int64(terminal[2 * vertex]))
         _add_to_cuts(changes, 0, grade[vertex], np.int64(terminal[2 * vertex + 1]))

@@ -107,7 +107,7 @@ class LatticeNetwork(Network):
         self._clear_excess()
         self._sum_terminals()
         self.largest_link = self.team.max(planes.codes.largest)
-        self.way = _direction_table(boxes, planes.codes)
+        self.directions = _direction_table(boxes, planes.codes)
         # The size of a code is the same on all ranks, so either all of them reduce here or none does.
         has_large_codes = self.code.itemsize >= 4 and self.team.max(self.code.max()) >= NARROW_LIMIT
         has_large_loads = self.largest_link >= NARROW_LIMIT and self.terminal.itemsize == 8
@@ -128,7 +128,9 @@ class LatticeNetwork(Network):
     def _hold_flows(self, flow: Array) -> None:
         """Make `flow` the network's flows, and cap each direction's usable width to suit their type."""
         self.room_type, self.flow = flow.dtype, flow
-        self.way["usable"] = np.minimum(self.way["width"], NARROW_LIMIT if flow.itemsize == 4 else UNIT_LIMIT)
+        self.directions["usable"] = np.minimum(
+            self.directions["width"], NARROW_LIMIT if flow.itemsize == 4 else UNIT_LIMIT
+        )
 
     def widen(self) -> bool:
         """Store the flows in 64 bits if 32 bits cannot fill the widest link. Return whether that was so."""
@@ -168,7 +170,9 @@ class LatticeNetwork(Network):
         start = self.ownership.margin
         stop = start + -(-math.prod(self.ownership.shape) // TILE) * TILE  # rounded up to whole tiles
         code_shift = self.code.itemsize.bit_length() - 1
-        return Strided(self.way, self.flow, self.code.view(np.uint8), code_shift, start, stop, *self._portals)
+        return Strided(
+            self.directions, self.flow, self.code.view(np.uint8), code_shift, start, stop, *self._portals
+        )
 
     @property
     def links(self) -> Links:
@@ -189,7 +193,7 @@ class LatticeNetwork(Network):
         A network made `with_degree` has the count from its arcs instead, with the links of capacity 0.
         """
         degree = np.zeros(self.num_local, np.uint32)
-        for up, down in self.way.reshape(-1, 2):
+        for up, down in self.directions.reshape(-1, 2):
             has_link = (self._code_bits(up) | self._code_bits(down)) > 0
             degree += has_link
             degree[up["step"] :] += has_link[: -up["step"]]
@@ -198,15 +202,17 @@ class LatticeNetwork(Network):
     @property
     def is_two_way(self) -> bool:
         """Whether most offsets have some capacity in both directions on this rank."""
-        narrower_width = self.way["width"].reshape(-1, 2).min(axis=1)
+        narrower_width = self.directions["width"].reshape(-1, 2).min(axis=1)
         return 2 * int(np.count_nonzero(narrower_width)) > len(narrower_width)
 
     @property
-    def entries_along_lanes(self) -> Array:
+    def entries_along_rows(self) -> Array:
         """The adjacency entries that lead one cell up and down the longest axis, if there are such."""
         shape = self.ownership.shape
         step = math.prod(shape[int(np.argmax(shape)) + 1 :])
-        return np.concatenate([np.flatnonzero(self.way["entry_step"] == one)[:1] for one in (step, -step)])
+        return np.concatenate(
+            [np.flatnonzero(self.directions["entry_step"] == one)[:1] for one in (step, -step)]
+        )
 
     def open_entries(self, flip: int) -> Array:
         """Return a byte for each vertex, with a bit for each adjacency entry that has residual capacity.
@@ -214,7 +220,7 @@ class LatticeNetwork(Network):
         With `flip`, the bits are for the opposite half-links. The array is empty if the lattice has over
         eight directions, or a multiplier.
         """
-        if len(self.way) > 8 or self.multiplier is not None:  # a byte has bits for only eight entries
+        if len(self.directions) > 8 or self.multiplier is not None:  # a byte has bits for only eight entries
             return super().open_entries(flip)
         bits = dense_zeros(self.num_local, np.uint8)
         _mark_open_entries(self.links, self.code, flip, bits)
@@ -222,7 +228,7 @@ class LatticeNetwork(Network):
 
     def entries_at(self, is_chosen: Array) -> int:
         """Return the number of adjacency entries of the chosen vertices: one for each direction."""
-        return len(self.way) * int(np.count_nonzero(is_chosen))
+        return len(self.directions) * int(np.count_nonzero(is_chosen))
 
     def clear_flow(self) -> None:
         self.flow = self.zeros(len(self.flow), self.flow.dtype)
@@ -277,7 +283,7 @@ class LatticeNetwork(Network):
         side, arcs = self.with_ghosts(owned_side), [np.empty(0, np.int64)]
         for located, route, slot in self._locator.at_hosts():
             leaves = np.empty(len(slot), np.bool_)
-            _mark_leaving(slot, self.way, side, leaves)
+            _mark_leaving(slot, self.directions, side, leaves)
             arcs.append(located.chunk.start + np.flatnonzero(route.reply(leaves)))
         return np.concatenate(arcs)
 
@@ -313,9 +319,9 @@ def _mark_open_entries(links: Strided, code: Array, flip: int, bits: Array) -> N
     """
     for start in range(links.start, links.stop, LONGEST_RUN):
         run_bits = bits[start : min(start + LONGEST_RUN, links.stop)]
-        for entry in range(len(links.way)):
-            half = links.way[entry].entry_half
-            direction, lower = links.way[half ^ flip], start + links.way[half].to_lower
+        for entry in range(len(links.directions)):
+            half = links.directions[entry].entry_half
+            direction, lower = links.directions[half ^ flip], start + links.directions[half].to_lower
             flows, codes = links.flow[direction.flow + lower :], code[direction.code + lower :]
             usable, shift, mask, is_down = (
                 direction.usable,

@@ -20,7 +20,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import by_type, inlined, prefetch
-from mpiflow.compiled.vectors import COMPARED, bits_above, count_bits, first_byte_set, word_at
+from mpiflow.compiled.vectors import ENTRIES_COMPARED, bits_above, count_bits, first_byte_set, word_at
 from mpiflow.network.scale import UNIT_LIMIT
 
 # A pass over a lattice's links takes this many vertices at a time, and all offsets for those. More vertices
@@ -67,7 +67,7 @@ DIRECTION = np.dtype(
 class Strided(NamedTuple):
     """The links of a lattice, where a neighbour is the vertex's number plus the step of a direction."""
 
-    way: Any  # an array of DIRECTION
+    directions: Any  # an array of DIRECTION
     flow: Array  # the planes of net flows, each counted from the link's lower end to its higher one
     # The planes of codes, as bytes, so that one compiled kernel serves codes of any size. Two directions with
     # equal codes share a plane.
@@ -88,7 +88,7 @@ class Multiplied(NamedTuple):
     `multiplier` has the factor for each local vertex. Both ends of a link have the same.
     """
 
-    way: Any
+    directions: Any
     flow: Array
     code: Array
     code_shift: int
@@ -134,7 +134,7 @@ def _portal_vertices_before(links: Strided, vertex: Int) -> Int:
 
 def _strided_entries(links: Strided, vertex: Int) -> tuple[Int, Int]:
     """Return the range of a lattice vertex's entries, from 0: one for each direction, then one a portal."""
-    count: Int = len(links.way)
+    count: Int = len(links.directions)
     if (
         len(links.portal_bitmap)
         and links.portal_bitmap[np.uint64(vertex) >> np.uint64(6), 0] >> np.uint64(vertex & 63) & 1
@@ -154,8 +154,8 @@ def entries_of(links: Links, vertex: Int) -> Any:
     """
 
 
-@by_type(Listed=lambda links: 0, Strided=lambda links: len(links.way))
-def count_ways(links: Links) -> Int:
+@by_type(Listed=lambda links: 0, Strided=lambda links: len(links.directions))
+def count_directions(links: Links) -> Int:
     """Return how many entries every vertex of a lattice has before its portals, or 0 for listed links."""
 
 
@@ -166,16 +166,20 @@ def _listed_neighbour(links: Listed, vertex: Int, entry: Int) -> Int:
 
 def _strided_half(links: Strided, entry: Int) -> Int:
     """Return the half-link of a lattice's entry. A portal keeps its entry's number, beyond all directions."""
-    return np.uint32(links.way[np.uint64(entry)].entry_half if entry < len(links.way) else entry)
+    return np.uint32(
+        links.directions[np.uint64(entry)].entry_half if entry < len(links.directions) else entry
+    )
 
 
 def _strided_neighbour(links: Strided, vertex: Int, entry: Int) -> Int:
     """Return the neighbour at an entry of a lattice vertex: the vertex plus a step, or else a portal."""
-    if entry < len(links.way):
-        return np.uint32(np.int64(vertex) + links.way[np.uint64(entry)].entry_step)
+    if entry < len(links.directions):
+        return np.uint32(np.int64(vertex) + links.directions[np.uint64(entry)].entry_step)
     return links.portals[
         np.uint64(
-            np.int64(links.first_portal[_portal_vertices_before(links, vertex)]) + entry - len(links.way)
+            np.int64(links.first_portal[_portal_vertices_before(links, vertex)])
+            + entry
+            - len(links.directions)
         )
     ]
 
@@ -196,7 +200,7 @@ def half_of(links: Links, entry: Int) -> Int:
 @inlined
 def _flow_index(links: Strided | Multiplied, vertex: Int, half: Int) -> Int:
     """Return the index in `links.flow` of the link that leaves `vertex` by the direction `half`."""
-    direction = links.way[np.uint64(half)]
+    direction = links.directions[np.uint64(half)]
     return np.uint64(direction.flow + direction.to_lower + np.int64(vertex))
 
 
@@ -206,8 +210,8 @@ def _code(links: Strided | Multiplied, vertex: Int, half: Int, flip: Int) -> Int
 
     The capacity is the code times the direction's width.
     """
-    direction = links.way[np.uint64(half ^ flip)]
-    index = direction.code + links.way[np.uint64(half)].to_lower + np.int64(vertex)
+    direction = links.directions[np.uint64(half ^ flip)]
+    index = direction.code + links.directions[np.uint64(half)].to_lower + np.int64(vertex)
     # Eight bytes are read whatever the size of a code, and the mask drops those of the next entries.
     return np.int64(word_at(links.code, index << links.code_shift)) >> direction.shift & direction.mask
 
@@ -219,7 +223,7 @@ def _listed_flow(links: Listed, vertex: Int, half: Int) -> Int:
 
 def _strided_flow(links: Strided, vertex: Int, half: Int) -> Int:
     """Return the net flow along a lattice's half-link: the stored one, negated downwards. A portal has 0."""
-    if half >= len(links.way):
+    if half >= len(links.directions):
         return 0
     return np.int64(links.flow[_flow_index(links, vertex, half)]) * (1 - 2 * (np.int64(half) & 1))
 
@@ -239,9 +243,9 @@ def _strided_room(links: Strided, vertex: Int, half: Int, flip: Int) -> Int:
 
     It is the usable capacity minus the flow in that direction. A portal always has 1.
     """
-    if half >= len(links.way):
+    if half >= len(links.directions):
         return 1
-    usable = links.way[np.uint64(half ^ flip)].usable
+    usable = links.directions[np.uint64(half ^ flip)].usable
     upward_flow = np.int64(links.flow[_flow_index(links, vertex, half)])
     return (usable * _code(links, vertex, half, flip) if usable else 0) + (
         upward_flow if (half ^ flip) & 1 else -upward_flow
@@ -253,7 +257,7 @@ def _multiplied_room(links: Multiplied, vertex: Int, half: Int, flip: Int) -> In
 
     A portal always has a residual capacity of 1.
     """
-    if half >= len(links.way):
+    if half >= len(links.directions):
         return 1
     upward_flow = np.int64(links.flow[_flow_index(links, vertex, half)])
     return capacity_of(links, vertex, half, flip) + (upward_flow if (half ^ flip) & 1 else -upward_flow)
@@ -271,12 +275,12 @@ def _listed_capacity(links: Listed, vertex: Int, half: Int, flip: Int) -> Int:
 
 def _strided_capacity(links: Strided, vertex: Int, half: Int, flip: Int) -> Int:
     """Return the full capacity of a lattice's half-link, or with `flip` of its opposite: width times code."""
-    return links.way[np.uint64(half ^ flip)].width * _code(links, vertex, half, flip)
+    return links.directions[np.uint64(half ^ flip)].width * _code(links, vertex, half, flip)
 
 
 def _multiplied_capacity(links: Multiplied, vertex: Int, half: Int, flip: Int) -> Int:
     """Return the capacity of a half-link, or with `flip` of its opposite, times the vertex's multiplier."""
-    width = links.way[np.uint64(half ^ flip)].width
+    width = links.directions[np.uint64(half ^ flip)].width
     return (
         multiplied(width * _code(links, vertex, half, flip), links.multiplier[np.uint64(vertex)])
         if width
@@ -323,8 +327,8 @@ def _strided_slot(links: Strided, slot: Int, num_local: Int) -> tuple[Int, Int, 
     """
     offset, lower = divmod(slot >> 1, num_local)
     half = 2 * offset + (slot & 1)
-    tail = lower - links.way[half].to_lower
-    return tail, tail + links.way[half].step, half, links.way[half].code + lower
+    tail = lower - links.directions[half].to_lower
+    return tail, tail + links.directions[half].step, half, links.directions[half].code + lower
 
 
 @by_type(Listed=_listed_slot, Strided=_strided_slot)
@@ -382,7 +386,7 @@ def prefetch_room(links: Links, half: Int) -> None:
 
 def _strided_runs(links: Strided) -> int:
     """Return the number of a lattice's runs: one for each offset and each block of LONGEST_RUN vertices."""
-    return (links.stop - links.start + LONGEST_RUN - 1) // LONGEST_RUN * (len(links.way) // 2)
+    return (links.stop - links.start + LONGEST_RUN - 1) // LONGEST_RUN * (len(links.directions) // 2)
 
 
 @by_type(Listed=lambda links: 1, Strided=_strided_runs)
@@ -392,8 +396,8 @@ def count_runs(links: Links) -> Int:
 
 def _strided_run(links: Strided, run: Int) -> tuple[Int, Int, Int]:
     """Return the start and the stop of the link numbers in a lattice's run, and their upward direction."""
-    block, offset = divmod(run, len(links.way) // 2)
-    first, plane_start = links.start + block * LONGEST_RUN, links.way[2 * offset].flow
+    block, offset = divmod(run, len(links.directions) // 2)
+    first, plane_start = links.start + block * LONGEST_RUN, links.directions[2 * offset].flow
     return plane_start + first, plane_start + min(first + LONGEST_RUN, links.stop), 2 * offset
 
 
@@ -409,7 +413,7 @@ def _listed_ends(links: Listed, key: Int, link: Int) -> tuple[Int, Int, Int]:
 
 def _strided_ends(links: Strided, key: Int, link: Int) -> tuple[Int, Int, Int]:
     """Return the lower and the higher end of a lattice's link, and its upward direction, which is `key`."""
-    direction = links.way[np.uint64(key)]
+    direction = links.directions[np.uint64(key)]
     return np.uint32(link - direction.flow), np.uint32(link - direction.flow + direction.step), key
 
 
@@ -435,7 +439,7 @@ def _strided_next_crossing(links: Strided, key: Int, link: Int, stop: Int, grade
 
     The grades are bytes, so one pair of words compares the ends of eight links.
     """
-    plane_start, step = links.way[np.uint64(key)].flow, links.way[np.uint64(key)].step
+    plane_start, step = links.directions[np.uint64(key)].flow, links.directions[np.uint64(key)].step
     while link < stop:
         difference = word_at(grade, link - plane_start) ^ word_at(grade, link - plane_start + step)
         if difference:
@@ -445,7 +449,7 @@ def _strided_next_crossing(links: Strided, key: Int, link: Int, stop: Int, grade
 
 
 @by_type(Listed=_listed_next_crossing, Strided=_strided_next_crossing)
-def next_uneven(links: Links, key: Int, link: Int, stop: Int, grade: Array) -> Int:
+def next_crossing_link(links: Links, key: Int, link: Int, stop: Int, grade: Array) -> Int:
     """Return the first link of a run, from `link` on, whose ends differ in `grade`; or else `stop`.
 
     `grade` has a byte for each local vertex, such as its side of a cut.
@@ -475,10 +479,10 @@ def _strided_label_next(links: Strided, flip: Int, label: Array, distance: Int, 
     The labels of a lattice are compared 64 at a time, as bit masks. Residual capacities are read only for the
     vertices with too high a label that have a neighbour at `distance` or less.
     """
-    for first in range(links.start, links.stop, COMPARED):
+    for first in range(links.start, links.stop, ENTRIES_COMPARED):
         waiting, half = bits_above(label, first, distance + 1), 0
-        while waiting and half < len(links.way):
-            beside = waiting & ~bits_above(label, first + links.way[np.uint64(half)].step, distance)
+        while waiting and half < len(links.directions):
+            beside = waiting & ~bits_above(label, first + links.directions[np.uint64(half)].step, distance)
             while beside:
                 bit = beside & (np.uint64(0) - beside)  # the lowest bit that is set
                 vertex = first + count_bits(bit - np.uint64(1))
@@ -490,7 +494,7 @@ def _strided_label_next(links: Strided, flip: Int, label: Array, distance: Int, 
 
 
 @by_type(Listed=_listed_label_next, Strided=_strided_label_next)
-def label_next(links: Links, flip: Int, label: Array, distance: Int, flags: Array) -> None:
+def label_next_distance(links: Links, flip: Int, label: Array, distance: Int, flags: Array) -> None:
     """Lower to `distance + 1` the label of each vertex that has a residual link to one at `distance`.
 
     This is one step of a breadth-first search, and all lower distances must be done. With `flip`, the link

@@ -15,7 +15,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, release_memory
 from mpiflow.compiled.kernel import kernel, prefetch
 from mpiflow.errors import InputError
-from mpiflow.graph.checks import MAX_ARCS_A_RANK, MAX_VERTICES_A_RANK
+from mpiflow.graph.checks import MAX_ARCS_PER_RANK, MAX_VERTICES_PER_RANK
 from mpiflow.graph.record import GraphRecord
 from mpiflow.network import linking
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index
@@ -153,7 +153,7 @@ class ListedNetwork(ListedGraph, Network):
         tickets = []
         with team.agreement():
             for chunk, (tail, head) in zip(chunks_of(len(slot)), arcs, strict=True):
-                team.heed_stop()
+                team.raise_if_stop_requested()
                 foreign = np.empty(len(tail), tail.dtype)
                 count = linking.classify(
                     tail, head, source, sink, first, self.num_owned, slot[chunk], column[chunk], foreign
@@ -174,7 +174,7 @@ class ListedNetwork(ListedGraph, Network):
         ownership, team, slot, column = self.ownership, self.team, self.slot, handed_over.pop()
         ghost_ids = ghosts.seal() if ghosts else np.empty(0, np.int64)
         self.num_local = self.num_owned + len(ghost_ids)
-        if team.any(len(slot) > MAX_ARCS_A_RANK or self.num_local > MAX_VERTICES_A_RANK):
+        if team.any(len(slot) > MAX_ARCS_PER_RANK or self.num_local > MAX_VERTICES_PER_RANK):
             raise InputError("the partition gives a rank more than 2^30 arcs or vertices: use more ranks")
         halo = Halo(team, ownership.offsets, ghost_ids, ownership.local_number)
 

@@ -308,7 +308,7 @@ def _direction_of_grid(
     not masked, and is None if none is. `key` is equal for the two directions if they have the same weights.
     """
     # The cells that have a neighbour at the offset, as slices of the box and of the box with its ghosts.
-    in_box, in_frame = boxes.hosts_of(offset)
+    in_box, in_frame = boxes.cells_with_neighbour(offset)
     units = _units(scale, stored_part(weight[in_box]))
     largest = int(units.max(initial=0)) if weight[in_box].size else 0
 

@@ -40,7 +40,7 @@ class ResidualGraph:
         return self.links
 
     @property
-    def entries_along_lanes(self) -> Array:
+    def entries_along_rows(self) -> Array:
         """The adjacency entries of any lattice vertex that lead one cell up and down the longest axis.
 
         The array is empty for listed links, and if the lattice has no such offset.

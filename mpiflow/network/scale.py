@@ -82,7 +82,7 @@ class Scale:
             # The largest integer stands for infinity, and so has no digits to lose.
             inexact = (as_int64(capacity) % 10**-self.exponent != 0) & (capacity != 2**63 - 1)
         else:
-            inexact = ~decimals.stand_for(capacity, units, self.exponent)
+            inexact = ~decimals.match_units(capacity, units, self.exponent)
         return bool(np.any(inexact & (units < self.ceiling)))
 
     def amounts(self, units: Array, fraction_bits: int = 0) -> Array:

@@ -159,7 +159,7 @@ class Halo:
         self._add_ghosts(values)
         self.clear_ghosts(values)
 
-    def shares(self, weights: Array) -> Array:
+    def ghost_fractions(self, weights: Array) -> Array:
         """Return for each ghost of an owned vertex its fraction of that vertex's total weight. Collective.
 
         `weights` has an entry for each local vertex, and the total is over all copies. `deal` splits values

@@ -14,8 +14,8 @@ from pathlib import Path
 
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel import signals
+from mpiflow.parallel.job_steps import without_launcher
 from mpiflow.parallel.runtime import HOW_TO_GET_MPI
-from mpiflow.parallel.steps import without_launcher
 
 # These variables make MPICH's ranks sleep after ten idle polls, which frees the core where there are more
 # ranks than cores. MPICH's "heavy yield" does that too, but makes an exchange twenty times slower.

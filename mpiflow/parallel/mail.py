@@ -44,8 +44,8 @@ class Mail:
             for first in range(start, stop, max_portals):
                 self._ranks.append(rank)
                 first_portals.append(first)
-        self.lanes = np.array([*first_portals, portal_offsets[-1]])
-        starts = WORDS_A_PORTAL * self.lanes + np.arange(len(self.lanes))
+        self.channel_offsets = np.array([*first_portals, portal_offsets[-1]])
+        starts = WORDS_A_PORTAL * self.channel_offsets + np.arange(len(self.channel_offsets))
         self.outbox, self.inbox = sparse_zeros(starts[-1], np.int64), sparse_zeros(starts[-1], np.int64)
         self.lengths = np.zeros(len(self._ranks), np.int64)  # the bytes that each channel is to send next
         # Room to unpack the updates that arrive, as rows of portal, label and load.

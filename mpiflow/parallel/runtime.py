@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from mpiflow.errors import InputError
-from mpiflow.parallel import steps
+from mpiflow.parallel import job_steps
 
 # The variables in which launchers give the number of ranks. The order matters, because MPICH's launcher hydra
 # sets the last one to 1. SLURM_NTASKS is left out, since it is also set for serial commands.
@@ -39,15 +39,15 @@ def launched_size() -> int:
     return _first_set(_LAUNCHER_SIZES, 1)
 
 
-def load_mpi(patient: bool = True) -> Any:
+def load_mpi(may_wait_for_ever: bool = True) -> Any:
     """Return mpi4py's `MPI` module, and start MPI if it has not started yet.
 
     Raises an InputError if there is no MPI library. Unless it `may_wait_for_ever`, the process exits when the
     other ranks do not join in time.
     """
     try:
-        if not patient and "mpi4py.MPI" not in sys.modules:
-            steps.start_mpi_or_give_up(launched_size())
+        if not may_wait_for_ever and "mpi4py.MPI" not in sys.modules:
+            job_steps.start_mpi_or_give_up(launched_size())
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
@@ -56,7 +56,7 @@ def load_mpi(patient: bool = True) -> Any:
     return MPI
 
 
-def world(patient: bool = True) -> Any:
+def world(may_wait_for_ever: bool = True) -> Any:
     """Return the communicator of all ranks of the job, or None for a lone process, which never starts MPI.
 
     Raises an InputError if the launcher does not match the MPI library. Unless it `may_wait_for_ever`, the
@@ -68,18 +68,18 @@ def world(patient: bool = True) -> Any:
         has_rank = "PMIX_RANK" in os.environ or "PMI_RANK" in os.environ
         is_size_unknown = has_rank and not _first_set(_LAUNCHER_SIZES, 0)
         is_alone = expected == 1 and not is_size_unknown
-        if is_alone or steps.is_interactive():
+        if is_alone or job_steps.is_interactive():
             return None
-        steps.refuse_if_spent()
-    mpi = load_mpi(patient)
+        job_steps.refuse_if_spent()
+    mpi = load_mpi(may_wait_for_ever)
     if mpi.COMM_WORLD.Get_size() == 1 < expected:
         plugin = "pmix" if mpi.get_vendor()[0] == "Open MPI" else "pmi2"
         message = (
             f"the launcher started {expected} ranks, but each believes it is alone: it does not match the "
             f"MPI library ({mpi.get_vendor()[0]}). Try `srun --mpi={plugin}`, or that library's own mpiexec"
         )
-        if steps.is_under_shell():
-            message += f". {steps.HOW_TO_START}"
+        if job_steps.is_under_shell():
+            message += f". {job_steps.HOW_TO_START}"
         raise InputError(message)
     return mpi.COMM_WORLD
 

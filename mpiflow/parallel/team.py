@@ -122,7 +122,7 @@ class Team:
             self.early_stop = None
             raise StoppedEarlyError
 
-    def heed_stop(self) -> None:
+    def raise_if_stop_requested(self) -> None:
         """Raise StoppedEarlyError on this rank alone if it was asked to stop. Not collective.
 
         This is for long loops inside an `agreement` block, which then raises the error on the other ranks.

@@ -183,7 +183,7 @@ def retiled(team: Team, source: Tiling, given: Sequence[Array], target: Tiling, 
     return values
 
 
-class Spread(NamedTuple):
+class SpreadArray(NamedTuple):
     """An array that is spread over the ranks, of which each holds the values `own` of one box."""
 
     team: Team
@@ -191,15 +191,15 @@ class Spread(NamedTuple):
     tiling: Tiling
     own: Array
 
-    def under(self, target: Tiling) -> Array:
+    def copied_to(self, target: Tiling) -> Array:
         """Return the values of this rank's boxes in another tiling, in one flat array. Collective."""
         return retiled(self.team, self.tiling, [self.own], target, self.own.dtype)
 
     def in_c_order(self) -> Array:
         """Return this rank's even share of the flattened array. Collective."""
-        return self.under(Tiling.of_ranges(self.shape, self.team.even_offsets(math.prod(self.shape))))
+        return self.copied_to(Tiling.of_ranges(self.shape, self.team.even_offsets(math.prod(self.shape))))
 
-    def transposed(self, order: Sequence[int]) -> "Spread":
+    def transposed(self, order: Sequence[int]) -> "SpreadArray":
         """Return the array whose axis k is this one's axis `order[k]`. Collective.
 
         This array must be cut into slabs. Unless their axis becomes the first, the result is cut across both
@@ -210,7 +210,7 @@ class Spread(NamedTuple):
         slabs, own = self.tiling.transposed(order), self.own.transpose(order)
         axis = int(np.argmax(slabs.low.any(axis=0)))  # the axis along which the slabs follow each other
         if axis == 0:
-            return Spread(team, shape, slabs, own)
+            return SpreadArray(team, shape, slabs, own)
         columns = math.isqrt(team.size)
         # The ranks form a nearly square grid. Those past its last full row get empty boxes.
         row, column = np.divmod(np.arange(team.size), columns)
@@ -219,5 +219,5 @@ class Spread(NamedTuple):
         low[:, 0], high[:, 0] = rows[row], rows[row + 1]
         low[:, axis], high[:, axis] = even_offsets(shape[axis], columns)[[column, column + 1]]
         boxes = Tiling(low, high, slabs.rank)
-        (box,) = boxes.views(team.rank, Spread(team, shape, slabs, own).under(boxes))
-        return Spread(team, shape, boxes, box)
+        (box,) = boxes.views(team.rank, SpreadArray(team, shape, slabs, own).copied_to(boxes))
+        return SpreadArray(team, shape, boxes, box)

@@ -9,9 +9,9 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel
 from mpiflow.errors import MpiflowError
 from mpiflow.exact.finisher import Finisher
+from mpiflow.exact.gathering import NOBODY, GatheredSubgraph, max_gathered_links
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.exact.pacing import in_step
-from mpiflow.exact.seams import NOBODY, Seams, most_links
 from mpiflow.network.links import Links, entries_of
 from mpiflow.network.network import Network
 from mpiflow.network.phase import Steps
@@ -41,7 +41,7 @@ class Cutter:
     def __init__(self, network: Network, may_gather: bool) -> None:
         self._network, self._may_gather = network, may_gather
         self._drain = Drain(network, network.excess)
-        self._seams: Seams | None = None  # the gathered components, while they are being solved
+        self._seams: GatheredSubgraph | None = None  # the gathered components, while they are being solved
 
     def cut(self, components: Components, guess: Array, may_carry: bool = True) -> Side:
         """Route all excess that can reach a deficit, and return the smallest source side. Collective.
@@ -72,14 +72,14 @@ class Cutter:
         """Return, for each local component, the rank that is to gather it, or NOBODY. Collective.
 
         Only shared components up to some size are gathered. That size is halved until no rank receives more
-        links than `most_links` allows.
+        links than `max_gathered_links` allows.
         """
         network, team = self._network, self._network.team
         own_entries = np.zeros(components.count, np.int64)
         _count_entries(network.adjacency, components.members, components.local_component, own_entries)
         all_entries = components.totals(own_entries.copy())
         rank = components.component % network.ownership.active_ranks
-        most_entries = 2 * most_links(network, team)  # a link has an entry at each end
+        most_entries = 2 * max_gathered_links(network, team)  # a link has an entry at each end
         size_limit = most_entries
         while True:
             size_limit //= 2
@@ -95,7 +95,7 @@ class Cutter:
         `side` the source side of these components.
         """
         network = self._network
-        self._seams = seams = Seams(network, network.excess, solving_rank, network.team)
+        self._seams = seams = GatheredSubgraph(network, network.excess, solving_rank, network.team)
         graph, gathered_side = seams.graph, np.empty(len(seams.excess), np.bool_)
         components = Components(graph.links, graph.halo, np.ones(len(gathered_side), np.bool_))
         yield from in_step(

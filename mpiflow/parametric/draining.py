@@ -13,7 +13,7 @@ from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact import pacing
 from mpiflow.exact.carrying import FEWEST_VERTICES, Carrier
 from mpiflow.exact.guess import extend_alone
-from mpiflow.exact.labels import NUM_TOUCHED, TOP, UNREACHED, Region, is_open, load, touch
+from mpiflow.exact.labels import NUM_TOUCHED, TOP_BUCKET, UNREACHED, Region, is_open, load, touch
 from mpiflow.exact.pseudoflow import NODE, Forest, enqueue, process_roots
 from mpiflow.network.links import entries_of, neighbour
 from mpiflow.network.phase import Steps
@@ -83,7 +83,7 @@ def _begin_component(
         _label_by_distance(region, components, num_targets)
     for vertex in members:
         if label[vertex] != UNREACHED:
-            region.census[label[vertex]] += 1
+            region.label_count[label[vertex]] += 1
             if num_targets and load(region, vertex) > 0:
                 touch(region, vertex)
                 enqueue(region, forest, vertex)
@@ -95,14 +95,14 @@ def _end_component(region: Region, forest: Forest, members: Array) -> None:
 
     The engine's arrays are then ready for the next component, or for a fresh labelling of this one.
     """
-    forest.bucket[: region.tally[TOP] + 1, 0], region.tally[TOP] = 0, -1
+    forest.bucket[: region.counters[TOP_BUCKET] + 1, 0], region.counters[TOP_BUCKET] = 0, -1
     for vertex in members:
         if region.label[vertex] != UNREACHED:
-            region.census[region.label[vertex]] = 0
-    for vertex in region.touched[: region.tally[NUM_TOUCHED]]:
+            region.label_count[region.label[vertex]] = 0
+    for vertex in region.touched[: region.counters[NUM_TOUCHED]]:
         node, region.mark[vertex] = forest.node[vertex], 0
         node.parent = node.child = node.scanned = 0
-    region.tally[NUM_TOUCHED] = 0
+    region.counters[NUM_TOUCHED] = 0
 
 
 @kernel
@@ -118,17 +118,17 @@ def _drain(
     while index < len(components.is_shared) and work < budget:
         members = components.members[components.start[index] : components.start[index + 1]]
         if len(members) > 1 and not components.is_shared[index]:
-            is_under_way = region.tally[TOP] >= 0  # the entry is -1 if no root waits
+            is_under_way = region.counters[TOP_BUCKET] >= 0  # the entry is -1 if no root waits
             if is_under_way and work_left[0] <= 0:
                 _end_component(region, forest, members)
-            if region.tally[TOP] < 0:
+            if region.counters[TOP_BUCKET] < 0:
                 _begin_component(
                     region, forest, components, members, is_under_way or components.is_carried[index]
                 )
                 work += len(members)
             done = process_roots(region, forest, max(min(budget - work, work_left[0]), 1))
             work, work_left[0] = work + done, work_left[0] - done
-            if region.tally[TOP] >= 0:
+            if region.counters[TOP_BUCKET] >= 0:
                 continue
             _end_component(region, forest, members)
         index += 1
@@ -153,13 +153,13 @@ class Drain:
             sign=1,
             flip=0,
             label=np.full(size, UNREACHED, np.uint32),
-            census=np.zeros(most_labels, np.int32),
+            label_count=np.zeros(most_labels, np.int32),
             mark=np.zeros(size, np.uint8),
             touched=np.empty(len(excess), np.uint32),
             outgoing=nothing,
             outgoing_load=np.empty(0, np.int64),
             portal_vertex=nothing,
-            tally=np.array([0, 0, -1, 0, 0]),  # the -1 says that no root waits
+            counters=np.array([0, 0, -1, 0, 0]),  # the -1 says that no root waits
         )
         nodes, buckets = np.zeros(len(excess), NODE), np.zeros((most_labels, 2), np.uint32)
         self._forest = Forest(nodes, buckets, np.empty(0, np.int64), nothing)

@@ -7,7 +7,7 @@ is exact whatever was guessed.
 
 import numpy as np
 
-from mpiflow.balancing.plane_sweeps import Relaxation
+from mpiflow.balancing.plane_sweeps import FloatFlow
 from mpiflow.balancing.sweeps import sweep
 from mpiflow.compiled.arrays import Array
 from mpiflow.compiled.kernel import kernel
@@ -18,7 +18,7 @@ from mpiflow.network.links import (
     Links,
     count_runs,
     ends_of,
-    next_uneven,
+    next_crossing_link,
     room,
     run_at,
     send,
@@ -43,16 +43,16 @@ def balance(network: Network, multiplier: Array, is_open: Array) -> Steps:
     """
     halo, excess = network.halo, network.excess
     if isinstance(network, ListedNetwork):
-        shares = halo.shares(network.degree)
+        ghost_fractions = halo.ghost_fractions(network.degree)
         for sweeps_left in range(_SWEEPS, 0, -1):
-            halo.deal(excess, shares)
+            halo.deal(excess, ghost_fractions)
             sweep(network.ends, network.residual, excess, sweeps_left <= _CALM_SWEEPS)
             halo.add_to_owners(excess)
             yield
     elif isinstance(network, LatticeNetwork):
         before = excess.copy()
         excess //= np.maximum(multiplier, 1)  # the sweeps in floats know only the unmultiplied capacities
-        relaxation = Relaxation(network, has_flow=False, everywhere=True)
+        relaxation = FloatFlow(network, has_flow=False, everywhere=True)
         excess[:] = before
         del before
         sweeps_done, is_last = 0, False
@@ -111,10 +111,10 @@ def _room_minus_load(
         surplus[local_component[vertex]] -= abs(excess[vertex])
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
-        link = next_uneven(links, key, link, stop, side)
+        link = next_crossing_link(links, key, link, stop, side)
         while link < stop:
             tail, head, half = ends_of(links, key, link)
             surplus[local_component[head if side[head] else tail]] += room(
                 links, tail, half, np.int64(side[head])
             )
-            link = next_uneven(links, key, link + 1, stop, side)
+            link = next_crossing_link(links, key, link + 1, stop, side)

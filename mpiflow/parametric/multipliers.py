@@ -22,7 +22,7 @@ from mpiflow.network.links import (
     ends_of,
     flow_along,
     multiplied,
-    next_uneven,
+    next_crossing_link,
     run_at,
     send,
 )
@@ -70,7 +70,7 @@ def _close_strided(base: Strided, tail: Int, half: Int) -> None:
     `tail` must be the link's lower end.
     """
     for flip in range(2):
-        direction = base.way[np.uint64(half ^ flip)]
+        direction = base.directions[np.uint64(half ^ flip)]
         if direction.width:  # a direction without any capacity has no codes of its own
             first, bits = (
                 (direction.code + np.int64(tail)) << base.code_shift,
@@ -139,7 +139,7 @@ def close_cut_links(base: Links, links: Links, side: Array, supply: Array) -> tu
     count, moved = 0.0, 0.0
     for run in range(count_runs(links)):
         link, stop, key = run_at(links, run)
-        link = next_uneven(links, key, link, stop, side)
+        link = next_crossing_link(links, key, link, stop, side)
         while link < stop:
             tail, head, half = ends_of(links, key, link)
             if is_link(base, tail, half):
@@ -150,7 +150,7 @@ def close_cut_links(base: Links, links: Links, side: Array, supply: Array) -> tu
                 moved += abs(amount) if capacity_of(links, tail, half, flip) < MULTIPLIED_LIMIT else np.inf
                 _close(base, links, tail, half)
                 count += 1
-            link = next_uneven(links, key, link + 1, stop, side)
+            link = next_crossing_link(links, key, link + 1, stop, side)
     return count, moved
 
 

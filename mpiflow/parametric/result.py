@@ -12,10 +12,10 @@ from mpiflow.parallel.team import Team
 from mpiflow.parametric.scales import Scales
 from mpiflow.run.options import Options
 from mpiflow.run.result import Result
-from mpiflow.run.result_file import grid_cells, provenance, scalars
+from mpiflow.run.result_file import provenance, read_grid_layers, read_scalars
 from mpiflow.storage import FilePath
-from mpiflow.storage.checksums import seal
-from mpiflow.storage.hdf5 import reading, sliced, write_file
+from mpiflow.storage.checksums import with_checksums
+from mpiflow.storage.hdf5 import dataset_of_slices, reading, write_file
 
 COLUMNS = ("numerator", "denominator", "level", "size", "cut")  # of the breakpoints
 _BY_VERTEX = ("vertex_id", "numerator", "denominator", "level")
@@ -104,8 +104,8 @@ def write_levels(
     for name in ("scale", "weight_scale"):  # as floats, since a power of ten may not fit a 64-bit integer
         attributes[name] = float(attributes[name])
     attributes["format_version"] = 2 if scales.count_in_tens else 1
-    datasets = {name: sliced(graph.team, values) for name, values in arrays.items()}
-    attributes = seal(graph.team, attributes, datasets, {})
+    datasets = {name: dataset_of_slices(graph.team, values) for name, values in arrays.items()}
+    attributes = with_checksums(graph.team, attributes, datasets, {})
     write_file(graph.team, options.output, "levels", attributes, datasets)
 
 
@@ -118,14 +118,14 @@ def read_levels(team: Team, path: FilePath) -> Levels:
         share, table = team.share(len(file["level"])), file["breakpoints"]
         arrays = {name: file[name][share] for name in _BY_VERTEX}
         return Levels(
-            **scalars(file),
+            **read_scalars(file),
             **arrays,
             **scale_fields(Scales.restored(json.loads(file.attrs["scales"]))),
             breakpoints={name: table[name][team.share(len(table[name]))] for name in COLUMNS},
             source_side=arrays["numerator"] > 0,
             excess=excess_of(arrays["level"], file["weight"][share]),
             flow=None,
-            grid_side=np.greater(grid_cells(team, file, file["level"]), 0)
+            grid_side=np.greater(read_grid_layers(team, file, file["level"]), 0)
             if "grid_shape" in file.attrs
             else None,
         )

@@ -21,7 +21,7 @@ from mpiflow.parametric.solver import LevelSolver
 from mpiflow.parametric.weights import is_terminal, weights_on_share, without_masked
 from mpiflow.run.checkpoint import Snapshot
 from mpiflow.run.job import Job
-from mpiflow.run.outcome import on_slab
+from mpiflow.run.outcome import share_to_slab
 from mpiflow.run.watch import peak_bytes
 
 
@@ -121,7 +121,7 @@ def _levels_of(solver: LevelSolver, numerator: Array, denominator: Array) -> Lev
         excess=excess_of(level, solver.weight),
         flow=None,
         history=list(solver.history.entries),
-        grid_side=on_slab(graph, side) if graph.grid_shape else None,
+        grid_side=share_to_slab(graph, side) if graph.grid_shape else None,
         numerator=numerator,
         denominator=denominator,
         level=level,

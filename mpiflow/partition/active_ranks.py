@@ -8,7 +8,7 @@ an arc at a terminal.
 
 import math
 
-from mpiflow.graph.checks import LEVELS_TO_A_CUT
+from mpiflow.graph.checks import LEVELS_MEMORY_FACTOR
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.strides import Lattice, flow_travels_far, is_thin
 from mpiflow.parallel import node
@@ -64,7 +64,7 @@ def _fits(graph: GraphRecord, link_bytes: int, active_ranks: int, of_levels: boo
     """
     needed = link_bytes + _BYTES_A_VERTEX * graph.num_vertices
     if of_levels:
-        needed *= LEVELS_TO_A_CUT
+        needed *= LEVELS_MEMORY_FACTOR
     return needed / active_ranks <= node.spare_bytes(graph.team)
 
 

@@ -85,7 +85,7 @@ class Boxes:
         ]
         return np.ravel(sum(np.ix_(*steps[:-1], steps[-1][:1]), self.margin))
 
-    def hosts_of(self, offset: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    def cells_with_neighbour(self, offset: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
         """Return the owned cells whose neighbour at this offset lies in the lattice.
 
         They are returned twice: as slices of the box, and as slices of the box with its ghost cells.

@@ -12,7 +12,7 @@ from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team
 from mpiflow.partition import PARTITIONERS
 from mpiflow.storage import FilePath
-from mpiflow.storage.hdf5 import reading, sliced, write_file
+from mpiflow.storage.hdf5 import dataset_of_slices, reading, write_file
 from mpiflow.text.fields import Syntax, scan
 from mpiflow.text.file import TextFile
 
@@ -22,7 +22,10 @@ def write_partition(path: FilePath, graph: GraphRecord, part: Array, facts: dict
 
     `part` has the part of each vertex in this rank's share.
     """
-    datasets = {"part": sliced(graph.team, part), "vertex_id": sliced(graph.team, graph.vertex_id)}
+    datasets = {
+        "part": dataset_of_slices(graph.team, part),
+        "vertex_id": dataset_of_slices(graph.team, graph.vertex_id),
+    }
     write_file(graph.team, path, "partition", facts, datasets)
 
 

@@ -114,7 +114,7 @@ class Runs:
         return parts
 
 
-def stripes(num_vertices: int, parts: int, later_hosts: bool) -> Runs:
+def stripes(num_vertices: int, parts: int, higher_end_holds: bool) -> Runs:
     """Return a partition that deals short runs of vertices out in turn, for graphs without a small cut.
 
     Blocks would give one rank all the popular vertices, or one side of a bipartite graph. With stripes every
@@ -126,7 +126,7 @@ def stripes(num_vertices: int, parts: int, later_hosts: bool) -> Runs:
     # The runs are dealt back and forth, starting from the last, which evens out a trend in the degrees.
     turn, seat = np.divmod((num_vertices - 1) // width - np.arange(2 * parts), parts)
     part = np.where(turn & 1, seat, parts - 1 - seat)
-    return Runs(num_vertices, parts, 0, np.array([0, width]), part[:, None], 1 if later_hosts else -1)
+    return Runs(num_vertices, parts, 0, np.array([0, width]), part[:, None], 1 if higher_end_holds else -1)
 
 
 def boxes(layout: Layout, first: int, num_vertices: int) -> Runs:

@@ -163,7 +163,7 @@ class Survey:
         in the sample.
         """
         earlier, later = (len(sorted_set(ends)) for ends in np.sort(self.links).T)
-        return stripes(self.graph.num_vertices, self.parts, later_hosts=later > earlier)
+        return stripes(self.graph.num_vertices, self.parts, higher_end_holds=later > earlier)
 
     @functools.cached_property
     def lattice(self) -> Lattice | None:

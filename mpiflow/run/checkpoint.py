@@ -28,7 +28,7 @@ from mpiflow.run.result_file import version_for, versions
 from mpiflow.storage import FilePath
 from mpiflow.storage.checksums import checksum_of
 from mpiflow.storage.claim import claiming
-from mpiflow.storage.hdf5 import NewerFormatError, reading, sliced, write_file
+from mpiflow.storage.hdf5 import NewerFormatError, dataset_of_slices, reading, write_file
 from mpiflow.storage.publish import delete
 
 log = logging.getLogger("mpiflow")
@@ -99,7 +99,7 @@ class Checkpoints:
         """Compute and keep the graph's two hashes, of which one ignores the order of the arcs. Collective."""
         self.fingerprint, self.unordered_fingerprint = fingerprints(graph)
 
-    def go_on(self, is_intact: bool, wants_the_same: bool) -> None:
+    def note_resumed(self, is_intact: bool, wants_the_same: bool) -> None:
         """Note that the run was resumed from the path that it also writes to.
 
         `is_intact` is False if that file was damaged, so it must not replace the previous checkpoint.
@@ -128,7 +128,7 @@ class Checkpoints:
         """
         assert self._path
         team = self._team
-        datasets = {name: sliced(team, values) for name, values in snapshot.arrays.items()}
+        datasets = {name: dataset_of_slices(team, values) for name, values in snapshot.arrays.items()}
         facts = {
             **snapshot.facts,
             "finished": finished,
@@ -202,7 +202,7 @@ def read_facts(team: Team, path: FilePath) -> dict[str, Any]:
         raise damage from None
 
 
-def align(snapshot: Snapshot, graph: GraphRecord, fingerprint: str) -> bool:
+def align_to_graph(snapshot: Snapshot, graph: GraphRecord, fingerprint: str) -> bool:
     """Redistribute a snapshot's arrays over the arcs to match the graph's slices, in place. Collective.
 
     `fingerprint` is the graph's. Return False, and change nothing, if the snapshot is of another graph.
@@ -215,7 +215,7 @@ def align(snapshot: Snapshot, graph: GraphRecord, fingerprint: str) -> bool:
         parts = np.array_split(np.arange(grid.shape[0]), facts["ranks"])
         slabs = np.array(facts.get("slabs") or offsets_of(list(map(len, parts))))
         if slabs[-1] == grid.shape[grid.axis]:
-            stored_numbers = grid.numbers_under(slabs)
+            stored_numbers = grid.arc_numbers_under(slabs)
             fingerprint, _ = fingerprints(graph, stored_numbers)
     if fingerprint != facts["graph_fingerprint"]:
         return False

@@ -24,7 +24,7 @@ from mpiflow.run.solver import Solver
 from mpiflow.run.watch import peak_bytes
 
 
-def on_slab(graph: GraphRecord, share: Array) -> Array:
+def share_to_slab(graph: GraphRecord, share: Array) -> Array:
     """Redistribute values from the ranks' shares of a grid's vertices to the ranks' slabs. Collective.
 
     Return a new array in the shape of this rank's slab. The values of vertices that are no cells are dropped.
@@ -92,7 +92,7 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
                 flow = fit_to_capacities(graph, network.scale, network.scale.amounts(as_int64(flow), bits))
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
-            grid_side = on_slab(graph, side)
+            grid_side = share_to_slab(graph, side)
             grid = graph.stream
             # The largest source side includes the cells that are masked out of the grid, but a mask must not.
             if solver.options.largest and isinstance(grid, Grid) and grid.present is not None:

@@ -17,8 +17,8 @@ from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
 from mpiflow.run.result import Progress, Result
 from mpiflow.storage import FilePath
-from mpiflow.storage.checksums import seal
-from mpiflow.storage.hdf5 import Dataset, reading, sliced, write_file
+from mpiflow.storage.checksums import with_checksums
+from mpiflow.storage.hdf5 import Dataset, dataset_of_slices, reading, write_file
 
 # Fields of `Result` that are stored as attributes of the same names.
 _SCALARS = ("status", "value", "lower_bound", "upper_bound", "method", "steps", "ranks", "peak_rank_bytes")
@@ -87,13 +87,15 @@ def write_result(
         "excess": result.excess,
         "cut_arcs": graph.first_arc + cut_arcs,
     }
-    datasets = {name: sliced(team, values) for name, values in arrays.items() if values is not None}
+    datasets = {
+        name: dataset_of_slices(team, values) for name, values in arrays.items() if values is not None
+    }
     # An integer flow may be held in a narrow type, but the file always has 64 bits.
     if "flow" in datasets and datasets["flow"].dtype.kind == "i":
         datasets["flow"] = datasets["flow"]._replace(dtype=np.dtype(np.int64))
     small = {}
     if tracked:
-        datasets["capacity"] = sliced(team, graph.capacity)
+        datasets["capacity"] = dataset_of_slices(team, graph.capacity)
         small = {f"series/{name}": values for name, values in tracked.series.items()}
         if tracked.cuts:
             datasets["series/source_side"] = tracked.cuts
@@ -106,21 +108,21 @@ def write_result(
     }
     if options.largest and isinstance(graph.stream, Grid) and graph.stream.present is not None:
         # The largest source side includes the cells that are masked out of the grid, so the mask differs.
-        datasets["mask"] = sliced(team, result.mask.ravel())
+        datasets["mask"] = dataset_of_slices(team, result.mask.ravel())
     # `verify` proves a finished flow from the graph, so that needs no checksum.
     unproved = {name: one for name, one in datasets.items() if name != "flow" or result.status == "stopped"}
-    attributes = seal(team, attributes, unproved, small)
+    attributes = with_checksums(team, attributes, unproved, small)
     write_file(team, path, "result", attributes, datasets, small)
 
 
-def scalars(file: Any) -> dict[str, Any]:
+def read_scalars(file: Any) -> dict[str, Any]:
     """Return the fields of `Result` that an open result file holds as attributes, named as in `--json`."""
     found = {name: np.asarray(file.attrs[name]).item() for name in _SCALARS}
     found["finisher_ranks"] = int(file.attrs.get("finisher_ranks", found["ranks"]))
     return {**found, "seconds": json.loads(file.attrs["seconds"])}
 
 
-def grid_cells(team: Team, file: Any, dataset: Any) -> Array:
+def read_grid_layers(team: Team, file: Any, dataset: Any) -> Array:
     """Read this rank's even share of a grid's layers from a `dataset` with one entry for each vertex.
 
     `file` is the open result file, which has the grid's shape. The array comes in the shape of those layers.
@@ -148,5 +150,5 @@ def read_result(path: FilePath, *, comm: Any = None) -> Result:
         ]
         history = [Progress(*entry) for entry in zip(*columns, strict=True)]
         if "grid_shape" in file.attrs:
-            arrays["grid_side"] = grid_cells(team, file, file.get("mask", file["source_side"]))
-        return Result(**scalars(file), **arrays, history=history)
+            arrays["grid_side"] = read_grid_layers(team, file, file.get("mask", file["source_side"]))
+        return Result(**read_scalars(file), **arrays, history=history)

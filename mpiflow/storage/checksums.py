@@ -63,7 +63,7 @@ def checksum_of(team: Team, values: Array) -> int:
     return sum(team.gather(_partial_checksum([(start, values)], values.dtype))) % 2**64
 
 
-def seal(
+def with_checksums(
     team: Team, attributes: Mapping[str, Any], datasets: Mapping[str, Dataset], small: Mapping[str, Array]
 ) -> dict[str, Any]:
     """Return a copy of a result file's `attributes`, with an attribute of checksums added. Collective.

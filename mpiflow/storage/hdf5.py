@@ -45,7 +45,7 @@ class Dataset(NamedTuple):
     attributes: Mapping[str, Any] | None = None
 
 
-def sliced(team: Team, values: Array) -> Dataset:
+def dataset_of_slices(team: Team, values: Array) -> Dataset:
     """Return the one-dimensional dataset that joins every rank's `values` in rank order. Collective."""
     lengths, dtypes = zip(*team.gather((len(values), values.dtype)), strict=True)
     start = sum(lengths[: team.rank])

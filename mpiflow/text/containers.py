@@ -101,7 +101,7 @@ def check_expansion(path: FilePath, expanded: int, stored: int, parsed: bool = F
 
 
 @contextmanager
-def readable(path: FilePath) -> Iterator[None]:
+def explaining_read_errors(path: FilePath) -> Iterator[None]:
     """Turn failures to read, decompress or decode the file at `path` into an InputError that names it."""
     try:
         yield
@@ -117,16 +117,16 @@ def readable(path: FilePath) -> Iterator[None]:
 
 def first_bytes(path: FilePath) -> bytes:
     """Return the first bytes of a file as they are stored. Raise an InputError if it is no regular file."""
-    with readable(path):
+    with explaining_read_errors(path):
         if not stat.S_ISREG(os.stat(path).st_mode):
             raise InputError(f"{path}: not a regular file; ranks read in slices, so save it to one first")
         with open(path, "rb") as file:
             return file.read(_SIGNATURE_BYTES)
 
 
-def holds_arrays(path: FilePath) -> bool:
+def is_npz_archive(path: FilePath) -> bool:
     """Return whether a zip archive holds NumPy arrays, as an .npz file does."""
-    with readable(path), zipfile.ZipFile(path) as archive:
+    with explaining_read_errors(path), zipfile.ZipFile(path) as archive:
         return any(name.endswith(".npy") for name in archive.namelist())
 
 

@@ -62,7 +62,7 @@ class QuotedBreakError(Exception):
     """Raised on all ranks when a quoted field seems to span lines. Scanning again will join those lines."""
 
 
-def joining_quoted_lines(read: Reader) -> Reader:
+def retry_on_quoted_break(read: Reader) -> Reader:
     """Decorate a function that scans a file, so that it is called once more after a `QuotedBreakError`."""
 
     @functools.wraps(read)
@@ -409,7 +409,7 @@ def sample_block(text: TextFile, syntax: Syntax, lines: int | None = None) -> Bl
 
 
 @contextmanager
-def located(text: TextFile) -> Iterator[None]:
+def locating_line_errors(text: TextFile) -> Iterator[None]:
     """Turn a LineError from a `sample_block` of this file into an InputError that names the file and line."""
     try:
         yield
@@ -434,7 +434,7 @@ def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
         """Yield the split blocks, which all note their warnings in `doubts`."""
         nonlocal lines_read, has_open_quote
         for raw in raw_blocks:
-            team.heed_stop()
+            team.raise_if_stop_requested()
             block = Block(syntax.rewrite(raw) if syntax.rewrite else raw, syntax, lines_read)
             block.doubts = doubts
             has_open_quote |= block.has_open_quote
@@ -455,11 +455,11 @@ def scan(text: TextFile, syntax: Syntax) -> Iterator[Iterator[Block]]:
     with team.agreement():
         if isinstance(fault, LineError):
             line = lines_read if fault.line is None else fault.line
-            raise InputError(f"{text.place_of_own(line, lines_before)}: {fault.message}")
+            raise InputError(f"{text.location_of_own_line(line, lines_before)}: {fault.message}")
         if fault:
             raise fault
     own_doubts = {
-        kind: f"{text.place_of_own(line, lines_before)}: {message}"
+        kind: f"{text.location_of_own_line(line, lines_before)}: {message}"
         for kind, (line, message) in doubts.items()
     }
     text.doubts |= dict.fromkeys(first_doubts(team, own_doubts | text.doubts_of_own()))

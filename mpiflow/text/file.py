@@ -19,9 +19,9 @@ from mpiflow.storage import FilePath
 from mpiflow.text.containers import (
     check_expansion,
     contents,
+    explaining_read_errors,
     first_bytes,
     is_compressed,
-    readable,
     refuse_foreign,
 )
 from mpiflow.text.quoting import join_quoted
@@ -95,7 +95,7 @@ class TextFile:
         self._stored_position = 0
         self.doubts: dict[str, None] = {}  # the warnings for the user, as an ordered set
         found: tuple = ()
-        with team.agreement(), readable(path):
+        with team.agreement(), explaining_read_errors(path):
             if team.rank == 0:
                 found = self._inspect(encoding)
         self._bom_bytes, self._encoding, self._has_cr_breaks, self.is_plain, sample = team.broadcast(found)
@@ -171,7 +171,7 @@ class TextFile:
         """Return the error for a fault on a `line` of the whole file, counted from 0."""
         return InputError(f"{self.path}:{line + 1}: {message}")
 
-    def place_of_own(self, line: int, before: int) -> str:
+    def location_of_own_line(self, line: int, before: int) -> str:
         """Return "path:line" for a `line`, counted from 0, among those that `blocks` last gave this rank.
 
         `before` is the number of lines in the file before this rank's first.
@@ -266,7 +266,7 @@ class TextFile:
         Return the number of lines before this rank's, and this rank's blocks of lines.
         """
         team = self.team
-        with team.agreement(), readable(self.path):
+        with team.agreement(), explaining_read_errors(self.path):
             if team.rank == 0:
                 own = self._send_blocks(max_line)
             else:
@@ -285,7 +285,7 @@ class TextFile:
         stored_size = os.path.getsize(self.path)
         try:
             for block in self._all_lines(max_line):
-                team.heed_stop()
+                team.raise_if_stop_requested()
                 lines_read += block.count(b"\n")
                 rank = min(self._stored_position * team.size // stored_size, team.size - 1)
                 if rank == 0:
@@ -319,7 +319,7 @@ class TextFile:
 
     def _own_lines(self, body: int, max_line: int) -> Iterator[bytes]:
         """Return the lines that start in this rank's share of a plain file from the position `body` on."""
-        with readable(self.path):
+        with explaining_read_errors(self.path):
             share = self.team.share(os.path.getsize(self.path) - self._bom_bytes - body)
         return self._lines_in_range(body, body + share.start, body + share.stop, max_line)
 
@@ -330,7 +330,7 @@ class TextFile:
         """
         if start >= stop:
             return
-        with readable(self.path):
+        with explaining_read_errors(self.path):
             if start > body:
                 # Starting one byte early shows whether a line starts exactly at the range's first byte.
                 yield from self._lines(start - 1, stop, max_line, skip_first=True)
@@ -355,7 +355,7 @@ class TextFile:
 
     def _without_first_lines(self, count: int, blocks: Iterator[bytes]) -> Iterator[bytes]:
         """Yield `blocks` of lines without their first `count` lines."""
-        with readable(self.path):
+        with explaining_read_errors(self.path):
             for block in blocks:
                 if count:
                     *dropped, block = block.split(b"\n", count)

@@ -16,7 +16,7 @@ from mpiflow.parallel.team import Team
 from mpiflow.storage import GraphPath
 from mpiflow.storage.hdf5 import kind_of_file
 from mpiflow.storage.outputs import is_hidden
-from mpiflow.text.containers import readable
+from mpiflow.text.containers import explaining_read_errors
 
 # The kinds of table that keep a log, by the name of the log's folder. The log says which files count, and
 # obsolete files stay beside those, so reading the whole folder would give a wrong graph.
@@ -56,7 +56,7 @@ def _refuse_logged_table(files: list[str]) -> None:
 
 def _files_in(folder: str) -> Iterator[str]:
     """Return the data files in a folder and its subfolders, in sorted order."""
-    with readable(folder):
+    with explaining_read_errors(folder):
         names = sorted(os.listdir(folder))
     return _files_among([os.path.join(folder, name) for name in names])
 
@@ -121,7 +121,7 @@ def files_of(path: GraphPath) -> list[str]:
     return found
 
 
-def is_there(path: GraphPath) -> bool:
+def files_exist(path: GraphPath) -> bool:
     """Return whether a name, a folder, a pattern or a list stands for some files, all of which exist."""
     try:
         return all(map(os.path.exists, files_of(path)))

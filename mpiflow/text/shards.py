@@ -12,7 +12,7 @@ from typing import NamedTuple
 from mpiflow.errors import InputError, warn
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath, GraphPath
-from mpiflow.text.containers import first_bytes, is_compressed, readable
+from mpiflow.text.containers import explaining_read_errors, first_bytes, is_compressed
 from mpiflow.text.file import MAX_LINE_BYTES, TextFile
 from mpiflow.text.listing import files_of, logged_table_among
 
@@ -35,7 +35,7 @@ def _shards_of(files: list[str]) -> list[Shard]:
     shards: list[Shard] = []
     start, seen = 0, set()
     for file in files:
-        with readable(file):
+        with explaining_read_errors(file):
             status = os.stat(file)
         identity = status.st_dev, status.st_ino, os.path.basename(file)
         if identity in seen:
@@ -169,7 +169,7 @@ class ShardedText(TextFile):
         """The file that the latest of the `blocks` came from."""
         return self._origins[-1].path
 
-    def place_of_own(self, line: int, before: int) -> str:
+    def location_of_own_line(self, line: int, before: int) -> str:
         """Return "shard:line" for a `line`, counted from 0, among those that `blocks` last gave this rank.
 
         `before` is not needed, since each shard counts its own lines.

@@ -124,7 +124,7 @@ class Mender(Finisher):
         super().__init__(finisher.network)
         self.pull, self.push = finisher.pull, finisher.push
         self.source_side = self.pull.label != UNREACHED
-        self.push.forget()
+        self.push.invalidate()
         self.push.barred = self.source_side
 
     def run(self) -> Steps:

@@ -22,11 +22,11 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
 from mpiflow.formats import parquet
 from mpiflow.formats.files import binary_format
-from mpiflow.graph.cells import RowError, ids_in, numbers_in, values_of
 from mpiflow.graph.checks import capacity_array, check_capacities, has_long_integers, whole_numbers
-from mpiflow.graph.columns import Columns, column_key, named_ends, names_a_capacity, with_capacity
+from mpiflow.graph.columns import Columns, column_key, guess_remaining_columns, named_ends, names_a_capacity
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.table import sample_of
+from mpiflow.graph.table_values import RowError, ids_in, numbers_in, values_of
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage.hdf5 import reading
 from mpiflow.text.delimiters import Table, split_lines, split_sample
@@ -229,7 +229,7 @@ def _columns_by_name(names: list[str], sample: list[list[str]]) -> tuple[list[in
     times = [k for k, key in enumerate(keys) if key in _TIME_NAMES and k != epoch]
     # The capacity is chosen as in a table of arcs, with the names of the columns above blanked out.
     others = ["" if k in (epoch, arc, *id_columns, *times) else name for k, name in enumerate(names)]
-    columns = with_capacity(Columns(-1, -1), others, sample)
+    columns = guess_remaining_columns(Columns(-1, -1), others, sample)
     if columns.reverse is not None:
         raise InputError(
             f"{names[columns.reverse]!r} cannot be updated here: give the opposite arcs rows of their own"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import reference
 from mpi4py import MPI
-from ranks import WORLD, assert_optimal, saved, spread, whole
+from ranks import WORLD, assert_optimal, saved_file, spread, whole
 from reference import case_of, grid_case, random_case
 
 import mpiflow
@@ -28,7 +28,12 @@ def test_concurrent_is_bit_identical_on_any_ranks_and_partition(folder):
     ):
         alone = mpiflow.solve(spread(case, MPI.COMM_SELF), "concurrent", max_steps=9)
         parts = np.random.default_rng(0).integers(0, WORLD.size, case.size)
-        for partition in ("block", "metis", "stripe", saved(folder / "parts", "\n".join(map(str, parts)))):
+        for partition in (
+            "block",
+            "metis",
+            "stripe",
+            saved_file(folder / "parts", "\n".join(map(str, parts))),
+        ):
             result = mpiflow.solve(spread(case), "concurrent", max_steps=9, partition=partition)
             assert whole(result.flow).tobytes() == alone.flow.tobytes()
             assert whole(result.excess).tobytes() == alone.excess.tobytes()

@@ -10,7 +10,18 @@ import sys
 from pathlib import Path
 
 import pytest
-from shell import MPIFLOW, ROOT, SECONDS, answer, descendants, has_ended, mpiflow, run, start, wait_until
+from shell import (
+    MPIFLOW,
+    ROOT,
+    TIME_OUT_SECONDS,
+    answer,
+    descendants,
+    has_ended,
+    mpiflow,
+    run,
+    start,
+    wait_until,
+)
 
 from mpiflow.parallel import launch
 
@@ -22,7 +33,7 @@ def test_a_signal_stops_with_the_command_that_resumes(number, ranks, slow, here)
     process = start([*MPIFLOW, "solve", slow.path, *ENDLESS, "-n", ranks, "-o", "r.h5"])
     wait_until((here / "c.h5").exists)
     process.send_signal(number)
-    _, messages = process.communicate(timeout=SECONDS)
+    _, messages = process.communicate(timeout=TIME_OUT_SECONDS)
     assert process.returncode == 75
     assert "not the checkpoint of a finished run" in mpiflow("solve", slow.path, *ENDLESS, status=2).stderr
     slow.path.rename("moved.max")
@@ -126,7 +137,11 @@ def test_the_kernel_cache_survives_races_damage_and_being_unwritable(here):
         return int(misses)
 
     racers = [start(["env", "MPIFLOW_CACHE_DIR=cache", sys.executable, "-c", code]) for _ in range(3)]
-    assert sorted(racer.communicate(timeout=SECONDS)[0].split()[1] for racer in racers) == ["0", "0", "1"]
+    assert sorted(racer.communicate(timeout=TIME_OUT_SECONDS)[0].split()[1] for racer in racers) == [
+        "0",
+        "0",
+        "1",
+    ]
     (compiled,) = (here / "cache").glob("*.kernel")
     compiled.write_bytes(compiled.read_bytes()[:-9])
     assert [compilations("cache"), compilations("cache"), compilations("/dev/null/cache")] == [1, 0, 1]
@@ -195,7 +210,7 @@ def test_a_command_typed_into_the_shell_of_a_step_is_no_rank(small, here):
     shell = start([*step, "bash", "--norc"], stdin=terminal)
     solve = f"mpiflow solve {small.path} --json"
     os.write(keyboard, f"{solve}; {solve} -n 2; exit\n".encode())
-    lines = shell.communicate(timeout=SECONDS)[0].splitlines()
+    lines = shell.communicate(timeout=TIME_OUT_SECONDS)[0].splitlines()
     assert [json.loads(line)["ranks"] for line in lines] == [1, 2]
 
 

@@ -5,7 +5,7 @@ import h5py
 import numpy as np
 import pytest
 import reference
-from shell import MPIFLOW, SECONDS, mpiflow, start
+from shell import MPIFLOW, TIME_OUT_SECONDS, mpiflow, start
 
 ROWS = [(epoch, arc, (7 * arc + epoch) % 11) for epoch in (1, 2, 5) for arc in range(epoch, 400, 9)]
 BY_ARC = "epoch,arc,capacity\n" + "".join("{},{},{}\n".format(*row) for row in ROWS)
@@ -93,7 +93,7 @@ def test_a_stream_is_answered_as_it_comes_and_can_be_stopped(small):
     process.stdin.flush()
     assert [json.loads(process.stdout.readline())["epoch"] for _ in range(3)] == [0, 1, 2]
     process.send_signal(signal.SIGTERM)
-    assert process.wait(SECONDS) == 75
+    assert process.wait(TIME_OUT_SECONDS) == 75
     process.communicate()
     mpiflow("resume", "r.checkpoint.h5", input=BY_ARC)
     assert_series(small.case)

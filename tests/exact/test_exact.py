@@ -8,8 +8,8 @@ from reference import Case, case_of, grid_case, random_case
 
 import mpiflow
 from mpiflow.balancing.sweeps import Sweeps
-from mpiflow.exact import finisher, labelling, pacing, seams
-from mpiflow.exact.guess import polished
+from mpiflow.exact import finisher, gathering, labelling, pacing
+from mpiflow.exact.guess import polished_cut
 from mpiflow.exact.router import Router
 from mpiflow.library.graph import record_of
 from mpiflow.network.listed import ListedNetwork
@@ -60,7 +60,7 @@ def test_thick_halos(family):
 @pytest.mark.parametrize("patience", [0.05, 1.5, 1000])
 def test_a_lone_rank_scatters_few_loads_and_meets_them_from_the_other_side(patience, monkeypatch):
     monkeypatch.setattr(Sweeps, "_is_hopeless", lambda *_: True)  # as on a large RMF graph
-    monkeypatch.setattr(finisher, "_SCATTERING_PATIENCE", patience)
+    monkeypatch.setattr(finisher, "_SCATTERING_PASSES", patience)
     discharge, signs = Router.discharge, []
 
     def noted_discharge(router, *arguments):
@@ -103,7 +103,7 @@ def test_polishing_moves_the_vertices_that_lower_a_cut():
         side = np.where(inner, side | useful if joining else side & useful, side)
     graph = spread(case)
     network = ListedNetwork(record_of(graph), Ownership(record_of(graph), graph.vertex_offsets), Scale())
-    cut = polished(network, start[graph.team.share(case.size)])
+    cut = polished_cut(network, start[graph.team.share(case.size)])
     assert np.array_equal(whole(cut.side)[inner], side[inner])
     assert cut.capacity == capacity(side) < capacity(start)
 
@@ -112,16 +112,16 @@ def test_polishing_moves_the_vertices_that_lower_a_cut():
 def test_seams_hold_the_boundaries_and_come_back_unchanged(wanted):
     graph = spread(grid_case(0, 40, 12))
     network = ListedNetwork(record_of(graph), Ownership(record_of(graph), graph.vertex_offsets), Scale())
-    solver = seams.widened(network, network.team, wanted, 10**6)
+    solver = gathering.grow_boundary_strips(network, network.team, wanted, 10**6)
     if WORLD.size == 1:
         assert solver is None
         return
-    part = seams.Seams(network, network.excess, solver, network.team)
-    assert np.all(solver[network.halo.portal_vertex] != seams.NOBODY)
+    part = gathering.GatheredSubgraph(network, network.excess, solver, network.team)
+    assert np.all(solver[network.halo.portal_vertex] != gathering.NOBODY)
     links = WORLD.allgather(len(part.graph.ends) // 2)
     assert links[-1] == 0 < min(links[:-1])
     assert wanted / 2 < min(links[:-1]) <= max(links) < wanted + 100
-    assert seams.widened(network, network.team, wanted, max(links) - 1) is None
+    assert gathering.grow_boundary_strips(network, network.team, wanted, max(links) - 1) is None
     before = network.residual.copy(), network.excess.copy()
     part.write_back()
     assert all(map(np.array_equal, before, (network.residual, network.excess)))

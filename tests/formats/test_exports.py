@@ -17,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import zstandard
-from ranks import WORLD, saved, whole
+from ranks import WORLD, saved_file, whole
 from scipy import io as scipy_io
 
 import mpiflow
@@ -79,7 +79,7 @@ def matrix_market(matrix):
 
 
 def read(folder, content, name="graph.dat", **options):
-    path = saved(folder / name, WORLD.bcast(content))
+    path = saved_file(folder / name, WORLD.bcast(content))
     return mpiflow.read_graph(path, need_terminals=False, comm=WORLD, **options)
 
 

@@ -7,7 +7,7 @@ import re
 import h5py
 import numpy as np
 import pytest
-from ranks import WORLD, on_first_rank, saved, spread, whole
+from ranks import WORLD, on_first_rank, saved_file, spread, whole
 from reference import dimacs_text, random_case
 from scipy import io as scipy_io
 from scipy import sparse
@@ -48,7 +48,7 @@ SAVED_AS = {
 
 def read(folder, content, **options):
     return mpiflow.read_graph(
-        saved(folder / "graph.dat", content), **{"need_terminals": False, **options}, comm=WORLD
+        saved_file(folder / "graph.dat", content), **{"need_terminals": False, **options}, comm=WORLD
     )
 
 

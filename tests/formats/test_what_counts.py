@@ -6,7 +6,7 @@ import h5py
 import networkx
 import numpy as np
 import pytest
-from ranks import WORLD, on_first_rank, saved
+from ranks import WORLD, on_first_rank, saved_file
 
 import mpiflow
 from mpiflow.parallel.team import Team
@@ -24,7 +24,7 @@ def value_of(path, **options):
 
 def place(folder, name, text=ARCS):
     on_first_rank(lambda: (folder / name).parent.mkdir(parents=True, exist_ok=True))
-    return str(saved(folder / name, text))
+    return str(saved_file(folder / name, text))
 
 
 def test_leftovers_of_a_writer_are_skipped_however_the_shards_are_named(folder):

@@ -5,7 +5,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from projects import typed
+from projects import run_in_process
 
 import mpiflow
 from mpiflow.inspection.verify import VerificationError
@@ -33,8 +33,8 @@ def alter(file, name):
 )
 def test_every_dataset_and_bound(job, project):
     mpiflow.Graph.from_grid(np.ma.array([[9, 0.5, -9, 0]], mask=[[0, 0, 0, 1]]), 2).save("grid.h5")
-    typed(f"{job} -o r.h5")
-    typed(f"verify {job.split()[1]} r.h5", status=0)
+    run_in_process(f"{job} -o r.h5")
+    run_in_process(f"verify {job.split()[1]} r.h5", status=0)
     names = ["value", "lower_bound", "upper_bound"]
     with h5py.File("r.h5") as file:
         file.visititems(lambda name, one: names.append(name) if getattr(one, "size", 0) else None)
@@ -43,5 +43,5 @@ def test_every_dataset_and_bound(job, project):
         with h5py.File("altered.h5", "r+") as file:
             alter(file, name)
         with pytest.raises(VerificationError):
-            typed(f"verify {job.split()[1]} altered.h5")
+            run_in_process(f"verify {job.split()[1]} altered.h5")
             pytest.fail(f"the altered {name} passes")

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
-from projects import STORED_PROJECT, contents, typed
+from projects import STORED_PROJECT, contents, run_in_process
 
 import mpiflow
 from mpiflow.jobs import flags
@@ -49,8 +49,8 @@ class Example:
         for path, text in texts.items():
             Path(path).write_text(text + "\n")
         Path("parts.txt").write_text("0\n" * (np.load("scan.npy").size + 2 if name == "segment" else 6))
-        typed(f"{self.command('new', {})} --max-steps 0", status=75)
-        typed("resume c.h5 --max-steps 0", status=75)  # leaves a previous checkpoint too
+        run_in_process(f"{self.command('new', {})} --max-steps 0", status=75)
+        run_in_process("resume c.h5 --max-steps 0", status=75)  # leaves a previous checkpoint too
         monkeypatch.setattr(type(self.kind), "load", lambda *_: pytest.fail("the refusal comes too late"))
 
     def written(self, way):
@@ -82,9 +82,9 @@ class Example:
 
     def refusal(self, way, changes):
         before = contents(".")
-        said = typed(self.command(way, changes), status=2).said
+        messages = run_in_process(self.command(way, changes), status=2).messages
         assert contents(".") == before
-        return said
+        return messages
 
 
 @pytest.fixture(params=list(all_kinds()))
@@ -96,9 +96,9 @@ def example(request, project, monkeypatch):
 def test_no_output_may_be_another_file_of_its_job(example, way):
     for flag in example.written(way):
         for other in example.others_than(flag):
-            said = example.refusal(way, {flag.long_name: other})
+            messages = example.refusal(way, {flag.long_name: other})
             reasons = ("needs that file", "a mask's name ends in", "-o names the HDF5 result")
-            assert any(reason in said for reason in reasons), (flag.long_name, other)
+            assert any(reason in messages for reason in reasons), (flag.long_name, other)
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -117,8 +117,8 @@ def test_foreign_content_at_an_output_is_kept(example, way):
             path = name if is_mask else name + (".csv" if is_table else ".h5")
             if not os.path.exists(path):
                 (shutil.copytree if os.path.isdir(name) else shutil.copy)(name, path)
-            said = example.refusal(way, {flag.long_name: path})
-            assert "raw" in said or "not a regular file" in said
+            messages = example.refusal(way, {flag.long_name: path})
+            assert "raw" in messages or "not a regular file" in messages
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -145,13 +145,13 @@ def test_an_unfinished_checkpoint_is_never_an_output(example, way):
 
 def test_links_do_not_hide_a_clash(project):
     os.symlink("seeds.npy", "mask.npy")
-    assert "the seeds" in typed("segment scan.npy --seeds seeds.npy -o mask.npy", status=2).said
+    assert "the seeds" in run_in_process("segment scan.npy --seeds seeds.npy -o mask.npy", status=2).messages
 
 
 def test_inputs_may_share_a_file(project):
     with h5py.File("both.h5", "w") as file:
         file["scan"], file["seeds"] = np.load("scan.npy"), np.load("seeds.npy")
-    typed("segment both.h5 --dataset scan --seeds both.h5 --seeds-dataset seeds -o m.npy", status=0)
+    run_in_process("segment both.h5 --dataset scan --seeds both.h5 --seeds-dataset seeds -o m.npy", status=0)
 
 
 @pytest.mark.parametrize("name", ["mask.h5", "mask.zarr", "mask.ome.zarr"])
@@ -159,20 +159,22 @@ def test_our_own_masks_are_replaced_until_something_is_added(name, project):
     copy = shutil.copytree if name.endswith("zarr") else shutil.copy
     copy(STORED_PROJECT / f"earlier-{name}", name)
     for _ in range(2):  # first that of an earlier release, then our own
-        typed(f"segment scan.npy --threshold 9 -o {name}", status=0)
+        run_in_process(f"segment scan.npy --threshold 9 -o {name}", status=0)
     if name.endswith("zarr"):
         zarr.open(name, mode="r+").attrs["patient"] = 7
     else:
         with h5py.File(name, "a") as file:
             file["mask"].attrs["patient"] = 7
-    assert "patient" in typed(f"segment scan.npy --threshold 9 -o {name}", status=2).said
+    assert "patient" in run_in_process(f"segment scan.npy --threshold 9 -o {name}", status=2).messages
 
 
 def test_a_users_own_zarr_array_is_not_taken_for_an_earlier_mask(project):
     zarr.create_array(
         "labels.zarr", data=np.load("seeds.npy").astype("u1"), attributes={"spacing": [1, 1]}, zarr_format=2
     )
-    assert "did not write" in typed("segment scan.npy --threshold 9 -o labels.zarr", status=2).said
+    assert (
+        "did not write" in run_in_process("segment scan.npy --threshold 9 -o labels.zarr", status=2).messages
+    )
 
 
 def test_the_other_verbs_and_the_library_keep_foreign_content(project):
@@ -180,7 +182,7 @@ def test_the_other_verbs_and_the_library_keep_foreign_content(project):
         file["raw"] = np.arange(3)
     before, graph = contents("."), mpiflow.read_graph("network.max")
     for command in ("convert network.max", "generate mesh", "partition network.max -o"):
-        assert "'raw'" in typed(f"{command} theirs.h5", status=2).said
+        assert "'raw'" in run_in_process(f"{command} theirs.h5", status=2).messages
     calls = [
         lambda: graph.save("theirs.h5"),
         lambda: mpiflow.solve(graph, output="theirs.h5"),
@@ -194,8 +196,8 @@ def test_the_other_verbs_and_the_library_keep_foreign_content(project):
 
 
 def test_a_suffix_tells_the_truth(project):
-    typed("solve network.max -o r.h5", status=0)
-    typed("levels network.max -o l.h5", status=0)
+    run_in_process("solve network.max -o r.h5", status=0)
+    run_in_process("levels network.max -o l.h5", status=0)
     commands = [
         *(f"convert {name}" for name in ("network.max", "r.h5", "l.h5")),
         *(f"{verb} network.max -o" for verb in ("solve", "levels", "partition", "submit --dry-run")),
@@ -208,21 +210,24 @@ def test_a_suffix_tells_the_truth(project):
     ]
     before = contents(".")
     for command, suffix in itertools.product(commands, (".xlsx", ".dxf", ".json", ".parquet", ".h5.gz")):
-        assert f"out{suffix}" in typed(f"{command} out{suffix}", status=2).said
+        assert f"out{suffix}" in run_in_process(f"{command} out{suffix}", status=2).messages
     for command in (
         "convert r.h5 out.h5",
         "convert r.h5 out.max --to cut",
         "convert network.max out.csv --to hdf5",
     ):
-        assert "is not written as" in typed(command, status=2).said
+        assert "is not written as" in run_in_process(command, status=2).messages
     with pytest.raises(mpiflow.InputError, match="not written as .parquet"):
         mpiflow.read_graph("network.max").save("out.parquet")
     assert contents(".") == before
-    typed("solve network.max -o result.run7 --checkpoint state", status=0)  # these promise nothing
+    run_in_process("solve network.max -o result.run7 --checkpoint state", status=0)  # these promise nothing
 
 
 def test_a_plot_does_not_replace_the_mask_of_its_result(project):
     np.save("flat.npy", np.load("scan.npy").reshape(12, -1))
-    typed("segment flat.npy --threshold 9 -o flat.png --result flat.h5", status=0)
+    run_in_process("segment flat.npy --threshold 9 -o flat.png --result flat.h5", status=0)
     mask = Path("flat.png").read_bytes()
-    assert "flat-plot.png" in typed("plot flat.h5", status=0).said and Path("flat.png").read_bytes() == mask
+    assert (
+        "flat-plot.png" in run_in_process("plot flat.h5", status=0).messages
+        and Path("flat.png").read_bytes() == mask
+    )

@@ -22,11 +22,11 @@ class Narrows(Kind):
 
     def load(self, team, request):
         import numpy as np
-        from mpiflow import Graph
+        from mpiflow.graph.building import graph_from_arcs
 
         widths = np.loadtxt(request.path, int) + request.settings.get("widen", 0)
         tail = np.arange(len(widths))[team.share(len(widths))]
-        return Graph.from_arcs(tail, tail + 1, widths[tail], source=0, sink=len(widths), comm=team)
+        return graph_from_arcs(team, tail, tail + 1, widths[tail], source=0, sink=len(widths))
 
     def deliver(self, job, request, result):
         from mpiflow.storage.publish import publish_in_order

@@ -6,7 +6,7 @@ import re
 import pyarrow
 import pyarrow.parquet
 import pytest
-from ranks import on_first_rank, run_job, saved
+from ranks import on_first_rank, run_job, saved_file
 
 import mpiflow
 from mpiflow.inspection.model_pictures import plot_any
@@ -38,7 +38,9 @@ def planned(path, target="pit.csv", **flags):
 
 
 def model_of(folder, head, row, tail=""):
-    return saved(folder / "model.txt", head + "\n" + "".join(f"{row(*block)}\n" for block in BLOCKS) + tail)
+    return saved_file(
+        folder / "model.txt", head + "\n" + "".join(f"{row(*block)}\n" for block in BLOCKS) + tail
+    )
 
 
 VULCAN = """centroid_x,centroid_y,centroid_z,dim_x,dim_y,dim_z,value
@@ -131,9 +133,9 @@ def test_a_column_in_the_names_of_folders(kind, target, folder):
 
 def test_the_summary_tells_what_may_limit_the_pit(folder):
     assert "touches the model's floor, which" in planned(model_of(folder, "x,y,z,value", plain)).summary
-    section = saved(folder / "section.txt", "-9\n-9\n-9\n-1\n5\n-1\n")
+    section = saved_file(folder / "section.txt", "-9\n-9\n-9\n-1\n5\n-1\n")
     assert "touches" not in planned(section, shape=[3, 1, 2]).summary
-    assert "west side" in planned(saved(section, "-9\n-9\n-9\n5\n-1\n-1\n"), shape=[3, 1, 2]).summary
+    assert "west side" in planned(saved_file(section, "-9\n-9\n-9\n5\n-1\n-1\n"), shape=[3, 1, 2]).summary
 
 
 def test_the_plot_draws_the_latest_pit(folder):

@@ -12,7 +12,7 @@ import reference
 from graphs import verify
 from mpi4py import MPI
 from ortools.graph.python import max_flow
-from ranks import on_first_rank, run_job, saved
+from ranks import on_first_rank, run_job, saved_file
 
 import mpiflow
 from mpiflow.graph import grid
@@ -73,7 +73,7 @@ def test_random_models_agree_with_a_brute_force_cone(seed, folder, monkeypatch):
     )
     cells = [tuple(one) for one in rng.permutation(list(np.ndindex(shape))).tolist()]
     rows = [(*(7e5 + np.multiply(cell, size)), worth[cell]) for cell in cells]
-    path = saved(folder / "blocks.csv", "XC,YC,ZC,Value\n" + lines("{},{},{},{}", rows))
+    path = saved_file(folder / "blocks.csv", "XC,YC,ZC,Value\n" + lines("{},{},{},{}", rows))
     slope = ",".join(f"{azimuth}:{degrees}" for azimuth, degrees in slopes.items())
     profit, expected = by_or_tools(worth, slopes, benches, size)
     assert plan(path, folder / "pit.csv", slope=slope, benches=benches) == (profit, len(expected))
@@ -106,7 +106,7 @@ def test_random_models_agree_with_a_brute_force_cone(seed, folder, monkeypatch):
     ],
 )
 def test_each_layout(text, flags, folder, tiny_pieces):
-    assert plan(saved(folder / "blocks.txt", text), folder / "pit.tsv", **flags) == (4, 4)
+    assert plan(saved_file(folder / "blocks.txt", text), folder / "pit.tsv", **flags) == (4, 4)
     assert [row[-1] for row in table_in(folder / "pit.tsv", "\t")] == ["pit", *MINED]
 
 
@@ -115,7 +115,7 @@ def test_rows_come_back_as_text_that_stays_text(folder):
     text = "x,y,z,value,pit,note\n" + lines(
         "{},{},{},{}.50,9,{}", [(*row, note) for row, note in zip(SECTION, notes, strict=True)]
     )
-    assert plan(saved(folder / "blocks.csv", text), folder / "pit.csv") == (3.0, 4)
+    assert plan(saved_file(folder / "blocks.csv", text), folder / "pit.csv") == (3.0, 4)
     header, *rows = table_in(folder / "pit.csv")
     assert header[4:] == ["pit", "note", "pit_2"] and rows[0] == ["0", "0", "0", "-5.50", "9", "007", "0"]
     assert [row[5] for row in rows] == ["007", "'=1+1", 'a, "b"', "'-x", "", "1e5"]
@@ -147,9 +147,9 @@ PRECEDENCES = "% blocks\n0 2 1 3\n1 0\n2 1 3\n3 0\n"
 
 
 def test_minelib(folder):
-    flags = {"precedence": str(saved(folder / "m.prec", PRECEDENCES))}
+    flags = {"precedence": str(saved_file(folder / "m.prec", PRECEDENCES))}
     flags["target"] = str(folder / "pit.csv")
-    graph, _ = run_job("pit", saved(folder / "m.upit", UPIT), flags, output=folder / "result.h5")
+    graph, _ = run_job("pit", saved_file(folder / "m.upit", UPIT), flags, output=folder / "result.h5")
     assert graph.model.facts == {"profit": 4.25, "blocks": 3}
     assert (folder / "pit.csv").read_text() == "id,value,pit\n3,-1,1\n0,7.25,1\n1,-2,1\n2,-9,0\n"
     assert "both are optimal" in verify(
@@ -159,7 +159,7 @@ def test_minelib(folder):
 
 def test_bad_input_is_named_and_leaves_the_earlier_pit(folder):
     target, cube = (
-        saved(folder / "pit.csv", "earlier"),
+        saved_file(folder / "pit.csv", "earlier"),
         [(10 * x + 5, 10 * y + 5, 10 * z + 5, 1) for x, y, z in np.ndindex(4, 4, 4)],
     )
     table = "x,y,z,value\n" + lines("{},{},{},{}", cube)
@@ -189,12 +189,12 @@ def test_bad_input_is_named_and_leaves_the_earlier_pit(folder):
         (
             "bad.prec:6: the block '4'",
             UPIT,
-            {"precedence": str(saved(folder / "bad.prec", PRECEDENCES + "1 1 4\n"))},
+            {"precedence": str(saved_file(folder / "bad.prec", PRECEDENCES + "1 1 4\n"))},
         ),
     ]
     for k, (message, text, flags) in enumerate(cases):
         with pytest.raises(mpiflow.InputError, match=message):
-            plan(saved(folder / f"{k}.csv", text), target, **flags)
+            plan(saved_file(folder / f"{k}.csv", text), target, **flags)
     assert target.read_text() == "earlier"
 
 

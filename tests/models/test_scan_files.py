@@ -11,7 +11,7 @@ import pytest
 import tifffile
 import zarr
 from PIL import Image
-from ranks import on_first_rank, run_job, saved
+from ranks import on_first_rank, run_job, saved_file
 
 import mpiflow
 from mpiflow.graph import grid
@@ -300,7 +300,7 @@ def test_slices_go_in_the_order_of_their_numbers(names, doubt, folder, heard):
 )
 def test_formats_that_are_not_read_are_named(start, name, folder):
     with pytest.raises(mpiflow.InputError, match=f"this is {name}"):
-        mask_of(saved(folder / "scan", start))
+        mask_of(saved_file(folder / "scan", start))
 
 
 def test_cells_that_were_never_written_are_refused(folder):

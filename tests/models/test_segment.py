@@ -14,7 +14,7 @@ import zarr
 from graphs import verify
 from mpi4py import MPI
 from PIL import Image
-from ranks import WORLD, on_first_rank, run_job, saved
+from ranks import WORLD, on_first_rank, run_job, saved_file
 
 import mpiflow
 from mpiflow.graph import grid
@@ -187,13 +187,13 @@ def test_colour_time_datasets_and_slices(folder):
 
 
 def test_bad_input_is_named_and_leaves_the_earlier_mask(folder, thin_bands):
-    grey, target = np.arange(120.0).reshape(6, 5, 4), saved(folder / "mask.npy", "earlier")
+    grey, target = np.arange(120.0).reshape(6, 5, 4), saved_file(folder / "mask.npy", "earlier")
     image, holed = (
         store(folder / "scan.npy", grey),
         store(folder / "nan.npy", np.where(grey == 119, np.nan, grey)),
     )
     whole = store(folder / "whole.tif", np.zeros((40, 30, 30), np.uint8))
-    cut = str(saved(folder / "cut.tif", open(whole, "rb").read()[:20_000]))
+    cut = str(saved_file(folder / "cut.tif", open(whole, "rb").read()[:20_000]))
     on_first_rank(lambda: zarr.create_array(folder / "vast.zarr", shape=(10**5,) * 3, dtype="u1") and None)
     cases = {
         "seeds are 6 x 5 cells": (image, {"seeds": store(folder / "flat.npy", np.ones((6, 5)))}),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference
 from graphs import verify
-from ranks import WORLD, assert_optimal, saved, spread, whole
+from ranks import WORLD, assert_optimal, saved_file, spread, whole
 from reference import case_of, random_case
 
 import mpiflow
@@ -58,7 +58,7 @@ def test_decimals_tie_as_decimals():
 @pytest.mark.parametrize("huge", ["inf", "1e18", str(2**63 - 1), "1e300"])
 def test_stand_ins_for_infinity_lose_nothing(huge, method, folder):
     lines = [f"a 1 {k} {huge}\na {k} {k + 10} 0.001\na {k + 10} 2 {huge}\n" for k in range(3, 13)]
-    path = saved(folder / "graph.max", "p max 22 30\nn 1 s\nn 2 t\n" + "".join(lines))
+    path = saved_file(folder / "graph.max", "p max 22 30\nn 1 s\nn 2 t\n" + "".join(lines))
     result = mpiflow.solve(mpiflow.read_graph(path, comm=WORLD), method)
     assert result.value == 0.01
     assert result.lower_bound <= Fraction(1, 100) <= result.upper_bound
@@ -84,7 +84,7 @@ def test_huge_integers_are_exact_or_refused():
 
 @pytest.mark.parametrize("capacity", [2**63 - 1, 2**64 + 1])
 def test_a_flow_above_2_to_the_63_is_refused(capacity, folder):
-    path = saved(folder / "graph.max", f"p max 2 2\nn 1 s\nn 2 t\na 1 2 {capacity}\na 1 2 {capacity}\n")
+    path = saved_file(folder / "graph.max", f"p max 2 2\nn 1 s\nn 2 t\na 1 2 {capacity}\na 1 2 {capacity}\n")
     with pytest.raises(mpiflow.InputError, match="too large"):
         mpiflow.solve(mpiflow.read_graph(path, comm=WORLD))
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from graphs import verify, verify_levels
-from ranks import WORLD, on_first_rank, run_job, saved, whole
+from ranks import WORLD, on_first_rank, run_job, saved_file, whole
 
 import mpiflow
 from mpiflow.graph import grid
@@ -87,7 +87,7 @@ def test_the_mask_of_a_scan(seed, flags, folder, monkeypatch):
 def test_a_pit(seed, flags, folder):
     values, pits = numbers(seed, -4, 5, 6 * 4 * 3), set()
     for power in [0, *POWERS]:
-        saved(folder / "values.txt", "".join(f"{one!r}\n" for one in (values * 10.0**power).tolist()))
+        saved_file(folder / "values.txt", "".join(f"{one!r}\n" for one in (values * 10.0**power).tolist()))
         run_job(
             "pit", folder / "values.txt", {"target": str(folder / "pit.csv"), "shape": [6, 4, 3], **flags}
         )

@@ -10,7 +10,7 @@ from mpiflow.parallel import team as teams
 from mpiflow.parallel.halo import Halo
 from mpiflow.parallel.route import Route, splitters_of
 from mpiflow.parallel.team import Team
-from mpiflow.parallel.tiling import Spread, Tiling
+from mpiflow.parallel.tiling import SpreadArray, Tiling
 
 pytestmark = pytest.mark.mpi
 
@@ -57,11 +57,14 @@ def test_slabs_move_to_ranges_to_chunks_and_to_any_order_of_axes(seed, tiny_piec
     shape = tuple(random.choice([1, 2, 5, 9], random.integers(1, 5)).tolist())
     array, axis = np.arange(math.prod(shape)).reshape(shape), int(random.integers(len(shape)))
     slabs = Tiling.of_slabs(shape, uneven_offsets(random, shape[axis]), axis)
-    spread, order = Spread(team, shape, slabs, array[slabs.boxes_on(RANK)[0]]), random.permutation(len(shape))
+    spread, order = (
+        SpreadArray(team, shape, slabs, array[slabs.boxes_on(RANK)[0]]),
+        random.permutation(len(shape)),
+    )
     assert np.array_equal(spread.in_c_order(), array.ravel()[team.share(array.size)])
     assert np.array_equal(whole(spread.transposed(order).in_c_order()), array.transpose(order).ravel())
     chunks = Tiling.of_chunks(shape, random.integers(1, 5, len(shape)).tolist(), SIZE)
-    assert np.array_equal(np.sort(whole(own := spread.under(chunks))), array.ravel())
+    assert np.array_equal(np.sort(whole(own := spread.copied_to(chunks))), array.ravel())
     for box, view in zip(chunks.boxes_on(RANK), chunks.views(RANK, own), strict=True):
         assert np.array_equal(view, array[box])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ranks import WORLD
 
-from mpiflow.exact import news
+from mpiflow.exact import portal_updates
 from mpiflow.parallel import mail as mails
 from mpiflow.parallel.team import Team
 
@@ -23,9 +23,11 @@ def test_sparse_news_arrives_once(flags, monkeypatch):
     for share in (0.05, 1, 0, 0.2, 0.05, 0):
         loads = random.integers(1, 99, (WORLD.size, WORLD.size, PORTALS))  # by sender, receiver and portal
         loads *= random.random(loads.shape) < share
-        news.pack_outgoing_loads(loads[WORLD.rank, others].ravel(), mail.lanes, mail.outbox, mail.lengths)
+        portal_updates.pack_outgoing_loads(
+            loads[WORLD.rank, others].ravel(), mail.channel_offsets, mail.outbox, mail.lengths
+        )
         largest, has_heard = mail.deliver(team, [WORLD.rank, -WORLD.rank])
-        count, _ = news.unpack(mail.lanes, mail.inbox, 2, mail.rows)
+        count, _ = portal_updates.unpack(mail.channel_offsets, mail.inbox, 2, mail.rows)
         arrived = np.bincount(mail.rows[:count, 0], mail.rows[:count, 2], PORTALS * len(others))
         assert np.array_equal(arrived, loads[others, WORLD.rank].ravel())
         assert largest == [WORLD.size - 1, 0]

@@ -10,7 +10,7 @@ import pyarrow.parquet
 import pytest
 import reference
 from graphs import verify_levels
-from ranks import WORLD, on_first_rank, run_job, saved, spread, whole
+from ranks import WORLD, on_first_rank, run_job, saved_file, spread, whole
 
 import mpiflow
 from mpiflow.formats.weights import read_weights
@@ -116,7 +116,7 @@ def named():
 )
 def test_files_of_weights(text, expected, named, folder):
     assert whole(named.vertex_id).tolist() == [b"a", b"b c", b"in", b"out"]
-    assert whole(read_weights(str(saved(folder / "w.csv", text)), record_of(named))).tolist() == expected
+    assert whole(read_weights(str(saved_file(folder / "w.csv", text)), record_of(named))).tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_files_of_weights(text, expected, named, folder):
 )
 def test_bad_files_of_weights(text, fault, named, folder):
     with pytest.raises(mpiflow.InputError, match=fault):
-        read_weights(str(saved(folder / "w.csv", text)), record_of(named))
+        read_weights(str(saved_file(folder / "w.csv", text)), record_of(named))
 
 
 def planned(path, target, **flags):
@@ -148,14 +148,14 @@ def column_of(path, name):
 def test_each_nested_pit_is_the_pit_of_the_multiplied_values(folder):
     rng, shape, factors = np.random.default_rng(3), [9, 7, 5], ["0.2", "0.25", "0.5", "1", "1.5", "4"]
     worth = np.where(rng.random(315) < 0.2, rng.integers(0, 12, 315), -rng.integers(0, 4, 315))
-    path = saved(folder / "worth.dat", "\n".join(map(str, worth)))
+    path = saved_file(folder / "worth.dat", "\n".join(map(str, worth)))
     facts = planned(path, folder / "nested.csv", shape=shape, factors=factors)
     number, least = (column_of(folder / "nested.csv", name) for name in ("pit", "factor"))
     assert len(set(number)) > 4 and set(least) & set(map(float, factors))  # some blocks tie
     for row, factor in zip(facts["pits"], map(Fraction, factors), strict=True):
         multiplied = worth * np.where(worth > 0, *factor.as_integer_ratio())
         single = planned(
-            saved(folder / "f.dat", "\n".join(map(str, multiplied))), folder / "pit.csv", shape=shape
+            saved_file(folder / "f.dat", "\n".join(map(str, multiplied))), folder / "pit.csv", shape=shape
         )
         mined = column_of(folder / "pit.csv", "pit") > 0
         assert np.array_equal(mined, (0 < number) & (number <= row["pit"])) and np.array_equal(
@@ -170,7 +170,7 @@ def test_each_nested_pit_is_the_pit_of_the_multiplied_values(folder):
 
 
 def test_nested_pits_keep_each_format(folder):
-    path = saved(folder / "b.csv", "x;y;z;value\n0;0;0;2,5\n0;0;1;-1\n")
+    path = saved_file(folder / "b.csv", "x;y;z;value\n0;0;0;2,5\n0;0;1;-1\n")
     planned(path, folder / "pit.csv", nested=True)
     assert (folder / "pit.csv").read_text() == "x;y;z;value;pit;factor\n0;0;0;2,5;1;0,4\n0;0;1;-1;1;0,4\n"
     table = {"x": [0, 0], "y": [0, 0], "z": [0, 1], "value": [-2, 1], "factor": [7, 7]}
@@ -180,11 +180,13 @@ def test_nested_pits_keep_each_format(folder):
         "pit_2": [0, 1],
         "factor_2": [np.inf, 0],
     }
-    upit = saved(folder / "m.upit", "NAME: m\nTYPE: UPIT\nNBLOCKS: 2\nOBJECTIVE_FUNCTION:\n0 4\n1 -6\nEOF\n")
+    upit = saved_file(
+        folder / "m.upit", "NAME: m\nTYPE: UPIT\nNBLOCKS: 2\nOBJECTIVE_FUNCTION:\n0 4\n1 -6\nEOF\n"
+    )
     planned(
         upit,
         folder / "pit.csv",
-        precedence=str(saved(folder / "m.prec", "0 1 1\n1 0\n")),
+        precedence=str(saved_file(folder / "m.prec", "0 1 1\n1 0\n")),
         factors=["1.5", "2"],
     )
     assert (folder / "pit.csv").read_text() == "id,value,pit,factor\n0,4,2,1.5\n1,-6,2,1.5\n"

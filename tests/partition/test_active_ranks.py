@@ -25,7 +25,7 @@ pytestmark = pytest.mark.mpi
 
 @pytest.fixture(autouse=True)
 def may_gather(storages, monkeypatch):
-    monkeypatch.setattr(finisher, "_ENTRIES_A_ROUND", 0)
+    monkeypatch.setattr(finisher, "_ENTRIES_PER_ROUND", 0)
 
 
 def test_small_graphs_are_solved_on_the_first_rank(folder, tiny_pieces):
@@ -39,7 +39,7 @@ def test_small_graphs_are_solved_on_the_first_rank(folder, tiny_pieces):
 
 
 def test_the_papers_methods_and_named_partitions_stay_spread(monkeypatch):
-    monkeypatch.setattr(finisher, "_ENTRIES_A_ROUND", 10**9)
+    monkeypatch.setattr(finisher, "_ENTRIES_PER_ROUND", 10**9)
     graph = spread(grid_case(0, everywhere=True))
     results = [mpiflow.solve(graph, method) for method in ("concurrent", "accelerated", "randomized")]
     results += [mpiflow.solve(graph, partition="block")]
@@ -90,7 +90,7 @@ def on_two_ranks(monkeypatch):
 
 @pytest.mark.parametrize("family", ["pit", "power-law", "mesh", "rmf-long"])
 def test_idle_ranks_sit_out_the_finishers_rounds(family, on_two_ranks, monkeypatch):
-    monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: False)
+    monkeypatch.setattr(finisher.Finisher, "_make_gathering_test", lambda *_: lambda: False)
     graph = on_two_ranks(family)
     solver = Solver(record_of(graph), Options(), watch := Watch(graph.team))
     result = result_of(solver, solver.run(recover=True), with_flow=True)
@@ -102,7 +102,7 @@ def test_idle_ranks_sit_out_the_finishers_rounds(family, on_two_ranks, monkeypat
 
 @pytest.mark.parametrize("family", ["bipartite", "evacuation"])
 def test_idle_ranks_follow_a_rest_that_moves_and_its_checkpoints(family, on_two_ranks, folder, monkeypatch):
-    monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: True)
+    monkeypatch.setattr(finisher.Finisher, "_make_gathering_test", lambda *_: lambda: True)
     monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 2000)
     case = whole_case(graph := on_two_ranks(family))
     assert_optimal(case, result := mpiflow.solve(graph))
@@ -174,7 +174,7 @@ def test_a_limit_on_the_address_space_limits_the_spare_memory(monkeypatch):
 @pytest.mark.parametrize("family", ["evacuation", "two-points", "bipartite"])
 def test_what_is_left_moves_to_the_first_rank_if_it_fits(family, folder, monkeypatch):
     monkeypatch.setattr(active_ranks, "_fits", lambda *_: False)
-    monkeypatch.setattr(finisher.Finisher, "_outlasts_rest", lambda *_: lambda: True)
+    monkeypatch.setattr(finisher.Finisher, "_make_gathering_test", lambda *_: lambda: True)
     monkeypatch.setattr(pacing, "WORK_BETWEEN_PAUSES", 2000)
     case = whole_case(graph := generated(Team(WORLD), family, 12_000))
     assert_optimal(case, result := mpiflow.solve(graph))

@@ -111,7 +111,7 @@ def test_a_range_of_cells_is_a_few_boxes_in_order(seed):
     ("vertices", "parts"), [(5, 8), (100, 3), (4097, 2), (300_001, 7), (3_000_000, 10_000)]
 )
 def test_stripes_give_each_vertex_a_place_from_a_few_words_for_each_part(vertices, parts):
-    runs = stripes(vertices, parts, later_hosts=True)
+    runs = stripes(vertices, parts, higher_end_holds=True)
     places, owners = runs.locate(np.arange(vertices))
     assert np.array_equal(np.argsort(places), np.argsort(owners, kind="stable"))
     assert places.max() == vertices - 1

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from ranks import WORLD, assert_optimal, saved, spread, whole_case
+from ranks import WORLD, assert_optimal, saved_file, spread, whole_case
 from reference import Case, grid_case
 
 import mpiflow
@@ -118,8 +118,8 @@ def test_stored_partitions(folder):
     assert_optimal(case, mpiflow.solve(graph, partition=folder / f"{WORLD.size}.h5"))
     for path, message in [
         (folder / "7.h5", "has 7 parts"),
-        (saved(folder / "short", "0\n0\n"), "partition of 2 vertices"),
-        (saved(folder / "wide", "0\n9\n"), "wide:2: part"),
+        (saved_file(folder / "short", "0\n0\n"), "partition of 2 vertices"),
+        (saved_file(folder / "wide", "0\n9\n"), "wide:2: part"),
         ("metsi", "No such file.*auto, block, metis"),
     ]:
         with pytest.raises(mpiflow.InputError, match=message):

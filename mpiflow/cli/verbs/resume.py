@@ -68,7 +68,7 @@ def _load_resumed_run(args: argparse.Namespace, watch: Watch, claims: ExitStack)
     """Read the checkpoint, apply the command's flags to the stored job, and load that job. Collective."""
     from mpiflow.jobs import driver
 
-    earlier = driver.remember(args.checkpoint_file, watch)
+    earlier = driver.read_earlier_run(args.checkpoint_file, watch)
     kind = earlier.request.kind
     settings = dict(earlier.request.settings)
     accepted_keys = {flag.key for flag in kind.setting_flags}
@@ -86,7 +86,7 @@ def _load_resumed_run(args: argparse.Namespace, watch: Watch, claims: ExitStack)
                 f"repeat the `{kind.name}` command with the new -o, --checkpoint and --resume"
             )
     settings |= flags.absolute_values(_input_flags(), vars(args))
-    changes = {"settings": settings, "use_up_graph": True, **driver.with_graph(watch.team, args.graph)}
+    changes = {"settings": settings, "use_up_graph": True, **driver.changes_for_graph(watch.team, args.graph)}
     return driver.resume(earlier, watch, claims, flags.options_of(flags.SOLVING, vars(args)), **changes)
 
 

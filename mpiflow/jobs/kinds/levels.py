@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 def size_for_levels(size: Size) -> Size:
     """Scale up a problem's size, so that the memory estimate for one cut covers finding all its levels."""
-    from mpiflow.graph.checks import LEVELS_TO_A_CUT
+    from mpiflow.graph.checks import LEVELS_MEMORY_FACTOR
 
-    return Size(LEVELS_TO_A_CUT * size.vertices, LEVELS_TO_A_CUT * size.arcs, size.offsets)
+    return Size(LEVELS_MEMORY_FACTOR * size.vertices, LEVELS_MEMORY_FACTOR * size.arcs, size.offsets)
 
 
 @register

@@ -222,7 +222,7 @@ class Pit(ModelKind):
     def deliver(self, job: Job, request: Request, result: Result) -> None:
         """Write the pit from a cut, or the nested pits from levels. Collective."""
         from mpiflow.parametric.result import Levels
-        from mpiflow.run.outcome import on_slab
+        from mpiflow.run.outcome import share_to_slab
 
         graph = job.graph
         if not isinstance(result, Levels):
@@ -230,8 +230,8 @@ class Pit(ModelKind):
         elif graph.model:
             numerator, denominator = result.numerator, result.denominator
             if graph.grid_shape:  # the model of a grid holds slabs, whereas the result is held in shares
-                numerator = on_slab(graph, numerator)
-                denominator = on_slab(graph, denominator)
+                numerator = share_to_slab(graph, numerator)
+                denominator = share_to_slab(graph, denominator)
             graph.model.deliver_levels(numerator, denominator)
 
     def draw(self, team: Team, request: Request) -> None:

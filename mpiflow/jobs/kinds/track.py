@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mpiflow.errors import InputError
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.kind import A_SERIES, GOAL_CUT, Request
+from mpiflow.jobs.kind import GOAL_CUT, GOAL_SERIES, Request
 from mpiflow.jobs.kinds.solve import Solve
 from mpiflow.jobs.registry import register
 from mpiflow.jobs.reports import Report, ShowReport, flow_line
@@ -71,12 +71,12 @@ class Track(Solve):
     shows_progress = False  # the run prints a line for each epoch instead
 
     def goal(self, settings: Mapping[str, Any]) -> str:
-        """Return `A_SERIES`, whatever the settings are."""
-        return A_SERIES
+        """Return `GOAL_SERIES`, whatever the settings are."""
+        return GOAL_SERIES
 
     def resumable_goals(self, settings: Mapping[str, Any]) -> list[str]:
         """Return the goals of the checkpoints that tracking can continue. A single cut serves as epoch 0."""
-        return [A_SERIES, GOAL_CUT]
+        return [GOAL_SERIES, GOAL_CUT]
 
     def check(self, request: Request) -> None:
         """Raise an InputError if the request asks for the largest cut, or names no updates."""

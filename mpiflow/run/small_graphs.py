@@ -19,7 +19,7 @@ from mpiflow.network.scale import fit_to_capacities
 from mpiflow.partition.ownership import Ownership
 
 
-def solve_briefly(graph: GraphRecord) -> tuple[int | float, Array, Array] | None:
+def solve_small_graph(graph: GraphRecord) -> tuple[int | float, Array, Array] | None:
     """Solve a graph on one rank, and return the flow's value, an acyclic flow and the smallest source side.
 
     The flow is by input arc, and the side is a mask over the vertices. Return None if the capacities would
@@ -32,7 +32,7 @@ def solve_briefly(graph: GraphRecord) -> tuple[int | float, Array, Array] | None
     network = ListedNetwork(graph, ownership, scale)
     # Route the deficits towards the excess. The vertices that keep a label are the smallest source side.
     pull = Router(network, network.excess, -1)
-    for _ in itertools.chain(pull.route_alone(), pull.reach_afresh()):
+    for _ in itertools.chain(pull.route_alone(), pull.label_reachable()):
         pass
     side = pull.label != UNREACHED
     for _ in Recovery(network, acyclic=True).run():

@@ -26,7 +26,7 @@ class RowError(InputError):
     def __init__(self, row: Any, message: str) -> None:
         super().__init__(int(row), message)
 
-    def placed(self, place: str, first_row: int) -> InputError:
+    def with_location(self, place: str, first_row: int) -> InputError:
         """Return an InputError that starts with the text `place`, and counts the rows from `first_row`."""
         row, message = self.args
         return InputError(f"{place}row {first_row + row}: {message}")

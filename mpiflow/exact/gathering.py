@@ -41,7 +41,7 @@ def _mean_links(graph: ResidualGraph, team: Team) -> int:
     return team.sum(graph.num_links) // team.size
 
 
-def most_links(graph: ResidualGraph, team: Team) -> int:
+def max_gathered_links(graph: ResidualGraph, team: Team) -> int:
     """Return the most links that may be gathered on one rank. Collective.
 
     That is as many as a mean region has, or for large regions down to a third of that.
@@ -57,14 +57,14 @@ def choose_boundary_strips(graph: ResidualGraph, team: Team) -> Array | None:
     no boundary, or if the strips would be too large to gather.
     """
     mean_links = _mean_links(graph, team)
-    max_links = most_links(graph, team)
+    max_links = max_gathered_links(graph, team)
     # On two ranks both regions are ends of the row, and they leave load only in a thin strip.
     useful_links = mean_links // 2 if team.size == 2 else mean_links
     wanted = min(9 * max_links // 10, useful_links)
-    return widened(graph, team, wanted, max_links)
+    return grow_boundary_strips(graph, team, wanted, max_links)
 
 
-def widened(graph: ResidualGraph, team: Team, wanted: int, max_links: int) -> Array | None:
+def grow_boundary_strips(graph: ResidualGraph, team: Team, wanted: int, max_links: int) -> Array | None:
     """Grow a strip from each boundary between regions, until it has about `wanted` links. Collective.
 
     Return the solving rank of each local vertex: the lower of the two ranks at its boundary, or NOBODY
@@ -172,7 +172,7 @@ def _count_ends(ends: Array, degree: Array) -> None:
         degree[vertex] += 1
 
 
-class Seams:
+class GatheredSubgraph:
     """The subgraph that this rank is to solve, gathered from all ranks. Construction is collective.
 
     `graph` has the vertices whose `solving_rank` is this rank, numbered from 0, and the links between them,

@@ -63,20 +63,20 @@ def pack(
     for channel in range(len(sizes)):
         outbox[WORDS_A_PORTAL * first_portal[channel] + channel] = 0
     # If many portals are outgoing, list them again in memory order, which is quicker for sender and receiver.
-    if region.tally[NUM_OUTGOING] > len(region.outgoing_load) // 16:
+    if region.counters[NUM_OUTGOING] > len(region.outgoing_load) // 16:
         count = 0
         for portal in range(len(region.outgoing_load)):
             region.outgoing[np.uint64(count)] = portal
             count += region.mark[np.uint64(len(region.excess) + portal)]
     channel, lowest = 0, UNREACHED
-    for k in range(region.tally[NUM_OUTGOING]):
+    for k in range(region.counters[NUM_OUTGOING]):
         portal = int(np.int64(region.outgoing[k]))
         if not first_portal[channel] <= portal < first_portal[channel + 1]:
             channel = block_of(first_portal, portal)
         lowest = min(
             lowest, _pack_portal(region, portal, channel, first_portal, outbox, width, portal_length)
         )
-    region.tally[NUM_OUTGOING] = 0
+    region.counters[NUM_OUTGOING] = 0
     for channel in range(len(sizes)):
         sizes[channel] = _message_bytes(outbox[WORDS_A_PORTAL * first_portal[channel] + channel], width)
     return lowest
