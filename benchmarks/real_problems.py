@@ -80,8 +80,10 @@ def tiled(
 ) -> Weights:
     """Return a problem for weak scaling: a cube from the middle of `noisy` at zoom 1, mirrored many times.
 
-    The cube has `side` cells along each axis. The number of `copies` is rounded down to a power of two.
+    The cube has `side` cells along each axis. The number of `copies` must be a power of two.
     """
+    if copies.bit_count() != 1:
+        raise SystemExit(f"tiled needs a power of two of copies, not {copies}")
     image = _template(template)
     middle = tuple(slice((length - side) // 2, (length + side) // 2) for length in image.shape)
     image = image[middle]

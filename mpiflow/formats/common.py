@@ -192,16 +192,17 @@ def is_asymmetric(tails: list[Array], heads: list[Array], capacities: list[Array
 
 
 def checked_notation(
-    text: TextFile, capacities: dict[int, bytes], delimiter: str | None, decimal: str | None
+    text: TextFile, capacities: list[tuple[int, bytes]], delimiter: str | None, decimal: str | None
 ) -> Notation:
     """Return the notation of a file's numbers, and note a doubt if a point in them might mark thousands.
 
-    `capacities` are the first capacities as they are written, each under the line that a doubt would name.
+    `capacities` are the first capacities as they are written, each after the index of its line.
     """
-    notation = notation_of(capacities.values(), delimiter, decimal)
-    if number := possible_thousands(list(capacities.values()), notation):
+    written = [capacity for _, capacity in capacities]
+    notation = notation_of(written, delimiter, decimal)
+    if number := possible_thousands(written, notation):
         text.doubt(
-            next(line for line, capacity in capacities.items() if capacity == number),
+            next(line for line, capacity in capacities if capacity == number),
             f"the point in {shown(number)} is read as a decimal mark: if it marks thousands pass "
             "--decimal , and otherwise --decimal .",
         )

@@ -73,9 +73,11 @@ def read(text: TextFile, hints: Hints) -> Arcs:
     first_line = next(iter(table.rows), 0)
     size = len(labels) if labels else table.width
     margin = 1 if labels else 0  # the number of rows, and of columns, that hold labels
-    sample_rows = list(table.rows.values())[margin:]
-    sample_entries = [entry for row in sample_rows for entry in row[margin : margin + _SAMPLE_COLUMNS]]
-    notation = checked_notation(text, dict(enumerate(sample_entries)), table.delimiter, hints.decimal)
+    sample_rows = list(table.rows.items())[margin:]
+    sample_entries = [
+        (line, entry) for line, row in sample_rows for entry in row[margin : margin + _SAMPLE_COLUMNS]
+    ]
+    notation = checked_notation(text, sample_entries, table.delimiter, hints.decimal)
 
     # Until the scan ends, a tail is the index of its row among this rank's rows.
     arcs = Arcs(num_vertices=size, shown_format="matrix")

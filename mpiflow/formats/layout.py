@@ -113,7 +113,8 @@ def find_layout(text: TextFile, hints: Hints, marked_names: bool = False) -> Lay
         if not is_settled:
             text.doubt(doubted_line, doubt)
 
-    notation = checked_notation(text, _values_by_line(rows, columns.capacity), table.delimiter, hints.decimal)
+    capacities = list(_values_by_line(rows, columns.capacity).items())
+    notation = checked_notation(text, capacities, table.delimiter, hints.decimal)
     return Layout(
         Syntax(table.delimiter, notation, first_line, marked_names=marked_names),
         columns,
@@ -293,6 +294,8 @@ def _columns_by_hints_or_names(
     if not numbers:
         return guessed_columns(names, _by_column(rows, len(names)))
     named_positions = [k for k, name in enumerate(names) if name]
+    if len(named_positions) < 2:
+        raise InputError(f"the header names only one column: choose the columns with {COLUMNS_OPTION}")
     columns = Columns(*named_positions[:3])  # type: ignore[arg-type]
     if len(numbers) > 3:
         columns.doubts.append(f"the third of {len(numbers)} columns is the capacity: see {COLUMNS_OPTION}")

@@ -282,8 +282,8 @@ class TextFile:
         An empty message tells each rank that no more follow. It is sent even if reading fails.
         """
         team, own, lines_read = self.team, [], 0
-        stored_size = os.path.getsize(self.path)
         try:
+            stored_size = os.path.getsize(self.path)
             for block in self._all_lines(max_line):
                 team.raise_if_stop_requested()
                 lines_read += block.count(b"\n")

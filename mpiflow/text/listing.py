@@ -95,7 +95,12 @@ def _without_skipped(names: list[str]) -> list[str]:
     common_depth = len(Path(os.path.commonpath(list(map(os.path.abspath, names)))).parts)
     names = [name for name in names if not _has_hidden_folder(os.path.abspath(name), common_depth)]
     # The current and the parent folder start with a dot, but are not hidden.
-    return [name for name in names if name in (".", "./", "..", "../") or not _is_skipped(name.rstrip("/"))]
+    names_of_folders = (os.curdir, os.pardir)
+    return [
+        name
+        for name in names
+        if os.path.basename(name.rstrip("/")) in names_of_folders or not _is_skipped(name.rstrip("/"))
+    ]
 
 
 def files_of(path: GraphPath) -> list[str]:

@@ -238,3 +238,13 @@ def test_mutated_files_give_an_answer_or_a_clear_error(name, folder):
             assert "graph.dat" in str(error) or "too large" in str(error)
             refused += 1
     assert refused > 10
+
+
+def test_a_header_that_names_one_column_is_refused(folder):
+    with pytest.raises(mpiflow.InputError, match=r"graph.dat:1: the header names only one column"):
+        read(folder, ",5\n1,2\n2,3\n", header=True)
+
+
+def test_a_doubt_about_a_matrix_names_the_line_of_the_entry(folder, heard):
+    read(folder, ";a;b;c\na;0;2;3\nb;0;0;1.500\nc;0;0;0\n")
+    assert "graph.dat:3: the point in" in heard()

@@ -34,13 +34,16 @@ _UNSIGNED_DECIMAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d\d?)?", re.ASCII)
 def _triple_parser(parse_number: Callable[[str], float]) -> Callable[[str], list[float]]:
     """Return a parser for three positive numbers, one for each axis, written as `20,20,15` or `20x20x15`."""
 
-    def numbers(text: str) -> list[float]:  # argparse shows this function's name if `parse_number` fails
-        values = [parse_number(word) for word in text.lower().replace("x", ",").split(",")]
+    def parse_triple(text: str) -> list[float]:
+        try:
+            values = [parse_number(word) for word in text.lower().replace("x", ",").split(",")]
+        except ValueError:
+            values = []
         if len(values) != 3 or not all(0 < value < math.inf for value in values):
             raise argparse.ArgumentTypeError(f"{text!r} is not three positive numbers, as in 20,20,15")
         return values
 
-    return numbers
+    return parse_triple
 
 
 def _factors(text: str) -> list[str]:
