@@ -32,8 +32,8 @@ SLEEP_IF := MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=10 MPIR_CVAR_CH4_P
 
 MPI_PYTEST = $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider -m mpi
 
-# On several ranks these take longer than all others together, so they wait for test-ranks.
-SLOW_ON_RANKS := tests/jobs tests/network tests/parametric tests/models tests/tracking
+# On several ranks these take much longer than all others together, so they wait for test-ranks.
+SLOW_ON_RANKS := tests/exact tests/jobs tests/network tests/parametric tests/models tests/tracking
 
 test: $(VENV)/with-mpich $(VENV)/with-test
 	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --with-mpi --numprocesses 2 --dist worksteal tests

@@ -50,9 +50,14 @@ def kept_spread(monkeypatch):
     monkeypatch.setattr(node, "spare_bytes", lambda team: 0)
 
 
-@pytest.fixture(params=["default", "kept spread"] if WORLD.size > 1 else ["default"])
+# One rank has nothing to spread. By default rank 0 does the same work however many others wait for it, so one
+# number of ranks is enough for that case.
+_LAYOUTS = {1: ["default"], 3: ["default", "kept spread"]}.get(WORLD.size, ["kept spread"])
+
+
+@pytest.fixture(params=_LAYOUTS)
 def default_and_spread(request):
-    """On several ranks, runs a test twice: as users would run it, and with `kept_spread`."""
+    """Runs a test as users would run it, and again with `kept_spread`."""
     if request.param == "kept spread":
         request.getfixturevalue("kept_spread")
 

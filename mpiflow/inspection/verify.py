@@ -435,8 +435,9 @@ class _ResultChecker(Checker):
         if self.is_integer and not self.team.any(has_huge_floats):
             capacities = capacities.astype(np.int64)
         # A limited source outside the source side counts with its amount, and so does a limited sink inside.
-        own_amounts = sum(amount for k, amount in self._exact_amounts(SOURCES) if not self.side[k])
-        own_amounts += sum(amount for k, amount in self._exact_amounts(SINKS) if self.side[k])
+        of_sources = sum(amount for k, amount in self._exact_amounts(SOURCES) if not self.side[k])
+        of_sinks = sum(amount for k, amount in self._exact_amounts(SINKS) if self.side[k])
+        own_amounts = of_sources + of_sinks
         capacity = _sum_over_ranks(self.team, capacities) + sum(self.team.gather(own_amounts))
         claimed = Fraction(claims["value" if claims["status"] == "optimal" else "upper_bound"])
         tolerance = Fraction(self.tolerance if claimed < 2**63 else _TOLERANCE)

@@ -41,7 +41,7 @@ class Cutter:
     def __init__(self, network: Network, may_gather: bool) -> None:
         self._network, self._may_gather = network, may_gather
         self._drain = Drain(network, network.excess)
-        self._seams: GatheredSubgraph | None = None  # the gathered components, while they are being solved
+        self._subgraph: GatheredSubgraph | None = None  # the gathered components, while they are being solved
 
     def cut(self, components: Components, guess: Array, may_carry: bool = True) -> Side:
         """Route all excess that can reach a deficit, and return the smallest source side. Collective.
@@ -95,22 +95,24 @@ class Cutter:
         `side` the source side of these components.
         """
         network = self._network
-        self._seams = seams = GatheredSubgraph(network, network.excess, solving_rank, network.team)
-        graph, gathered_side = seams.graph, np.empty(len(seams.excess), np.bool_)
+        self._subgraph = subgraph = GatheredSubgraph(network, network.excess, solving_rank, network.team)
+        graph, gathered_side = subgraph.graph, np.empty(len(subgraph.excess), np.bool_)
         components = Components(graph.links, graph.halo, np.ones(len(gathered_side), np.bool_))
         yield from in_step(
             network.team,
-            Drain(graph, seams.excess).cut(components, seams.fetch(guess), gathered_side, self._may_carry),
+            Drain(graph, subgraph.excess).cut(
+                components, subgraph.fetch(guess), gathered_side, self._may_carry
+            ),
         )
         self.write_back()
-        seams.give_back(gathered_side, side)
+        subgraph.give_back(gathered_side, side)
         network.halo.update_ghosts(side)
-        self._seams = None
+        self._subgraph = None
 
     def write_back(self) -> None:
         """Copy the flow found so far in any gathered components back into the network. Collective."""
-        if self._seams:
-            self._seams.write_back()
+        if self._subgraph:
+            self._subgraph.write_back()
 
     def _cut_spread(self, is_large: Array, guess: Array, side: Array) -> Steps:
         """Cut the large shared components with the finisher, and write their part of `side`. Collective.

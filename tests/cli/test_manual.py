@@ -36,6 +36,27 @@ def test_python(page):
     run([sys.executable, "-c", blocks(page, "python")])
 
 
+# Times, memory and the bounds on the way depend on the machine. Whether a run stopped or ended does not.
+VARYING_LINE = re.compile(r"\d{4}-\d\d-\d\d |.* MiB a rank$| +[\d.]+ s: | +\d+ +\d+ +[\d.]+ ")
+STOPPED = re.compile(r"between \d+ and \d+ \(stopped\)")
+
+
+def steady_lines(output):
+    return [STOPPED.sub("stopped", line) for line in output.splitlines() if not VARYING_LINE.match(line)]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name
+)
+def test_the_output_that_a_page_shows(page):
+    for session in re.split(r"(?m)^\$ ", blocks(page, "console"))[1:]:
+        command, _, shown = session.partition("\n")
+        status = 75 if "(stopped)" in shown else 0
+        printed = run(["bash", "-c", f"exec 2>&1; {command}"], status=status).stdout
+        # Progress and messages are separate streams, whose order a launcher may change.
+        assert sorted(steady_lines(printed)) == sorted(steady_lines(shown)), command
+
+
 def test_links():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):

@@ -246,5 +246,5 @@ def test_a_header_that_names_one_column_is_refused(folder):
 
 
 def test_a_doubt_about_a_matrix_names_the_line_of_the_entry(folder, heard):
-    read(folder, ";a;b;c\na;0;2;3\nb;0;0;1.500\nc;0;0;0\n")
+    read(folder, ",a,b,c\na,0,2,3\nb,0,0,1.500\nc,0,0,0\n")
     assert "graph.dat:3: the point in" in heard()
