@@ -1,6 +1,9 @@
 """Exact maximum flow and minimum cut for graphs spread over MPI ranks.
 
 Importing this package loads no numerical library and does not start MPI.
+
+In the docstrings, "the paper" is N. V. Malkovskiy's on arc balancing, which docs/method.md explains. The
+words that this project defines, such as link, load and portal, are in the glossary of docs/architecture.md.
 """
 
 import importlib

@@ -259,7 +259,10 @@ class PlaneSweeps(Phase):
         return self._watch_gap
 
     def excess(self) -> tuple[Array, int]:
-        """Round the flow, and return the owned vertices' excess and 0 fraction bits. Collective."""
+        """Round the flow, and return the owned vertices' excess and its number of fraction bits. Collective.
+
+        That number is 0, since the rounded excesses are integers.
+        """
         self._round_flow()
         return super().excess()
 

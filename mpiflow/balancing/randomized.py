@@ -140,15 +140,19 @@ class Randomized(Iteration):
         )
 
     def move(self, step: int) -> None:
-        """Make as many random moves as this rank has inner arcs, and update the excesses. Collective."""
+        """Make one step of random moves, and update the excesses. Collective.
+
+        A move changes the flow on one random link, so as to even out the excesses at its ends. This rank makes
+        as many moves as it has inner arcs, or none if it has no link to choose.
+        """
         network, halo, noise = self.network, self.network.halo, self._noise
         generator = np.random.default_rng(
             np.random.SeedSequence(self._seed, spawn_key=(network.team.rank, step))
         )
         excess = self.full_excess.copy()
         picks = network.num_inner_arcs if len(self._choices.halves) else 0
-        # The noise is given in the input's units. This converts a flow to fixed point, and its square
-        # converts the objective.
+        # Any errors of measurement are given in the input's units. This factor converts a flow to fixed
+        # point, and its square converts what is measured, which is a sum of squared excesses.
         to_fixed_point = float(2**self.bits / network.scale.unit) if noise else 1.0
         all_draws, picked = np.empty((_PICKS_PER_BATCH, 3)), np.empty(_PICKS_PER_BATCH, np.uint32)
         for start in range(0, picks, _PICKS_PER_BATCH):
@@ -168,6 +172,7 @@ class Randomized(Iteration):
                 picked,
             )
         if halo.neighbours:
-            # Each of a vertex's k copies has counted its own change k times. Add up the true changes.
+            # Each of a vertex's k copies assumed that the others would change alike, and so counted its own
+            # change k times. Add up the true changes.
             excess = self.full_excess + halo.totals((excess - self.full_excess) // halo.copies)
         self.full_excess = excess

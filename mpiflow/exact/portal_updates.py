@@ -15,7 +15,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, Int
 from mpiflow.compiled.kernel import inlined, kernel
 from mpiflow.exact.labels import NUM_OUTGOING, UNREACHED, Region
-from mpiflow.parallel.mail import WORDS_A_PORTAL
+from mpiflow.parallel.mail import WORDS_PER_PORTAL
 from mpiflow.parallel.route import block_of
 
 
@@ -40,8 +40,8 @@ def _pack_portal(
     That is the label of the portal's vertex plus `portal_length - 1`, at most UNREACHED. If `width` is 2, the
     portal's outgoing load moves into the update. The portal is no longer marked as outgoing.
     """
-    start = np.uint64(WORDS_A_PORTAL * first_portal[channel] + channel)
-    word = np.uint64(WORDS_A_PORTAL * first_portal[channel] + channel + 1 + width * outbox[start])
+    start = np.uint64(WORDS_PER_PORTAL * first_portal[channel] + channel)
+    word = np.uint64(WORDS_PER_PORTAL * first_portal[channel] + channel + 1 + width * outbox[start])
     outbox[start] += 1
     label = min(np.int64(region.label[region.portal_vertex[portal]]) + portal_length - 1, UNREACHED)
     outbox[word] = (portal - first_portal[channel]) << 32 | label
@@ -61,7 +61,7 @@ def pack(
     channel. Return the lowest label that was packed, or UNREACHED if there was none.
     """
     for channel in range(len(sizes)):
-        outbox[WORDS_A_PORTAL * first_portal[channel] + channel] = 0
+        outbox[WORDS_PER_PORTAL * first_portal[channel] + channel] = 0
     # If many portals are outgoing, list them again in memory order, which is quicker for sender and receiver.
     if region.counters[NUM_OUTGOING] > len(region.outgoing_load) // 16:
         count = 0
@@ -78,7 +78,7 @@ def pack(
         )
     region.counters[NUM_OUTGOING] = 0
     for channel in range(len(sizes)):
-        sizes[channel] = _message_bytes(outbox[WORDS_A_PORTAL * first_portal[channel] + channel], width)
+        sizes[channel] = _message_bytes(outbox[WORDS_PER_PORTAL * first_portal[channel] + channel], width)
     return lowest
 
 
@@ -91,7 +91,7 @@ def unpack(first_portal: Array, inbox: Array, width: int, rows: Array) -> tuple[
     """
     count, highest = 0, 0
     for channel in range(len(first_portal) - 1):
-        start = WORDS_A_PORTAL * first_portal[channel] + channel
+        start = WORDS_PER_PORTAL * first_portal[channel] + channel
         for update in range(inbox[start]):
             word = np.uint64(start + 1 + width * update)
             label, row = inbox[word] & 0xFFFFFFFF, np.uint64(count)
@@ -111,7 +111,7 @@ def pack_outgoing_loads(outgoing_loads: Array, first_portal: Array, outbox: Arra
     The labels in these updates are 0 and mean nothing. `sizes` gets the bytes to send on each channel.
     """
     for channel in range(len(sizes)):
-        start, count = WORDS_A_PORTAL * first_portal[channel] + channel, 0
+        start, count = WORDS_PER_PORTAL * first_portal[channel] + channel, 0
         for portal in range(first_portal[channel], first_portal[channel + 1]):
             if outgoing_loads[portal]:
                 word = start + 1 + 2 * count

@@ -51,7 +51,8 @@ def _label_by_row_changes(
     """Label each of the `members` with the fewest changes of row on a residual path from it to a target.
 
     A member without such a path gets UNREACHED. Return the highest label of a vertex with load, or -1 if no
-    load can reach a target.
+    load can reach a target. A vertex has load if `sign * excess` is positive, and is a target if it is
+    negative. `along` has the two adjacency entries that lead along a row.
     """
     start, end, highest, flip = 0, 0, -1, np.int64(sign < 0)
     for vertex in members:

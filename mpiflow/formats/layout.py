@@ -259,7 +259,7 @@ def _header_in_comment(text: TextFile, table: Table, first_line: int) -> list[by
     """Return the names of the columns from the nearest comment above the rows that lists them, or None.
 
     Prose has words like `from` and `to` too, so the names of the ends must stand side by side. Without such
-    names, a comment counts if it has over three fields, and one after the second is `capacity`.
+    names, a comment counts if it has over three fields, of which the third or a later one is `capacity`.
     """
     for line in reversed(text.sample_lines[max(first_line - _HEADER_SEARCH_LINES, 0) : first_line]):
         comment = _COMMENT.match(line)

@@ -142,7 +142,11 @@ def names_a_capacity(key: str) -> bool:
 
 
 def may_affect_arcs(key: str) -> bool:
-    """Return whether a column with this key may hold an end or a capacity, or change what its rows mean."""
+    """Return whether a table's column, given by the `key` of its name, could matter for the graph.
+
+    It could if it may hold a tail, a head or a capacity, or if it qualifies a row, as a direction or a unit
+    does. A column that only names a type is taken not to matter.
+    """
     if any(key in pair for pair in _END_NAMES) or names_a_capacity(key):
         return True
     return any(qualifier.kind != "type" for qualifier in qualifiers_among([key], [key], None))

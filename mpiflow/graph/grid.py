@@ -26,7 +26,7 @@ from mpiflow.parallel.tiling import Tiling
 
 # A band from `even_bands` has at most this many cells, unless a single layer has more. This is part of the
 # file format and must not be tuned: it decides the order of the arcs in the results of scans and mines.
-_CELLS_A_BAND = 1 << 16
+_CELLS_PER_BAND = 1 << 16
 
 
 def even_bands(shape: Shape, axis: int = 0) -> Array:
@@ -35,7 +35,7 @@ def even_bands(shape: Shape, axis: int = 0) -> Array:
     They depend only on the shape, so the arcs have the same order on any number of ranks.
     """
     cells_per_layer = math.prod(shape[:axis]) * math.prod(shape[axis + 1 :])
-    layers_per_band = max(_CELLS_A_BAND // max(cells_per_layer, 1), 1)
+    layers_per_band = max(_CELLS_PER_BAND // max(cells_per_layer, 1), 1)
     return np.r_[0 : shape[axis] : layers_per_band, shape[axis]]
 
 

@@ -84,7 +84,10 @@ class GraphRecord(GraphFields, ArcSlice):
                 yield self.counted_amounts(kind), 1
 
     def counted_amounts(self, kind: int) -> Array:
-        """Return the amounts of one kind of terminal on rank 0 only, so that a sum counts them once."""
+        """Return the limits on what the sources supply (`kind` 0) or on what the sinks take (`kind` 1).
+
+        All ranks but rank 0 get an empty array, so that a sum over the ranks counts each limit once.
+        """
         amounts = self.amounts[kind].amount
         if self.team.rank != 0:
             amounts = amounts[:0]
@@ -93,7 +96,8 @@ class GraphRecord(GraphFields, ArcSlice):
     def terminal_arcs(self) -> Iterator[tuple[int, Array, Array]]:
         """Yield this rank's arcs out of unlimited sources and into unlimited sinks, a chunk at a time.
 
-        Each item has the kind of terminal, the other ends of the arcs, and their capacities.
+        A terminal is unlimited if the user has not limited what it supplies or takes. Each item has the kind
+        of terminal (0 for sources), the other ends of the arcs, and their capacities.
         """
         sources, sinks = self.unlimited_terminals
         grid = self.grid

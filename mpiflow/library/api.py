@@ -211,6 +211,8 @@ def resume(
 ) -> Result:
     """Continue a run of `solve` or `levels` from its checkpoint, on any number of ranks. Collective.
 
+    For the checkpoint of a `Tracker`, use `Tracker.resume` instead.
+
     Parameters
     ----------
     path : str or path

@@ -44,8 +44,9 @@ def _aligned_by_affines(seeds: Volume, shape: tuple[int, ...], scan: Geometry) -
 def _aligned_by_names(path: str, seeds: Volume, shape: tuple[int, ...], scan: Geometry) -> Volume:
     """Return the seeds with their axes in the scan's order, if the names of the axes call for that.
 
-    Names that both files state are trusted. Names that are only a format's convention are followed only if
-    the seeds do not fit as they are stored. Where either order is plausible, a doubt is added to the seeds.
+    Names that both files state are followed if the seeds then fit the scan's `shape`. Names that are only a
+    format's convention are followed only if the seeds do not fit as they are stored. Where either order is
+    plausible, a doubt is added to the seeds.
     """
     names = seeds.geometry.names
     if names == scan.names or sorted(names) != sorted(scan.names):

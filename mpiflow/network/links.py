@@ -133,7 +133,11 @@ def _portal_vertices_before(links: Strided, vertex: Int) -> Int:
 
 
 def _strided_entries(links: Strided, vertex: Int) -> tuple[Int, Int]:
-    """Return the range of a lattice vertex's entries, from 0: one for each direction, then one a portal."""
+    """Return the range of a lattice vertex's adjacency entries, which starts at 0.
+
+    There is an entry for each direction of the lattice, and then one for each portal, which leads to a copy
+    of this vertex on another rank.
+    """
     count: Int = len(links.directions)
     if (
         len(links.portal_bitmap)

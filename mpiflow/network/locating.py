@@ -26,7 +26,7 @@ _HASH = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, the usual f
 _TABLE_BITS = 12
 # On several ranks, at least this many chunks of arcs are located and sent at a time. More chunks mean fewer
 # rounds, each of which costs three exchanges, but larger temporary arrays.
-_CHUNKS_A_ROUND = 2
+_CHUNKS_PER_ROUND = 2
 
 
 class NotALatticeError(Exception):
@@ -207,7 +207,7 @@ class Locator:
         """
         graph, team, fits = self._graph, self._graph.team, True
         coordinates = np.empty(len(self._guide.shape), np.int64)
-        for chunk in team.rounds(graph.num_own_arcs, _CHUNKS_A_ROUND):
+        for chunk in team.rounds(graph.num_own_arcs, _CHUNKS_PER_ROUND):
             tail, head, capacity = graph.arcs_in(chunk)
             host, slot = np.empty(len(tail), np.uint16), np.empty(len(tail), self.slot_type)
             if fits:

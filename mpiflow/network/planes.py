@@ -32,7 +32,7 @@ from mpiflow.partition.boxes import Boxes
 CODE_TYPES = (np.uint8, np.uint16, np.int32)  # narrowest first; codes that fit none of these take 64 bits
 # The types that a grid's arrays may have. Each can stand in for all that come before it.
 _SLAB_TYPES = [np.dtype(kind) for kind in (np.bool_, np.int8, np.int16, np.int32, np.int64, np.float64)]
-_BITS_A_PLANE = 8  # directions of one bit that share a plane; the narrowest type of code has no more bits
+_BITS_PER_PLANE = 8  # directions of one bit that share a plane; the narrowest type of code has no more bits
 # What `_store_capacities` finds. The largest over all ranks counts, so the worst comes last.
 _FITS, _TOO_LARGE, _PARALLEL = range(3)
 
@@ -74,7 +74,7 @@ def _assign_planes(stored: list[int], takes_a_bit: list[bool]) -> dict[int, tupl
     with_bits = [half for half in stored if takes_a_bit[half]]
     location = {half: (plane, 0) for plane, half in enumerate(with_codes)}
     for k, half in enumerate(with_bits):
-        location[half] = (len(with_codes) + k // _BITS_A_PLANE, k % _BITS_A_PLANE)
+        location[half] = (len(with_codes) + k // _BITS_PER_PLANE, k % _BITS_PER_PLANE)
     return location
 
 

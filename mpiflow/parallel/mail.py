@@ -12,7 +12,9 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, sparse_zeros
 from mpiflow.parallel import team as teams
 
-WORDS_A_PORTAL = 2  # the most 64-bit words in one update: one for the portal and its label, one for its load
+WORDS_PER_PORTAL = (
+    2  # the most 64-bit words in one update: one for the portal and its label, one for its load
+)
 # The number of flags by which senders announce their messages. More flags cause fewer empty messages, but
 # lengthen every round's reduction. It is a prime, so that neighbouring boxes, whose ranks follow regular
 # patterns, seldom share a flag.
@@ -29,14 +31,14 @@ class Mail:
 
     The portals are grouped in *channels*, each to one neighbour and small enough for one message. Channel k
     has the portals from `channel_offsets[k]` to `channel_offsets[k + 1]`. In both boxes it starts at the word
-    `WORDS_A_PORTAL * channel_offsets[k] + k`, which holds its number of updates. The updates follow.
+    `WORDS_PER_PORTAL * channel_offsets[k] + k`, which holds its number of updates. The updates follow.
 
     A channel without updates is sent as no bytes, or not at all. Whoever reads a channel of the inbox must
     therefore set its number of updates back to 0, or the same updates would be read again.
     """
 
     def __init__(self, team: teams.Team, neighbours: list[int], portal_offsets: Array) -> None:
-        max_portals = max(teams.MAX_MESSAGE_BYTES // (8 * WORDS_A_PORTAL) - 1, 1)  # in one channel
+        max_portals = max(teams.MAX_MESSAGE_BYTES // (8 * WORDS_PER_PORTAL) - 1, 1)  # in one channel
         self._team = team
         self._ranks: list[int] = []  # the neighbour at the other end of each channel
         first_portals = []
@@ -45,7 +47,7 @@ class Mail:
                 self._ranks.append(rank)
                 first_portals.append(first)
         self.channel_offsets = np.array([*first_portals, portal_offsets[-1]])
-        starts = WORDS_A_PORTAL * self.channel_offsets + np.arange(len(self.channel_offsets))
+        starts = WORDS_PER_PORTAL * self.channel_offsets + np.arange(len(self.channel_offsets))
         self.outbox, self.inbox = sparse_zeros(starts[-1], np.int64), sparse_zeros(starts[-1], np.int64)
         self.lengths = np.zeros(len(self._ranks), np.int64)  # the bytes that each channel is to send next
         # Room to unpack the updates that arrive, as rows of portal, label and load.

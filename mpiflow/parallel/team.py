@@ -31,7 +31,7 @@ CHUNK_LENGTH = 1 << 16
 # saves that reduction on more ranks, but makes them pay for every all-to-all.
 _FEW_RANKS = 64
 # The most slices that `Team.rounds` makes on several ranks. More rounds need smaller buffers, but more
-# collectives. With 32, buffers of some 60 bytes an entry add 2 bytes for each entry of the whole array.
+# collectives. With 32, buffers of some 60 bytes per entry add 2 bytes for each entry of the whole array.
 _MAX_ROUNDS = 32
 _SMALLEST_EXPONENT = -1074  # the smallest positive float is 2 to this power
 

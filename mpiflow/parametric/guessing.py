@@ -1,6 +1,6 @@
 """Guessing each component's cut from a balanced flow, so that little load is left to move.
 
-With equal weights, the levels are the excesses of a perfectly balanced flow (the paper's y). After a few
+With equal weights, the levels are the excesses of a perfectly balanced flow. After a few
 sweeps, the signs of the excesses therefore nearly show the cut. A guess only saves time: the cut that follows
 is exact whatever was guessed.
 """
@@ -36,10 +36,11 @@ _CALM_SWEEPS = 3
 
 
 def balance(network: Network, multiplier: Array, is_open: Array) -> Steps:
-    """Balance the excesses of a network that has no flow yet, by a fixed number of sweeps. Collective.
+    """Even out the excesses of a network that has no flow yet, by a fixed number of sweeps. Collective.
 
-    That brings them close to the paper's y minus its mean, times the `multiplier` of each local vertex.
-    `is_open` says which local vertices still have an open level.
+    Each vertex's excess then approaches its level minus the mean level, times the `multiplier` by which its
+    capacities are scaled. `is_open` says which local vertices have a level that is not known yet. Only a
+    lattice needs those two arrays, because lists store their capacities already scaled.
     """
     halo, excess = network.halo, network.excess
     if isinstance(network, ListedNetwork):

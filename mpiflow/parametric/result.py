@@ -74,7 +74,7 @@ def scale_fields(scales: Scales) -> dict[str, Any]:
 
 
 def excess_of(level: Array, weight: Array) -> Array:
-    """Return each vertex's level times its weight, which is the paper's y. A vertex without weight has 0."""
+    """Return each vertex's level times its weight, which is its excess in a balanced flow."""
     return np.multiply(level, weight, out=np.zeros(len(level)), where=weight > 0)
 
 

@@ -21,10 +21,10 @@ from mpiflow.partition.workload import layout_by_work
 
 # The fewest arcs for each active rank. In smaller regions, the finisher's rounds cost more than sharing the
 # work saves. A larger value saves rounds, but leaves more ranks idle.
-_ARCS_A_REGION = 1 << 18
+_ARCS_PER_REGION = 1 << 18
 # The fewest cells for each active rank. Under a wide stencil, the ghost layer of a smaller box costs as much
 # as its inside. A larger value saves ghosts, but leaves more ranks idle.
-_CELLS_A_BOX = 1 << 16
+_CELLS_PER_BOX = 1 << 16
 # Spreading a graph that needs many rounds, or a partitioner, costs several times the work of one rank. That
 # is won back only with at least this many ranks, and this many arcs. Larger values avoid more of that cost,
 # but keep more graphs on rank 0 that would gain from spreading.
@@ -35,11 +35,11 @@ _LARGE = 12_000_000
 _THIN_ROW = 0.03
 # With fewer arcs for each vertex than this, nearly every link of a random graph has a ghost to itself. A
 # larger value saves those ghosts on more graphs, but leaves these graphs to rank 0 alone.
-_DENSE_ARCS_A_VERTEX = 12
+_DENSE_ARCS_PER_VERTEX = 12
 # The most memory that a gathered graph takes, with wide capacities and no arcs in opposite pairs.
-_BYTES_AN_ARC = 64
-_BYTES_A_LINK_OF_A_LATTICE = 24
-_BYTES_A_VERTEX = 120
+_BYTES_PER_ARC = 64
+_BYTES_PER_LATTICE_LINK = 24
+_BYTES_PER_VERTEX = 120
 
 
 def _is_large(graph: GraphRecord, ranks: int) -> bool:
@@ -62,7 +62,7 @@ def _fits(graph: GraphRecord, link_bytes: int, active_ranks: int, of_levels: boo
     `link_bytes` is the memory that all links take. `of_levels` says that all levels are to be computed, which
     takes more memory than one cut.
     """
-    needed = link_bytes + _BYTES_A_VERTEX * graph.num_vertices
+    needed = link_bytes + _BYTES_PER_VERTEX * graph.num_vertices
     if of_levels:
         needed *= LEVELS_MEMORY_FACTOR
     return needed / active_ranks <= node.spare_bytes(graph.team)
@@ -88,7 +88,7 @@ def active_ranks_for_lattice(
         is_far = _is_far(graph)
     if is_far and not (_is_large(graph, ranks) and _far_flow_spreads(graph, cut_in_a_row)):
         return 1
-    return max(min(ranks, graph.num_arcs // _ARCS_A_REGION, graph.num_vertices // _CELLS_A_BOX), 1)
+    return max(min(ranks, graph.num_arcs // _ARCS_PER_REGION, graph.num_vertices // _CELLS_PER_BOX), 1)
 
 
 def boxes_for(graph: GraphRecord, lattice: Lattice, may_shrink: bool, of_levels: bool = False) -> Boxes:
@@ -102,7 +102,7 @@ def boxes_for(graph: GraphRecord, lattice: Lattice, may_shrink: bool, of_levels:
         return Boxes(graph, lattice, Layout(lattice.shape, 1, lattice.reach))
     is_far = _is_far(graph)
     active_ranks = active_ranks_for_lattice(graph, lattice, size, is_far) if may_shrink else size
-    link_bytes = _BYTES_A_LINK_OF_A_LATTICE * len(lattice.offsets) * math.prod(lattice.shape)
+    link_bytes = _BYTES_PER_LATTICE_LINK * len(lattice.offsets) * math.prod(lattice.shape)
     # Only rank 0's memory is known, but where fewer ranks are active, their boxes are small.
     if active_ranks < size and not _fits(graph, link_bytes, active_ranks, of_levels):
         active_ranks = size
@@ -128,7 +128,7 @@ def active_ranks_for_lists(graph: GraphRecord, ranks: int) -> tuple[int, Survey]
 
     Memory is not taken into account. The second result is the survey on which the number rests.
     """
-    survey = Survey(graph, max(min(ranks, graph.num_arcs // _ARCS_A_REGION), 1))
+    survey = Survey(graph, max(min(ranks, graph.num_arcs // _ARCS_PER_REGION), 1))
     if survey.parts > 1 and _spreads(survey, ranks):
         return survey.parts, survey
     return 1, survey
@@ -146,7 +146,7 @@ def ownership_for(graph: GraphRecord, of_levels: bool = False) -> Ownership:
     # the building and the balancing only once.
     if of_levels and active_ranks > 1 and resolve(survey, "auto") == "stripe" and not _is_large(graph, size):
         active_ranks = 1
-    if active_ranks < size and not _fits(graph, _BYTES_AN_ARC * graph.num_arcs, active_ranks, of_levels):
+    if active_ranks < size and not _fits(graph, _BYTES_PER_ARC * graph.num_arcs, active_ranks, of_levels):
         if survey.parts != size:
             survey = Survey(graph, size)
         # Spreading does not help if it takes more memory in all, and the ranks draw on the same memory.
@@ -157,7 +157,7 @@ def ownership_for(graph: GraphRecord, of_levels: bool = False) -> Ownership:
 
 def _is_dense(graph: GraphRecord) -> bool:
     """Return whether a graph has enough arcs for each vertex that its links would share their ghosts."""
-    return graph.num_arcs >= _DENSE_ARCS_A_VERTEX * graph.num_vertices
+    return graph.num_arcs >= _DENSE_ARCS_PER_VERTEX * graph.num_vertices
 
 
 def is_smaller_gathered(survey: Survey) -> bool:
@@ -165,7 +165,7 @@ def is_smaller_gathered(survey: Survey) -> bool:
 
     That holds for a sparse random graph, whose ghosts take more memory than the graph itself.
     """
-    is_random = survey.graph.num_arcs >= _ARCS_A_REGION and resolve(survey, "auto") == "stripe"
+    is_random = survey.graph.num_arcs >= _ARCS_PER_REGION and resolve(survey, "auto") == "stripe"
     return is_random and not _is_dense(survey.graph)
 
 

@@ -30,7 +30,7 @@ _ORDERED_CUT = 0.35
 # This many vertices on a rank fit the cache in any order, so they are not renumbered. A larger value saves
 # the renumbering more often, but risks more cache misses in the solver.
 _CACHED_VERTICES = 1 << 14
-# Serial METIS takes about 150 bytes an arc on rank 0. Past these numbers of arcs the graph is coarsened
+# Serial METIS takes about 150 bytes per arc on rank 0. Past these numbers of arcs the graph is coarsened
 # first. Larger values let METIS see more graphs whole, but cost rank 0 more time and memory.
 _METIS_PAYS_UP_TO = 1 << 21  # under `auto`
 _METIS_FITS_UP_TO = 1 << 25  # where the user asks for "metis"

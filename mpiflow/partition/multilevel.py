@@ -22,7 +22,7 @@ _MAX_COARSE_ENTRIES = 1 << 22
 _MIN_SHRINKING = 16
 # Coarsening stops in any case at this many vertices for each part. More let METIS balance the parts better,
 # but make the graph on rank 0 larger.
-_VERTICES_A_PART = 64
+_VERTICES_PER_PART = 64
 
 
 def metis_parts(graph: CoarseGraph, parts: int) -> Array:
@@ -55,7 +55,7 @@ def multilevel_parts(
     The other parameters serve the recursion: `finest` says that `graph` is the input's own, and
     `max_vertices` is the size to which it is to be coarsened.
     """
-    team, min_vertices = graph.team, _VERTICES_A_PART * parts
+    team, min_vertices = graph.team, _VERTICES_PER_PART * parts
     if not max_vertices:
         max_vertices = max(min_vertices, min(graph.num_vertices // _MIN_SHRINKING, _MAX_COARSE_VERTICES))
     is_small = (

@@ -18,7 +18,7 @@ from mpiflow.partition.layout import Layout
 
 # Each part gets at least this many stripes, if there are enough vertices. More stripes mix the vertices more
 # fairly, but keep fewer consecutive ones together.
-_STRIPES_A_PART = 256
+_STRIPES_PER_PART = 256
 
 
 class Formula(NamedTuple):
@@ -121,7 +121,7 @@ def stripes(num_vertices: int, parts: int, higher_end_holds: bool) -> Runs:
     rank has a fair mix, so all links can go to their end of lower degree, and those vertices need no ghosts.
     `higher_end_holds` says that the owner of a link's higher-numbered end holds it, not that of the lower.
     """
-    widest = max(num_vertices // (_STRIPES_A_PART * parts), 1)
+    widest = max(num_vertices // (_STRIPES_PER_PART * parts), 1)
     width = 1 << (widest.bit_length() - 1)  # rounded down to a power of two
     # The runs are dealt back and forth, starting from the last, which evens out a trend in the degrees.
     turn, seat = np.divmod((num_vertices - 1) // width - np.arange(2 * parts), parts)

@@ -30,12 +30,12 @@ MAX_PARTS = 2**16  # ranks are stored in 16 bits
 _STRAYS = 0.02
 # The arcs that are sampled for each part, and the bounds on their total. A larger sample balances the blocks
 # better, but takes longer to sort. Every rank gets a copy of about `_MIN_SAMPLE` of the arcs.
-_SAMPLE_A_PART = 1 << 9
+_SAMPLE_PER_PART = 1 << 9
 _MIN_SAMPLE = 1 << 14
 _MAX_SAMPLE = 1 << 21
 # A hub has more than one in this many of a part's arcs. A larger value balances the ranks better, but makes
 # more hubs, which have ghosts on many ranks.
-_HUBS_A_PART = 16
+_HUBS_PER_PART = 16
 # A hub also occurs more often than this in the sample, so that chance cannot explain it. A larger value is
 # surer, but misses smaller hubs.
 _MIN_HUB_COUNT = 64
@@ -93,7 +93,7 @@ class Survey:
         check_parts(parts)
         self.graph, self.parts = graph, parts
         self.terminals = np.r_[graph.sources, graph.sinks]
-        size = min(graph.num_arcs, max(_SAMPLE_A_PART * parts, _MIN_SAMPLE), _MAX_SAMPLE)
+        size = min(graph.num_arcs, max(_SAMPLE_PER_PART * parts, _MIN_SAMPLE), _MAX_SAMPLE)
         self._stride = stride = graph.num_arcs / max(size, 1)  # the arcs that each sampled one stands for
         first = int(graph.first_arc / (stride or 1))
         stop = int((graph.first_arc + len(graph.tail)) / (stride or 1))
@@ -115,7 +115,7 @@ class Survey:
         graph, team, parts, ends = self.graph, self.graph.team, self.parts, self._own_ends
         is_terminal = np.isin(ends, self.terminals)
         vertices, counts = np.unique(sorted_over_ranks(team, ends[~is_terminal]), return_counts=True)
-        hub_count = max(_MIN_HUB_COUNT, team.sum(len(ends)) // (_HUBS_A_PART * parts))
+        hub_count = max(_MIN_HUB_COUNT, team.sum(len(ends)) // (_HUBS_PER_PART * parts))
         hubs = np.concatenate(team.gather(vertices[counts > hub_count]))
         is_ordinary = ~is_terminal & ~np.isin(ends, hubs)
         is_link = is_ordinary.all(axis=1)

@@ -108,7 +108,10 @@ class _Sample:
         return float(matching / max(samples, 1))
 
     def cells_with(self, signs: int) -> Array:
-        """Return the coordinates of all ranks' samples that have all of these sign bits. Collective."""
+        """Return the coordinates of all ranks' samples whose terminal weights have these `signs`. Collective.
+
+        A sample is a run of cells, and its middle stands for it. `signs` is `_POSITIVE`, `_NEGATIVE` or both.
+        """
         grid = self._grid
         middles = self._starts[(self._signs & signs) == signs] + _SAMPLE_CELLS // 2
         cells = np.column_stack(np.unravel_index(middles, np.maximum(grid.bias.shape, 1))) + grid.corner

@@ -113,8 +113,8 @@ class Result:
 
     def __post_init__(self) -> None:
         self.finisher_ranks = self.finisher_ranks or self.ranks
-        # These two arrays take 16 bytes a vertex, and few programs read them. So a solver may pass a function
-        # in place of each, which `__getattr__` calls when the array is first read.
+        # These two arrays take 16 bytes per vertex, and few programs read them. So a solver may pass a
+        # function in place of each, which `__getattr__` calls when the array is first read.
         self._makers = {
             name: vars(self).pop(name)
             for name in ("vertex_id", "excess")

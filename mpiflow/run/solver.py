@@ -107,7 +107,7 @@ class Solver:
         """Make `phase` the current phase, and reset the status and the bounds."""
         self.phase, self.status = phase, "stopped"
         self.bounds = Bounds(self.network, self.options.gap)
-        # The excess for the result (the paper's y), saved before rounding or recovery change it.
+        # The excess for the result, saved before rounding or recovery change it.
         self.balanced_excess: Array | None = None
 
     def run(

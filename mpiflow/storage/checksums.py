@@ -68,8 +68,8 @@ def with_checksums(
 ) -> dict[str, Any]:
     """Return a copy of a result file's `attributes`, with an attribute of checksums added. Collective.
 
-    It covers the distributed `datasets`, the `small` arrays that rank 0 writes, and the main attributes, such
-    as the value and the bounds. The arguments are those that `write_file` is about to get.
+    It has checksums of the distributed `datasets` and of the `small` arrays that rank 0 writes, and a copy of
+    the main attributes, such as the value. The arguments are those that `write_file` is about to get.
     """
     own = {name: _partial_checksum(dataset.pieces, dataset.dtype) for name, dataset in datasets.items()}
     for name, values in small.items():

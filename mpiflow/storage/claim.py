@@ -22,7 +22,7 @@ from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 
 # The time between two heartbeats. A larger value writes less often, but other runs wait longer to see one.
-_SECONDS_A_BEAT = 0.5
+_SECONDS_PER_BEAT = 0.5
 # A holder on another machine counts as dead after this long without a heartbeat. A larger value is safer on a
 # slow file system, but delays the restart after a crash.
 _SECONDS_OF_SILENCE = 15
@@ -136,7 +136,7 @@ def _beat(file: Path, own: dict[str, Any], ended: threading.Event) -> None:
     The file is left alone whenever it does not have the token of `own`.
     """
     for beat in itertools.count():
-        if ended.wait(_SECONDS_A_BEAT):
+        if ended.wait(_SECONDS_PER_BEAT):
             return
         if _read_claim(file).get("token") == own["token"]:
             with suppress(OSError), open(file, "r+") as held:  # closing is what shows it to NFS clients

@@ -108,6 +108,8 @@ def split(text: Array, delimiter: int, marked_names: bool, fields: Fields) -> in
     of a line, are dropped. A line that starts with # or % is a comment, and has no fields. Where blanks
     separate the fields, # also starts a comment within a line. With `marked_names`, these characters start a
     comment only before a blank.
+
+    A field of up to 18 digits also gets its value. `fields.seen` notes unclosed quotes and leading zeros.
     """
     at, lines, count, separator, saw_zero_padding = 0, 0, 0, delimiter or _SPACE, False
     while at < len(text):

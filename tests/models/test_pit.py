@@ -62,7 +62,7 @@ def by_or_tools(worth, slopes, benches, size):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_random_models_agree_with_a_brute_force_cone(seed, folder, monkeypatch):
-    monkeypatch.setattr(grid, "_CELLS_A_BAND", 8)
+    monkeypatch.setattr(grid, "_CELLS_PER_BAND", 8)
     rng = np.random.default_rng(seed)
     shape, size = (rng.integers(3, 8), rng.integers(2, 7), 5), rng.choice([5, 10, 12.5, 20], 3).tolist()
     worth = np.where(rng.random(shape) < 0.2, rng.integers(0, 60, shape), -rng.integers(0, 9, shape))

@@ -29,7 +29,7 @@ SYMBOLS = {"nanometer": "nm", "micrometer": "µm", "millimeter": "mm"}
 
 @pytest.fixture(autouse=True)
 def thin_bands(monkeypatch):
-    monkeypatch.setattr(grid, "_CELLS_A_BAND", 8)
+    monkeypatch.setattr(grid, "_CELLS_PER_BAND", 8)
 
 
 def read(path, **choice):

@@ -107,7 +107,7 @@ def by_plain_loops(grey, spacing, threshold, seeds, smoothness, contrast, neighb
 
 @pytest.fixture
 def thin_bands(monkeypatch):
-    monkeypatch.setattr(grid, "_CELLS_A_BAND", 8)
+    monkeypatch.setattr(grid, "_CELLS_PER_BAND", 8)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -67,7 +67,7 @@ def test_the_order_of_levels(seed, scales_weights, folder):
     "flags", [{"smoothness": 1}, {}, {"contrast": 3, "neighbours": 8}, {"contrast": 1.5, "threshold": None}]
 )
 def test_the_mask_of_a_scan(seed, flags, folder, monkeypatch):
-    monkeypatch.setattr(grid, "_CELLS_A_BAND", 8)
+    monkeypatch.setattr(grid, "_CELLS_PER_BAND", 8)
     grey, labels = numbers(seed, 0, 11, (9, 8)) * (10 if seed % 3 == 1 else 1), np.zeros((9, 8), np.uint8)
     labels[1, 1], labels[7, 6] = 1, 2
     on_first_rank(lambda: np.save(folder / "seeds.npy", labels))

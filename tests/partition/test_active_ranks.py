@@ -76,13 +76,13 @@ def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, 
 @pytest.fixture
 def on_two_ranks(monkeypatch):
     """Makes a graph of a family, for which the crew is two ranks."""
-    monkeypatch.setattr(active_ranks, "_CELLS_A_BOX", 1)
+    monkeypatch.setattr(active_ranks, "_CELLS_PER_BOX", 1)
     monkeypatch.setattr(active_ranks, "_THIN_ROW", 1)
     monkeypatch.setattr(active_ranks, "_is_large", lambda *_: True)
 
     def made(family):
         graph = generated(Team(WORLD), family, 20_000)
-        monkeypatch.setattr(active_ranks, "_ARCS_A_REGION", graph.num_arcs // 2)
+        monkeypatch.setattr(active_ranks, "_ARCS_PER_REGION", graph.num_arcs // 2)
         return graph
 
     return made
@@ -144,7 +144,7 @@ def test_a_graph_that_slurm_gives_no_room_for_stays_spread(limit, monkeypatch):
 
 @pytest.mark.parametrize(("limit", "is_pooled"), [("SLURM_MEM_PER_CPU", False), ("SLURM_MEM_PER_NODE", True)])
 def test_short_of_shared_memory_a_sparse_random_graph_takes_the_smaller_layout(limit, is_pooled, monkeypatch):
-    monkeypatch.setattr(active_ranks, "_ARCS_A_REGION", 1)
+    monkeypatch.setattr(active_ranks, "_ARCS_PER_REGION", 1)
     monkeypatch.setenv(limit, "10")
     graph = generated(Team(WORLD), "bipartite", 40_000)
     assert active_ranks.ownership_for(record_of(graph)).active_ranks == (1 if is_pooled else WORLD.size)

@@ -34,7 +34,7 @@ def test_nfs_is_found_behind_spaces_and_over_other_mounts(monkeypatch):
 @pytest.fixture
 def foreign(tmp_path, monkeypatch):
     """The claim of a run on another machine."""
-    monkeypatch.setattr(claim, "_SECONDS_A_BEAT", 0.01)
+    monkeypatch.setattr(claim, "_SECONDS_PER_BEAT", 0.01)
     holder = claim._identity() | {"machine": "another", "host": "far", "job": "7", "restarts": "0"}
     (tmp_path / ".c.h5.claim").write_text(json.dumps(holder))
     return tmp_path / ".c.h5.claim", holder
