@@ -58,8 +58,8 @@ def test_the_papers_methods_and_named_partitions_stay_spread(monkeypatch):
 )
 def test_what_spreads_follows_the_kind_of_graph(family, when_small, when_large, monkeypatch):
     for name, value in (
-        ("_ARCS_A_REGION", 1),
-        ("_CELLS_A_BOX", 1),
+        ("_ARCS_PER_REGION", 1),
+        ("_CELLS_PER_BOX", 1),
         ("_MANY_RANKS", 2),
         ("_THIN_ROW", 0.007 * WORLD.size),
     ):
