@@ -142,8 +142,8 @@ class Randomized(Iteration):
     def move(self, step: int) -> None:
         """Make one step of random moves, and update the excesses. Collective.
 
-        A move changes the flow on one random link, so as to even out the excesses at its ends. This rank makes
-        as many moves as it has inner arcs, or none if it has no link to choose.
+        A move changes the flow on one random link, so as to even out the excesses at its ends. This rank
+        makes as many moves as it has inner arcs, or none if it has no link to choose.
         """
         network, halo, noise = self.network, self.network.halo, self._noise
         generator = np.random.default_rng(
