@@ -23,7 +23,7 @@ FIGURES = {
     "wide-scan": "wide_scan",
     "concurrent": "scaling volume --arcs 2e7 --method concurrent --runs 1 --turns 5",
     "randomized": "scaling volume --arcs 2e7 --method randomized --steps 2 --runs 1",
-    "small": f"scaling {' '.join(GRAPHS)}",
+    "small": f"scaling {' '.join(GRAPHS)} --turns 5",
     "small-more-ranks": "turns",
     "small-shuffled": "turns volume mesh --shuffle",
     "random": "many_ranks dense-group matching bipartite --arcs 2e7 --ranks 1 16 --phases --repeats 1",
