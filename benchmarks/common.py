@@ -19,6 +19,7 @@ from mpiflow import Graph
 from mpiflow.compiled.arrays import Array, release_memory
 from mpiflow.parallel.launch import launcher
 from mpiflow.parallel.team import Team
+from mpiflow.run.watch import reset_peak
 
 # This environment variable names a folder in which benchmarks share the graphs that they generate.
 KEPT_GRAPHS = "MPIFLOW_KEPT_GRAPHS"
@@ -203,7 +204,7 @@ def release_freed_memory() -> None:
 def reset_peak_memory() -> None:
     """Release freed memory, and make Linux count this process's peak anew from what is still resident."""
     release_freed_memory()
-    Path("/proc/self/clear_refs").write_text("5")
+    reset_peak()
 
 
 def _cell_text(cell: Any) -> str:

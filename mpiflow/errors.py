@@ -1,6 +1,8 @@
 """The errors that mpiflow foresees, and its warnings. A collective call raises its error on every rank."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -13,6 +15,17 @@ def warn(team: Any, message: str) -> None:
     """Log a warning on rank 0 of the `team`, so that it appears once for all ranks."""
     if team.rank == 0:
         logging.getLogger("mpiflow").warning("warning: %s", printable(message))
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Drop the warnings of a `with` block, which reads a file that is also read elsewhere."""
+    logger = logging.getLogger("mpiflow")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = was_disabled
 
 
 class MpiflowError(Exception):

@@ -3,6 +3,7 @@
 - `running`: runs the verbs that are kinds of job, such as `solve`.
 - `verbs/`: every other verb, as a module with the functions `configure` and `run`.
 - `arguments`: the arguments that several verbs share.
+- `any_job`: the arguments of the verbs that take a job of any kind.
 - `slurm`: the flags that describe a SLURM job, and submitting such a job.
 - `display`: progress, messages and JSON.
 - `first_use`: announces and speeds up the compiling that a new installation needs.

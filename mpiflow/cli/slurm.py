@@ -1,18 +1,23 @@
 """The flags that describe a SLURM job, and submitting that job. `submit` and `scale` share both."""
 
+from __future__ import annotations
+
 import argparse
 import dataclasses
 import math
 import os
 import re
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from mpiflow.cli import display
 from mpiflow.cluster import script
 from mpiflow.errors import InputError, MpiflowError
-from mpiflow.jobs.kind import Size
 from mpiflow.jobs.reports import memory_text
 from mpiflow.jobs.values import duration, positive
+
+if TYPE_CHECKING:
+    from mpiflow.inspection.estimate import Plan
 
 _DEFAULT_TIME_LIMIT_SECONDS = 3600.0
 
@@ -55,7 +60,6 @@ def add_job_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--ntasks-per-node",
         type=positive,
-        default=1,
         metavar="N",
         help="the number of MPI ranks on each node (default: 1)",
     )
@@ -124,7 +128,7 @@ def resources_of(args: argparse.Namespace, nodes: int, tasks: int | None = None)
     `tasks`, if given, is the total number of ranks, which need not fill the nodes.
     """
     sbatch_options = [*_options_from_environment(args), *args.sbatch]
-    tasks_per_node = args.ntasks_per_node
+    tasks_per_node = args.ntasks_per_node or 1
     if tasks:
         sbatch_options.insert(0, f"--ntasks={tasks}")
         tasks_per_node = min(tasks_per_node, tasks)
@@ -147,19 +151,22 @@ def resources_of(args: argparse.Namespace, nodes: int, tasks: int | None = None)
 def submit_job(
     args: argparse.Namespace,
     resources: script.Resources,
-    size: Size | None,
+    plan: Plan | None,
     make_script: Callable[[script.Resources], str],
 ) -> None:
     """Submit the batch script that `make_script` returns, or only print it under --dry-run.
 
-    If the problem's `size` is known, the job requests the memory that it needs. If the user has requested
+    Given a `plan`, the job requests the memory that it needs. If the user has requested
     memory already, that request stays, with a warning if it is too small.
     """
     from mpiflow.cluster import memory
 
     plain_script = make_script(resources)
-    needed_bytes = memory.needed_bytes_per_node(resources, size) if size else 0
-    memory_option = memory.sbatch_option(resources, size) if size else ""
+    needed_bytes, memory_option = 0, ""
+    if plan:
+        placement = resources.nodes, resources.tasks_per_node, resources.ranks
+        needed_bytes = memory.needed_bytes_per_node(plan, *placement)
+        memory_option = f"--mem={math.ceil(memory.bytes_to_request(plan, *placement) / 2**20)}M"
     requested_bytes = memory.requested_bytes_per_node(resources)
     warning = f"mpiflow: warning: the job needs about {memory_text(needed_bytes)} of memory a node"
     if needed_bytes > requested_bytes:

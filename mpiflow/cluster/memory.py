@@ -1,23 +1,20 @@
 """How much memory a SLURM job needs on each node, and how much it requests."""
 
+import bisect
 import math
 import os
 import re
 
 from mpiflow.cluster.script import Resources
-from mpiflow.graph.checks import IDLE_RANK_BYTES, estimated_bytes, lattice_bytes
-from mpiflow.jobs.kind import Size
+from mpiflow.errors import InputError
+from mpiflow.inspection.estimate import Plan
+from mpiflow.jobs.reports import memory_text
+from mpiflow.partition.survey import MAX_PARTS
 
-# A job requests its estimated memory plus a margin. A larger margin makes it less likely that the job is
-# killed for lack of memory, but the job then reserves more, and may wait longer or fit no node.
-#
-# The margin for a listed graph, as a multiple of the estimate. Many links between the ranks, 64-bit
-# capacities and a first compilation all take more than the estimate.
-_LISTED_MARGIN = 1.5
-# The margin for a lattice. Its estimate is closer, and leaves out only a checkpoint's flow and the compiler.
-_LATTICE_MARGIN = 0.5
-# The further margin for the compiler, on each rank that works on a lattice.
-_COMPILER_BYTES_PER_RANK = 300 * 2**20
+# A job requests its estimated memory, and room for compiling kernels, which any rank may have to do. Each
+# node gets room for one more compiler, since a new installation starts a second process for that.
+_COMPILER_BYTES = 150 * 2**20
+_COMPILER_PROCESS_BYTES = 300 * 2**20
 
 # The sbatch options that request memory, and the environment variable that can stand in for each.
 _VARIABLE_OF_OPTION = {"mem": "SBATCH_MEM_PER_NODE", "mem-per-cpu": "SBATCH_MEM_PER_CPU"}
@@ -45,24 +42,42 @@ def is_set_by_user(resources: Resources) -> bool:
     )
 
 
-def needed_bytes_per_node(resources: Resources, size: Size) -> int:
-    """Estimate the memory that a problem of this size needs on each of the job's nodes, without a margin."""
-    ranks = resources.nodes * resources.tasks_per_node
-    if size.offsets:
-        total = lattice_bytes(size.vertices, size.offsets, ranks) + ranks * IDLE_RANK_BYTES
-    else:
-        total = estimated_bytes(size.vertices, size.arcs, ranks)
-    return total // resources.nodes
+def needed_bytes_per_node(plan: Plan, nodes: int, tasks_per_node: int, ranks: int | None = None) -> int:
+    """Estimate the memory of a job's fullest node. `ranks` is given if they do not fill the nodes.
+
+    This is for a run in which all ranks work. A run moves to fewer only if its memory allows that.
+    """
+    estimate = plan.estimate(ranks or nodes * tasks_per_node, may_shrink=False)
+    return min(estimate.total_bytes, tasks_per_node * estimate.rank_bytes)
 
 
-def sbatch_option(resources: Resources, size: Size) -> str:
-    """Return the `--mem` option that requests a problem's estimated memory per node, plus a margin."""
-    needed = needed_bytes_per_node(resources, size)
-    if size.offsets:
-        margin = _LATTICE_MARGIN * needed + resources.tasks_per_node * _COMPILER_BYTES_PER_RANK
-    else:
-        margin = _LISTED_MARGIN * needed
-    return f"--mem={math.ceil((needed + margin) / 2**20)}M"
+def bytes_to_request(plan: Plan, nodes: int, tasks_per_node: int, ranks: int | None = None) -> int:
+    """Return the memory that a job requests for each node: what it needs, and room for compiling."""
+    compiling = tasks_per_node * _COMPILER_BYTES + _COMPILER_PROCESS_BYTES
+    return needed_bytes_per_node(plan, nodes, tasks_per_node, ranks) + compiling
+
+
+def fewest_nodes(plan: Plan, ranks: int, most_tasks: int | None, node_bytes: int | None) -> tuple[int, int]:
+    """Return the fewest nodes for at least `ranks` ranks of a job, and the ranks on each of them.
+
+    A node runs at most `most_tasks` ranks, and has `node_bytes` of memory. None stands for no limit. If one
+    rank on each node is still too large, the answer has more nodes than `ranks`.
+    """
+
+    def fits(nodes: int) -> bool:
+        tasks = math.ceil(ranks / nodes)
+        if not plan.is_within_limits(nodes * tasks):
+            return False
+        return node_bytes is None or bytes_to_request(plan, nodes, tasks) <= node_bytes
+
+    fewest = enough = math.ceil(ranks / (most_tasks or ranks))
+    while not fits(enough):
+        if enough >= MAX_PARTS:
+            least = memory_text(bytes_to_request(plan, enough, 1))
+            raise InputError(f"no number of such nodes fits this job, which needs at least {least} on each")
+        fewest, enough = enough + 1, min(2 * enough, MAX_PARTS)
+    nodes = bisect.bisect_left(range(enough), True, fewest, key=fits)
+    return nodes, math.ceil(ranks / nodes)
 
 
 def requested_bytes_per_node(resources: Resources) -> float:

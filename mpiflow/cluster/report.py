@@ -1,104 +1,188 @@
-"""Showing a scaling study as a text table and as a plot.
+"""Showing a scaling study as text and as a figure, from the summary of each method's runs."""
 
-Both take the rows that `Study.write_results` returns, one for each number of ranks. A row has a time, a
-speed-up and an efficiency for the whole solve, and the same three with the prefix `step_` for one step of the
-method `concurrent`. The speed-ups and efficiencies are None where there were more ranks than cores.
-"""
-
+import statistics
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mpiflow.inspection.plotting import new_figure, save_figure
-from mpiflow.storage import FilePath
+import numpy as np
 
-_HEADINGS = (
-    "ranks",
-    "arcs",
-    "seconds",
-    "speed-up",
-    "efficiency",
-    "ms a step",
-    "speed-up",
-    "efficiency",
-    "rounds",
-    "halo MB",
-    "peak MB",
-    "at work",
-)
+from mpiflow.cluster.summary import Row, Run, grouped, middle_runs, summary
+from mpiflow.cluster.verdict import CAUSES, verdict
+from mpiflow.inspection.plotting import new_figure, plain_text
+
+_TEXT_WIDTH = 100
+# Phases that never take this fraction of a run are drawn as part of "other".
+_MIN_PHASE_FRACTION = 0.01
+_MARKERS = "osD^"  # one for each method, so that their curves differ in black and white too
 
 
-def _ratio_cells(speed_up: float | None, efficiency: float | None) -> list[str]:
-    """Format a speed-up and an efficiency as two table cells, which are dashes if there is no speed-up."""
-    if speed_up is None:
-        return ["-", "-"]
-    return [f"{speed_up:.2f}", f"{efficiency:.0%}"]
+def _aligned(lines: Sequence[Sequence[str]]) -> list[str]:
+    """Return rows of cells as lines of text, with the columns aligned to the right."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["  ".join(map(str.rjust, cells, widths)) for cells in lines]
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
-    """Format the medians for one number of ranks as table cells, in the order of `_HEADINGS`."""
-    return [
-        f"{row['ranks']}*" if row["oversubscribed"] else str(row["ranks"]),
-        str(row["arcs"]),
-        f"{row['seconds']:.3f}",
-        *_ratio_cells(row["speed_up"], row["efficiency"]),
-        f"{1000 * row['step_seconds']:.2f}",
-        *_ratio_cells(row["step_speed_up"], row["step_efficiency"]),
-        str(row["rounds"]),
-        f"{row['halo_bytes'] / 1e6:.1f}",
-        f"{row['peak_rank_bytes'] / 1e6:.0f}",
-        str(row["finisher_ranks"]),
-    ]
+def _time_cells(row: Row) -> dict[str, str]:
+    """Format a row's times as table cells, by their headings. A dash stands for a missing speed-up."""
+    has_speed_up = row["speed_up"] is not None
+    return {
+        "method": row["method"],
+        "ranks": f"{row['ranks']}*" if row["oversubscribed"] else str(row["ranks"]),
+        "at work": str(row["finisher_ranks"]),
+        "arcs": str(row["arcs"]),
+        "steps": str(row["steps"]),
+        "seconds": f"{row['seconds']:.3f}",
+        "spread": f"{row['spread']:.0%}",
+        "speed-up": f"{row['speed_up']:.2f}" if has_speed_up else "-",
+        "efficiency": f"{row['efficiency']:.0%}" if has_speed_up else "-",
+        "core-hours": f"{row['core_hours']:.2g}",
+        "peak MiB": f"{row['peak_rank_bytes'] / 2**20:.0f}",
+    }
 
 
-def table(rows: list[dict[str, Any]]) -> str:
-    """Return a study's medians as an aligned text table. A footnote marks runs on more ranks than cores."""
-    cells_by_line = [list(_HEADINGS), *map(_cells, rows)]
-    widths = [max(map(len, column)) for column in zip(*cells_by_line, strict=True)]
-    lines = ["  ".join(map(str.rjust, cells, widths)) for cells in cells_by_line]
-    if any(row["oversubscribed"] for row in rows):
+def _cause_cells(row: Row) -> dict[str, str]:
+    """Format a row's lost seconds, in all and by cause, as table cells by their headings."""
+    cells = {
+        "method": row["method"],
+        "ranks": str(row["ranks"]),
+        "seconds lost": f"{row['lost_seconds']:.3f}",
+    }
+    return cells | {cause.heading: f"{row[f'lost_to_{key}']:.3f}" for key, cause in CAUSES.items()}
+
+
+def _table(rows: Sequence[Mapping[str, str]]) -> list[str]:
+    """Return the lines of a table whose rows give their cells by heading."""
+    return _aligned([list(rows[0]), *(list(row.values()) for row in rows)])
+
+
+def _rows_with_causes(by_method: Mapping[str, list[Row]]) -> list[Row]:
+    """Return the rows that know the causes of their lost time, without each method's baseline."""
+    return [row for rows in by_method.values() for row in rows[1:] if row["lost_to_waiting"] is not None]
+
+
+def text(runs: Sequence[Run]) -> str:
+    """Return the report on a study's runs: a table of times, one of lost time, and each method's verdict."""
+    by_method = {method: summary(groups) for method, groups in grouped(runs).items()}
+    lines = _table([_time_cells(row) for rows in by_method.values() for row in rows])
+    if any(run["oversubscribed"] for run in runs):
         lines.append("* more ranks than cores: the times say nothing of speed")
+    if explained := _rows_with_causes(by_method):
+        lines += ["", *_table(list(map(_cause_cells, explained)))]
+    for method, rows in by_method.items():
+        lines += [
+            "",
+            *textwrap.wrap(f"Verdict on {method}: {verdict(rows)}", _TEXT_WIDTH, subsequent_indent="  "),
+        ]
     return "\n".join(lines)
 
 
-def plot(rows: list[dict[str, Any]], kind: str, graph_name: str, path: FilePath) -> None:
-    """Save a plot of a study's speed-up and efficiency against the ranks. `kind` is "strong" or "weak".
-
-    If no row has a speed-up, because there were more ranks than cores, the plot shows the times instead.
-    """
-    if kind == "strong":
-        size = f"{rows[0]['arcs']:,} arcs"
-    else:
-        size = f"{rows[0]['arcs'] // rows[0]['ranks']:,} arcs a rank"
-    # matplotlib would read the text between two dollar signs as a formula.
-    title = f"{kind.capitalize()} scaling of {graph_name}, {size}".replace("$", r"\$")
-    rows_with_speed_up = [row for row in rows if row["speed_up"] is not None]
-    if rows_with_speed_up:
-        _plot_speed_ups(rows_with_speed_up, kind, title, path)
-    else:
-        _plot_times(rows, title, path)
+def _title(runs: Sequence[Run], kind: str, subject: str) -> str:
+    """Return a title that names a study's problem, its methods and its hardware."""
+    first, last = min(runs, key=lambda run: run["ranks"]), max(runs, key=lambda run: run["ranks"])
+    size = (
+        f"{first['arcs']:,} arcs"
+        if kind == "strong"
+        else f"{first['arcs'] // first['ranks']:,} arcs per rank"
+    )
+    methods = ", ".join(dict.fromkeys(run["method"] for run in runs))
+    hardware = last["hardware"]
+    machine = f"{hardware['hosts']} node(s) with {hardware['cores_a_host']} CPUs, {hardware['processor']}"
+    return plain_text(f"{kind.capitalize()} scaling of {subject}, {size}\nMethod: {methods}. On {machine}")
 
 
-def _plot_times(rows: list[dict[str, Any]], title: str, path: FilePath) -> None:
-    """Save a bar chart of the time on each number of ranks."""
-    figure, (panel,) = new_figure(1, title.replace(", ", "\n"))
-    panel.bar([str(row["ranks"]) for row in rows], [row["seconds"] for row in rows])
-    panel.set(xlabel="ranks (more than cores: no speed-up)", ylabel="seconds")
-    save_figure(figure, path)
-
-
-def _plot_speed_ups(rows: list[dict[str, Any]], kind: str, title: str, path: FilePath) -> None:
-    """Save a figure with two panels, the speed-up and the efficiency against the ranks, with ideal lines."""
-    ranks = [row["ranks"] for row in rows]
-    figure, (speed_up, efficiency) = new_figure(2, title)
-    speed_up.plot(ranks, [count / ranks[0] for count in ranks], "--", color="grey", label="ideal")
-    efficiency.axhline(1, linestyle="--", color="grey")
-    for prefix, label in (("", "time to solution"), ("step_", "one concurrent step")):
-        speed_up.plot(ranks, [row[f"{prefix}speed_up"] for row in rows], "o-", label=label)
-        efficiency.plot(ranks, [row[f"{prefix}efficiency"] for row in rows], "o-")
-    speed_up.set(ylabel="speed-up" if kind == "strong" else "speed-up in arcs a second")
-    efficiency.set(ylabel="efficiency", ylim=(0, None))
-    for panel in (speed_up, efficiency):
+def _draw_times(time_panel: Any, efficiency_panel: Any, by_method: Mapping[str, list[Row]]) -> None:
+    """Draw each method's median time and efficiency against the ranks. Error bars span all repeats."""
+    for number, (method, rows) in enumerate(by_method.items()):
+        style = {"color": f"C{number}", "marker": _MARKERS[number], "capsize": 3, "markersize": 4}
+        ranks, seconds, quickest, slowest, ideal = (
+            np.array([row[name] for row in rows], float)
+            for name in ("ranks", "seconds", "min_seconds", "max_seconds", "ideal_seconds")
+        )
+        time_panel.errorbar(ranks, seconds, [seconds - quickest, slowest - seconds], label=method, **style)
+        time_panel.plot(ranks, ideal, "--", color="grey", linewidth=1)
+        efficiency = ideal / seconds
+        errors = np.abs([efficiency - ideal / slowest, ideal / quickest - efficiency])
+        efficiency_panel.errorbar(ranks, efficiency, errors, **style)
+    time_panel.plot([], [], "--", color="grey", linewidth=1, label="ideal")
+    time_panel.set(yscale="log", ylabel="seconds", title="Time (median, quickest and slowest)")
+    for set_formatter in (time_panel.yaxis.set_major_formatter, time_panel.yaxis.set_minor_formatter):
+        set_formatter(_plain_tick)
+    time_panel.legend(frameon=False)
+    efficiency_panel.axhline(1, linestyle="--", color="grey", linewidth=1)
+    efficiency_panel.set(ylabel="efficiency", title="Efficiency")
+    efficiency_panel.set_ylim(0, 1.1 * max(efficiency_panel.get_ylim()[1], 1))
+    efficiency_panel.yaxis.set_major_formatter("{x:.0%}")
+    all_rows = [row for rows in by_method.values() for row in rows]
+    labels = {row["ranks"]: _time_cells(row)["ranks"] for row in all_rows}
+    note = " (* more than cores)" if any(row["oversubscribed"] for row in all_rows) else ""
+    for panel in (time_panel, efficiency_panel):
         panel.set_xscale("log", base=2)
-        panel.set_xticks(ranks, list(map(str, ranks)))
-        panel.set_xlabel("ranks")
-    speed_up.legend(frameon=False)
-    save_figure(figure, path)
+        panel.set_xticks(list(labels), list(labels.values()))
+        panel.set_xticks([], minor=True)
+        panel.set_xlabel(f"ranks{note}")
+
+
+def _plain_tick(value: float, position: int) -> str:
+    """Return the label of a tick on a logarithmic axis: a plain number if it starts with 1, 2, 3 or 5."""
+    return f"{value:g}" if f"{value:.0e}"[0] in "1235" else ""
+
+
+def _draw_stacks(panel: Any, labels: list[str], parts: Mapping[str, Sequence[float]]) -> None:
+    """Draw a bar for each label, stacked from the named `parts`. Negative parts hang below the axis."""
+    above, below = np.zeros(len(labels)), np.zeros(len(labels))
+    for name, values in parts.items():
+        heights = np.array(values)
+        panel.bar(range(len(labels)), heights, 0.6, bottom=np.where(heights < 0, below, above), label=name)
+        above += heights.clip(min=0)
+        below += heights.clip(max=0)
+    panel.set_xticks(range(len(labels)), labels, fontsize="small")
+    panel.set(xlabel="ranks", ylabel="seconds", xlim=(-0.7, len(labels) - 0.3))
+    panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=3, frameon=False, fontsize="small")
+
+
+def _seconds_by_phase(groups: Sequence[Sequence[Run]]) -> dict[str, list[float]]:
+    """Return for each phase its seconds in the median run of each group. Short phases count as "other"."""
+    medians = list(map(middle_runs, groups))
+    names = dict.fromkeys(name for runs in medians for run in runs for name in run["phases"])
+
+    def seconds_of(run: Run, name: str) -> float:
+        cost = run["phases"].get(name, {})
+        return float(cost.get("mean_seconds", cost.get("seconds", 0)))  # early releases kept only the latter
+
+    seconds = {
+        name: np.array([statistics.mean(seconds_of(run, name) for run in runs) for runs in medians])
+        for name in names
+    }
+    total = np.sum(list(seconds.values()), axis=0)
+    shown = {
+        name: values
+        for name, values in seconds.items()
+        if name != "other" and np.any(values >= _MIN_PHASE_FRACTION * total)
+    }
+    shown["other"] = total - sum(shown.values())
+    return {name: values.tolist() for name, values in shown.items()}
+
+
+def figure(runs: Sequence[Run], kind: str, subject: str) -> Any:
+    """Return a figure of the times, efficiencies, phases and lost time of a "strong" or "weak" study."""
+    groups_by_method = grouped(runs)
+    by_method = {method: summary(groups) for method, groups in groups_by_method.items()}
+
+    def label_of(row: Row) -> str:
+        return f"{row['ranks']}\n{row['method']}" if len(by_method) > 1 else str(row["ranks"])
+
+    picture, (time_panel, efficiency_panel, phase_panel, cause_panel) = new_figure(
+        2, _title(runs, kind, subject), rows=2, panel_inches=(5.2, 4.0)
+    )
+    _draw_times(time_panel, efficiency_panel, by_method)
+    groups = [group for of_method in groups_by_method.values() for group in of_method]
+    _draw_stacks(phase_panel, [label_of(group[0]) for group in groups], _seconds_by_phase(groups))
+    phase_panel.set_title("Time by phase")
+    if explained := _rows_with_causes(by_method):
+        lost = {cause.name: [row[f"lost_to_{key}"] for row in explained] for key, cause in CAUSES.items()}
+        _draw_stacks(cause_panel, list(map(label_of, explained)), lost)
+        cause_panel.set_title("Time lost against the ideal, by cause")
+    else:
+        cause_panel.set_axis_off()
+    return picture

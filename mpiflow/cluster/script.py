@@ -108,6 +108,12 @@ class Resources:
         return None
 
     @property
+    def ranks(self) -> int:
+        """The number of the job's ranks, which fill its nodes unless an option --ntasks says otherwise."""
+        ntasks = self.option("ntasks") or ""
+        return int(ntasks) if ntasks.isdecimal() and int(ntasks) else self.nodes * self.tasks_per_node
+
+    @property
     def is_array(self) -> bool:
         """Whether the job is a SLURM job array."""
         return bool(self.option("array"))

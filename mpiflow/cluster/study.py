@@ -3,20 +3,21 @@
 - `study.json` says what the study measures.
 - `ranks-N.json` lists the runs made so far on N ranks. Each number of ranks has its own file, so that
   separate SLURM jobs can add their runs at the same time.
-- `results.json` and `results.csv` are made from those runs.
+- `summary.csv`, `results.json` and `results.csv` are made from those runs.
 """
 
 import csv
 import io
 import json
 import os
-import statistics
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpiflow.cluster import summary
 from mpiflow.errors import InputError, MpiflowError
 
 # The facts of a run that results.csv repeats on the line of each of its phases.
@@ -29,6 +30,7 @@ _RUN_COLUMNS = (
     "peak_rank_bytes",
     "finisher_ranks",
 )
+REPORT_FILES = ("summary.csv", "results.csv", "results.json", "scaling.png", "scaling.pdf", "scaling.svg")
 
 
 @dataclass
@@ -37,7 +39,8 @@ class Study:
 
     folder: Path
     kind: str  # "strong" or "weak"
-    repeats: int  # the number of runs that are wanted on each number of ranks
+    repeats: int  # the number of runs that are wanted of each method on each number of ranks
+    methods: Sequence[str] = ()
 
     def _write_file(self, name: str, text: str) -> None:
         """Write a text file into the study's folder atomically, and create the folder if it is missing."""
@@ -81,13 +84,14 @@ class Study:
         return study
 
     @property
-    def graph_name(self) -> str:
-        """The name of what the study solves: the generated family, or else the graph's file."""
+    def subject_name(self) -> str:
+        """The name of what the study solves: the generated family, or else any verb and the input's file."""
         subject: list[str] = self._read_json("study.json")["subject"]
         for argument in subject:
             if argument.startswith("--family="):
                 return argument.removeprefix("--family=")
-        return os.path.basename(subject[0])
+        first_file = next(k for k, argument in enumerate(subject) if os.path.isabs(argument))
+        return " ".join([*subject[:first_file], os.path.basename(subject[first_file])])
 
     def add_rank_count(self, ranks: int) -> None:
         """Create an empty list of runs for a number of ranks, unless it has a list already.
@@ -108,77 +112,59 @@ class Study:
         # A run that was saved without `finisher_ranks` worked on all of its ranks.
         return [{"finisher_ranks": ranks} | run for run in saved]
 
+    def missing(self, ranks: int) -> list[str]:
+        """Return the method of each run that a number of ranks still lacks, with the methods taking turns."""
+        done = Counter(run["method"] for run in self.runs(ranks))
+        return [method for repeat in range(self.repeats) for method in self.methods if repeat >= done[method]]
+
     def save_runs(self, ranks: int, runs: list[dict[str, Any]]) -> None:
         """Save `runs` as the whole list of runs for a number of ranks."""
         self._write_file(f"ranks-{ranks}.json", json.dumps(runs, indent=1))
 
     def write_results(self, rank_counts: Sequence[int]) -> list[dict[str, Any]]:
-        """Write results.json and results.csv, and return a row of medians for each rank count that has runs.
+        """Write summary.csv, results.json and results.csv for some rank counts, and return all their runs.
 
-        The rows include the speed-ups over the fewest ranks. Raises an error if there are no runs, or if the
-        runs of a strong study disagree on the maximum flow.
+        Raises an error if there are no runs, or if the runs of a strong study disagree on the maximum flow.
         """
-        runs_by_ranks = {}
-        for ranks in sorted(rank_counts):
-            if runs := self.runs(ranks):
-                runs_by_ranks[ranks] = runs
-        if not runs_by_ranks:
+        runs = [run for ranks in sorted(rank_counts) for run in self.runs(ranks)]
+        if not runs:
             raise InputError(f"{self.folder} holds no runs yet")
-        all_runs = [run for runs in runs_by_ranks.values() for run in runs]
-        if self.kind == "strong":
-            best_lower_bound = max(run["lower_bound"] for run in all_runs)
-            best_upper_bound = min(run["upper_bound"] for run in all_runs)
-            if best_lower_bound > best_upper_bound:
-                raise MpiflowError(
-                    f"the runs in {self.folder} disagree on the maximum flow: did the graph change?"
-                )
-        rows = [_medians(runs) for runs in runs_by_ranks.values()]
-        for row in rows:
-            _add_speed_ups(row, baseline=rows[0])
-        results = {"kind": self.kind, "medians": rows, "runs": all_runs}
-        self._write_file("results.json", json.dumps(results, indent=1))
-        self._write_file("results.csv", _as_csv(runs_by_ranks))
-        return rows
+        # The runs of `track` may have stopped in different epochs.
+        last_epoch = max(run.get("epoch", 0) for run in runs)
+        comparable = [run for run in runs if run.get("epoch", 0) == last_epoch]
+        best_lower_bound = max(run["lower_bound"] for run in comparable)
+        if self.kind == "strong" and best_lower_bound > min(run["upper_bound"] for run in comparable):
+            raise MpiflowError(
+                f"the runs in {self.folder} disagree on the maximum flow: did the graph change?"
+            )
+        by_method = summary.grouped(runs).values()
+        medians = [row for groups in by_method for row in summary.medians(groups)]
+        self._write_file(
+            "results.json", json.dumps({"kind": self.kind, "medians": medians, "runs": runs}, indent=1)
+        )
+        self._write_file("results.csv", _as_csv([line for groups in by_method for line in _by_phase(groups)]))
+        self._write_file(
+            "summary.csv", _as_csv([row for groups in by_method for row in summary.summary(groups)])
+        )
+        return runs
 
 
-def _medians(runs: list[dict[str, Any]]) -> dict[str, Any]:
-    """Summarise the runs on one number of ranks as a row with their median time, memory and traffic."""
-    row = {name: runs[0][name] for name in ("ranks", "oversubscribed", "arcs")}
-    row["finisher_ranks"] = min(run["finisher_ranks"] for run in runs)
-    for name in ("seconds", "step_seconds", "peak_rank_bytes"):
-        row[name] = statistics.median(run[name] for run in runs)
-    for name in ("rounds", "halo_bytes"):
-        totals = [sum(phase[name] for phase in run["phases"].values()) for run in runs]
-        row[name] = statistics.median_low(totals)  # unlike the median, this stays a whole number
-    return row
-
-
-def _add_speed_ups(row: dict[str, Any], baseline: dict[str, Any]) -> None:
-    """Add to `row` its speed-up and efficiency over `baseline`, for the whole solve and for one step.
-
-    All four values are None if either row had more ranks than cores.
-    """
-    ideal_speed_up = row["ranks"] / baseline["ranks"]
-    is_comparable = not row["oversubscribed"] and not baseline["oversubscribed"]
-    for prefix in ("", "step_"):
-        # Rates in arcs per second are compared, since the sizes in a weak study are not exact multiples.
-        rate = row["arcs"] / row[f"{prefix}seconds"]
-        baseline_rate = baseline["arcs"] / baseline[f"{prefix}seconds"]
-        row[f"{prefix}speed_up"] = rate / baseline_rate if is_comparable else None
-        row[f"{prefix}efficiency"] = rate / baseline_rate / ideal_speed_up if is_comparable else None
-
-
-def _as_csv(runs_by_ranks: dict[int, list[dict[str, Any]]]) -> str:
-    """Return the runs as CSV text, with one line for each phase of each run."""
-    lines = []
-    for runs in runs_by_ranks.values():
+def _by_phase(groups: Sequence[Sequence[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """Return a row for each phase of each run, given one method's runs on each number of ranks."""
+    rows = []
+    for runs in groups:
         for repeat, run in enumerate(runs):
             run_columns = {name: run[name] for name in _RUN_COLUMNS}
             run_columns |= {"repeat": repeat, "total_seconds": run["seconds"]}
             for phase, costs in run["phases"].items():
-                lines.append({**run_columns, "phase": phase, **costs})
+                rows.append({**run_columns, "phase": phase, **costs, "method": run["method"]})
+    return rows
+
+
+def _as_csv(rows: list[dict[str, Any]]) -> str:
+    """Return rows as CSV text with a header. A value that is None or missing is left empty."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(lines[0]), lineterminator="\n")
+    writer = csv.DictWriter(text, dict.fromkeys(name for row in rows for name in row), lineterminator="\n")
     writer.writeheader()
-    writer.writerows(lines)
+    writer.writerows(rows)
     return text.getvalue()

@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import sys
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -32,6 +33,26 @@ _CHECKSUM_BYTES = 32  # a cached kernel's file starts with the SHA-256 digest of
 
 # Callbacks to run when a kernel is missing from the cache. Each is removed from the list as it is called.
 before_compiling: list[Callable[[], None]] = []
+
+
+class _Stopwatch:
+    """A context manager that adds up the time of its blocks in `seconds`. A nested block counts only once."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._starts: list[float] = []
+
+    def __enter__(self) -> None:
+        self._starts.append(time.perf_counter())
+
+    def __exit__(self, *error: object) -> None:
+        start = self._starts.pop()
+        if not self._starts:
+            self.seconds += time.perf_counter() - start
+
+
+# The time that this process has spent compiling kernels, or waiting for another process to compile them.
+compiling = _Stopwatch()
 
 
 def cache_folders() -> list[Path]:
@@ -212,7 +233,7 @@ def kernel(function: Function) -> Function:
                 return compiled.entry_point
             while before_compiling:
                 before_compiling.pop()()
-            with _compiling_or_waiting(name, must_compile) as has_turn:
+            with compiling, _compiling_or_waiting(name, must_compile) as has_turn:
                 if has_turn:
                     with _optimising_once():
                         return compile_unlocked(signature)

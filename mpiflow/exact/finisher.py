@@ -341,7 +341,9 @@ class Finisher(SteppedPhase):
         entries = team.sum(network.entries_at(solving_rank == 0))
         if _BYTES_PER_ENTRY * entries <= node.spare_bytes(team):
             network.working_ranks = 1
+            team.traffic.is_idle = team.rank > 0
             yield from self._solve_gathered(solving_rank, mover.region.sign)
+            team.traffic.is_idle = False
         yield from mover.route()
 
     def _make_gathering_test(self, mover: Router) -> Callable[[], bool]:

@@ -40,7 +40,9 @@ def read_batches(team: Team, path: str, names: list[str], columns: Columns, batc
                 raise InputError(f"{batch.location(error.args[0])}: {error.args[1]}") from None
             except InputError as error:
                 raise InputError(f"{batch.path}: {error}") from None
-            arcs.add(rows.tail, rows.head, rows.capacity, reverse_capacity=rows.back)
+            # The columns may be views of the library's buffers. If those were kept until the end, its own
+            # allocator would not hand their memory back.
+            arcs.add(rows.tail.copy(), rows.head.copy(), rows.capacity.copy(), reverse_capacity=rows.back)
             arcs.has_long_integers |= rows.has_long_integers
             found = {
                 kind: f"{batch.location(row)}: {message}" for kind, (row, message) in rows.doubts.items()

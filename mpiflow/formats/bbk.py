@@ -15,7 +15,8 @@ from mpiflow.compiled.arrays import Array, narrowed
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.format import BinaryFormat, SizeEstimate
-from mpiflow.graph.checks import capacity_array, check_size
+from mpiflow.graph.checks import capacity_array
+from mpiflow.graph.memory import check_size
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team, chunks_of
 from mpiflow.storage import FilePath

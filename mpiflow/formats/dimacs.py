@@ -12,9 +12,9 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, blank_separated_syntax
-from mpiflow.formats.format import SizeEstimate, TextFormat
+from mpiflow.formats.format import ArcSample, SizeEstimate, TextFormat
 from mpiflow.formats.writing import lines, write_text
-from mpiflow.graph.checks import check_size
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
 from mpiflow.storage import FilePath
 from mpiflow.text.fields import Block, Syntax, locating_line_errors, sample_block, scan
@@ -75,6 +75,22 @@ def read(text: TextFile, hints: Hints) -> Arcs:
     """Return the arcs and the terminals in this rank's lines of a DIMACS file. Collective."""
     header_line, num_vertices, num_arcs = _read_header(text)
     check_size(text.team, num_vertices, num_arcs, f"{text.path}:{header_line + 1}")
+    arcs = _read_lines(text, hints, header_line, num_vertices)
+    found = text.team.sum(len(arcs))
+    if found != num_arcs:
+        hint = ": is the file cut off?" if found < num_arcs else ""
+        raise text.error(header_line, f"the header promises {num_arcs} arcs, but the file has {found}{hint}")
+    return arcs
+
+
+def read_sample(text: TextFile, hints: Hints) -> ArcSample:
+    """Return the arcs and the terminals in a sample of a DIMACS file's lines."""
+    header_line, num_vertices, num_arcs = _read_header(text)
+    return ArcSample(_read_lines(text, hints, header_line, num_vertices), num_arcs)
+
+
+def _read_lines(text: TextFile, hints: Hints, header_line: int, num_vertices: int) -> Arcs:
+    """Return the arcs and the terminals in this rank's lines below the problem line. Collective."""
     arcs = Arcs(num_vertices=num_vertices, ids=1)
     syntax = blank_separated_syntax(text, hints, capacity_column=3, skipped_lines=header_line + 1)
     with scan(text, syntax) as blocks:
@@ -93,10 +109,6 @@ def read(text: TextFile, hints: Hints) -> Arcs:
             block.require(rows, block.count[rows] == 4, "expected `a TAIL HEAD CAPACITY`")
             tail, head = (block.integers(rows, column, "vertex", 1, num_vertices) - 1 for column in (1, 2))
             arcs.add(tail, head, block.capacities(rows, 3), block)
-    found = text.team.sum(len(arcs))
-    if found != num_arcs:
-        hint = ": is the file cut off?" if found < num_arcs else ""
-        raise text.error(header_line, f"the header promises {num_arcs} arcs, but the file has {found}{hint}")
     return arcs
 
 
@@ -140,5 +152,6 @@ FORMAT = TextFormat(
     read=read,
     write=write,
     estimate_size=estimate_size,
+    read_sample=read_sample,
     is_blank_separated=True,
 )

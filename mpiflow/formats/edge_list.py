@@ -14,7 +14,7 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats import attribute_list, dense
 from mpiflow.formats.common import Arcs, Hints, read_terminal_comments
-from mpiflow.formats.format import TextFormat
+from mpiflow.formats.format import ArcSample, TextFormat
 from mpiflow.formats.layout import Layout, find_layout, preamble_of_shard
 from mpiflow.formats.writing import as_cells, delimiter_for, lines, terminal_comments, write_text
 from mpiflow.graph.ids import renumber
@@ -25,6 +25,7 @@ from mpiflow.storage import FilePath
 from mpiflow.text.fields import Block, retry_on_quoted_break, scan, shown
 from mpiflow.text.file import LineError, TextFile
 from mpiflow.text.numbers import is_number
+from mpiflow.text.sampling import SampledText
 from mpiflow.text.shards import ShardedText
 
 # The first line of an undirected graph in the KONECT collection, such as `% sym unweighted`.
@@ -69,6 +70,14 @@ def read(text: TextFile, hints: Hints) -> Arcs:
     return arcs
 
 
+def read_sample(text: SampledText, hints: Hints) -> ArcSample | None:
+    """Return the arcs in a sample of a text table's lines, or None if the table is a labelled matrix."""
+    if not hints.columns and len(text.shards) == 1 and dense.is_labelled(text, hints):
+        return None
+    arcs = read(text, hints)
+    return ArcSample(arcs, round(len(arcs) / text.fraction), has_all_vertices=False)
+
+
 def _starts_with_marked_names(text: TextFile) -> bool:
     """Return whether several early lines start with two names like `#a #b`, which no comment does."""
     return len(_TWO_MARKED_NAMES.findall(text.sample[:_MARKED_NAMES_SAMPLE_BYTES])) > 1
@@ -93,7 +102,8 @@ def read_table(text: TextFile, layout: Layout, hints: Hints) -> Arcs:
     arcs.number_ids(team)
     if not as_names and not hints.ids and team.any(found.odd_spelling):
         _doubt_merged_spellings(text, layout, arcs.num_vertices, found.odd_spelling)
-    _check_line_of_counts(text, layout, team.sum(found.num_rows), arcs)
+    if not text.is_sample:
+        _check_line_of_counts(text, layout, team.sum(found.num_rows), arcs)
     arcs.columns = layout.columns.described(layout.names)
     return arcs
 
@@ -305,6 +315,7 @@ FORMAT = TextFormat(
     generic_suffixes=(".txt", ".csv", ".tsv"),
     recognises=None,  # It is what remains when no other format recognises a text.
     read=read,
+    read_sample=read_sample,
     write=write,
     takes_columns=True,
     may_come_in_shards=True,

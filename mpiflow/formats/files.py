@@ -88,7 +88,7 @@ def read_graph(
         need_terminals=bool(need_terminals),
     )
     _check_choices(decimal, ids)
-    given = _given_terminals(team, source, sink)
+    given = given_terminals(team, source, sink)
     table_options: dict[str, Any] = {
         "delimiter": delimiter,
         "decimal": decimal,
@@ -109,7 +109,7 @@ def read_graph(
     try:
         if not graph.grid:
             graph.check_arcs()
-        given = _assign_terminals(graph, arcs, given)
+        given = assign_terminals(graph, arcs, given)
         if need_terminals or (len(graph.sources) and len(graph.sinks)):
             graph.check_terminals()
     except InputError as error:
@@ -137,7 +137,7 @@ def _check_choices(decimal: str | None, ids: str | None) -> None:
         raise InputError(f"ids must be 'numbers' or 'names', not {ids!r}")
 
 
-def _given_terminals(team: Team, source: Any, sink: Any) -> GivenTerminals:
+def given_terminals(team: Team, source: Any, sink: Any) -> GivenTerminals:
     """Return the user's terminals with their ids as text, and check that all ranks agree. Collective."""
     given = {
         "source": None if source is None else as_named_terminals(source),
@@ -263,7 +263,7 @@ def _describe_direction(team: Team, arcs: Arcs) -> str:
     return "directed"
 
 
-def _assign_terminals(graph: GraphRecord, arcs: Arcs, given: GivenTerminals) -> GivenTerminals:
+def assign_terminals(graph: GraphRecord, arcs: Arcs, given: GivenTerminals) -> GivenTerminals:
     """Set the graph's sources and sinks: those that the user gave, or else those of the file. Collective.
 
     Return `given` with the ids spelled as the graph has them, which is the form for the graph's `origin`.

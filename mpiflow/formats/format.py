@@ -12,9 +12,11 @@ from typing import NamedTuple
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.graph.record import GraphRecord
+from mpiflow.graph.strides import Lattice
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 from mpiflow.text.file import TextFile
+from mpiflow.text.sampling import SampledText
 from mpiflow.text.shards import Shard
 
 
@@ -23,6 +25,15 @@ class SizeEstimate(NamedTuple):
 
     num_vertices: int | None  # None if the header counts only the arcs
     num_arcs: int
+
+
+class ArcSample(NamedTuple):
+    """Some of the arcs of a large file, or the thinned copy of a saved grid."""
+
+    arcs: Arcs
+    num_arcs: int  # in the whole file; perhaps an estimate
+    has_all_vertices: bool = True  # If not, `arcs` numbers only the vertices that they touch.
+    lattice: Lattice | None = None  # of the whole grid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +72,8 @@ class TextFormat(Format):
     read: Callable[[TextFile, Hints], Arcs]
     # Reads the size from the header, on one rank. It returns None if this file's header does not tell.
     estimate_size: Callable[[TextFile], SizeEstimate | None] | None = None
+    # Reads a sample of the arcs, on one rank. It returns None if this file cannot be sampled.
+    read_sample: Callable[[SampledText, Hints], ArcSample | None] | None = None
     # Whether the format is still recognised when the user passes --columns.
     takes_columns: bool = False
     # Whether blanks always separate the numbers. If so, --delimiter says that the file has another format.
@@ -80,3 +93,5 @@ class BinaryFormat(Format):
     read: Callable[[Team, list[Shard], Hints], Arcs]
     # Reads the size from the header, on one rank.
     estimate_size: Callable[[list[Shard]], SizeEstimate] | None = None
+    # Reads a sample of the arcs, on one rank.
+    read_sample: Callable[[list[Shard], Hints], ArcSample] | None = None

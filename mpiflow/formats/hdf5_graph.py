@@ -14,12 +14,13 @@ from mpiflow.compiled.arrays import Array, joined, narrowed
 from mpiflow.errors import InputError
 from mpiflow.formats import hdf5_grid
 from mpiflow.formats.common import MIN_BYTES_PER_ARC, Arcs, Hints
-from mpiflow.formats.format import BinaryFormat, SizeEstimate
+from mpiflow.formats.format import ArcSample, BinaryFormat, SizeEstimate
 from mpiflow.formats.hdf5_columns import Column
 from mpiflow.formats.npz import ZIP_MAGIC
 from mpiflow.graph import constraints, strides
-from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
+from mpiflow.graph.checks import capacity_array, whole_numbers
 from mpiflow.graph.columns import column_key
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.stream import Columns, Stream
 from mpiflow.parallel.team import Team, chunks_of
@@ -138,6 +139,33 @@ def read(team: Team, shards: list[Shard], hints: Hints) -> Arcs:
     return hdf5_grid.read(team, path) if is_grid else _read_listed_arcs(team, path, hints)
 
 
+def _without_arcs(attributes: dict[str, Array]) -> Arcs:
+    """Return the vertices and the terminals that a file's attributes state, with no arcs yet."""
+    return Arcs(
+        num_vertices=int(attributes["num_vertices"][0]),
+        ids=int(attributes["first_id"][0]) if "first_id" in attributes else 0,
+        terminal_vertices={
+            role: np.unique(attributes[role]) for role in ("source", "sink") if role in attributes
+        },
+    )
+
+
+def read_sample(shards: list[Shard], hints: Hints) -> ArcSample:
+    """Return short runs of arcs from all over an HDF5 file, or the thinned copy of a saved grid."""
+    team, path = Team(), shards[0].path
+    with reading(team, path, "graph") as file:
+        if hdf5_grid.is_grid(file):
+            return hdf5_grid.read_sample(file)
+        num_arcs, arcs = _count_arcs(path, file), _without_arcs(_read_attributes(path, file))
+        in_file = _ArcsInFile(team, path, file)
+        for run in strides.sample_positions(num_arcs, num_arcs):
+            tail, head, capacity = map(narrowed, in_file.read(slice(int(run[0]), int(run[-1]) + 1)))
+            arcs.add(tail, head, capacity)
+        if "vertex_id" in file and hints.terminals:
+            arcs.ids = _read_own_ids(team, path, file["vertex_id"], arcs.num_vertices)
+    return ArcSample(arcs, num_arcs)
+
+
 def _read_listed_arcs(team: Team, path: FilePath, hints: Hints) -> Arcs:
     """Return this rank's slice of a file's columns of arcs, either in memory or as a stream. Collective."""
     with reading(team, path, "graph") as file:
@@ -146,16 +174,10 @@ def _read_listed_arcs(team: Team, path: FilePath, hints: Hints) -> Arcs:
             _check_stored_data(path, file, num_arcs)
         attributes = _read_attributes(path, file)
         doubts = _doubts_about_other_datasets(path, file)
-    arcs = Arcs(
-        num_vertices=int(attributes["num_vertices"][0]),
-        ids=int(attributes["first_id"][0]) if "first_id" in attributes else 0,
-        terminal_vertices={
-            role: np.unique(attributes[role]) for role in ("source", "sink") if role in attributes
-        },
-        doubts=doubts,
-    )
+    arcs = _without_arcs(attributes)
+    arcs.doubts = doubts
     # A lattice needs the least memory, so that check comes first. Arcs that are held need more.
-    check_size(team, arcs.num_vertices, num_arcs, str(path), is_lattice=True)
+    check_size(team, arcs.num_vertices, num_arcs, str(path), offsets=1)
     if hints.may_stream:
         arcs.stream = _stream_if_lattice(team, path, arcs, num_arcs)
     if not arcs.stream:
@@ -249,4 +271,5 @@ FORMAT = BinaryFormat(
     read=read,
     write=write,
     estimate_size=estimate_size,
+    read_sample=read_sample,
 )

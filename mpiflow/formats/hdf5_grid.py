@@ -6,6 +6,7 @@ layers whose arcs are numbered together.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import h5py
@@ -14,19 +15,18 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs
-from mpiflow.formats.format import SizeEstimate
+from mpiflow.formats.format import ArcSample, SizeEstimate
 from mpiflow.formats.hdf5_columns import require_all_there
-from mpiflow.graph.checks import check_size
 from mpiflow.graph.grid import Grid, slabs_of
 from mpiflow.graph.grid_weights import stored_part
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
+from mpiflow.graph.sample import Sample, read_thinned
 from mpiflow.graph.slices import COLUMNS
+from mpiflow.graph.strides import lattice_of_grid
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import Dataset, dataset_of_slices, reading, write_file
-
-# About this many links of a lattice take the memory of one listed arc.
-_LINKS_PER_LISTED_ARC = 4
 
 
 class _Header(NamedTuple):
@@ -49,13 +49,48 @@ def _read_header(file: h5py.File) -> _Header:
 
 
 def estimate_size(file: h5py.File) -> SizeEstimate:
-    """Return a saved grid's number of cells, and the number of listed arcs that would take as much memory.
+    """Return the numbers of vertices and arcs of a saved grid, if every cell has an arc at a terminal."""
+    shape, offsets, _ = _read_header(file)
+    sample = Sample.of_grid(lattice_of_grid(shape, offsets), math.prod(shape), "hdf5", None)
+    return SizeEstimate(sample.num_vertices, sample.num_arcs)
 
-    The grid has several times more arcs than that, but they are never held as a list.
+
+def _grid_arguments(file: h5py.File, read_part: Callable[[h5py.Dataset], Array]) -> tuple[Any, Any, Any]:
+    """Return the terminal weights, the neighbour weights and the offsets in a file, as `Grid` takes them.
+
+    `read_part` reads the wanted cells of a dataset that has the grid's shape. An offset whose opposite is
+    listed too has one array of weights. Any other has a pair: forwards and backwards.
     """
-    header = _read_header(file)
-    num_cells = math.prod(header.shape)
-    return SizeEstimate(num_cells, num_cells * len(header.offsets) // _LINKS_PER_LISTED_ARC)
+    terminal_weights = read_part(file["terminal_weights"])
+    arrays = {}
+    for name, dataset in file["weights"].items():
+        stored = read_part(dataset) if dataset.shape else dataset[()]
+        arrays[int(name)] = np.broadcast_to(stored, terminal_weights.shape)
+    offsets, remaining = _read_header(file).offsets, file["weights_of"][:].tolist()
+    weights: list[Any] = []
+    for offset in offsets:
+        forwards = arrays[remaining.pop(0)]
+        if tuple(np.negative(offset)) in offsets:
+            weights.append(forwards)
+        else:
+            weights.append((forwards, arrays[remaining.pop(0)]))
+    if "present" in file:
+        terminal_weights = np.ma.array(terminal_weights, mask=~read_part(file["present"]))
+    return terminal_weights, weights, offsets
+
+
+def read_sample(file: h5py.File) -> ArcSample:
+    """Return the thinned copy of a saved grid."""
+    shape, offsets, _ = _read_header(file)
+
+    def read_part(dataset: h5py.Dataset) -> Array:
+        rows = (*[1] * (len(shape) - 1), shape[-1])
+        return read_thinned(dataset.__getitem__, shape, dataset.chunks or rows)
+
+    grid = Grid(Team(), *_grid_arguments(file, read_part))
+    terminals = {"source": np.array([grid.cells]), "sink": np.array([grid.cells + 1])}
+    arcs = Arcs(num_vertices=grid.cells + 2, terminal_vertices=terminals, stream=grid)
+    return ArcSample(arcs, estimate_size(file).num_arcs, lattice=lattice_of_grid(shape, offsets))
 
 
 def read(team: Team, path: FilePath) -> Arcs:
@@ -72,39 +107,14 @@ def read(team: Team, path: FilePath) -> Arcs:
                     require_all_there(path, file[name])
         if bands[0] != 0 or bands[-1] != shape[0] or np.any(np.diff(bands) < 0):
             raise InputError(f"{path}: its bands do not divide its {shape[0]} layers")
-    check_size(team, math.prod(shape), 0, str(path), is_lattice=True)
+    check_size(team, math.prod(shape), 0, str(path), offsets=len(lattice_of_grid(shape, offsets).offsets))
     boundaries = slabs_of(team, bands).tolist()
     slab = slice(boundaries[team.rank], boundaries[team.rank + 1])
     with reading(team, path, "graph") as file:
-        terminal_weights = file["terminal_weights"][slab]
-        neighbour_weights = _read_neighbour_weights(file, offsets, slab, terminal_weights.shape)
-        if "present" in file:
-            terminal_weights = np.ma.array(terminal_weights, mask=~file["present"][slab])
+        terminal_weights, neighbour_weights, _ = _grid_arguments(file, lambda dataset: dataset[slab])
         terminals = {role: np.ravel(file.attrs[role]) for role in ("source", "sink")}
     grid = Grid(team, terminal_weights, neighbour_weights, offsets, bands)
     return Arcs(num_vertices=grid.cells + 2, terminal_vertices=terminals, stream=grid)
-
-
-def _read_neighbour_weights(
-    file: h5py.File, offsets: list[tuple[int, ...]], slab: slice, slab_shape: tuple[int, ...]
-) -> list[Any]:
-    """Return a slab's weights for each offset, in the form that `Grid` takes.
-
-    An offset whose opposite is listed too has one array. Any other has a pair: forwards and backwards.
-    """
-    arrays = {}
-    for name, dataset in file["weights"].items():
-        stored = dataset[slab] if dataset.shape else dataset[()]
-        arrays[int(name)] = np.broadcast_to(stored, slab_shape)
-    remaining = file["weights_of"][:].tolist()
-    weights: list[Any] = []
-    for offset in offsets:
-        forwards = arrays[remaining.pop(0)]
-        if tuple(np.negative(offset)) in offsets:
-            weights.append(forwards)
-        else:
-            weights.append((forwards, arrays[remaining.pop(0)]))
-    return weights
 
 
 def storable_grid(graph: GraphRecord) -> Grid | None:

@@ -14,7 +14,7 @@ from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, blank_separated_syntax, read_terminal_comments
 from mpiflow.formats.format import SizeEstimate, TextFormat
 from mpiflow.formats.writing import lines, terminal_comments, write_text
-from mpiflow.graph.checks import check_size
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
 from mpiflow.storage import FilePath
 from mpiflow.text.fields import Syntax, locating_line_errors, sample_block, scan

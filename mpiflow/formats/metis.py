@@ -15,7 +15,7 @@ from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints, is_asymmetric, read_terminal_comments
 from mpiflow.formats.format import SizeEstimate, TextFormat
 from mpiflow.formats.writing import as_text, terminal_comments, write_text
-from mpiflow.graph.checks import check_size
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import Route, owners
 from mpiflow.storage import FilePath

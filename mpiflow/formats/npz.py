@@ -16,7 +16,8 @@ from mpiflow.compiled.arrays import Array, as_int64, narrowed
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.format import BinaryFormat
-from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
+from mpiflow.graph.checks import capacity_array, whole_numbers
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import collect
 from mpiflow.parallel.team import CHUNK_LENGTH, Team

@@ -10,7 +10,7 @@ from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.format import TextFormat
 from mpiflow.formats.parsed_graph import ParsedGraph, read_with_parser
-from mpiflow.graph.checks import check_size
+from mpiflow.graph.memory import check_size
 from mpiflow.parallel.team import Team
 from mpiflow.text.file import TextFile
 

@@ -1,20 +1,31 @@
 """Parquet tables of arcs, in one file or in shards. Each rank reads its own row groups, with pyarrow."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+import numpy as np
 
 from mpiflow.compiled.arrays import offsets_of
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.formats.batches import Batch, read_batches
 from mpiflow.formats.common import MIN_BYTES_PER_ARC, Arcs, Hints
-from mpiflow.formats.format import BinaryFormat, SizeEstimate
-from mpiflow.graph.checks import check_size
+from mpiflow.formats.format import ArcSample, BinaryFormat, SizeEstimate
+from mpiflow.graph.columns import Columns
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.table import SAMPLE_ROWS, choose_columns, sample_of
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage import FilePath
 from mpiflow.text.containers import check_expansion, optional
+from mpiflow.text.sampling import spread_shards
 from mpiflow.text.shards import Shard, own_parts
+
+# A sample decodes at most this many batches, from at most this many row groups, and keeps one row in
+# `_THINNING`. More would see more of a table, but take longer.
+_SAMPLED_BATCHES = 1024
+_SAMPLED_GROUPS = 64
+_THINNING = 64
 
 
 def recognises(path: FilePath, start: bytes) -> bool:
@@ -113,18 +124,49 @@ def _groups_in_part(offsets: list[int], shard_size: int, part: slice) -> list[in
     return groups
 
 
+def sampled_batches(shards: list[Shard], used: list[str]) -> Iterator[Batch]:
+    """Yield short runs of rows from all over a table, with only the `used` columns. Not collective."""
+    chosen = spread_shards(shards)
+    for shard in chosen:
+        with opened(shard.path) as file:
+            offsets = _row_group_offsets(file, shard)
+            count = min(file.num_row_groups, max(_SAMPLED_GROUPS // len(chosen), 1))
+            for group in np.linspace(0, file.num_row_groups - 1, count).round().astype(int).tolist():
+                row = offsets[group]
+                batches = file.iter_batches(CHUNK_LENGTH, [group], used, use_threads=False)
+                for table in itertools.islice(batches, _SAMPLED_BATCHES // (count * len(chosen))):
+                    # The end of each batch is kept, since that of the last one has the table's last rows.
+                    skipped = table.num_rows - max(table.num_rows // _THINNING, 1)
+                    yield Batch(table.slice(skipped), shard.path, row + skipped)
+                    row += table.num_rows
+
+
+def _columns_of(path: str, names: list[str], sample: list[list[str]], hints: Hints) -> Columns:
+    """Return the roles of a table's columns, given their names and first values."""
+    try:
+        return choose_columns(names, sample, hints.columns)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 def read(team: Team, shards: list[Shard], hints: Hints) -> Arcs:
     """Return this rank's arcs of a Parquet table, whose first rows decide the columns. Collective."""
     with team.agreement():
         found: Any = first_rows(shards) if team.rank == 0 else None
     first_path, names, sample, num_rows = team.broadcast(found)
     check_size(team, 0, num_rows, first_path)
-    try:
-        columns = choose_columns(names, sample, hints.columns)
-    except InputError as error:
-        raise InputError(f"{first_path}: {error}") from None
+    columns = _columns_of(first_path, names, sample, hints)
     used = [names[k] for k in columns.used]
     return read_batches(team, first_path, names, columns, own_batches(team, shards, first_path, names, used))
+
+
+def read_sample(shards: list[Shard], hints: Hints) -> ArcSample:
+    """Return the arcs in a sample of a Parquet table's rows."""
+    first_path, names, sample, _ = first_rows(shards)
+    columns = _columns_of(first_path, names, sample, hints)
+    batches = sampled_batches(shards, [names[k] for k in columns.used])
+    arcs = read_batches(Team(), first_path, names, columns, batches)
+    return ArcSample(arcs, estimate_size(shards).num_arcs, has_all_vertices=False)
 
 
 FORMAT = BinaryFormat(
@@ -133,5 +175,6 @@ FORMAT = BinaryFormat(
     recognises=recognises,
     read=read,
     estimate_size=estimate_size,
+    read_sample=read_sample,
     may_come_in_shards=True,
 )

@@ -7,7 +7,9 @@ The graph itself:
 - `stream` is the interface for arcs that are computed or read only when they are needed.
 - `amounts` holds the limits on what single sources supply and single sinks take.
 - `ids` converts between the input's own vertex ids and vertex numbers.
-- `checks` validates arrays, capacities and sizes, and estimates memory.
+- `checks` validates arrays and capacities.
+- `memory` estimates the memory of a run, and refuses a graph that cannot fit.
+- `sample` is the small part of a problem from which a job is planned.
 - `fingerprint` hashes a graph, so that checkpoints and results can be matched to it.
 - `strides` recognises a lattice from a sample of the arcs.
 
@@ -15,6 +17,7 @@ Making a graph from a program's data:
 
 - `building` has one function for each kind of input.
 - `grid` computes arcs from arrays of weights, whose accepted forms `grid_weights` interprets.
+- `mirroring` makes a large grid from mirrored copies of a small one.
 - `nodes` takes the arcs of a NetworkX graph.
 - `table` takes arcs from the rows of a table, whose columns `table_values` converts to arrays.
 - `columns` decides which columns hold the tail, the head and the capacity.

@@ -10,9 +10,10 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.graph.checks import capacity_array, check_size, whole_numbers
+from mpiflow.graph.checks import capacity_array, whole_numbers
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.ids import listed, vertex_set
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.nodes import ids_of_nodes, networkx_arcs
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.stream import Stream
@@ -66,7 +67,7 @@ def graph_of_grid(grid: Grid) -> GraphRecord:
     """Return the graph whose vertices are the cells of `grid`, followed by a source and a sink."""
     team, num_vertices = grid.team, grid.cells + 2
     sources, sinks = np.array([grid.cells], np.int64), np.array([grid.cells + 1], np.int64)
-    check_size(team, num_vertices, team.sum(grid.length), is_lattice=True)
+    check_size(team, num_vertices, team.sum(grid.length), offsets=max(len(grid.weights) // 2, 1))
     graph = graph_of_stream(team, grid, num_vertices, sources=sources, sinks=sinks)
     grid.check_links()
     graph.grid_shape = grid.bias.shape

@@ -1,13 +1,11 @@
-"""Checking the arrays and counts that make a graph, and estimating the memory that it needs.
+"""Checking the arrays that make a graph.
 
 Vertex numbers end up as int32 or int64, and capacities as int32, int64 or float64. The conversions here keep
 integers exact where they can, and raise an InputError for anything that is no number.
 """
 
 import math
-import os
 import re
-import resource
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
@@ -19,47 +17,7 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.parallel.team import Team
 
-# A rank indexes its vertices and arcs with 32 bits.
-MAX_VERTICES_PER_RANK = 2**30
-MAX_ARCS_PER_RANK = 2**30
-
-# The peak memory of a run on adjacency lists, for each vertex and for each arc.
-BYTES_PER_VERTEX = 95
-_BYTES_PER_ARC = 30
-# The peak memory of a run on a lattice, for each cell and for each link.
-_BYTES_PER_CELL = 90
-_BYTES_PER_LATTICE_LINK = 7
-# On several ranks, the ghost cells around the boxes add a fifth to a lattice's memory.
-_GHOST_LAYER_FACTOR = 1.2
-# The memory that a rank takes before it holds any part of a graph.
-IDLE_RANK_BYTES = 175 * 2**20
-# Computing all parametric levels takes at most this many times the memory of computing one cut.
-LEVELS_MEMORY_FACTOR = 3
-
-# The least memory that could possibly do: the narrow arrays of a lattice, or listed arcs as they are read.
-_MIN_BYTES_PER_CELL = 32
-_MIN_BYTES_PER_LISTED_ARC = 12
-# A graph with fewer vertices and arcs than this always fits, so its memory is not checked.
-_MIN_SIZE_TO_CHECK = 2**16
-
 _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?|inf|infinity)", re.I | re.ASCII)
-
-
-def estimated_bytes(num_vertices: int, num_arcs: int, ranks: int) -> int:
-    """Estimate the memory that all ranks together need, from the size of the graph alone.
-
-    The estimate assumes the method `auto`, 32-bit capacities, and few links between the ranks.
-    """
-    return _BYTES_PER_ARC * num_arcs + BYTES_PER_VERTEX * num_vertices + ranks * IDLE_RANK_BYTES
-
-
-def lattice_bytes(cells: int, offsets: int, ranks: int) -> int:
-    """Estimate the memory that all ranks together need for a lattice, beyond their `IDLE_RANK_BYTES`.
-
-    The constants are fitted to the peak memory of the generated families.
-    """
-    on_one_rank = (_BYTES_PER_CELL + _BYTES_PER_LATTICE_LINK * offsets) * cells
-    return int(on_one_rank * (_GHOST_LAYER_FACTOR if ranks > 1 else 1.0))
 
 
 def _one_dimensional(values: Any, name: str) -> Array:
@@ -200,40 +158,3 @@ def check_arcs(tail: Array, head: Array, capacity: Array, num_vertices: int, fir
                 f"vertices run from 0 to {num_vertices - 1}"
             )
     check_capacities(capacity, lambda arc: f"arc {first_arc + arc}")
-
-
-def max_process_bytes() -> int:
-    """Return the memory installed in this node, or this process's limit on address space if that is less."""
-    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
-    return min(installed, soft_limit) if soft_limit > 0 else installed
-
-
-def check_size(
-    team: Team, num_vertices: int, num_arcs: int, place: str = "the graph", is_lattice: bool = False
-) -> None:
-    """Raise an InputError if the ranks cannot hold a graph of this size. Collective.
-
-    Call this before anything is allocated for the graph. `place` names the graph in the message.
-    """
-    if num_vertices < 0 or num_arcs < 0:
-        raise InputError(f"{place}: the numbers of vertices and arcs cannot be negative")
-    has_too_many_vertices = num_vertices > MAX_VERTICES_PER_RANK * team.size
-    has_too_many_arcs = num_arcs > MAX_ARCS_PER_RANK * team.size and not is_lattice
-    if has_too_many_vertices or has_too_many_arcs:
-        raise InputError(
-            f"{place}: {num_vertices} vertices and {num_arcs} arcs are past the limit of 2^30 of each "
-            f"for a rank, on {team.size} rank(s)"
-        )
-    if num_vertices + num_arcs < _MIN_SIZE_TO_CHECK:
-        return
-    if is_lattice:
-        least_bytes = _MIN_BYTES_PER_CELL * num_vertices + num_arcs
-    else:
-        least_bytes = BYTES_PER_VERTEX * num_vertices + _MIN_BYTES_PER_LISTED_ARC * num_arcs
-    per_rank = least_bytes // team.size
-    if team.any(per_rank > max_process_bytes()):
-        raise InputError(
-            f"{place}: {num_vertices} vertices and {num_arcs} arcs need over {per_rank / 2**30:.0f} GiB "
-            f"on each of {team.size} rank(s), which is more than a node has or allows"
-        )

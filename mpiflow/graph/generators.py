@@ -9,7 +9,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, joined, narrowed
 from mpiflow.errors import InputError
 from mpiflow.graph import applications, classics
-from mpiflow.graph.checks import check_size
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.recipes import IndexedRandom
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team, chunks_of

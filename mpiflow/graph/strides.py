@@ -6,6 +6,7 @@ them. Two other tests of a graph's shape are here too: `is_thin` and `flow_trave
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,17 @@ class Lattice(NamedTuple):
     def reach(self) -> list[float]:
         """The mean length of the offsets along each axis, in cells."""
         return list(np.abs(self.offsets).mean(axis=0).tolist())
+
+
+def lattice_of_grid(shape: Shape, offsets: Sequence[Offset]) -> Lattice:
+    """Return the lattice of a grid. It has the offsets that fit the shape, and one of each opposite pair."""
+    fitting = [offset for offset in offsets if np.all(np.abs(offset) < shape)]
+    kept = []
+    for offset in fitting:
+        opposite = tuple(-along for along in offset)
+        if offset > opposite or opposite not in fitting:
+            kept.append(offset)
+    return Lattice(0, shape, kept)
 
 
 def _divisors(number: int) -> Array:

@@ -3,8 +3,9 @@
 - `verify` checks a result against its graph, and `verify_levels` does so for a file of levels.
 - `visiting` is the graph search that those two use.
 - `describe` gathers the facts about any file, for `info`.
-- `estimate` predicts the memory that solving a graph takes.
+- `estimate` predicts the memory of a job from a sample of its problem.
 - `export` writes a result as text.
-- `plotting` draws the progress of a run, levels and nested pits, and saves any figure.
+- `plotting` draws levels and nested pits, and makes and saves any figure.
+- `convergence` draws the histories of runs.
 - `model_pictures` draws masks and pits, and picks the picture that suits a file.
 """

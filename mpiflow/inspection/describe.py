@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from mpiflow.formats.files import read_graph, streaming
-from mpiflow.graph.checks import LEVELS_MEMORY_FACTOR, estimated_bytes
 from mpiflow.graph.ids import id_text
+from mpiflow.graph.memory import Task
 from mpiflow.graph.record import GraphRecord
-from mpiflow.inspection.estimate import estimate
+from mpiflow.graph.sample import Sample
+from mpiflow.inspection.estimate import Plan
 from mpiflow.parallel.team import Team
 from mpiflow.run import result_file
 from mpiflow.run.checkpoint import read_checkpoint
@@ -17,8 +18,6 @@ from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import kind_of_file, reading
 
 _MAX_LISTED_TERMINALS = 8  # Of the sources, and of the sinks, only this many are shown by their ids.
-# The estimate of memory takes capacities to need 64 bits if one is at least this large.
-_WIDE_CAPACITY = 2**30
 
 
 def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks: int) -> dict[str, Any]:
@@ -62,9 +61,7 @@ def _graph_facts(graph: GraphRecord, ranks: int) -> dict[str, Any]:
         if len(terminals) > _MAX_LISTED_TERMINALS:
             listed += f", ... ({len(terminals)} in all)"
         facts[role] = listed or None
-    is_wide = graph.has_real_capacities or max(extremes, default=0) >= _WIDE_CAPACITY
-    total_bytes, rank_bytes = estimate(graph, ranks, is_wide)
-    return facts | _size_facts(graph.num_vertices, graph.num_arcs, total_bytes, rank_bytes)
+    return facts | _size_facts(Plan(Sample.of_whole(graph), Task()), ranks)
 
 
 def _result_facts(file: Any, has_levels: bool) -> dict[str, Any]:
@@ -96,16 +93,18 @@ def _checkpoint_facts(team: Team, path: FilePath, ranks: int) -> dict[str, Any]:
         facts["epoch"] = stored["series"]["epoch"]
     by_vertex = snapshot.arrays["weight" if snapshot.is_of_levels else "source_side"]
     num_vertices, num_arcs = team.sum(len(by_vertex)), team.sum(len(snapshot.arrays["flow"]))
-    factor = LEVELS_MEMORY_FACTOR if snapshot.is_of_levels else 1
-    total_bytes = estimated_bytes(factor * num_vertices, factor * num_arcs, ranks)
-    return facts | _size_facts(num_vertices, num_arcs, total_bytes, total_bytes // ranks)
+    task = Task(
+        of_levels=snapshot.is_of_levels, with_checkpoints=True, is_iteration=facts["method"] != "auto"
+    )
+    return facts | _size_facts(Plan(Sample(num_vertices, num_arcs, "hdf5"), task), ranks)
 
 
-def _size_facts(num_vertices: int, num_arcs: int, total_bytes: int, rank_bytes: int) -> dict[str, int]:
-    """Return a graph's size and its estimated memory, in all and on one rank, under the keys of `info`."""
+def _size_facts(plan: Plan, ranks: int) -> dict[str, int]:
+    """Return a graph's size and its memory on `ranks` ranks, under the keys of `info`. Collective."""
+    estimate = plan.estimate(ranks)
     return {
-        "vertices": num_vertices,
-        "arcs": num_arcs,
-        "estimated_memory_bytes": total_bytes,
-        "estimated_memory_a_rank_bytes": rank_bytes,
+        "vertices": plan.sample.num_vertices,
+        "arcs": plan.sample.num_arcs,
+        "estimated_memory_bytes": estimate.total_bytes,
+        "estimated_memory_a_rank_bytes": estimate.rank_bytes,
     }

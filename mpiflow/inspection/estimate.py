@@ -1,125 +1,272 @@
-"""Estimate the peak memory of a run with the method `auto`, from reading a graph to writing its flow.
+"""Estimate the peak memory of a job from a sample of its problem.
 
-The estimate makes the same choices as a run would: whether the graph is stored as a lattice or as lists, how
-many ranks are active, and how the graph is partitioned.
+This module finds out what the model in `graph.memory` needs to know. It makes the same choices as a run
+would: whether the graph is stored as a lattice or as lists, how many ranks are active, and how they share the
+graph.
 """
 
+import copy
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from mpiflow.compiled.arrays import as_int64, smallest_type
 from mpiflow.compiled.numbering import mixed
-from mpiflow.graph.checks import BYTES_PER_VERTEX, IDLE_RANK_BYTES, lattice_bytes
+from mpiflow.graph import memory
+from mpiflow.graph.grid import Grid
+from mpiflow.graph.grid_weights import stored_part
+from mpiflow.graph.memory import Estimate, Size, Spread, Task
+from mpiflow.graph.mirroring import copies_by_axis
 from mpiflow.graph.record import GraphRecord
-from mpiflow.graph.strides import Lattice
+from mpiflow.graph.sample import Sample, reached_fraction
+from mpiflow.graph.strides import Lattice, find_lattice, flow_travels_far
 from mpiflow.parallel.team import chunks_of
-from mpiflow.partition.active_ranks import (
-    active_ranks_for_lattice,
-    active_ranks_for_lists,
-    is_smaller_gathered,
-    layout_for,
-)
-from mpiflow.partition.boxes import lattice_of
+from mpiflow.partition import active_ranks as choices
+from mpiflow.partition.boxes import count_terminal_arcs, lattice_of
 from mpiflow.partition.choice import resolve
+from mpiflow.partition.layout import Layout
 from mpiflow.partition.survey import Survey
+from mpiflow.partition.workload import most_cells_in_a_box, swept_fraction
 
-# These are fitted to the peak memory of the generated families of graphs, whose capacities fit 32 bits.
-_BYTES_PER_ARC = 13  # of a listed graph
-_BYTES_PER_LINK = 32  # of a listed graph
-_BYTES_PER_GHOST = 150  # of a listed graph on several ranks
-_BYTES_PER_HELD_ARC = 12  # of a lattice whose arcs are held in memory, and not streamed
-_BYTES_PER_MOVED_ARC = 10  # of a listed graph on several ranks
-_BYTES_PER_PARTITIONED_ARC = 20  # of a listed graph that needs a partitioner
-_BUFFER_BYTES = 15 * 2**20  # for MPI's buffers and one round of arcs, on each of several ranks
-_WIDE_FACTOR = 1.5  # Capacities that are real, or need more than 32 bits, take this many times the memory.
+_WIDE_CAPACITY = 2**30  # Capacities from this size on need 64 bits.
+# Flows take memory by the page, and the sweeps also write those just outside the part that flow can reach.
+_FLOW_BEYOND_REACH = 1.45
+_SAMPLED_LINKS = 1 << 16  # More would count a graph's links more exactly, but every rank gathers them.
 
 
-class _GraphBytes(NamedTuple):
-    """The memory for a graph with 32-bit capacities, without what an idle rank takes."""
-
-    total: float  # on all ranks together
-    busiest_rank: float
-
-
-def estimate(graph: GraphRecord, ranks: int, is_wide: bool) -> tuple[int, int]:
-    """Return the bytes that solving a graph on `ranks` ranks takes in all, and on the busiest. Collective.
-
-    `is_wide` says whether the capacities need 64 bits. The total is for a run in which all ranks are active,
-    since a job that is given only that much memory may have no room to move the graph onto fewer ranks.
-    """
-    may_use_fewer = bool(len(graph.sources) and len(graph.sinks) and ranks > 1)
-    if lattice := lattice_of(graph):
-        needed = _bytes_as_lattice(graph, lattice, ranks, may_use_fewer)
-    else:
-        needed = _bytes_as_lists(graph, ranks, may_use_fewer)
-    factor = _WIDE_FACTOR if is_wide else 1
-    idle_bytes = IDLE_RANK_BYTES + (_BUFFER_BYTES if ranks > 1 else 0)
-    return int(needed.total * factor) + ranks * idle_bytes, int(needed.busiest_rank * factor) + idle_bytes
+def _capacity_bytes(largest: float, is_real: bool) -> int:
+    """Return the width of the integers that hold capacities up to `largest`."""
+    if is_real or largest >= _WIDE_CAPACITY:
+        return 8
+    return max(np.dtype(smallest_type(0, int(largest))).itemsize, 2)
 
 
-def _bytes_as_lattice(graph: GraphRecord, lattice: Lattice, ranks: int, may_use_fewer: bool) -> _GraphBytes:
-    """Return the memory for a graph that is stored as a lattice. Collective.
-
-    With `may_use_fewer`, the busiest rank's memory is for as few active ranks as a run would choose.
-    """
-    active_ranks = active_ranks_for_lattice(graph, lattice, ranks) if may_use_fewer else ranks
-    arc_bytes = 0 if graph.stream else _BYTES_PER_HELD_ARC * graph.num_arcs
-    cells, num_offsets = math.prod(lattice.shape), len(lattice.offsets)
-    layout = layout_for(graph, lattice, active_ranks)
-    largest_box_fraction = int((layout.high - layout.low).prod(axis=1).max()) / cells
-    return _GraphBytes(
-        float(lattice_bytes(cells, num_offsets, ranks)) + arc_bytes,
-        float(lattice_bytes(cells, num_offsets, active_ranks)) * largest_box_fraction + arc_bytes / ranks,
+def _size_of_grid(size: Size, grid: Grid) -> Size:
+    """Return a size with the widths and the input of a grid, given that grid or its thinned copy."""
+    arrays = {one.weight.__array_interface__["data"]: stored_part(one.weight) for one in grid.weights}
+    link_bytes = sum(array.itemsize for array in arrays.values() if array.size > 1)
+    finite = [array[np.isfinite(array)] for array in (grid.bias, *arrays.values())]
+    has_fractions = any(array.dtype.kind == "f" and np.any(array % 1) for array in finite)
+    largest = max(max(-float(array.min(initial=0)), float(array.max(initial=0))) for array in finite)
+    # The flow on an infinite link may be many times any finite capacity.
+    has_infinite_links = any(np.isinf(array).any() for array in arrays.values())
+    capacity_bytes = max(_capacity_bytes(largest, has_fractions), 4 if has_infinite_links else 0)
+    weight_bytes = (grid.bias.itemsize + link_bytes) * size.vertices
+    return size._replace(
+        capacity_bytes=capacity_bytes,
+        is_real=has_fractions or grid.decimals != 0,
+        code_bytes=link_bytes
+        + size.offsets / 4,  # a link with the same capacity as all others takes two bits
+        input_bytes=weight_bytes,
+        reading_bytes=2 * weight_bytes + memory.READING_BYTES_PER_CELL * size.vertices,
     )
 
 
-def _bytes_as_lists(graph: GraphRecord, ranks: int, may_use_fewer: bool) -> _GraphBytes:
-    """Return the memory for a graph that is stored as adjacency lists. Collective.
+def _links_per_arc(graph: GraphRecord) -> float:
+    """Return about how many links a graph has for each arc. Collective.
 
-    With `may_use_fewer`, the busiest rank's memory is for as few active ranks as a run would choose.
+    Arcs between the same two inner vertices make one link. This counts the distinct pairs of ends among those
+    whose hash is small, which are a fair sample of all pairs.
     """
-    active_ranks = active_ranks_for_lists(graph, ranks)[0] if may_use_fewer else ranks
-    # The total is for all ranks, unless the graph moves to one rank because it takes less memory there.
-    ranks_in_total = ranks
-    if active_ranks == 1 and ranks > 1 and is_smaller_gathered(Survey(graph, ranks)):
-        ranks_in_total = 1
-    moving_bytes = _BYTES_PER_MOVED_ARC * graph.num_arcs if ranks > 1 else 0
-    links = graph.num_arcs / (2 if _arcs_come_in_pairs(graph) else 1)
-    alone = _BYTES_PER_ARC * graph.num_arcs + _BYTES_PER_LINK * links + BYTES_PER_VERTEX * graph.num_vertices
-    bytes_on = {
-        count: alone + _spreading_bytes(graph, count, links) for count in {active_ranks, ranks_in_total}
-    }
-    return _GraphBytes(
-        bytes_on[ranks_in_total] + moving_bytes,
-        bytes_on[active_ranks] * (1 / active_ranks) + moving_bytes / ranks,
-    )
-
-
-def _arcs_come_in_pairs(graph: GraphRecord) -> bool:
-    """Return whether each arc between inner vertices has an opposite arc. Collective.
-
-    This compares the sum of a hash of (tail, head) with the sum of the same hash of (head, tail).
-    """
-    difference, terminals = 0, [*graph.sources[:1], *graph.sinks[:1]]
+    thinning = max(graph.num_arcs // _SAMPLED_LINKS, 1)
+    terminals, hashes = np.concatenate(graph.unlimited_terminals), [np.empty(0, np.uint64)]
     for chunk in chunks_of(graph.num_own_arcs):
-        tail, head = graph.terminal_ends(chunk)
-        is_inner = ~np.isin(tail, terminals) & ~np.isin(head, terminals)
-        for sign, first, second in ((1, tail, head), (-1, head, tail)):
-            difference += sign * int(mixed(mixed(first).view(np.int64) ^ second).sum(where=is_inner))
-    return sum(graph.team.gather(difference)) % 2**64 == 0
+        tail, head, _ = graph.arcs_in(chunk)
+        lower, upper = as_int64(np.minimum(tail, head)), as_int64(np.maximum(tail, head))
+        pair = mixed(mixed(lower).view(np.int64) ^ upper)
+        kept = np.flatnonzero(pair <= (2**64 - 1) // thinning)
+        hashes.append(pair[kept][~np.isin(lower[kept], terminals) & ~np.isin(upper[kept], terminals)])
+    distinct = np.unique(np.concatenate(graph.team.gather(np.concatenate(hashes))))
+    return min(len(distinct) * thinning / max(graph.num_arcs, 1), 1)
 
 
-def _spreading_bytes(graph: GraphRecord, ranks: int, links: float) -> float:
-    """Return the extra memory, for a partitioner or for ghosts, of a listed graph on `ranks`. Collective."""
-    if ranks == 1:
-        return 0
-    survey = Survey(graph, ranks)
-    method = resolve(survey, "auto")
-    if method in ("metis", "multilevel"):
-        return _BYTES_PER_PARTITIONED_ARC * graph.num_arcs
-    # If each cut link picks one of the possible ghosts at random, a fraction 1 - exp(-cut / possible) of
-    # those is picked at least once.
-    cut_links = links * (1 - 1 / ranks if method == "stripe" else survey.block_cut)
-    possible_ghosts = max(graph.num_vertices * (ranks - 1), 1)
-    return -_BYTES_PER_GHOST * possible_ghosts * math.expm1(-cut_links / possible_ghosts)
+def _size_of_arcs(size: Size, graph: GraphRecord | None) -> Size:
+    """Return a size with the widths and the input of a list of arcs, given some or none. Collective."""
+    capacity_bytes, is_real, links, id_bytes = 4, False, size.arcs, 0
+    if graph:
+        own_largest = max((float(chunk.max(initial=0)) for chunk, _ in graph.capacity_chunks()), default=0)
+        is_real = graph.has_real_capacities
+        capacity_bytes = _capacity_bytes(max(graph.team.gather(own_largest)), is_real)
+        links = 0 if size.offsets else round(size.arcs * _links_per_arc(graph))
+        id_bytes = graph.ids.itemsize if isinstance(graph.ids, np.ndarray) else 0
+    is_streamed = size.format == "hdf5" and size.offsets
+    held = (memory.HELD_BYTES_PER_ARC + (4 if capacity_bytes == 8 else 0)) * size.arcs
+    reading = held
+    if size.format != "hdf5":
+        # Until they are numbered, both ends of every arc are held as ids. Names take more than numbers.
+        reading += (memory.READING_BYTES_PER_ARC + 2 * max(id_bytes - 8, 0)) * size.arcs
+    return size._replace(
+        links=links,
+        capacity_bytes=capacity_bytes,
+        is_real=is_real,
+        code_bytes=size.offsets * capacity_bytes,
+        input_bytes=(0 if is_streamed else held) + id_bytes * size.vertices,
+        reading_bytes=0 if is_streamed else reading + 2 * id_bytes * size.vertices,
+    )
+
+
+def _lattice_in(sample: Sample) -> Lattice | None:
+    """Return the lattice on which a sample's problem lies, or None. Collective."""
+    graph = sample.graph
+    if sample.lattice or not graph:
+        return sample.lattice
+    if sample.is_whole:
+        return lattice_of(graph)
+    terminals = np.concatenate(graph.unlimited_terminals)
+    return find_lattice(graph.team, graph.sample_of_ends(), graph.num_vertices, sample.num_arcs, terminals)
+
+
+class Plan:
+    """A job's `sample` and `task`, from which its memory is estimated for any number of ranks.
+
+    All methods are collective on the team of the sample's graph.
+    """
+
+    def __init__(self, sample: Sample, task: Task) -> None:
+        self.sample, self.task = sample, task
+        self._lattice = None if task.needs_lists else _lattice_in(sample)
+        graph, terminal_arcs = sample.graph, float(sample.terminal_arcs)
+        if graph and not sample.lattice:
+            terminal_arcs = count_terminal_arcs(graph) * sample.num_arcs / max(graph.num_arcs, 1)
+        self._terminal_arcs = terminal_arcs
+        self._is_far = flow_travels_far(terminal_arcs, sample.num_vertices)
+        self._size = self._find_size()
+
+    def _find_size(self) -> Size:
+        """Return the size of the problem, as the memory model takes it."""
+        sample, lattice = self.sample, self._lattice
+        graph = sample.graph
+        grid = graph.grid if graph else None
+        size = Size(sample.num_vertices, sample.num_arcs, len(lattice.offsets) if lattice else 0)
+        size = size._replace(format=sample.format, output_bytes=sample.output_bytes)
+        if grid:
+            size = _size_of_grid(size, grid)
+            if not lattice:  # the arcs are made from the weights, and held
+                arcs = _size_of_arcs(size, None)
+                size = size._replace(links=size.arcs // 2, input_bytes=size.input_bytes + arcs.input_bytes)
+            elif not self._is_far:
+                size = size._replace(busy_fraction=swept_fraction(grid))
+        elif sample.lattice:  # a block model, whose values take 64 bits and whose links are all alike
+            size = size._replace(capacity_bytes=4, code_bytes=size.offsets / 4, input_bytes=8 * size.vertices)
+            size = size._replace(links=size.arcs // 2)
+        else:
+            size = _size_of_arcs(size, graph)
+        reached = reached_fraction(grid) if grid else sample.reached_fraction
+        return size._replace(
+            flow_fraction=min(_FLOW_BEYOND_REACH * reached, 1),
+            busy_fraction=min(size.busy_fraction, reached),
+            input_bytes=size.input_bytes + memory.HELD_BYTES_PER_ROW * sample.num_rows,
+            reading_bytes=size.reading_bytes + memory.READING_BYTES_PER_ROW * sample.num_rows,
+        )
+
+    def with_checkpoints(self) -> "Plan":
+        """Return the plan of the same job if it writes checkpoints, as every submitted job does."""
+        plan = copy.copy(self)
+        plan.task = self.task._replace(with_checkpoints=True)
+        return plan
+
+    def mirrored(self, copies: int) -> "Plan":
+        """Return the plan of a weak study's job on `copies` mirrored copies of this grid, each on a rank."""
+        lattice = _lattice_in(self.sample)
+        assert lattice
+        both_ways = [*lattice.offsets, *(tuple(-along for along in offset) for offset in lattice.offsets)]
+        # The arcs of a block model lead only upwards.
+        counts = copies_by_axis(lattice.shape, lattice.offsets if self.sample.num_rows else both_ways, copies)
+        large = lattice._replace(shape=tuple(np.multiply(lattice.shape, counts).tolist()))
+        plan, size = copy.copy(self), self._size
+        plan.sample = Sample.of_grid(large, copies * self._terminal_arcs, self.sample.format, None)
+        plan._lattice = large if self._lattice else None
+        plan._size = size._replace(
+            vertices=plan.sample.num_vertices,
+            arcs=plan.sample.num_arcs,
+            links=plan.sample.num_arcs // 2,
+            input_bytes=copies * size.input_bytes,
+            reading_bytes=copies * (size.input_bytes + size.reading_bytes),  # each rank has the original too
+            output_bytes=0,
+        )
+        return plan
+
+    def is_within_limits(self, ranks: int) -> bool:
+        """Return whether so many ranks can index the problem's vertices and arcs."""
+        return memory.is_within_limits(self._size, ranks)
+
+    def check_limits(self, ranks: int, name: str) -> None:
+        """Raise an InputError, which calls the problem by this `name`, unless it `is_within_limits`."""
+        size = self._size
+        memory.require_limits(size, ranks, f"{name}: {size.vertices} vertices and {size.arcs} arcs")
+
+    def estimate(self, ranks: int, may_shrink: bool = True) -> Estimate:
+        """Return the peak memory of the job on `ranks` ranks.
+
+        The fullest rank's is for as few active ranks as a run would choose, unless `may_shrink` is False. The
+        total is for a run in which all are active, if that takes more. A job that is given only so much
+        memory may have no room to move its graph onto fewer.
+        """
+        if ranks == 1:
+            return memory.estimate(self._size, self.task, Spread())
+        spread_on = self._spread_of_lattice if self._lattice else self._spread_of_lists
+        on_all = memory.estimate(self._size, self.task, spread_on(ranks, ranks))
+        active_ranks = self._active_ranks(ranks) if may_shrink and self.task.may_shrink else ranks
+        if active_ranks == ranks:
+            return on_all
+        on_fewer = memory.estimate(self._size, self.task, spread_on(ranks, active_ranks))
+        if active_ranks == 1 and self._is_smaller_gathered(ranks):
+            return on_fewer
+        return on_fewer._replace(total_bytes=max(on_fewer.total_bytes, on_all.total_bytes))
+
+    def _active_ranks(self, ranks: int) -> int:
+        """Return how many of `ranks` ranks a run would put to work, if it had the memory."""
+        graph, num_arcs = self.sample.graph, self.sample.num_arcs
+        if graph and not (len(graph.sources) and len(graph.sinks)):
+            graph = None
+        if self._lattice:
+            return choices.active_ranks_for_lattice(graph, self._lattice, num_arcs, ranks, self._is_far)
+        return (
+            choices.active_ranks_for_lists(graph, num_arcs, ranks, self.task.of_levels)[0] if graph else ranks
+        )
+
+    def _survey(self, ranks: int) -> Survey | None:
+        """Return the survey of a list of arcs for `ranks` parts, or None if no arcs of one were read."""
+        graph = self.sample.graph
+        return Survey(graph, ranks, self.sample.num_arcs) if graph and not self.sample.is_grid else None
+
+    def _is_smaller_gathered(self, ranks: int) -> bool:
+        """Return whether a run moves the graph to one rank even if memory is short, since that takes less."""
+        survey = None if self._lattice else self._survey(ranks)
+        return bool(survey and choices.is_smaller_gathered(survey))
+
+    def _spread_of_lattice(self, ranks: int, active_ranks: int) -> Spread:
+        """Return how a lattice lies on `active_ranks` of `ranks` ranks."""
+        lattice, graph = self._lattice, self.sample.graph
+        assert lattice
+        cells = math.prod(lattice.shape)
+        # A thinned scan has no seeds, which would show where the work of far flow lies.
+        shows_work = graph and not (self._is_far and self.sample.lattice)
+        if graph and shows_work:
+            layout, growth = choices.layout_for(graph, lattice, active_ranks, self._is_far), 1.0
+        else:
+            layout = Layout(lattice.shape, active_ranks, lattice.reach)
+            growth = min(most_cells_in_a_box(cells, active_ranks), cells) / (cells / active_ranks)
+        offsets = np.array(lattice.offsets)
+        low = np.maximum(layout.low + offsets.min(axis=0, initial=0), 0)
+        high = np.minimum(layout.high + offsets.max(axis=0, initial=0), lattice.shape)
+        with_ghosts = (high - low).prod(axis=1, dtype=float) / cells
+        total = float(with_ghosts.sum())
+        fullest = min(growth * float(with_ghosts.max()), 1)
+        return Spread(ranks, active_ranks, fullest, total, ghosts=(total - 1) * cells)
+
+    def _spread_of_lists(self, ranks: int, active_ranks: int) -> Spread:
+        """Return how adjacency lists lie on `active_ranks` of `ranks` ranks."""
+        spread = Spread(ranks, active_ranks, fullest_fraction=1 / active_ranks)
+        if active_ranks == 1 or self.sample.is_grid:
+            return spread
+        survey = self._survey(active_ranks)
+        method = resolve(survey, "auto") if survey else "stripe"
+        if method in ("metis", "multilevel"):
+            return spread._replace(is_partitioned=True)
+        # If each cut link picks one of the possible ghosts at random, a fraction 1 - exp(-cut / possible) of
+        # those is picked at least once.
+        cut_fraction = survey.block_cut if survey and method != "stripe" else 1 - 1 / active_ranks
+        possible_ghosts = max(self._size.vertices * (active_ranks - 1), 1)
+        ghosts = -possible_ghosts * math.expm1(-self._size.links * cut_fraction / possible_ghosts)
+        return spread._replace(ghosts=ghosts)

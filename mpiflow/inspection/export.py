@@ -1,5 +1,7 @@
 """Write a result file or a file of levels as text, for the `convert` verb."""
 
+import math
+
 from mpiflow.errors import InputError
 from mpiflow.formats import dimacs, edge_list
 from mpiflow.formats.writing import as_cells, delimiter_for, lines, write_text
@@ -8,7 +10,7 @@ from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team
 from mpiflow.parametric.result import read_levels
-from mpiflow.run.result_file import read_result
+from mpiflow.run.result_file import read_history, read_result
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
 
@@ -38,6 +40,22 @@ def export(result_path: FilePath, graph: GraphRecord, what: str, path: FilePath)
         edge_list.write_flow(path, graph, result.flow)
     else:
         edge_list.write_cut(path, graph, result.source_side)
+
+
+def export_history(team: Team, result_path: FilePath, path: FilePath) -> None:
+    """Write the history in a result file to `path` as a table of text. Collective.
+
+    A last column counts the restarts before each row. An objective that was not measured is left empty.
+    """
+    with reading(team, result_path, "result") as file:
+        columns, restarts = read_history(file)
+    columns["phase"] = as_cells(columns["phase"]).astype(str)
+    columns["restarts"] = restarts["seconds"].searchsorted(columns["seconds"])
+    rows = [list(columns)]
+    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+        rows.append(["" if isinstance(cell, float) and math.isnan(cell) else str(cell) for cell in row])
+    delimiter = delimiter_for(path).decode()
+    write_text(team, path, "".join(delimiter.join(row) + "\n" for row in rows), iter(()))
 
 
 def export_levels(team: Team, levels_path: FilePath, what: str, path: FilePath) -> None:

@@ -13,7 +13,8 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
-from mpiflow.inspection.plotting import draw_by_pit, draw_levels, new_figure, plot_result, save_figure
+from mpiflow.inspection.convergence import draw_result
+from mpiflow.inspection.plotting import draw_by_pit, draw_levels, new_figure, plain_text, save_figure
 from mpiflow.models import pits
 from mpiflow.models.block_grid import BlockGrid
 from mpiflow.models.blocks import LATEST_PIT, Settings
@@ -33,8 +34,8 @@ _ROCK_COLOUR = (0.5, 0.5, 0.5, 0.25)  # for the blocks that are not mined
 
 
 def _title(path: str) -> str:
-    """Return the last part of a path as a title, with $ escaped so that matplotlib sees no formula in it."""
-    return os.path.basename(path.rstrip("/")).replace("$", r"\$")
+    """Return the last part of a path as a title."""
+    return plain_text(os.path.basename(path.rstrip("/")))
 
 
 def _read_whole(path: str, choice: Choice, like: Image | None = None) -> Image:
@@ -167,10 +168,7 @@ def plot_any(path: str, image: str | None, picture: str) -> None:
     """
     content = _content_of(path)
     if content == "result":
-        figure = _draw_grid_result(path, image)
-        if figure is None:
-            plot_result(path, picture)
-            return
+        figure = _draw_grid_result(path, image) or draw_result(path)
     elif content == "levels":
         figure = draw_levels(_title(path), path)
     elif content == "mask":

@@ -1,33 +1,38 @@
-"""Draw the progress of a run, levels and nested pits, and make and save the figures of other modules.
+"""Draw levels and nested pits, and make and save the figures of other modules.
 
 matplotlib is optional, and is imported only when a figure is made. Nothing here opens a window, and nothing
 is collective.
 """
 
 import io
-import json
 import os
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.parallel.team import Team
 from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
 from mpiflow.storage.publish import publish_in_order
-from mpiflow.text.listing import name_of
+
+_DOTS_PER_INCH = 150  # of a PNG. More would print more sharply, in a larger file.
 
 
-def new_figure(panels: int, title: str, rows: int = 1) -> tuple[Any, Any]:
+def plain_text(text: str) -> str:
+    """Return a user's text with each $ escaped, so that matplotlib sees no formula in it."""
+    return text.replace("$", r"\$")
+
+
+def new_figure(
+    panels: int, title: str, rows: int = 1, panel_inches: tuple[float, float] = (4.4, 3.6)
+) -> tuple[Any, Any]:
     """Return a matplotlib figure with `panels` panels in each of its `rows`, and a flat array of those."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise InputError("plots need matplotlib: install the `plot` extra (pip install matplotlib)") from None
-    figure = Figure(figsize=(4.4 * panels, 3.6 * rows), layout="constrained")
+    figure = Figure(figsize=(panel_inches[0] * panels, panel_inches[1] * rows), layout="constrained")
     figure.suptitle(title)
     axes = figure.subplots(rows, panels, squeeze=False).ravel()
     for panel in axes:
@@ -37,76 +42,18 @@ def new_figure(panels: int, title: str, rows: int = 1) -> tuple[Any, Any]:
 
 def save_figure(figure: Any, path: FilePath) -> None:
     """Write a figure in the format that the path's suffix names, so that it appears whole or not at all."""
+    import matplotlib
+
     picture = io.BytesIO()
     try:
-        figure.savefig(picture, format=os.path.splitext(path)[1][1:].lower(), dpi=110)
+        # Publishers refuse the Type 3 fonts that matplotlib embeds by default, so this asks for TrueType.
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            figure.savefig(picture, format=os.path.splitext(path)[1][1:].lower(), dpi=_DOTS_PER_INCH)
         publish_in_order(Team(), path, [picture.getvalue()])
     except MpiflowError as error:
         raise InputError(str(error)) from None
     except ValueError as error:
         raise InputError(f"{path}: cannot write: {error}") from None
-
-
-def _result_title(file: Any) -> str:
-    """Return a title for an open result file, with its graph's name and size, the method and the flow."""
-    attributes = file.attrs
-    graph_path = json.loads(attributes["graph_origin"]).get("path")
-    name = os.path.basename(name_of(graph_path)).replace("$", r"\$") if graph_path else "A graph from memory"
-    how_read = json.loads(attributes.get("input", "{}"))
-    size = f"{how_read['arcs']:,} arcs" if how_read else f"{len(file['vertex_id']):,} vertices"
-    if attributes["status"] == "optimal":
-        flow = f"{attributes['value']}"
-    else:
-        flow = f"{attributes['lower_bound']} to {attributes['upper_bound']}"
-    run = f"{attributes['method']} on {attributes['ranks']} rank(s)"
-    return f"{name}, {size}; {run}: flow {flow} ({attributes['status']})"
-
-
-def _draw_epochs(flow_panel: Any, time_panel: Any, series: Mapping[str, Array]) -> None:
-    """Draw a tracking run's flow with its bounds in one panel, and each epoch's time in the other."""
-    epoch = series["epoch"]
-    flow_panel.fill_between(epoch, series["lower_bound"], series["upper_bound"], alpha=0.3, label="bounds")
-    flow_panel.plot(epoch, series["value"], marker="." if len(epoch) < 100 else "", label="value")
-    flow_panel.set(xlabel="epoch", ylabel="maximum flow", title="Tracked flow")
-    time_panel.semilogy(epoch, series["seconds"], ".")
-    time_panel.set(xlabel="epoch", ylabel="seconds", title="Time an epoch")
-    for panel in (flow_panel, time_panel):
-        panel.xaxis.get_major_locator().set_params(integer=True)
-
-
-def _draw_convergence(bounds_panel: Any, gap_panel: Any, history: Mapping[str, Array]) -> None:
-    """Draw a run's bounds over time in one panel, and their relative gap in the other."""
-    seconds, upper = history["seconds"], history["upper_bound"]
-    for name in ("upper_bound", "lower_bound"):
-        bounds_panel.step(seconds, history[name], ".-", where="post", label=name.replace("_", " "))
-    bounds_panel.set(xlabel="seconds", ylabel="flow", title="Bounds")
-    gap = 1 - np.divide(history["lower_bound"], upper, out=np.ones(len(upper)), where=upper > 0)
-    gap_panel.step(seconds, gap, ".-", where="post")
-    # The scale is logarithmic down to the smallest positive gap, and linear below, so that it can show 0.
-    gap_panel.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(gap[gap > 0].min(initial=1))))
-    gap_panel.set(xlabel="seconds", ylabel="relative gap", title="Gap", ylim=(0, 1.5))
-
-
-def plot_result(path: FilePath, picture: FilePath) -> None:
-    """Draw the bounds, the gap and the time of each phase from a result file, and save them as `picture`.
-
-    For a tracking run, the first two panels show the flow and the time of each epoch instead.
-    """
-    with reading(Team(), path, "result") as file:
-        history = {name: values[:] for name, values in file["history"].items()}
-        series = {name: values[:] for name, values in file.get("series", {}).items() if values.ndim == 1}
-        seconds = json.loads(file.attrs["seconds"])
-        title = _result_title(file)
-    figure, (left, middle, right) = new_figure(3, title)
-    if series:
-        _draw_epochs(left, middle, series)
-    else:
-        _draw_convergence(left, middle, history)
-    left.legend()
-    seconds.pop("total")
-    right.barh(list(seconds)[::-1], list(seconds.values())[::-1])
-    right.set(xlabel="seconds", title="Time by phase")
-    save_figure(figure, picture)
 
 
 def draw_levels(title: str, path: FilePath) -> Any:

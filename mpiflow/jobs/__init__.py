@@ -9,6 +9,7 @@
 - `graph_files`: turns the flags for reading a graph into arguments of `read_graph`.
 - `driver`: starts, resumes, saves and finishes a job.
 - `checks`: refuses a bad job before any work.
+- `sizing`: checks a job and estimates its memory, without doing its work.
 - `restarts`: rebuilds the request that a checkpoint stores, and compares it with a new one.
 - `results`: finds the input files of a result, and rebuilds its graph.
 - `reports`: puts a job's outcome into words.

@@ -168,7 +168,8 @@ def _load(request: Request, watch: Watch, snapshot: Snapshot | None = None) -> J
     checkpoints = Checkpoints(watch.team, options, description)
     # A fingerprint is needed only to write a file, or to compare the graph with a snapshot.
     if options.checkpoint or options.output or snapshot:
-        checkpoints.take_fingerprints(graph)
+        with watch.timing("read"):
+            checkpoints.take_fingerprints(graph)
     return Job(graph, options, watch, checkpoints, snapshot)
 
 

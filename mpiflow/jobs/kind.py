@@ -12,7 +12,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from mpiflow.jobs import flags, reports
 from mpiflow.jobs.flags import Flag
@@ -22,6 +22,7 @@ from mpiflow.storage import GraphPath, Input, Output
 
 if TYPE_CHECKING:
     from mpiflow.graph.record import GraphRecord
+    from mpiflow.graph.sample import Sample
     from mpiflow.parallel.team import Team
     from mpiflow.run.job import Job, Work
     from mpiflow.run.result import Result
@@ -30,18 +31,6 @@ if TYPE_CHECKING:
 GOAL_CUT = "a single cut"
 GOAL_LEVELS = "the levels"
 GOAL_SERIES = "a series of updates"
-
-
-class Size(NamedTuple):
-    """The size of a problem, from which its memory is estimated.
-
-    A listed graph has `vertices` and `arcs`. A lattice has its number of cells in `vertices`, and its number
-    of neighbour `offsets`.
-    """
-
-    vertices: int
-    arcs: int = 0
-    offsets: int = 0
 
 
 @dataclass(frozen=True)
@@ -99,7 +88,7 @@ class Kind:
     answer_flags: Sequence[Flag] = ()  # the settings that only say what to write, and where
     option_flags: Sequence[Flag] = flags.SOLVING  # the options that the verb takes
     fixed_keys: Sequence[str] = ()  # the settings and options that cannot change once a run has begun
-    result_name = "result"  # without -o, `submit` names the result GRAPH.<result_name>.h5
+    result_name = "result"  # what the file of -o holds, for its default name
     shows_progress = True  # whether the command line displays the progress of the work
     advice = ""  # added to the error if a file is unreadable as a graph, and this kind `recognises` it
 
@@ -143,9 +132,16 @@ class Kind:
         """Return whether a file that could not be read as a graph looks like an input of this kind."""
         return False
 
-    def size(self, request: Request, ranks: int) -> Size | None:
-        """Return the size of the problem, or None if only building the graph would tell."""
+    def sample(self, request: Request) -> Sample | None:
+        """Return a sample of the problem, from which its memory is estimated, or None if there is none.
+
+        This runs in a single process within seconds. It raises an InputError for any fault that it sees.
+        """
         return None
+
+    def default_output(self, path: GraphPath) -> str:
+        """Return a name for the file of -o, for a command that leaves it out. `path` is the main input."""
+        return f"{self.result_name}.h5"
 
     def load(self, team: Team, request: Request) -> GraphRecord:
         """Read the input, and return the graph to cut."""
@@ -167,14 +163,14 @@ class Kind:
         """Draw the pictures among the job's `outputs`. Called last, when all other files are safe."""
 
     def report(self, job: Job, result: Result) -> Report:
-        """Return the summary that the command line shows at the end of a run."""
+        """Return the summary that the command line shows at the end of a run. Collective."""
         from mpiflow.parametric.result import Levels
 
         if isinstance(result, Levels):
             headline = reports.levels_line(job.graph.team, result)
         else:
             headline = reports.flow_line(result)
-        lines = [headline, *reports.cost_lines(result)]
+        lines = [headline, *reports.cost_lines(result), *reports.waiting_hint(job.watch)]
         return Report(lines, {**result.summary(), "input": job.graph.reading})
 
     def facts_when_stopped(self, facts: dict[str, Any]) -> dict[str, Any] | None:

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mpiflow.parallel.team import Team
     from mpiflow.parametric.result import Levels
     from mpiflow.run.result import Result
+    from mpiflow.run.watch import Watch
 
 # A shorter phase is left out of the summary, where its time would read 0.00.
 _MIN_SHOWN_SECONDS = 0.005
@@ -71,3 +72,23 @@ def cost_lines(result: Result) -> list[str]:
         f"  {result.method}, {result.steps} steps on {ranks}, at most {memory} a rank",
         f"  {total}: {phases}" if phases else f"  {total}",
     ]
+
+
+def waiting_hint(watch: Watch) -> list[str]:
+    """Return a line of advice if the ranks spent over half of a run waiting, and else no line. Collective."""
+    team, cost = watch.team, watch.total_cost()
+    if team.any(watch.compiling_seconds):  # the others have then waited for the compiler
+        return []
+    seconds, waiting, idle = team.reduce([cost["seconds"], cost["waiting_seconds"], cost["idle_seconds"]])
+    return hint_for(waiting / seconds, idle / seconds)
+
+
+def hint_for(waiting: float, idle: float) -> list[str]:
+    """Return the line of `waiting_hint`, given the fractions of the time spent waiting, and idle."""
+    if waiting <= 0.5:
+        return []
+    if idle > waiting / 2:
+        advice = "mostly because this problem is solved faster on fewer of them: ask for fewer"
+    else:
+        advice = "so fewer might do as well: `mpiflow scale` shows why they wait"
+    return [f"  hint: the ranks waited for {waiting:.0%} of the time, {advice}"]

@@ -52,3 +52,14 @@ def positive(text: str) -> int:
 def comma_list(text: str) -> list[str]:
     """Split a flag's value at its commas."""
     return text.split(",")
+
+
+def memory_size(text: str) -> int:
+    """Parse an amount of memory with its unit, such as `256G`, `1.5TiB` or `64000MB`, into bytes.
+
+    As in SLURM, the units are powers of 1024.
+    """
+    match = re.fullmatch(r"(\d+\.?\d*) *([KMGT])(I?B)?", text.strip().upper())
+    if not match or not 0 < float(match[1]) < _COUNT_LIMIT:
+        raise argparse.ArgumentTypeError(f"{text!r} is not an amount of memory with a unit, such as 256G")
+    return math.ceil(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2])))

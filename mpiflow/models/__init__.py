@@ -23,6 +23,7 @@ Mines, for the `pit` verb:
 - `block_doubts` warns of input that may not mean what `pit` assumes.
 - `block_grid` finds the grid that the blocks lie on.
 - `slopes` lists the blocks that must be mined before a given block.
+- `pit_samples` samples a large block model, to plan its job.
 - `pits` builds the graph, and writes the pit.
 - `nesting` numbers and tabulates nested pits.
 

@@ -197,6 +197,21 @@ def _refuse_isolated_blocks(rows: Rows, axes: list[_Axis], k: int) -> None:
         )
 
 
+def grid_around_sample(rows: Rows, block_size: Sequence[float] | None) -> BlockGrid:
+    """Return about the grid that the centres in a sample of the rows span, without checking them.
+
+    A sample may skip positions, so the step along an axis is the least distance between its centres.
+    """
+    shape, steps = [], []
+    for centres, name in zip(rows.centres, "xyz", strict=True):
+        coordinates, _ = _distinct_values(rows, centres, name)
+        steps.append(float(np.diff(coordinates).min()) if len(coordinates) > 1 else 0.0)
+        shape.append(round(np.ptp(coordinates) / (steps[-1] or 1)) + 1)
+    stated_size = [float(np.median(sizes)) for sizes in rows.sizes]
+    size = block_size or stated_size or [step or max(steps) or 1.0 for step in steps]
+    return BlockGrid(shape, list(size), None)
+
+
 def fit_grid(rows: Rows, block_size: Sequence[float] | None) -> tuple[BlockGrid, Array]:
     """Return the grid that the blocks' centres lie on, and the cell of each of this rank's rows. Collective.
 

@@ -133,8 +133,11 @@ def _text_lines(table: Any, names: list[str], added: list[Array], delimiter: byt
     return b"".join(delimiter.join(map(as_field, row)) + b"\n" for row in zip(*columns, strict=True))
 
 
-def read(team: Team, shards: list[Shard], settings: Settings) -> Rows:
-    """Read this rank's rows of a block model from the Parquet files `shards`. Collective."""
+def read(team: Team, shards: list[Shard], settings: Settings, is_sample: bool = False) -> Rows:
+    """Read this rank's rows of a block model from the Parquet files `shards`. Collective.
+
+    With `is_sample`, a single process reads only a sample of the rows.
+    """
     with team.agreement():
         found: Any = parquet.first_rows(shards) if team.rank == 0 else None
     first_path, stored_names, sample, _ = team.broadcast(found)
@@ -145,7 +148,11 @@ def read(team: Team, shards: list[Shard], settings: Settings) -> Rows:
     def batches_with(wanted: list[str]) -> Iterator[Batch]:
         """Yield this rank's rows in batches that have at least the `wanted` columns."""
         to_read = [name for name in wanted if name in stored_names] or stored_names[:1]
-        for batch in parquet.own_batches(team, shards, first_path, stored_names, to_read):
+        if is_sample:
+            batches = parquet.sampled_batches(shards, to_read)
+        else:
+            batches = parquet.own_batches(team, shards, first_path, stored_names, to_read)
+        for batch in batches:
             yield batch._replace(table=_with_folder_columns(batch.table, batch.path, in_folders))
 
     try:

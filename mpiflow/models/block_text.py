@@ -482,6 +482,6 @@ def read(text: TextFile, settings: Settings) -> Rows:
         origin=layout.origin,
         in_folders=list(layout.in_folders),
     )
-    if upit:
+    if upit and not text.is_sample:
         minelib.check_ids(rows, upit.num_blocks)
     return rows

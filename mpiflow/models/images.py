@@ -10,6 +10,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
+from mpiflow.graph.sample import read_thinned
 from mpiflow.models.alignment import aligned
 from mpiflow.models.geometry import Geometry
 from mpiflow.models.image_formats.opening import opened
@@ -103,6 +104,16 @@ def read_image(
         pixels = np.zeros((0, *layer_shape), np.uint8)
         if slab.start < slab.stop:
             pixels = _pixels_in(volume, [slab, *(slice(0, length) for length in layer_shape)])
+    return _as_image(volume, pixels)
+
+
+def read_thinned_image(path: str, choice: Choice) -> Image:
+    """Return the description of an image with the pixels of its thinned copy, on this rank alone."""
+    with _open_volume(path, choice) as volume:
+        shape = volume.shape
+        # NIfTI stores its layers along the last axis, and all other formats along the first.
+        layer = (*shape[:-1], 1) if volume.format == "nifti" else (1, *shape[1:])
+        pixels = read_thinned(lambda box: _pixels_in(volume, box), shape, volume.chunk or layer)
     return _as_image(volume, pixels)
 
 

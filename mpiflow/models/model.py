@@ -5,14 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.errors import InputError
-from mpiflow.graph.checks import MAX_VERTICES_PER_RANK, max_process_bytes
+from mpiflow.graph.memory import Size, require_room
 from mpiflow.graph.record import GraphRecord
+from mpiflow.parallel.node import Room
 from mpiflow.storage import GraphPath
 from mpiflow.storage.moves import absolute
-
-# A grid is taken to need at least this much memory for each cell, and one more byte for each offset.
-_MIN_BYTES_PER_CELL = 48
 
 
 class Model:
@@ -61,15 +58,10 @@ def dimensions_text(numbers: Sequence[float]) -> str:
     return " x ".join(f"{number:.10g}" for number in numbers)
 
 
-def check_cells(path: str, shape: Sequence[int], ranks: int, num_offsets: int = 0) -> None:
-    """Raise an InputError if a grid of this shape is too large for that many ranks. Not collective.
+def check_cells(path: str, shape: Sequence[int], num_offsets: int, room: Room) -> None:
+    """Raise an InputError if a grid of this shape cannot fit the ranks' `room`. Not collective.
 
     Call this before allocating anything for the grid. `path` names the input in the error.
     """
-    cells = math.prod(map(int, shape))
-    bytes_per_rank = cells * (_MIN_BYTES_PER_CELL + num_offsets) // ranks
-    if bytes_per_rank > max_process_bytes() or cells > MAX_VERTICES_PER_RANK * ranks:
-        raise InputError(
-            f"{path}: {dimensions_text(shape)} cells need over {bytes_per_rank / 2**30:.1f} GiB on each of "
-            f"{ranks} rank(s), which is more than a node has or allows, or they pass the limit of 2^30 a rank"
-        )
+    size = Size(math.prod(map(int, shape)), offsets=max(num_offsets, 1))
+    require_room(size, room, f"{path}: {dimensions_text(shape)} cells")

@@ -27,6 +27,7 @@ from mpiflow.models.block_grid import BlockGrid
 from mpiflow.models.blocks import Rows, Settings, axes_among
 from mpiflow.models.model import Model, check_cells, dimensions_text
 from mpiflow.models.slopes import cone_offsets, parse_slopes
+from mpiflow.parallel import node
 from mpiflow.parallel.route import Route, owners, reslice
 from mpiflow.parallel.team import Team
 from mpiflow.storage import GraphPath
@@ -38,10 +39,6 @@ _DEFAULT_SLOPE = "45"
 _DEFAULT_BENCHES = 8
 # The faces of a grid that may limit a pit, at the low and the high end of x, y and z. The top limits nothing.
 _FACES = (("west side", "east side"), ("south side", "north side"), ("floor",))
-# In estimates of memory, a row of the table counts as this many offsets at one cell of a lattice.
-_OFFSETS_PER_ROW = 12
-# A precedence that is listed in a file counts as this many offsets.
-_OFFSETS_PER_PRECEDENCE = 12
 
 
 def _rows_at_faces(cell: Array, shape: Sequence[int]) -> dict[str, Array]:
@@ -189,11 +186,19 @@ def looks_like_blocks(path: str) -> bool:
     return bool(axes)
 
 
-def _binary_format_of(team: Team, shards: list[Shard]) -> str | None:
+def binary_format_of(team: Team, shards: list[Shard]) -> str | None:
     """Return the name of the first shard's binary format, or None if it is text. Collective."""
     with team.agreement():
         binary = binary_format(shards[0].path) if team.rank == 0 else None
     return team.broadcast(binary)
+
+
+def check_flags(settings: Settings) -> None:
+    """Raise an InputError if the slope is faulty, or if the flags of the cone come with `--precedence`."""
+    grid_flags = (settings.slope, settings.benches, settings.block_size, settings.shape)
+    if settings.precedence and any(flag is not None for flag in grid_flags):
+        raise InputError("--precedence replaces the cone: drop --slope, --benches, --block-size and --shape")
+    parse_slopes(_DEFAULT_SLOPE if settings.slope is None else settings.slope)
 
 
 def read_rows(team: Team, path: GraphPath, settings: Settings) -> Rows:
@@ -201,13 +206,9 @@ def read_rows(team: Team, path: GraphPath, settings: Settings) -> Rows:
 
     If z is given as a depth, it is negated, so that z always points up in the result.
     """
-    grid_flags = (settings.slope, settings.benches, settings.block_size, settings.shape)
-    if settings.precedence and any(flag is not None for flag in grid_flags):
-        raise InputError("--precedence replaces the cone: drop --slope, --benches, --block-size and --shape")
-    # A faulty slope is refused here, before the time for reading is spent.
-    parse_slopes(_DEFAULT_SLOPE if settings.slope is None else settings.slope)
+    check_flags(settings)  # before the time for reading is spent
     shards = find_shards(team, path)
-    binary = _binary_format_of(team, shards)
+    binary = binary_format_of(team, shards)
     if binary is None:
         rows = block_text.read(text_of(team, shards, settings.encoding), settings)
     elif binary == "parquet":
@@ -266,7 +267,7 @@ def grid_of(rows: Rows, settings: Settings) -> tuple[BlockGrid, Array]:
     return BlockGrid(list(shape), list(size), origin), _block_numbers(rows)
 
 
-def _cone_of(grid: BlockGrid, settings: Settings) -> list[Offset]:
+def cone_of(grid: BlockGrid, settings: Settings) -> list[Offset]:
     """Return the offsets (z, y, x) to the blocks that must be mined first, at the slope of the settings."""
     slopes = parse_slopes(settings.slope or _DEFAULT_SLOPE)
     return cone_offsets(slopes, settings.benches or _DEFAULT_BENCHES, grid.size[::-1], grid.shape[::-1])
@@ -286,11 +287,12 @@ def _graph_with_cone(rows: Rows, settings: Settings) -> tuple[Mine, GraphRecord,
     """
     team = rows.team
     grid, cell = grid_of(rows, settings)
+    room = node.room(team)
     with team.agreement():
         # The first check comes before the cone is computed, since that can take as much memory as a grid.
-        check_cells(rows.path, grid.shape, team.size)
-        offsets = _cone_of(grid, settings)
-        check_cells(rows.path, grid.shape, team.size, len(offsets))
+        check_cells(rows.path, grid.shape, 0, room)
+        offsets = cone_of(grid, settings)
+        check_cells(rows.path, grid.shape, len(offsets), room)
     mine = mine_on_grid(rows, grid, cell, settings)
     shape = tuple(grid.shape[::-1])  # The graph's axes are z, y, x.
     supplies = mine.supplies((-1, *shape[1:]))
@@ -367,26 +369,11 @@ def check_target(team: Team, path: GraphPath, settings: Settings) -> None:
     """Raise an InputError if the pit is to be written as Parquet, but the input is not that. Collective."""
     if format_named(settings.target) != "parquet":
         return
-    if _binary_format_of(team, find_shards(team, path)) != "parquet":
+    if binary_format_of(team, find_shards(team, path)) != "parquet":
         raise InputError(
             f"{settings.target}: a pit is written as text, such as .csv, .tsv or .csv.gz, or from Parquet as "
             ".parquet"
         )
-
-
-def size_of(path: GraphPath, settings: Settings, ranks: int) -> tuple[int, int]:
-    """Return the numbers of cells and of offsets of a lattice that takes as much memory as this mine.
-
-    No header tells the size of a mine, so this reads the whole table, in this process alone.
-    """
-    rows = read_rows(Team(), path, settings)
-    if settings.precedence:
-        num_blocks = len(rows.values)
-        later, _ = minelib.read_precedences(Team(), settings.precedence, num_blocks, settings.encoding)
-        return num_blocks, _OFFSETS_PER_ROW + _OFFSETS_PER_PRECEDENCE * len(later) // num_blocks
-    grid, _ = grid_of(rows, settings)
-    check_cells(rows.path, grid.shape, ranks)
-    return math.prod(grid.shape), _OFFSETS_PER_ROW + len(_cone_of(grid, settings))
 
 
 def build(team: Team, path: GraphPath, settings: Settings) -> GraphRecord:

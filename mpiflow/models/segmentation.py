@@ -8,7 +8,7 @@ A checkpoint or a result fits only a graph with the same unit and the same order
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -20,11 +20,14 @@ from mpiflow.graph.building import graph_of_grid
 from mpiflow.graph.grid import Grid, even_bands, first_cell, offsets_of_neighbours, slabs_of
 from mpiflow.graph.grid_weights import Offset
 from mpiflow.graph.record import GraphRecord
+from mpiflow.graph.sample import MAX_CELLS_READ_WHOLE, Sample, thinned_positions
+from mpiflow.graph.strides import lattice_of_grid
 from mpiflow.models import masks, scan_weights
-from mpiflow.models.images import Image, read_image, read_on_ranks
+from mpiflow.models.images import Image, read_image, read_on_ranks, read_thinned_image
 from mpiflow.models.model import Model, check_cells, dimensions_text
 from mpiflow.models.scan_weights import INSIDE, OUTSIDE, Problem, Weights
 from mpiflow.models.store import Choice
+from mpiflow.parallel import node
 from mpiflow.parallel.team import Team
 from mpiflow.parallel.tiling import Tiling, box_between
 from mpiflow.storage import GraphPath
@@ -36,6 +39,9 @@ ROUNDING = "rounding"
 _ROUNDING_VERSION = 2
 # The origin has this key if the slabs did not lie along the first axis, since that reorders the arcs.
 SLAB_AXIS = "slab_axis"
+
+# Returns the index in the whole image of the first marked cell, given a mask over a part of that image.
+Locate = Callable[[Array], tuple[int, ...]]
 
 
 class Settings(NamedTuple):
@@ -108,16 +114,6 @@ def check_target(path: str, settings: Settings) -> None:
         )
 
 
-def size_of(path: str, settings: Settings, ranks: int) -> tuple[int, int]:
-    """Return the numbers of cells and of offsets in a scan's graph, from its header. Not collective.
-
-    Raise an InputError if the scan is too large for that many ranks.
-    """
-    shape = _shape_of(path, settings)
-    check_cells(path, shape, ranks)
-    return math.prod(shape), len(offsets_of_neighbours(settings.neighbours, len(shape)))
-
-
 def _slabs(team: Team, shape: tuple[int, ...], earlier: Mapping[str, Any] | None) -> tuple[int, Tiling]:
     """Return the axis along which a scan is split among the ranks, and the slab of each rank.
 
@@ -143,6 +139,23 @@ def _padded(slabs: Tiling, shape: tuple[int, ...], axis: int) -> Tiling:
     return Tiling(low.clip(0), np.minimum(high, shape), slabs.rank)
 
 
+def _check_seeds(path: str, seeds: Array, locate: Locate) -> None:
+    """Raise an InputError if a seed has another value than 0, 1 and 2."""
+    is_faulty = (seeds != 0) & (seeds != INSIDE) & (seeds != OUTSIDE)
+    if is_faulty.any():
+        raise InputError(
+            f"{path}: the cell {locate(is_faulty)} is {seeds[is_faulty][0]}, but a seed is 1 for the object, "
+            "2 for the rest, or 0"
+        )
+
+
+def _check_finite(path: str, pixels: Array, locate: Locate) -> None:
+    """Raise an InputError if a pixel is NaN or infinite."""
+    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
+        cell = locate(~np.isfinite(pixels))
+        raise InputError(f"{path}: the cell {cell} is NaN or infinite: give such cells a value first")
+
+
 def _read_seeds(team: Team, path: str, settings: Settings, image: Image, slabs: Tiling) -> Image:
     """Read this rank's slab of the seeds at `path`, aligned with the scan's `image`. Collective.
 
@@ -152,13 +165,7 @@ def _read_seeds(team: Team, path: str, settings: Settings, image: Image, slabs: 
     seed_image = read_on_ranks(team, path, choice, lambda _: slabs, like=image)
     seeds = seed_image.pixels
     with team.agreement():
-        is_faulty = (seeds != 0) & (seeds != INSIDE) & (seeds != OUTSIDE)
-        if is_faulty.any():
-            cell = first_cell(is_faulty, tuple(slabs.low[team.rank]))
-            raise InputError(
-                f"{path}: the cell {cell} is {seeds[is_faulty][0]}, but a seed is 1 for the object, 2 for "
-                "the rest, or 0"
-            )
+        _check_seeds(path, seeds, lambda is_faulty: first_cell(is_faulty, tuple(slabs.low[team.rank])))
     missing = [kind for kind in (INSIDE, OUTSIDE) if not team.any(np.any(seeds == kind))]
     # With a threshold, one kind of seed is enough.
     if len(missing) == 2 or (missing and settings.threshold is None):
@@ -174,9 +181,10 @@ def _read_scan(
     Return the image, whose pixels are this rank's slab padded with the layers that its links reach; the seeds
     in the slab, or None; the axis of the slabs; and the slab's own layers among the padded pixels.
     """
+    room = node.room(team)
 
     def padded_slabs(shape: tuple[int, ...]) -> Tiling:
-        check_cells(path, shape, team.size)
+        check_cells(path, shape, len(offsets_of_neighbours(settings.neighbours, len(shape))), room)
         axis, slabs = _slabs(team, shape, earlier)
         return _padded(slabs, shape, axis)
 
@@ -184,9 +192,7 @@ def _read_scan(
     axis, slabs = _slabs(team, image.shape, earlier)
     padded_corner = padded_slabs(image.shape).low[team.rank]
     with team.agreement():
-        if image.pixels.dtype.kind == "f" and not np.isfinite(image.pixels).all():
-            cell = first_cell(~np.isfinite(image.pixels), tuple(padded_corner))
-            raise InputError(f"{path}: the cell {cell} is NaN or infinite: give such cells a value first")
+        _check_finite(path, image.pixels, lambda is_faulty: first_cell(is_faulty, tuple(padded_corner)))
     seeds, doubts = None, image.doubts
     if settings.seeds:
         seed_image = _read_seeds(team, settings.seeds, settings, image, slabs)
@@ -295,6 +301,20 @@ def build(
     settings.check()
     image, seeds, axis, layers = _read_scan(team, str(path), settings, earlier)
     is_legacy = earlier is not None and ROUNDING not in earlier
+    return _graph_of(team, path, settings, image, seeds, axis, layers, is_legacy)
+
+
+def _graph_of(
+    team: Team,
+    path: GraphPath,
+    settings: Settings,
+    image: Image,
+    seeds: Array | None,
+    axis: int,
+    layers: slice,
+    is_legacy: bool,
+) -> GraphRecord:
+    """Return the graph of a scan, given this rank's part of it as `_read_scan` returns that. Collective."""
     offsets, threshold = offsets_of_neighbours(settings.neighbours, len(image.shape)), settings.threshold
     # This order puts the slabs' axis first. Since that axis is 0 or 1, the same order also undoes the change.
     order = [axis, *(k for k in range(len(image.shape)) if k != axis)]
@@ -330,3 +350,37 @@ def build(
     if axis:
         graph.origin[SLAB_AXIS] = axis
     return graph
+
+
+def _locate_in_thinned(shape: tuple[int, ...]) -> Locate:
+    """Return the function that locates a cell of the thinned copy of an image with this shape."""
+
+    def locate(is_marked: Array) -> tuple[int, ...]:
+        cell = first_cell(is_marked, (0,) * len(shape))
+        return tuple(int(kept[k]) for kept, k in zip(thinned_positions(shape), cell, strict=True))
+
+    return locate
+
+
+def sample_of(path: str, settings: Settings) -> Sample:
+    """Return a sample of a scan's graph, and raise an InputError for any fault that it shows. Not collective.
+
+    A small scan is read whole. Of a large one, only the headers and a thinned copy are read.
+    """
+    shape = _shape_of(path, settings)
+    if math.prod(shape) <= MAX_CELLS_READ_WHOLE:
+        return Sample.of_whole(build(Team(), path, settings))
+    image = read_thinned_image(path, settings.choice)
+    _check_finite(path, image.pixels, _locate_in_thinned(shape))
+    fraction_seeded = 0.0
+    if settings.seeds:
+        choice = Choice(settings.seeds_dataset, are_seeds=True)
+        read_image(settings.seeds, choice, lambda _: slice(0, 0), like=image)  # checks that they fit the scan
+        seeds = read_thinned_image(settings.seeds, choice)
+        _check_seeds(settings.seeds, seeds.pixels, _locate_in_thinned(seeds.shape))
+        fraction_seeded = np.count_nonzero(seeds.pixels) / seeds.pixels.size
+    thinned = image._replace(shape=image.pixels.shape)
+    graph = _graph_of(Team(), path, settings, thinned, None, 0, slice(0, len(image.pixels)), is_legacy=False)
+    fraction_at_terminals = fraction_seeded if settings.threshold is None else 1
+    lattice = lattice_of_grid(shape, offsets_of_neighbours(settings.neighbours, len(shape)))
+    return Sample.of_grid(lattice, fraction_at_terminals * math.prod(shape), image.format, graph)

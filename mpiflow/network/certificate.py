@@ -36,6 +36,24 @@ def lower_bound(network: Network, owned_excess: Array, fraction_bits: int = 0) -
     return max(network.total_supply - (((high << 32) + low) >> fraction_bits), 0)
 
 
+def objective(network: Network, owned_excess: Array, fraction_bits: int = 0) -> float:
+    """Return the paper's objective, half the sum of the squared excesses, in the input's units. Collective.
+
+    `owned_excess` is in fixed point.
+    """
+    unit = float(network.scale.unit / 2**fraction_bits)
+    return network.team.sum_of_floats(_sum_of_squares(owned_excess)) * unit * unit / 2
+
+
+@kernel
+def _sum_of_squares(values: Array) -> float:
+    """Return the sum of the squares of some integers, as a float."""
+    total = 0.0
+    for k in range(len(values)):
+        total += np.float64(values[k]) ** 2
+    return total
+
+
 def largest_excess(network: Network, excess: Array) -> int:
     """Return the size of the largest excess or deficit on any rank. Collective."""
     return network.team.max(_largest_magnitude(excess))

@@ -15,7 +15,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, as_int64, release_memory
 from mpiflow.compiled.kernel import kernel, prefetch
 from mpiflow.errors import InputError
-from mpiflow.graph.checks import MAX_ARCS_PER_RANK, MAX_VERTICES_PER_RANK
+from mpiflow.graph.memory import MAX_ARCS_PER_RANK, MAX_VERTICES_PER_RANK
 from mpiflow.graph.record import GraphRecord
 from mpiflow.network import linking
 from mpiflow.network.linking import DIRECT, IDLE, terminal_index

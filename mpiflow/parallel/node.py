@@ -1,15 +1,21 @@
-"""What a node allows a rank: its cores, and the memory that rank 0 may take.
+"""What a node allows a rank: its cores, and its memory.
 
-The solver asks about memory before it gathers a graph, or its unsolved vertices, on fewer ranks. The answer
-heeds the node's free memory, cgroups, SLURM's allocation and `ulimit`.
+A graph that cannot fit the ranks' `room` is refused. The solver asks for rank 0's `spare_bytes` before it
+gathers a graph, or its unsolved vertices, on fewer ranks. That answer heeds the node's free memory, cgroups,
+SLURM's allocation and `ulimit`.
 """
 
+import itertools
 import math
 import os
 import resource
 import socket
+import zlib
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from mpiflow.parallel import runtime
 from mpiflow.parallel.team import Team
@@ -20,8 +26,31 @@ _FRACTION_OF_FREE = 0.5
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")  # lists the cgroups of this process
 # The keys are the controllers that `_OWN_GROUPS` lists for versions 2 and 1 of cgroups. Each value has the
-# folder under `_CGROUPS`, the limit's file, and the entry of memory.stat for memory that cannot be dropped.
-_CGROUP_FILES = {"": ("", "memory.max", "anon"), "memory": ("memory", "memory.limit_in_bytes", "total_rss")}
+# folder under `_CGROUPS`, the files of the limits, and the entry of memory.stat for memory that cannot be
+# dropped. A process above memory.high is not killed, but all but halted.
+_CGROUP_FILES = {
+    "": ("", ("memory.max", "memory.high"), "anon"),
+    "memory": ("memory", ("memory.limit_in_bytes",), "total_rss"),
+}
+
+
+class Room(NamedTuple):
+    """The most memory that some ranks could have, if nothing else ran on their nodes."""
+
+    ranks: int
+    bytes_per_rank: float  # on the node that has the least
+
+
+def room(team: Team) -> Room:
+    """Return the room of a team's ranks, of which those on one node share its memory. Collective."""
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    of_node = min([installed, *(limit for limit, _ in _cgroup_limits())])
+    hosts = np.diff(team.offsets(zlib.crc32(socket.gethostname().encode())))  # one number from each rank
+    own = of_node // int(np.count_nonzero(hosts == hosts[team.rank]))
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            own = min(own, limit)
+    return Room(team.size, -team.max(-own))
 
 
 def own_cores() -> set[int]:
@@ -61,9 +90,10 @@ def _own_spare_bytes(team: Team, local_ranks: int) -> float:
         resident = 1024 * _number_after("/proc/self/status", "VmRSS:")
         mapped = 1024 * _number_after("/proc/self/status", "VmSize:")
         data = 1024 * _number_after("/proc/self/status", "VmData:")
-        free = min(1024 * _number_after("/proc/meminfo", "MemAvailable:"), _free_in_cgroups())
+        available = 1024 * _number_after("/proc/meminfo", "MemAvailable:")
     except (OSError, StopIteration):
         return 0
+    free = min([available, *(limit - held for limit, held in _cgroup_limits())])
     # The job's other ranks may be teams that gather their own graphs.
     teams = math.ceil(runtime.launched_size() / team.size)
     spare = [_FRACTION_OF_FREE * free / teams, _slurm_bytes_a_rank(local_ranks * teams) - resident]
@@ -93,23 +123,20 @@ def _slurm_bytes_a_rank(local_ranks: int) -> float:
     return megabytes * 2**20 if megabytes else math.inf
 
 
-def _free_in_cgroups() -> float:
-    """Return the bytes left under the tightest memory limit of this process's cgroups and their ancestors.
-
-    The result is infinity if none of them has a limit.
-    """
-    free, lines = math.inf, []
+def _cgroup_limits() -> list[tuple[int, int]]:
+    """Return each limit on the memory of this process's cgroups and their ancestors, with the bytes held."""
+    limits, lines = [], []
     with suppress(OSError):
         lines = _OWN_GROUPS.read_text().splitlines()
     for line in lines:
         _, controllers, path = line.split(":", 2)
         if controllers not in _CGROUP_FILES:
             continue
-        root, limit_file, held_entry = _CGROUP_FILES[controllers]
+        root, limit_files, held_entry = _CGROUP_FILES[controllers]
         own_group = Path(path.lstrip("/"))
-        for group in (own_group, *own_group.parents):
+        for group, limit_file in itertools.product((own_group, *own_group.parents), limit_files):
             folder = _CGROUPS / root / group
             with suppress(OSError, ValueError, StopIteration):  # a group without a limit says "max"
                 limit = int((folder / limit_file).read_text())
-                free = min(free, limit - _number_after(folder / "memory.stat", held_entry))
-    return free
+                limits.append((limit, _number_after(folder / "memory.stat", held_entry)))
+    return limits

@@ -30,6 +30,8 @@ class Traffic:
     def __init__(self) -> None:
         self.work = 0  # links moved and adjacency entries looked at
         self.waiting_seconds = 0.0
+        self.is_idle = False  # whether the solver has left this rank without work, on purpose
+        self.idle_seconds = 0.0  # the part of `waiting_seconds` in which it had
         self.exchanges = 0  # batches of point-to-point messages
         self.reductions = 0  # reductions, gathers and all-to-alls
         self.bytes_sent = 0  # in the exchanges
@@ -44,6 +46,7 @@ class Traffic:
         return {
             "work": self.work,
             "waiting_seconds": self.waiting_seconds,
+            "idle_seconds": self.idle_seconds,
             "exchanges": self.exchanges,
             "reductions": self.reductions,
             "bytes_sent": self.bytes_sent,
@@ -79,6 +82,9 @@ class Traffic:
         self._waiting_since = time.perf_counter()
 
     def __exit__(self, *error: object) -> None:
-        """Add the time since the block began to `waiting_seconds`."""
-        self.waiting_seconds += time.perf_counter() - self._waiting_since
+        """Add the time since the block began to `waiting_seconds`, and perhaps to `idle_seconds`."""
+        seconds = time.perf_counter() - self._waiting_since
+        self.waiting_seconds += seconds
+        if self.is_idle:
+            self.idle_seconds += seconds
         self.note_moment()

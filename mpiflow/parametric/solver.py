@@ -19,7 +19,6 @@ from mpiflow.parametric.scales import INFINITE, MOST_LOAD, Scales, TooLargeError
 from mpiflow.parametric.weights import is_terminal
 from mpiflow.run.checkpoint import Snapshot
 from mpiflow.run.options import Options
-from mpiflow.run.result import Progress
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
@@ -132,8 +131,7 @@ class LevelSolver(Solver):
             "steps": self.steps,
             "scales": [one.stored() for one in self.scales],
             "counters": counters,
-            "history": self.history.entries,
-            "seconds": self.history.seconds,
+            **self.history.stored(),
         }
         facts["format_version"] = 4 if any(one.count_in_tens for one in self.scales) else 3
         return Snapshot(facts, arrays | {"weight": self.weight, "flow": flows_by_arc(self.network)})
@@ -144,8 +142,8 @@ class LevelSolver(Solver):
         The arrays are taken out of `snapshot` as they are used, which frees their memory.
         """
         facts, arrays = snapshot.facts, snapshot.arrays
-        self.steps, self.history.earlier_seconds = facts["steps"], facts["seconds"]
-        self.history.entries = [Progress(*entry) for entry in facts["history"]]
+        self.steps = facts["steps"]
+        self.history.resume(facts)
         flow = self.network.to_links(arrays.pop("flow"))
         owned = {
             name: self.ownership.from_shares(arrays.pop(name)) for name in sorted(set(arrays) - {"weight"})

@@ -8,7 +8,7 @@ an arc at a terminal.
 
 import math
 
-from mpiflow.graph.checks import LEVELS_MEMORY_FACTOR
+from mpiflow.graph import memory
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.strides import Lattice, flow_travels_far, is_thin
 from mpiflow.parallel import node
@@ -36,15 +36,11 @@ _THIN_ROW = 0.03
 # With fewer arcs for each vertex than this, nearly every link of a random graph has a ghost to itself. A
 # larger value saves those ghosts on more graphs, but leaves these graphs to rank 0 alone.
 _DENSE_ARCS_PER_VERTEX = 12
-# The most memory that a gathered graph takes, with wide capacities and no arcs in opposite pairs.
-_BYTES_PER_ARC = 64
-_BYTES_PER_LATTICE_LINK = 24
-_BYTES_PER_VERTEX = 120
 
 
-def _is_large(graph: GraphRecord, ranks: int) -> bool:
+def _is_large(num_arcs: int, ranks: int) -> bool:
     """Return whether there are enough ranks and arcs to pay for many rounds, or for a partitioner."""
-    return ranks >= _MANY_RANKS and graph.num_arcs >= _LARGE
+    return ranks >= _MANY_RANKS and num_arcs >= _LARGE
 
 
 def _far_flow_spreads(graph: GraphRecord, cut_in_a_row: float) -> bool:
@@ -56,15 +52,13 @@ def _far_flow_spreads(graph: GraphRecord, cut_in_a_row: float) -> bool:
     return cut_in_a_row <= _THIN_ROW or not lie_at_the_ends(terminal_arcs_by_eighth(graph))
 
 
-def _fits(graph: GraphRecord, link_bytes: int, active_ranks: int, of_levels: bool) -> bool:
+def _fits(graph: GraphRecord, num_offsets: int, active_ranks: int, of_levels: bool) -> bool:
     """Return whether rank 0 has the memory for its part of a graph on `active_ranks` ranks. Collective.
 
-    `link_bytes` is the memory that all links take. `of_levels` says that all levels are to be computed, which
-    takes more memory than one cut.
+    `num_offsets` is that of the lattice, or 0 for lists. `of_levels` says that all levels are to be computed,
+    which takes more memory than one cut.
     """
-    needed = link_bytes + _BYTES_PER_VERTEX * graph.num_vertices
-    if of_levels:
-        needed *= LEVELS_MEMORY_FACTOR
+    needed = memory.most_solver_bytes(graph.num_vertices, graph.num_arcs, num_offsets, of_levels)
     return needed / active_ranks <= node.spare_bytes(graph.team)
 
 
@@ -74,21 +68,20 @@ def _is_far(graph: GraphRecord) -> bool:
 
 
 def active_ranks_for_lattice(
-    graph: GraphRecord, lattice: Lattice, ranks: int, is_far: bool | None = None
+    graph: GraphRecord | None, lattice: Lattice, num_arcs: int, ranks: int, is_far: bool
 ) -> int:
     """Return how many of `ranks` ranks should work on this lattice, if their memory allows. Collective.
 
-    `is_far` says whether the flow travels far, if the caller knows that already.
+    `is_far` says whether the flow travels far. The `graph` shows where the terminals lie, and may be a
+    sample.
     """
     cells = math.prod(lattice.shape)
     if is_thin(cells, 2 * cells // max(lattice.shape)):  # a search from the middle has two fronts
         return 1  # the flow may run its whole length, through one box after another
     cut_in_a_row = (ranks - 1) * lattice.reach[0] / lattice.shape[0]
-    if is_far is None:
-        is_far = _is_far(graph)
-    if is_far and not (_is_large(graph, ranks) and _far_flow_spreads(graph, cut_in_a_row)):
+    if is_far and not (_is_large(num_arcs, ranks) and (not graph or _far_flow_spreads(graph, cut_in_a_row))):
         return 1
-    return max(min(ranks, graph.num_arcs // _ARCS_PER_REGION, graph.num_vertices // _CELLS_PER_BOX), 1)
+    return max(min(ranks, num_arcs // _ARCS_PER_REGION, (cells + 2) // _CELLS_PER_BOX), 1)
 
 
 def boxes_for(graph: GraphRecord, lattice: Lattice, may_shrink: bool, of_levels: bool = False) -> Boxes:
@@ -101,21 +94,20 @@ def boxes_for(graph: GraphRecord, lattice: Lattice, may_shrink: bool, of_levels:
     if size == 1:
         return Boxes(graph, lattice, Layout(lattice.shape, 1, lattice.reach))
     is_far = _is_far(graph)
-    active_ranks = active_ranks_for_lattice(graph, lattice, size, is_far) if may_shrink else size
-    link_bytes = _BYTES_PER_LATTICE_LINK * len(lattice.offsets) * math.prod(lattice.shape)
+    active_ranks = (
+        active_ranks_for_lattice(graph, lattice, graph.num_arcs, size, is_far) if may_shrink else size
+    )
     # Only rank 0's memory is known, but where fewer ranks are active, their boxes are small.
-    if active_ranks < size and not _fits(graph, link_bytes, active_ranks, of_levels):
+    if active_ranks < size and not _fits(graph, len(lattice.offsets), active_ranks, of_levels):
         active_ranks = size
     return Boxes(graph, lattice, layout_for(graph, lattice, active_ranks, is_far))
 
 
-def layout_for(graph: GraphRecord, lattice: Lattice, active_ranks: int, is_far: bool | None = None) -> Layout:
+def layout_for(graph: GraphRecord, lattice: Lattice, active_ranks: int, is_far: bool) -> Layout:
     """Return where the boxes of a lattice lie, for this number of active ranks. Collective.
 
-    `is_far` says whether the flow travels far, if the caller knows that already.
+    `is_far` says whether the flow travels far.
     """
-    if is_far is None:
-        is_far = _is_far(graph)
     # Slabs across the flow stand in a row, which lets all of them start at once. An infinite cost on every
     # axis but the first gives such slabs.
     if active_ranks > 1 and is_far and lie_at_the_ends(terminal_arcs_by_eighth(graph)):
@@ -123,15 +115,22 @@ def layout_for(graph: GraphRecord, lattice: Lattice, active_ranks: int, is_far: 
     return layout_by_work(graph, lattice, active_ranks, is_far)
 
 
-def active_ranks_for_lists(graph: GraphRecord, ranks: int) -> tuple[int, Survey]:
+def active_ranks_for_lists(
+    graph: GraphRecord, num_arcs: int, ranks: int, of_levels: bool = False
+) -> tuple[int, Survey]:
     """Return how many of `ranks` ranks should work on a graph that is stored as lists. Collective.
 
-    Memory is not taken into account. The second result is the survey on which the number rests.
+    The `graph` may be a sample of the `num_arcs` arcs. Memory is not taken into account. The second result is
+    the survey on which the number rests.
     """
-    survey = Survey(graph, max(min(ranks, graph.num_arcs // _ARCS_PER_REGION), 1))
-    if survey.parts > 1 and _spreads(survey, ranks):
-        return survey.parts, survey
-    return 1, survey
+    survey = Survey(graph, max(min(ranks, num_arcs // _ARCS_PER_REGION), 1), num_arcs)
+    if survey.parts == 1 or not _spreads(survey, ranks):
+        return 1, survey
+    # Stripes give a random graph a thick halo. The levels pay for that in every round, and gain from sharing
+    # the building and the balancing only once.
+    if of_levels and resolve(survey, "auto") == "stripe" and not _is_large(num_arcs, ranks):
+        return 1, survey
+    return survey.parts, survey
 
 
 def ownership_for(graph: GraphRecord, of_levels: bool = False) -> Ownership:
@@ -141,12 +140,8 @@ def ownership_for(graph: GraphRecord, of_levels: bool = False) -> Ownership:
     `of_levels` says that all levels are to be computed, and not just one cut.
     """
     size = graph.team.size
-    active_ranks, survey = active_ranks_for_lists(graph, size)
-    # Stripes give a random graph a thick halo. The levels pay for that in every round, and gain from sharing
-    # the building and the balancing only once.
-    if of_levels and active_ranks > 1 and resolve(survey, "auto") == "stripe" and not _is_large(graph, size):
-        active_ranks = 1
-    if active_ranks < size and not _fits(graph, _BYTES_PER_ARC * graph.num_arcs, active_ranks, of_levels):
+    active_ranks, survey = active_ranks_for_lists(graph, graph.num_arcs, size, of_levels)
+    if active_ranks < size and not _fits(graph, 0, active_ranks, of_levels):
         if survey.parts != size:
             survey = Survey(graph, size)
         # Spreading does not help if it takes more memory in all, and the ranks draw on the same memory.
@@ -155,9 +150,9 @@ def ownership_for(graph: GraphRecord, of_levels: bool = False) -> Ownership:
     return gathered_ownership(graph, survey) if active_ranks == 1 else spread_ownership(survey, "auto")
 
 
-def _is_dense(graph: GraphRecord) -> bool:
+def _is_dense(survey: Survey) -> bool:
     """Return whether a graph has enough arcs for each vertex that its links would share their ghosts."""
-    return graph.num_arcs >= _DENSE_ARCS_PER_VERTEX * graph.num_vertices
+    return survey.num_arcs >= _DENSE_ARCS_PER_VERTEX * survey.graph.num_vertices
 
 
 def is_smaller_gathered(survey: Survey) -> bool:
@@ -165,15 +160,14 @@ def is_smaller_gathered(survey: Survey) -> bool:
 
     That holds for a sparse random graph, whose ghosts take more memory than the graph itself.
     """
-    is_random = survey.graph.num_arcs >= _ARCS_PER_REGION and resolve(survey, "auto") == "stripe"
-    return is_random and not _is_dense(survey.graph)
+    is_random = survey.num_arcs >= _ARCS_PER_REGION and resolve(survey, "auto") == "stripe"
+    return is_random and not _is_dense(survey)
 
 
 def _spreads(survey: Survey, ranks: int) -> bool:
     """Return whether a graph in lists is solved faster when spread over `ranks` than on one. Collective."""
-    graph = survey.graph
     if survey.has_few_terminal_arcs:
-        return _is_large(graph, ranks) and _far_flow_spreads(graph, survey.block_cut)
+        return _is_large(survey.num_arcs, ranks) and _far_flow_spreads(survey.graph, survey.block_cut)
     method = resolve(survey, "auto")
-    is_cheap_to_spread = method in ("block", "box") or (method == "stripe" and _is_dense(graph))
-    return is_cheap_to_spread or _is_large(graph, ranks)
+    is_cheap_to_spread = method in ("block", "box") or (method == "stripe" and _is_dense(survey))
+    return is_cheap_to_spread or _is_large(survey.num_arcs, ranks)

@@ -14,7 +14,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, dense_zeros
 from mpiflow.graph.grid import shifted, window
 from mpiflow.graph.record import GraphRecord
-from mpiflow.graph.strides import Lattice, find_lattice
+from mpiflow.graph.strides import Lattice, find_lattice, lattice_of_grid
 from mpiflow.parallel.halo import is_thick
 from mpiflow.parallel.rims import Rims, patches_of
 from mpiflow.parallel.tiling import Tiling, box_between, copy_boxes
@@ -152,13 +152,8 @@ def lattice_of(graph: GraphRecord) -> Lattice | None:
         return find_lattice(graph.team, graph.sample_of_ends(), graph.num_vertices, graph.num_arcs, terminals)
     if grid.cells not in graph.unlimited_terminals[0] or grid.cells + 1 not in graph.unlimited_terminals[1]:
         return None  # the grid's own source or sink has become an inner vertex, with arcs to many cells
-    fitting = [offset for offset in grid.offsets if np.all(np.abs(offset) < grid.shape)]
-    offsets = []
-    for offset in fitting:
-        opposite = tuple(-along for along in offset)
-        if offset > opposite or opposite not in fitting:  # one offset stands for both directions
-            offsets.append(offset)
-    return Lattice(0, grid.shape, offsets) if offsets else None
+    lattice = lattice_of_grid(grid.shape, grid.offsets)
+    return lattice if lattice.offsets else None
 
 
 def count_terminal_arcs(graph: GraphRecord) -> int:

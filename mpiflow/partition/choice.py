@@ -113,7 +113,7 @@ def resolve(survey: Survey, method: str) -> str:
     "auto" becomes "box", "block", "stripe", "metis" or "multilevel". "metis" becomes "multilevel" on a graph
     that is too large for it. Any other name stays.
     """
-    num_arcs = survey.graph.num_arcs
+    num_arcs = survey.num_arcs
     if method == "metis" and num_arcs > _METIS_FITS_UP_TO:
         return "multilevel"
     if method != "auto":

@@ -88,13 +88,17 @@ class Survey:
     the same answers. These are worked out when first asked for, so treat every property as collective.
     """
 
-    def __init__(self, graph: GraphRecord, parts: int) -> None:
-        """Sample one arc at random from each of many equal ranges of the arcs. Collective."""
+    def __init__(self, graph: GraphRecord, parts: int, num_arcs: int | None = None) -> None:
+        """Sample one arc at random from each of many equal ranges of the arcs. Collective.
+
+        If the graph has only some of a problem's arcs, `num_arcs` says how many there are in all.
+        """
         check_parts(parts)
-        self.graph, self.parts = graph, parts
+        self.graph, self.parts, self.num_arcs = graph, parts, num_arcs or graph.num_arcs
         self.terminals = np.r_[graph.sources, graph.sinks]
         size = min(graph.num_arcs, max(_SAMPLE_PER_PART * parts, _MIN_SAMPLE), _MAX_SAMPLE)
-        self._stride = stride = graph.num_arcs / max(size, 1)  # the arcs that each sampled one stands for
+        stride = graph.num_arcs / max(size, 1)
+        self._stride = self.num_arcs / max(size, 1)  # the arcs that each sampled one stands for
         first = int(graph.first_arc / (stride or 1))
         stop = int((graph.first_arc + len(graph.tail)) / (stride or 1))
         numbers = np.arange(max(first - 1, 0), min(stop + 2, size))  # of the samples in or near this slice
@@ -104,7 +108,7 @@ class Survey:
         self._own_ends = as_int64(np.c_[graph.tail[arcs[is_own]], graph.head[arcs[is_own]]])
         self._thinning = max(size // _MIN_SAMPLE, 1)  # one sampled arc in this many is sent to all ranks
         self._is_shown = numbers[is_own] % self._thinning == 0
-        self._terminal_arcs = graph.team.sum(np.isin(self._own_ends, self.terminals).sum()) * stride
+        self._terminal_arcs = graph.team.sum(np.isin(self._own_ends, self.terminals).sum()) * self._stride
 
     @functools.cached_property
     def _sample(self) -> _Sample:
@@ -191,7 +195,9 @@ class Survey:
         In a 3D grid the third shell around a vertex is about twice the second, and the sixth twice the
         fourth. A long graph of random layers grows faster than that, but keeps its terminals apart.
         """
-        if self._is_skewed():
+        # Some of the arcs cannot show how neighbourhoods grow. Few large graphs that are not random come
+        # without any order, and only graphs without one are asked this.
+        if self.num_arcs > self.graph.num_arcs or self._is_skewed():
             return True
         seeds = sorted_set(self.links[:: max(len(self.links) // _SEEDS, 1), 0])
         sizes = [len(seeds)]  # of the shell at each distance

@@ -88,15 +88,19 @@ def _find_signs(weights: Array, starts: Array, signs: Array) -> None:
 class _Sample:
     """The signs of the terminal weights in short runs of cells, which are spread evenly over a rank's slab.
 
-    Each of these samples stands for `spacing` cells.
+    The grid has the given `shape`, or is the thinned copy of a grid that has. Each of the samples that
+    `cells_with` returns stands for `cells_per_sample` cells of that shape.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        weights, self._grid = grid.bias.ravel(), grid
-        self.spacing = max(grid.cells / _MAX_SAMPLES, _SAMPLE_CELLS)
-        numbers = np.arange(int(len(weights) / self.spacing))
+    def __init__(self, grid: Grid, shape: tuple[int, ...]) -> None:
+        weights, self._grid, self._shape = grid.bias.ravel(), grid, shape
+        spacing = max(grid.cells / _MAX_SAMPLES, _SAMPLE_CELLS)
+        # A thinned grid has too few samples to place many boxes, so each is repeated.
+        self._repeats = 1 if grid.shape == shape else int(_MAX_SAMPLES * spacing / grid.cells)
+        self.cells_per_sample = spacing * (math.prod(shape) / grid.cells) / self._repeats
+        numbers = np.arange(int(len(weights) / spacing))
         # The golden ratio keeps the samples from falling into step with the rows.
-        starts = ((numbers + numbers * _GOLDEN_RATIO % 1) * self.spacing).astype(np.int64)
+        starts = ((numbers + numbers * _GOLDEN_RATIO % 1) * spacing).astype(np.int64)
         self._starts = np.minimum(starts, len(weights) - _SAMPLE_CELLS)
         self._signs = np.empty(len(starts), np.uint8)
         _find_signs(weights, self._starts, self._signs)
@@ -115,7 +119,15 @@ class _Sample:
         grid = self._grid
         middles = self._starts[(self._signs & signs) == signs] + _SAMPLE_CELLS // 2
         cells = np.column_stack(np.unravel_index(middles, np.maximum(grid.bias.shape, 1))) + grid.corner
-        return np.concatenate(grid.team.gather(cells.astype(smallest_type(0, max(grid.shape)))))
+        if grid.shape != self._shape:  # scatter each sample over the cells that the thinning has left out
+            cells = cells.repeat(self._repeats, axis=0)
+            cells = (cells + np.random.default_rng(0).random(cells.shape)) * self._shape / grid.shape
+        return np.concatenate(grid.team.gather(cells.astype(smallest_type(0, max(self._shape)))))
+
+
+def swept_fraction(grid: Grid) -> float:
+    """Return about the fraction of a grid in which both signs meet, so that it needs sweeping. Collective."""
+    return _Sample(grid, grid.shape).fraction_with(_BOTH_SIGNS)
 
 
 def _separation(positive: Array, negative: Array, length: int) -> float:
@@ -157,12 +169,14 @@ def layout_by_work(graph: GraphRecord, lattice: Lattice, ranks: int, is_far: boo
     says, boxes run along it, so that it crosses few of their borders and all have work at once.
     """
     cut_costs, work, most_cells = lattice.reach, None, most_cells_in_a_box(math.prod(lattice.shape), ranks)
-    sample = _Sample(graph.grid) if graph.grid and ranks > 1 else None
+    sample = _Sample(graph.grid, lattice.shape) if graph.grid and ranks > 1 else None
     if not is_far:
         cut_costs[-1] += _ROW_CUT_PENALTY
         cut_costs[1:-1] = [cost * _MIDDLE_CUT_FACTOR for cost in cut_costs[1:-1]]
         if sample and sample.fraction_with(_BOTH_SIGNS) < _NEARLY_ALL:
-            work = Work(sample.cells_with(_BOTH_SIGNS), _SWEPT_CELL_WORK * sample.spacing, most_cells)
+            work = Work(
+                sample.cells_with(_BOTH_SIGNS), _SWEPT_CELL_WORK * sample.cells_per_sample, most_cells
+            )
     elif sample:
         positive, negative = sample.cells_with(_POSITIVE), sample.cells_with(_NEGATIVE)
         if len(positive) and len(negative):

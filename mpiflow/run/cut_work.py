@@ -53,5 +53,6 @@ class CutWork:
         if options.output:
             with watch.timing("write"):
                 cut_arcs = solver.network.cut_arcs(solver.bounds.cut.side)
-                write_result(options.output, graph, checkpoints.fingerprint, options, result, cut_arcs)
+                fingerprint = checkpoints.fingerprint
+                write_result(options.output, graph, fingerprint, options, result, solver.history, cut_arcs)
         return result

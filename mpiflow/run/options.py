@@ -67,6 +67,14 @@ class Options:
         """Whether the run may work on fewer ranks than it has."""
         return self.method == self.partition == "auto"
 
+    @property
+    def needs_lists(self) -> bool:
+        """Whether even a lattice must be stored as lists of links.
+
+        Picking links at random and cancelling cycles need those, and so does a named partition.
+        """
+        return self.method == "randomized" or self.acyclic or self.partition != "auto"
+
     def check_for_levels(self) -> None:
         """Raise an InputError if an option that only applies to a single cut differs from its default."""
         for name in ("method", "gap", "largest", "acyclic"):

@@ -17,6 +17,7 @@ from mpiflow.graph.grid import Grid
 from mpiflow.graph.record import GraphRecord
 from mpiflow.network import certificate
 from mpiflow.network.scale import Scale, fit_to_capacities
+from mpiflow.parallel.team import chunks_of
 from mpiflow.parallel.tiling import Tiling, copy_boxes
 from mpiflow.partition.boxes import Boxes
 from mpiflow.run.result import Result
@@ -44,8 +45,16 @@ def share_to_slab(graph: GraphRecord, share: Array) -> Array:
 
 
 def _as_amounts(scale: Scale, units: Array, bits: int) -> Array:
-    """Convert fixed-point `units` with `bits` fraction bits to the units of the input's capacities."""
-    return scale.amounts(as_int64(units), bits)
+    """Convert fixed-point `units` with `bits` fraction bits to the units of the input's capacities.
+
+    This works a chunk at a time, since the conversion makes several temporary copies of its input.
+    """
+    if not scale.exponent and not bits:
+        return as_int64(units)
+    amounts = np.empty(len(units))
+    for chunk in chunks_of(len(units)):
+        amounts[chunk] = scale.amounts(as_int64(units[chunk]), bits)
+    return amounts
 
 
 def _excess_of(solver: Solver, finished: bool) -> Any:
@@ -89,7 +98,7 @@ def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = Fa
             terminal = terminal_flows(network) if feasible else None
             flow = network.to_arcs(state.flows["flow"], bits, terminal)
             if bits or network.scale.exponent or not narrow:
-                flow = fit_to_capacities(graph, network.scale, network.scale.amounts(as_int64(flow), bits))
+                flow = fit_to_capacities(graph, network.scale, _as_amounts(network.scale, flow, bits))
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
             grid_side = share_to_slab(graph, side)

@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from mpiflow.parallel.team import Team
 from mpiflow.run.result import Progress
@@ -54,11 +55,14 @@ class History:
     """The record of a run's bounds over time, which continues when the run is resumed.
 
     `clock` returns the seconds since this process began the run, and `earlier_seconds` is the time that the
-    run had taken before its checkpoint.
+    run had taken before its checkpoint. For each of the `entries`, `objectives` has the paper's objective
+    ½‖y‖², or NaN if that was not measured. `restarts` has the seconds and the steps at each resumption.
     """
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self.entries: list[Progress] = []
+        self.objectives: list[float] = []
+        self.restarts: list[tuple[float, int]] = []
         self.earlier_seconds, self._clock = 0.0, clock
         self.forget_bounds()
 
@@ -71,17 +75,41 @@ class History:
         """The run's total time so far, including the time before it was resumed."""
         return self.earlier_seconds + self._clock()
 
-    def note(self, phase: str, steps: int, lower: int | float, upper: int | float) -> Progress:
+    def note(
+        self, phase: str, steps: int, lower: int | float, upper: int | float, objective: float = math.nan
+    ) -> Progress:
         """Append and return an entry with the current time. A full history first drops every other entry."""
         if len(self.entries) >= _MAX_HISTORY:
-            del self.entries[1::2]
+            del self.entries[1::2], self.objectives[1::2]
         self.entries.append(Progress(self.seconds, phase, steps, lower, upper))
+        self.objectives.append(objective)
         return self.entries[-1]
 
-    def note_bounds(self, phase: str, steps: int, lower: int | float, upper: int | float) -> Progress:
+    def note_bounds(
+        self, phase: str, steps: int, lower: int | float, upper: int | float, objective: float
+    ) -> Progress:
         """Merge new bounds into the best ones so far, and append and return an entry with the best.
 
         A method's own bounds can get worse, as when its flow is rounded, but those in the history never do.
         """
         self.best_bounds = max(lower, self.best_bounds[0]), min(upper, self.best_bounds[1])
-        return self.note(phase, steps, *self.best_bounds)
+        return self.note(phase, steps, *self.best_bounds, objective)
+
+    def stored(self) -> dict[str, Any]:
+        """Return the history as facts for a checkpoint."""
+        return {
+            "history": self.entries,
+            "objectives": self.objectives,
+            "restarts": self.restarts,
+            "seconds": self.seconds,
+        }
+
+    def resume(self, facts: Mapping[str, Any]) -> None:
+        """Continue the history in a checkpoint's facts, and note the restart.
+
+        The checkpoints of early releases have no objectives and no restarts.
+        """
+        self.entries = [Progress(*entry) for entry in facts["history"]]
+        self.objectives = list(facts.get("objectives", [math.nan] * len(self.entries)))
+        self.restarts = [*facts.get("restarts", []), (facts["seconds"], facts["steps"])]
+        self.earlier_seconds = facts["seconds"]

@@ -15,6 +15,7 @@ from mpiflow.graph.grid import Grid
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
+from mpiflow.run.progress import History
 from mpiflow.run.result import Progress, Result
 from mpiflow.storage import FilePath
 from mpiflow.storage.checksums import with_checksums
@@ -64,12 +65,36 @@ def provenance(graph: GraphRecord, fingerprint: str, options: Options, result: R
     return attributes
 
 
+def _history_arrays(history: History) -> dict[str, Array]:
+    """Return the datasets that hold a run's history, and its restarts if it had any, by their names."""
+    arrays = {"history/objective": np.array(history.objectives)}
+    for name, column in zip(Progress._fields, zip(*history.entries, strict=True), strict=True):
+        arrays[f"history/{name}"] = np.array(column, "S" if name == "phase" else None)
+    if history.restarts:
+        seconds, steps = zip(*history.restarts, strict=True)
+        arrays |= {"restarts/seconds": np.array(seconds), "restarts/steps": np.array(steps)}
+    return arrays
+
+
+def read_history(file: Any) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the columns of the history in an open result file, and the seconds and steps of its restarts.
+
+    The columns are the fields of `Progress`, and then "objective". That is NaN in files of early releases.
+    """
+    history = {name: file["history"][name][:] for name in Progress._fields}
+    unknown = np.full(len(history["steps"]), np.nan)
+    history["objective"] = file.get("history/objective", unknown)[:]
+    restarts = {name: file.get(f"restarts/{name}", np.empty(0))[:] for name in ("seconds", "steps")}
+    return history, restarts
+
+
 def write_result(
     path: FilePath,
     graph: GraphRecord,
     fingerprint: str,
     options: Options,
     result: Result,
+    history: History,
     cut_arcs: Array,
     tracked: Tracked | None = None,
 ) -> None:
@@ -99,8 +124,7 @@ def write_result(
         small = {f"series/{name}": values for name, values in tracked.series.items()}
         if tracked.cuts:
             datasets["series/source_side"] = tracked.cuts
-    for name, column in zip(Progress._fields, zip(*result.history, strict=True), strict=True):
-        small[f"history/{name}"] = np.array(column, "S" if name == "phase" else None)
+    small |= _history_arrays(history)
     attributes = provenance(graph, fingerprint, options, result) | {
         "acyclic": bool(options.acyclic and result.status != "stopped"),
         "format_version": version_for(graph, options),

@@ -20,7 +20,6 @@ from mpiflow.parallel.route import collect
 from mpiflow.run import phases
 from mpiflow.run.checkpoint import Snapshot
 from mpiflow.run.options import Options
-from mpiflow.run.result import Progress
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
 
@@ -64,9 +63,8 @@ def snapshot_of(solver: Solver) -> Snapshot:
         "renumbered": solver.ownership.is_scattered,
         "cut_capacity": solver.bounds.cut.capacity,
         "true_cut": None if solver.bounds.true_cut is None else solver.bounds.true_cut.as_integer_ratio(),
-        "history": solver.history.entries,
         "best_bounds": solver.history.best_bounds,
-        "seconds": solver.history.seconds,
+        **solver.history.stored(),
     }
     return Snapshot(facts, arrays)
 
@@ -78,8 +76,8 @@ def _restore(solver: Solver, snapshot: Snapshot) -> None:
     ask. The flows are removed from the snapshot, to free their memory.
     """
     facts, arrays, network = snapshot.facts, snapshot.arrays, solver.network
-    solver.steps, solver.history.earlier_seconds = facts["steps"], facts["seconds"]
-    solver.history.entries = [Progress(*entry) for entry in facts["history"]]
+    solver.steps = facts["steps"]
+    solver.history.resume(facts)
     if "best_bounds" in facts:
         solver.history.best_bounds = tuple(facts["best_bounds"])
     earlier_options = facts["options"]

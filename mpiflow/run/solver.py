@@ -4,6 +4,7 @@ A phase works in steps of bounded length. Between steps, the loop may update the
 phase, write a checkpoint, report progress, or stop.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
@@ -13,8 +14,9 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, release_memory
 from mpiflow.errors import MpiflowError
 from mpiflow.exact import units
-from mpiflow.graph.checks import check_size
+from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
+from mpiflow.network import certificate
 from mpiflow.network.certificate import Cut
 from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.listed import ListedNetwork
@@ -63,11 +65,9 @@ class Solver:
             graph.check_terminals()  # the levels alone need no source or no sink
         self.steps, self.history = 0, History(lambda: watch.elapsed)
         self.first_step = 0  # the step from which `max_steps` counts
-        # Picking links at random and cancelling cycles need lists of links, and so does a named partition.
-        needs_lists = options.method == "randomized" or options.acyclic or options.partition != "auto"
         may_shrink = options.may_shrink and not changeable
         with watch.timing("partition"):
-            lattice = None if needs_lists else lattice_of(graph)
+            lattice = None if options.needs_lists else lattice_of(graph)
             boxes = boxes_for(graph, lattice, may_shrink, self._of_levels) if lattice else None
         if boxes:
             # Only a sample of the arcs has shown the lattice. If another arc does not fit, use the lists.
@@ -98,6 +98,8 @@ class Solver:
 
     def _new_network(self, scale: Scale) -> Network:
         """Return a new network without flow: a lattice if the ranks own boxes, or else lists of links."""
+        team = self.graph.team
+        team.traffic.is_idle = team.rank >= self.ownership.active_ranks
         if isinstance(self.ownership, Boxes):
             with_degree = self.options.method != "auto"
             return LatticeNetwork(self.graph, self.ownership, scale, self._changeable, with_degree)
@@ -246,7 +248,11 @@ class Solver:
 
     def note(self, lower: int, cut: Cut) -> Progress:
         """Add a lower bound and a cut's capacity to the history, in input units, and return the entry."""
-        return self.history.note_bounds(self.phase.name, self.steps, *self.bounds.reported(lower, cut))
+        bounds = self.bounds.reported(lower, cut)
+        # The objective takes a pass over the vertices, and only the run's files can show it.
+        has_files = self.options.output or self.options.checkpoint
+        objective = certificate.objective(self.network, *self.phase.excess()) if has_files else math.nan
+        return self.history.note_bounds(self.phase.name, self.steps, *bounds, objective)
 
     def _report(self) -> None:
         """Compute the current bounds, add them to the history, and pass them to the progress callback."""

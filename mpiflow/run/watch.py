@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from mpiflow.compiled.kernel import compiling
 from mpiflow.parallel.team import Team
 from mpiflow.run.progress import Reporter
 from mpiflow.run.result import Progress
@@ -21,6 +22,12 @@ def peak_bytes() -> int:
         return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
+
+
+def reset_peak() -> None:
+    """Make `peak_bytes` count anew from the memory that is resident now, where the system allows that."""
+    with suppress(OSError), open("/proc/self/clear_refs", "w") as control:
+        control.write("5")
 
 
 class Watch:
@@ -37,9 +44,17 @@ class Watch:
     ) -> None:
         self.team, self.reporter = team, Reporter(team, progress)
         self.alarm = Alarm(team, stop, self.reporter)
-        # For each phase, its "seconds" and the counts of `Traffic`.
+        # For each phase, its "seconds" and the counts of `Traffic`, since the start or the last `lap`.
         self.costs: dict[str, Counter[str]] = defaultdict(Counter)
+        self._costs_of_laps: dict[str, Counter[str]] = defaultdict(Counter)  # the same before the last `lap`
         self._start = self._lap_start = time.perf_counter()
+        team.traffic.is_idle = False
+        self._first_counts = self._counts()
+        self._compiled_before_lap = compiling.seconds
+
+    def _counts(self) -> dict[str, float]:
+        """Return the running totals of `Traffic`, and as "seconds" a clock that stands still in compiling."""
+        return {**self.team.traffic.counts(), "seconds": time.perf_counter() - compiling.seconds}
 
     @property
     def elapsed(self) -> float:
@@ -48,22 +63,45 @@ class Watch:
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
-        """Add the time and the traffic of a `with` block to the costs of `phase`."""
-        traffic = self.team.traffic
-        traffic.enter_phase(phase)
-        start, before = time.perf_counter(), traffic.counts()
+        """Add the time and the traffic of a `with` block to the costs of `phase`, but not any compiling."""
+        self.team.traffic.enter_phase(phase)
+        before = self._counts()
         yield
         cost: dict[str, Any] = self.costs[phase]
-        for name, count in traffic.counts().items():
+        for name, count in self._counts().items():
             cost[name] += count - before[name]
-        cost["seconds"] += time.perf_counter() - start
+
+    @property
+    def compiling_seconds(self) -> float:
+        """The time that this rank has spent on compiling kernels, since the start or the last `lap`."""
+        return compiling.seconds - self._compiled_before_lap
 
     def seconds(self) -> dict[str, float]:
-        """Return rank 0's seconds by phase and in "total", since the start or the last `lap`. Collective."""
+        """Return rank 0's seconds by phase and in "total", since the start or the last `lap`. Collective.
+
+        If kernels were compiled, that time is listed as a phase of its own, "compiling".
+        """
         seconds = {phase: float(cost["seconds"]) for phase, cost in self.costs.items()}
+        if self.compiling_seconds:
+            seconds["compiling"] = self.compiling_seconds
         return self.team.broadcast({**seconds, "total": time.perf_counter() - self._lap_start})
 
     def lap(self) -> None:
         """Clear the costs and restart the total time, so that the next epoch is measured by itself."""
+        for phase, cost in self.costs.items():
+            self._costs_of_laps[phase].update(cost)
         self.costs.clear()
-        self._lap_start = time.perf_counter()
+        self._lap_start, self._compiled_before_lap = time.perf_counter(), compiling.seconds
+
+    def total_cost(self) -> dict[str, float]:
+        """Return this rank's seconds and traffic since the watch was made, without any compiling."""
+        return {name: count - self._first_counts[name] for name, count in self._counts().items()}
+
+    def all_costs(self) -> dict[str, Counter[str]]:
+        """Return this rank's costs by phase, over all laps. What lay in no phase is listed as "other"."""
+        costs: dict[str, Counter[str]] = defaultdict(Counter)
+        other: Any = Counter(self.total_cost())
+        for phase, cost in [*self._costs_of_laps.items(), *self.costs.items()]:
+            costs[phase].update(cost)
+            other.subtract(cost)
+        return {**costs, "other": other}

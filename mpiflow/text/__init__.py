@@ -6,6 +6,7 @@ From files to lines:
 - `containers` recognises a file by its first bytes, and decompresses it.
 - `file` decodes one file, and gives each rank its blocks of whole lines.
 - `shards` does the same for a table that is split into many files.
+- `sampling` reads only a sample of the lines, to plan a job.
 
 From lines to columns:
 

@@ -81,6 +81,8 @@ class TextFile:
     of many: it may then be empty, and its sample is small.
     """
 
+    is_sample = False  # whether `blocks` gives only some of the lines, so that they cannot be counted
+
     def __init__(
         self, team: Team, path: FilePath, encoding: str | None = None, is_shard: bool = False
     ) -> None:

@@ -82,7 +82,7 @@ def holds_middle(shard: Shard, part: slice) -> bool:
     return bool(part.start <= shard.size // 2 < part.stop)
 
 
-class _ShardLines(NamedTuple):
+class ShardLines(NamedTuple):
     """The origin of the consecutive lines that a rank has read from one shard, for error messages."""
 
     first_line: int  # among all lines that the rank has read
@@ -104,7 +104,7 @@ class ShardedText(TextFile):
             first = self._first_with_rows() if team.rank == 0 else ""
         super().__init__(team, team.broadcast(first), encoding)
         self.preamble_of: Callable[[TextFile], int] = lambda text: 0
-        self._origins: list[_ShardLines] = []
+        self._origins: list[ShardLines] = []
         self._own_doubts: dict[str, str] = {}
 
     def _first_with_rows(self) -> str:
@@ -144,7 +144,7 @@ class ShardedText(TextFile):
                 count_lines_before = lambda skipped=skipped: skipped  # type: ignore[misc]  # noqa: E731
             else:
                 continue
-            self._origins.append(_ShardLines(lines_read, shard.path, count_lines_before))
+            self._origins.append(ShardLines(lines_read, shard.path, count_lines_before))
             for block in blocks:
                 lines_read += block.count(b"\n")
                 yield block

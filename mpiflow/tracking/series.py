@@ -237,12 +237,14 @@ class TrackingWork:
         series = {name: np.array([record[k] for record in self._records]) for k, name in enumerate(_COLUMNS)}
         cuts = self._cuts.dataset(len(self._records)) if self._cuts else None
         fingerprint = self._job.checkpoints.fingerprint
-        write_result(
-            options.output,
-            follower.graph,
-            fingerprint,
-            options,
-            result,
-            follower.graph.cut_arcs(result.source_side),
-            Tracked(series, cuts),
-        )
+        with self._job.watch.timing("write"):
+            write_result(
+                options.output,
+                follower.graph,
+                fingerprint,
+                options,
+                result,
+                follower.solver.history,
+                follower.graph.cut_arcs(result.source_side),
+                Tracked(series, cuts),
+            )

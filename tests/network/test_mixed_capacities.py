@@ -125,6 +125,7 @@ def test_tracking(gap, folder):
                     tracker.graph.fingerprint(),
                     options,
                     result,
+                    tracker._follower.solver.history,
                     cut,
                 )
                 assert verify(tracker.graph, folder / "r.h5")

@@ -4,7 +4,8 @@ The suffix of OUTPUT chooses what is written:
 
   from a graph     .max (DIMACS), .graph (METIS), .mtx, .csv, .tsv, .npz or .h5
   from a result    .sol for a DIMACS solution; .csv or .tsv for the flow on each
-                   arc, or with --to cut for the cut
+                   arc, with --to cut for the cut, or with --to history for the
+                   bounds over the course of the run
   from levels      .csv or .tsv for the level of each vertex, or with
                    --to breakpoints for the distinct levels
 
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from mpiflow.parallel.team import Team
 
 # The values of --to for a result, and for a file of levels.
-_RESULT_EXPORTS = ("solution", "flow", "cut")
+_RESULT_EXPORTS = ("solution", "flow", "cut", "history")
 _LEVELS_EXPORTS = ("levels", "breakpoints")
 
 
@@ -48,8 +49,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--to",
         choices=WRITTEN_FORMATS + _RESULT_EXPORTS + _LEVELS_EXPORTS,
-        help="what to write: a format for a graph; solution, flow or cut for a result; levels or breakpoints "
-        "for a file of levels (default: chosen by the suffix of OUTPUT)",
+        help="what to write: a format for a graph; solution, flow, cut or history for a result; levels or "
+        "breakpoints for a file of levels (default: chosen by the suffix of OUTPUT)",
     )
     parser.add_argument(
         "--graph",
@@ -81,7 +82,7 @@ def run(args: argparse.Namespace) -> None:
     if input_kind == "levels":
         _export_levels(team, args, has_table_suffix)
     elif input_kind == "result":
-        _export_result(args, reading, has_table_suffix)
+        _export_result(team, args, reading, has_table_suffix)
     else:
         output_format = files.format_to_write(args.output, args.to)
         graph = files.read_graph(args.input, **reading, need_terminals=False, comm=team)
@@ -105,11 +106,13 @@ def _export_levels(team: Team, args: argparse.Namespace, has_table_suffix: bool)
     export.export_levels(team, args.input, args.to or "levels", args.output)
 
 
-def _export_result(args: argparse.Namespace, reading: dict[str, Any], has_table_suffix: bool) -> None:
-    """Write a result as a DIMACS solution, or as a table of its flow or its cut. Collective.
+def _export_result(
+    team: Team, args: argparse.Namespace, reading: dict[str, Any], has_table_suffix: bool
+) -> None:
+    """Write a result as a DIMACS solution, or as a table of its flow, cut or history. Collective.
 
-    The result's graph is read again, with the changes to its reading flags in `reading`. Without --to, an
-    output with the suffix of a table gets the flow, and any other gets the solution.
+    Except for the history, the result's graph is read again, with the changes to its flags in `reading`.
+    Without --to, an output with the suffix of a table gets the flow, and any other gets the solution.
     """
     from mpiflow.inspection import export
     from mpiflow.jobs import results
@@ -122,4 +125,8 @@ def _export_result(args: argparse.Namespace, reading: dict[str, Any], has_table_
         check_suffix(args.output, f"a result's {args.to}", ["solution" if content == "solution" else "table"])
     else:
         check_suffix(args.output, "a result", ["table", "solution"])
-    export.export(args.input, results.graph_of_result(args.input, args.graph, reading), content, args.output)
+    if content == "history":
+        export.export_history(team, args.input, args.output)
+    else:
+        graph = results.graph_of_result(args.input, args.graph, reading)
+        export.export(args.input, graph, content, args.output)

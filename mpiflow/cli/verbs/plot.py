@@ -1,23 +1,27 @@
-"""Draw a picture of a result, a file of levels, a mask or a pit.
+"""Draw a picture of one or more results, a file of levels, a mask or a pit.
 
 The picture depends on the file:
 
-  a result    the bounds on the flow during the run, and the time of each phase
+  a result    the bounds on the flow and the objective during the run, and the
+              time of each phase
   levels      the size and the capacity of the cut against the parameter lambda
   a mask      the mask, over its image if that is known
   a pit       the depth of the pit, and a section through it
 
-A result of track shows the flow in each epoch. The --result of segment or pit is
-drawn as its mask or its pit.
+Several results are drawn over each other, to compare how fast they converge.
+Alone and without --x, a result of track shows the flow in each epoch, and the
+--result of segment or pit is drawn as its mask or its pit.
 
-example:
+examples:
   mpiflow plot result.h5 -o result.png
+  mpiflow plot result.h5 --x steps -o steps.pdf
 """
 
 import argparse
 import os
 
 from mpiflow.cli import display
+from mpiflow.errors import InputError
 from mpiflow.storage import Input, Output
 
 
@@ -25,8 +29,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `plot` to its parser, and mark the verb as one that runs in a single process."""
     parser.add_argument(
         "result",
+        nargs="+",
         metavar="RESULT.h5",
-        help="the file to draw: an output of solve, track, levels, segment or pit",
+        help="the file to draw: an output of solve, track, levels, segment or pit; or several results",
+    )
+    parser.add_argument(
+        "--x",
+        choices=("steps", "seconds"),
+        help="draw the convergence of the results against this (default: seconds)",
     )
     parser.add_argument(
         "-o",
@@ -45,24 +55,36 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    """Draw the given file into a picture, which must not replace any file of the run that is drawn."""
+    """Draw the given files into a picture, which must not replace any file of the runs that are drawn."""
+    from mpiflow.inspection.convergence import draw_convergence
     from mpiflow.inspection.model_pictures import plot_any
+    from mpiflow.inspection.plotting import save_figure
     from mpiflow.jobs import results
     from mpiflow.parallel.team import Team
     from mpiflow.storage.outputs import check_outputs
 
     team = Team()  # this process alone
-    origin = results.origin_of_result(team, args.result) if results.is_result(team, args.result) else {}
-    inputs = [Input("what it draws", args.result), *results.files_of_origin(origin)]
+    paths = args.result
+    shows_convergence = len(paths) > 1 or args.x
+    if shows_convergence and args.image:
+        raise InputError("--image goes under a single mask: drop it, or drop --x and the other files")
+    origins = [
+        results.origin_of_result(team, path) if results.is_result(team, path) else {} for path in paths
+    ]
+    inputs = [Input("what it draws", path) for path in paths]
+    inputs += [needed for origin in origins for needed in results.files_of_origin(origin)]
     if args.image:
         inputs.append(Input("the image", args.image))
-    picture = args.output or _default_picture_name(args.result, inputs)
+    picture = args.output or _default_picture_name(paths[0], inputs)
     if not os.path.splitext(picture)[1]:
         picture += ".png"
     check_outputs(team, [Output("the picture", picture, ["png", "picture", "tiff"])], inputs)
-    # The scan may have moved since the result was written, and `origin` has its present path.
-    image = args.image or (origin["path"] if origin.get("model") == "segment" else None)
-    plot_any(args.result, image, picture)
+    if shows_convergence:
+        save_figure(draw_convergence(paths, args.x or "seconds"), picture)
+    else:
+        # The scan may have moved since the result was written, and the origin has its present path.
+        scan = origins[0]["path"] if origins[0].get("model") == "segment" else None
+        plot_any(paths[0], args.image or scan, picture)
     display.print_message(f"wrote {picture}")
 
 

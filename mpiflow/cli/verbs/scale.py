@@ -1,39 +1,61 @@
-"""Measure how the run time changes with the number of ranks.
+"""Measure how the time of a job changes with the number of ranks, and explain it.
 
-A strong study solves the same graph on each number of ranks. A weak study
-generates a graph that grows with the ranks. The runs are made on this machine,
-or with --slurm as one SLURM job for each number of ranks.
+A strong study runs the same job on each number of ranks. A weak study grows the
+problem with the ranks: it mirrors a scan, a block model or a saved grid until
+each rank has a copy, or it generates a graph of a --family. The runs are made on
+this machine, or with --slurm as one SLURM job for each number of ranks.
 
-The study prints a table, and writes results.json, results.csv and scaling.png
-into its folder. The folder keeps every run, so repeating the command continues
-an interrupted study.
+The job is solve. For levels, segment, pit or track, put that verb before the
+file, and give that verb's flags, which `mpiflow VERB --help` explains. Pass
+--max-steps to cut the runs of a slow method short. The job's own outputs are
+written, timed and deleted.
+
+The study prints its times, the causes of the time lost, and a verdict. It writes
+summary.csv, results.csv, results.json, and scaling.png, .pdf and .svg into its
+folder. The folder keeps every run, so repeating the command continues a study.
 
 examples:
-  mpiflow scale strong network.max --ranks 1,2 -o strong
+  mpiflow scale strong segment ring.png --threshold 128 --ranks 1,2 -o strong
   mpiflow scale weak --family segmentation3d --arcs 1e5 --ranks 1,2 -o weak
 """
 
+from __future__ import annotations
+
 import argparse
+import dataclasses
 import math
 import os
 import shlex
+import shutil
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from mpiflow.cli import arguments, display, slurm
+from mpiflow.cli import any_job, display, running, slurm
 from mpiflow.cluster.script import Command, plain_script
-from mpiflow.cluster.study import Study
+from mpiflow.cluster.study import REPORT_FILES, Study
 from mpiflow.errors import InputError
 from mpiflow.graph import FAMILIES
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.graph_files import reading_options
-from mpiflow.jobs.kind import Request, Size
-from mpiflow.jobs.registry import all_kinds
+from mpiflow.jobs.kind import GOAL_SERIES, Kind, Request
 from mpiflow.jobs.values import count, positive
 from mpiflow.parallel import launch, runtime
 from mpiflow.partition import PARTITIONERS
-from mpiflow.run.options import METHODS, Options
-from mpiflow.storage import Input, Output
+from mpiflow.run.options import METHODS
+from mpiflow.storage import Output
+
+if TYPE_CHECKING:
+    from mpiflow.inspection.estimate import Plan
+
+
+def _methods(text: str) -> list[str]:
+    """Parse the value of --method, such as `auto,concurrent`, into distinct methods."""
+    methods = list(dict.fromkeys(text.split(",")))
+    for method in methods:
+        if method not in METHODS:
+            raise argparse.ArgumentTypeError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
+    return methods
+
 
 # The flags that say what a study measures: its subject. The study's folder stores them in this order and
 # compares them with those of a later command, so the order must not change.
@@ -59,16 +81,31 @@ _SUBJECT_FLAGS = (
         metavar="N",
         help="the random seed of the generated graph and of --method randomized (default: 0)",
     ),
-    Flag("--method", choices=METHODS, default="auto", help=flags.METHOD_HELP),
+    Flag(
+        "--method",
+        type=_methods,
+        default=["auto"],
+        metavar="A,B",
+        help=f"the method, or several to compare side by side: {', '.join(METHODS)} (default: auto)",
+    ),
     Flag("--gap", type=float, default=0.0, metavar="REL", help=flags.GAP_HELP),
     flags.CUT_ONLY,
     Flag(
         "--partition",
-        choices=PARTITIONERS,
         default="auto",
-        help="how to divide the vertices among the ranks (default: auto, which may use fewer ranks if that "
-        "is faster)",
+        metavar="HOW",
+        help=f"how to divide the vertices among the ranks: a partitioner ({', '.join(PARTITIONERS)}), or a "
+        "file, in whose name %%r stands for the number of ranks. One rank needs no file (default: auto, "
+        "which may use fewer ranks if that is faster)",
     ),
+)
+# The flags of jobs that mean something else here, or nothing. A study stops at no time, and saves no state.
+_NOT_OF_THE_JOB = (
+    *(flag.long_name for flag in _SUBJECT_FLAGS),
+    "--output",
+    "--time-limit",
+    "--checkpoint",
+    "--checkpoint-every",
 )
 
 
@@ -87,9 +124,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "graph",
-        nargs="?",
+        nargs="*",
+        default=[],
         metavar="GRAPH",
-        help="the graph's file, for a strong study. Leave it out if you give --family",
+        help="the input file or its shards, after the verb to run if that is not solve, as in "
+        "`pit blocks.csv`. Leave it out if you give --family",
     )
     parser.add_argument(
         "--ranks",
@@ -103,7 +142,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=positive,
         default=3,
         metavar="N",
-        help="the number of timed runs on each number of ranks. The table shows their median (default: 3)",
+        help="the timed runs of each method on each number of ranks, whose median counts (default: 3)",
     )
     parser.add_argument(
         "-o",
@@ -130,7 +169,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--report", action="store_true", help="run nothing, and report on the runs that the folder holds"
     )
     slurm.add_job_flags(parser)
-    arguments.add_reading(parser)
+    any_job.add_unlisted_flags(parser, _NOT_OF_THE_JOB)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -139,15 +178,110 @@ def run(args: argparse.Namespace) -> int:
         study = Study.from_folder(Path(args.output))
         _report(study, args.ranks or study.rank_counts())
         return 0
-    _check_usage(args)
-    study = Study(Path(args.output), args.kind, args.repeats)
-    subject = [os.path.abspath(args.graph)] if args.graph else []
-    subject += flags.as_arguments([*_SUBJECT_FLAGS, *flags.READING], vars(args))
-    _check_files(args)
+    kind, files = any_job.kind_and_files(args.graph)
+    _check_usage(args, kind)
+    study = Study(Path(args.output), args.kind, args.repeats, args.method)
+    verb = [] if kind.name == any_job.DEFAULT_KIND else [kind.name]
+    subject = [*verb, *map(os.path.abspath, files), *flags.as_arguments(_SUBJECT_FLAGS, vars(args))]
+    subject += any_job.flag_arguments(kind, args, _NOT_OF_THE_JOB)
     if args.measure:
         _measure(args, study, subject)
         return 0
     return _run_study(args, study, subject)
+
+
+def _check_usage(args: argparse.Namespace, kind: Kind) -> None:
+    """Raise an InputError if the study lacks its kind or a fitting input, or is wrongly under a launcher."""
+    if not args.kind:
+        raise InputError("say which kind of study to run: strong or weak")
+    if bool(args.graph) == bool(args.family):
+        raise InputError("a study takes either a file, after the verb to run on it, or --family")
+    if args.kind == "weak" and args.graph:
+        if kind.goal({}) == GOAL_SERIES or args.weights or args.partition not in PARTITIONERS:
+            raise InputError("a weak study cannot mirror updates, weights or a partition file")
+    if not args.measure and runtime.launched_size() > 1:
+        raise InputError("scale starts its own ranks: run it without a launcher, or pass --measure")
+
+
+def _scratch_folder(args: argparse.Namespace, ranks: int) -> str:
+    """Return the folder for the outputs of the timed runs on `ranks` ranks."""
+    return os.path.join(args.output, f".outputs-{ranks}")
+
+
+def _request(args: argparse.Namespace, ranks: int, method: str) -> Request:
+    """Return the job that the study runs on `ranks` ranks, with its outputs in the scratch folder.
+
+    With --family, the request has no input yet.
+    """
+    kind, files = any_job.kind_and_files(args.graph)
+    values = vars(args) | {"method": [method], "partition": args.partition.replace("%r", str(ranks))}
+    if ranks == 1 and args.partition not in PARTITIONERS:
+        values["partition"] = "block"  # stores the graph as lists, as a file of one part would
+    accepted = {flag.long_name for flag in kind.all_flags}
+    words = any_job.flag_arguments(kind, args, _NOT_OF_THE_JOB)
+    for flag in _SUBJECT_FLAGS:
+        is_given = values[flag.key] != flag.parsing["default"]
+        if is_given and flag.long_name in accepted:
+            words += flag.as_arguments(values[flag.key])
+        elif is_given and flag.key not in ("family", "arcs"):
+            raise InputError(f"`{kind.name}` does not take {flag.long_name}")
+    if files and any_job.output_flag_of(kind):
+        words.append(f"--output={kind.default_output(files[0])}")
+    job_args = any_job.parse_as_verb(kind, files or [args.family], words)
+    for flag, path in flags.given_flags(kind.all_flags, vars(job_args)):
+        if flag.writes:
+            name = f"{flag.key}-{os.path.basename(path)}"
+            setattr(job_args, flag.key, os.path.join(_scratch_folder(args, ranks), name))
+    request = running.request_of(kind, job_args)
+    return request if files else dataclasses.replace(request, path=None, use_up_graph=False)
+
+
+def _arcs_to_generate(args: argparse.Namespace, ranks: int) -> int:
+    """Return the number of arcs of the generated graph. In a weak study it grows with the `ranks`."""
+    return int(args.arcs * ranks if args.kind == "weak" else args.arcs)
+
+
+def _check_files(args: argparse.Namespace, request: Request) -> None:
+    """Raise an InputError if a file of the study's report would replace one of the job's inputs."""
+    from mpiflow.jobs.checks import inputs_of
+    from mpiflow.storage.outputs import check_names
+
+    reports = [Output("the report", os.path.join(args.output, name)) for name in REPORT_FILES]
+    check_names(reports, inputs_of(request))
+
+
+def _check_and_plan(args: argparse.Namespace, rank_counts: list[int]) -> dict[int, Plan | None]:
+    """Check the study's job, and return the plan of its memory on each number of ranks, or None if unknown.
+
+    The plans are for the method that takes the most memory. A dry run may be made without the input.
+    """
+    from mpiflow.cluster.trial import NOT_A_GRID
+    from mpiflow.formats.sizes import size_of_arcs
+    from mpiflow.graph.sample import Sample
+    from mpiflow.inspection.estimate import Plan
+    from mpiflow.jobs import checks, sizing
+
+    method = max(args.method, key=METHODS.index)
+    requests = {ranks: _request(args, ranks, method) for ranks in rank_counts}
+    first = requests[rank_counts[0]]
+    _check_files(args, first)
+    if args.graph and args.dry_run and not checks.main_input_exists(first):
+        return dict.fromkeys(rank_counts)
+    for request in requests.values():
+        sizing.check_without_writing(request)
+    sample = first.kind.sample(first) if args.graph else None
+    if args.graph and args.kind == "weak" and not (sample and sample.is_grid):
+        raise InputError(NOT_A_GRID)
+    plans: dict[int, Plan | None] = {}
+    for ranks, request in requests.items():
+        if args.family:
+            sample = Sample(*size_of_arcs(_arcs_to_generate(args, ranks)), format="")
+        plan = Plan(sample, sizing.task_of(request)._replace(with_checkpoints=False)) if sample else None
+        if plan and args.graph and args.kind == "weak":
+            plan = plan.mirrored(ranks)
+        sizing.check_ranks(request, plan, ranks)
+        plans[ranks] = plan
+    return plans
 
 
 def _run_study(args: argparse.Namespace, study: Study, subject: list[str]) -> int:
@@ -158,6 +292,12 @@ def _run_study(args: argparse.Namespace, study: Study, subject: list[str]) -> in
     """
     rank_counts = args.ranks or [1, 2]
     uses_slurm = args.slurm or args.dry_run
+    plans = _check_and_plan(args, rank_counts)
+    if uses_slurm and not args.ntasks_per_node and rank_counts[-1] > 1:
+        display.print_message(
+            f"mpiflow: warning: each rank gets a node of its own, so this asks for up to {rank_counts[-1]} "
+            "nodes: pass --ntasks-per-node to put several on each"
+        )
     if not args.dry_run:
         study.claim(subject)
         for ranks in rank_counts:
@@ -171,12 +311,10 @@ def _run_study(args: argparse.Namespace, study: Study, subject: list[str]) -> in
         f"--output={study.folder.absolute()}",
     ]
     command = Command(measure_arguments, writing_flags=["--output"])
-    for ranks in rank_counts:
-        if len(study.runs(ranks)) >= args.repeats:
-            continue
+    for ranks in filter(study.missing, rank_counts):
         if uses_slurm:
-            resources = slurm.resources_of(args, math.ceil(ranks / args.ntasks_per_node), ranks)
-            slurm.submit_job(args, resources, _size(args, ranks), lambda job: plain_script(job, command))
+            resources = slurm.resources_of(args, math.ceil(ranks / (args.ntasks_per_node or 1)), ranks)
+            slurm.submit_job(args, resources, plans[ranks], lambda job: plain_script(job, command))
         else:
             display.print_message(f"measuring on {ranks} rank(s)")
             status = launch.run_ranks(ranks, measure_arguments)
@@ -190,55 +328,21 @@ def _run_study(args: argparse.Namespace, study: Study, subject: list[str]) -> in
     return 0
 
 
-def _check_usage(args: argparse.Namespace) -> None:
-    """Raise an InputError if the study lacks its kind or a fitting graph, or is wrongly under a launcher."""
-    if not args.kind:
-        raise InputError("say which kind of study to run: strong or weak")
-    if bool(args.graph) == bool(args.family) or (args.kind == "weak" and args.graph):
-        raise InputError(
-            "a strong study takes a GRAPH or --family; a weak one takes --family, which it can grow"
-        )
-    if not args.measure and runtime.launched_size() > 1:
-        raise InputError("scale starts its own ranks: run it without a launcher, or pass --measure")
-
-
-def _check_files(args: argparse.Namespace) -> None:
-    """Raise an InputError if a file of the study's report would replace one of its inputs."""
-    from mpiflow.storage.outputs import check_names
-
-    inputs = flags.inputs_of(flags.READING, vars(args))
-    if args.graph:
-        inputs.append(Input("the graph", args.graph))
-    reports = ("results.csv", "results.json", "scaling.png")
-    check_names([Output("the report", os.path.join(args.output, name)) for name in reports], inputs)
-
-
-def _arcs_to_generate(args: argparse.Namespace, ranks: int) -> int:
-    """Return the number of arcs of the generated graph. In a weak study it grows with the `ranks`."""
-    return int(args.arcs * ranks if args.kind == "weak" else args.arcs)
-
-
-def _size(args: argparse.Namespace, ranks: int) -> Size | None:
-    """Return the size of the graph that the study solves on `ranks` ranks, or None if it is unknown."""
-    from mpiflow.formats.sizes import size_of_arcs
-
-    if args.graph:
-        solve = all_kinds()["solve"]
-        return solve.size(Request(solve, args.graph, flags.given_values(flags.READING, vars(args))), ranks)
-    return Size(*size_of_arcs(_arcs_to_generate(args, ranks)))
-
-
 def _report(study: Study, rank_counts: list[int]) -> None:
-    """Write the study's result files and plot, print its table, and warn of rank counts without runs."""
+    """Write the study's result files and figures, print its report, and warn of rank counts without runs."""
     from mpiflow.cluster import report
+    from mpiflow.inspection.plotting import save_figure
 
-    rows = study.write_results(rank_counts)
-    display.print_output(report.table(rows))
+    runs = study.write_results(rank_counts)
+    display.print_output(report.text(runs))
     missing = [str(ranks) for ranks in rank_counts if not study.runs(ranks)]
     if missing:
         display.print_message(f"mpiflow: warning: no runs yet on {', '.join(missing)} rank(s)")
     try:
-        report.plot(rows, study.kind, study.graph_name, study.folder / "scaling.png")
+        figure = report.figure(runs, study.kind, study.subject_name)
+        for name in REPORT_FILES:
+            if name.startswith("scaling."):
+                save_figure(figure, study.folder / name)
     except InputError as error:
         display.print_message(f"no picture: {error}")
 
@@ -248,27 +352,27 @@ def _measure(args: argparse.Namespace, study: Study, subject: list[str]) -> None
 
     `subject` has the arguments that say what to measure, which must match those in the study's folder.
     """
-    from mpiflow.cluster.trial import measure
-    from mpiflow.formats.files import read_graph
+    from mpiflow.cluster import trial
     from mpiflow.graph.generators import generate
-    from mpiflow.graph.record import GraphRecord
     from mpiflow.parallel.team import Team
+    from mpiflow.storage.publish import writing
 
     team = Team.of(None)
-    with team.agreement():
+    request, scratch = _request(args, team.size, args.method[0]), _scratch_folder(args, team.size)
+    with writing(team, scratch, InputError):
         if team.rank == 0:
+            _check_files(args, request)
             study.claim(subject)
+            os.makedirs(scratch, exist_ok=True)
 
-    def load_graph() -> GraphRecord:
-        if args.graph:
-            return read_graph(args.graph, **reading_options(vars(args)), comm=team)
-        return generate(team, args.family, _arcs_to_generate(args, team.size), args.seed)
+    def make_request() -> Request:
+        if args.family:
+            graph = generate(team, args.family, _arcs_to_generate(args, team.size), args.seed)
+            return dataclasses.replace(request, graph=graph)
+        return trial.mirrored(team, request) if args.kind == "weak" else request
 
-    options = Options(
-        method=args.method,
-        cut_only=bool(args.cut_only),
-        gap=args.gap,
-        seed=args.seed,
-        partition=args.partition,
-    )
-    measure(team, study, options, load_graph)
+    try:
+        trial.measure(team, study, make_request)
+    finally:
+        if team.rank == 0:
+            shutil.rmtree(scratch, ignore_errors=True)

@@ -7,20 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.kind import GOAL_LEVELS, Request, Size
+from mpiflow.jobs.kind import GOAL_LEVELS, Request
 from mpiflow.jobs.kinds.solve import Solve
 from mpiflow.jobs.registry import register
 from mpiflow.jobs.reports import ShowReport
 
 if TYPE_CHECKING:
+    from mpiflow.graph.sample import Sample
     from mpiflow.run.job import Job, Work
-
-
-def size_for_levels(size: Size) -> Size:
-    """Scale up a problem's size, so that the memory estimate for one cut covers finding all its levels."""
-    from mpiflow.graph.checks import LEVELS_MEMORY_FACTOR
-
-    return Size(LEVELS_MEMORY_FACTOR * size.vertices, LEVELS_MEMORY_FACTOR * size.arcs, size.offsets)
 
 
 @register
@@ -67,10 +61,14 @@ class Levels(Solve):
         """Raise an InputError for an option that has a meaning only for a single cut, such as `gap`."""
         request.options.check_for_levels()
 
-    def size(self, request: Request, ranks: int) -> Size | None:
-        """Return the graph's size scaled up for the memory that levels take, or None if it is unknown."""
-        size = super().size(request, ranks)
-        return size_for_levels(size) if size else None
+    def sample(self, request: Request) -> Sample | None:
+        """Return a sample of the graph. If that is the whole graph, check the file of weights against it."""
+        from mpiflow.formats.weights import read_weights
+
+        sample = super().sample(request)
+        if sample and sample.graph and sample.is_whole and "weights" in request.settings:
+            read_weights(request.settings["weights"], sample.graph)
+        return sample
 
     def begin(self, job: Job, request: Request, show_report: ShowReport) -> Work:
         """Get the weights of the vertices, and return the work of finding the levels. Collective."""

@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any
 from mpiflow.errors import InputError, warn
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.kind import GOAL_CUT, GOAL_LEVELS, Request, Size
-from mpiflow.jobs.kinds.levels import size_for_levels
+from mpiflow.jobs.kind import GOAL_CUT, GOAL_LEVELS, Request
 from mpiflow.jobs.model_kind import ModelKind
 from mpiflow.jobs.registry import register
 from mpiflow.jobs.reports import ShowReport
 from mpiflow.jobs.values import comma_list, count, positive
-from mpiflow.storage import Output
+from mpiflow.storage import GraphPath, Output
 
 if TYPE_CHECKING:
     from mpiflow.graph.record import GraphRecord
+    from mpiflow.graph.sample import Sample
     from mpiflow.models.blocks import Settings
     from mpiflow.parallel.team import Team
     from mpiflow.run.job import Job, Work
@@ -197,14 +197,16 @@ class Pit(ModelKind):
 
         return pits.looks_like_blocks(path)
 
-    def size(self, request: Request, ranks: int) -> Size:
-        """Return the size of the block model's lattice. For nested pits it is scaled up, as for levels."""
-        from mpiflow.models import pits
+    def sample(self, request: Request) -> Sample:
+        """Return a sample of the block model's graph, after checking its table as far as that shows."""
+        from mpiflow.models import pit_samples
 
         assert request.path
-        cells, offsets = pits.size_of(request.path, _settings(request), ranks)
-        size = Size(cells, offsets=offsets)
-        return size_for_levels(size) if request.goal == GOAL_LEVELS else size
+        return pit_samples.sample_of(request.path, _settings(request))
+
+    def default_output(self, path: GraphPath) -> str:
+        """Return a name for the pit: in Parquet if that is the model's suffix, and otherwise in CSV."""
+        return "pit.parquet" if str(path).lower().endswith(".parquet") else "pit.csv"
 
     def load(self, team: Team, request: Request) -> GraphRecord:
         """Read the block model, and return the graph whose minimum cut is the best pit. Collective."""

@@ -6,15 +6,17 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.kind import Request, Size
+from mpiflow.jobs.kind import Request
 from mpiflow.jobs.model_kind import ModelKind
 from mpiflow.jobs.registry import register
 from mpiflow.jobs.values import count, positive
 from mpiflow.models import SLICE_SUFFIXES
-from mpiflow.storage import Input, Output
+from mpiflow.storage import GraphPath, Input, Output
+from mpiflow.storage.suffixes import format_named, split_suffix
 
 if TYPE_CHECKING:
     from mpiflow.graph.record import GraphRecord
+    from mpiflow.graph.sample import Sample
     from mpiflow.models.segmentation import Settings
     from mpiflow.parallel.team import Team
 
@@ -140,12 +142,17 @@ class Segment(ModelKind):
 
         return looks_like_image(path)
 
-    def size(self, request: Request, ranks: int) -> Size:
-        """Return the numbers of cells and of neighbour offsets, from the image's header."""
+    def sample(self, request: Request) -> Sample:
+        """Return a sample of the scan's graph, after checking the scan and the seeds as far as that shows."""
         from mpiflow.models import segmentation
 
-        cells, offsets = segmentation.size_of(str(request.path), _settings(request), ranks)
-        return Size(cells, offsets=offsets)
+        return segmentation.sample_of(str(request.path), _settings(request))
+
+    def default_output(self, path: GraphPath) -> str:
+        """Return a name for the mask, in the format of the scan if its suffix tells that, or else in HDF5."""
+        name = str(path).rstrip("/")
+        has_mask_format = format_named(name) in ("npy", "zarr", "tiff", "nifti", "png")
+        return "mask" + ("".join(split_suffix(name)) if has_mask_format else ".h5")
 
     def load(self, team: Team, request: Request) -> GraphRecord:
         """Read the image and any seeds, and return the graph whose minimum cut is the mask. Collective."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from mpiflow.errors import InputError
 from mpiflow.jobs import flags
 from mpiflow.jobs.graph_files import reading_options
-from mpiflow.jobs.kind import Kind, Request, Size
+from mpiflow.jobs.kind import Kind, Request
 from mpiflow.jobs.registry import all_kinds, register
 from mpiflow.storage import GraphPath
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from mpiflow.graph.record import GraphRecord
+    from mpiflow.graph.sample import Sample
     from mpiflow.parallel.team import Team
 
 
@@ -50,15 +51,14 @@ class Solve(Kind):
     name = "solve"
     problem_flags: Sequence[flags.Flag] = flags.READING
 
-    def size(self, request: Request, ranks: int) -> Size | None:
-        """Return the graph's size as its file's header gives it, or None if the header does not."""
-        from mpiflow.formats.sizes import peek_size
+    def sample(self, request: Request) -> Sample | None:
+        """Return a sample of the graph, or None if its format must be read whole and the file is large."""
+        from mpiflow.formats.sizes import sample_of_graph
+        from mpiflow.parallel.team import Team
 
-        header_size = peek_size(request.path) if request.path else None
-        if not header_size:
-            return None
-        vertices, arcs = header_size
-        return Size(vertices, 2 * arcs if request.settings.get("undirected") else arcs)
+        assert request.path
+        reading = reading_options(request.settings)
+        return sample_of_graph(request.path, reading, read_whole=lambda: self.load(Team(), request))
 
     def load(self, team: Team, request: Request) -> GraphRecord:
         """Read the graph as the flags say, or as the earlier run did if this one is resumed. Collective.

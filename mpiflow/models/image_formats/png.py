@@ -10,6 +10,8 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.models.model import check_cells
 from mpiflow.models.store import CHANNEL, FRAME, SPACE, Choice, Store, imaging_library
+from mpiflow.parallel import node
+from mpiflow.parallel.team import Team
 from mpiflow.text.containers import first_bytes
 
 _EXIF_ORIENTATION_TAG = 274  # the number of the tag Orientation
@@ -33,7 +35,7 @@ def open_store(path: str, choice: Choice, stack: ExitStack) -> Store:
     """Open a PNG and decode the chosen frame. The axes of the Store are frames, y, x and any channels."""
     # Pillow's own `open` limits the number of pixels below our limit, so the class is called directly.
     image = stack.enter_context(imaging_library("PIL.PngImagePlugin", path).PngImageFile(path))
-    check_cells(path, image.size, 1)
+    check_cells(path, image.size, 2, node.room(Team()))
     info, num_frames = dict(image.info), image.n_frames
     image.seek(min(choice.frame or 0, num_frames - 1))  # A frame out of range is refused later.
     array = _decode_frame(path, image, choice)

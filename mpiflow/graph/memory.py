@@ -1,0 +1,252 @@
+"""The model of a run's memory, on which all estimates and refusals rest.
+
+A rank's peak is what its process takes without a graph, plus the largest of three stages:
+
+- *Reading* needs the input and the copies that are made of it.
+- *Solving* needs the input, the solver's network, and its labels and trees.
+- *Writing* needs the input, the network, and the result.
+
+All ranks hold even shares of the input and the result. The solver's part lies only on the active ranks. The
+constants follow from the arrays that a run allocates, and are rounded up to cover the peaks of the jobs that
+`benchmarks.estimates` calls fitted.
+"""
+
+from typing import NamedTuple
+
+from mpiflow.errors import InputError
+from mpiflow.parallel import node
+from mpiflow.parallel.team import Team
+
+# A rank indexes its vertices and arcs with 32 bits.
+MAX_VERTICES_PER_RANK = 2**30
+MAX_ARCS_PER_RANK = 2**30
+
+# A process without a graph: Python with the kernels, then MPI, and then the libraries of some formats.
+_PROCESS_BYTES = 180 * 2**20
+_MPI_BYTES = 35 * 2**20
+_LIBRARY_BYTES = {"parquet": 110 * 2**20, "zarr": 50 * 2**20, "tiff": 30 * 2**20, "nifti": 10 * 2**20}
+
+# The input. An arc is held as a tail, a head and a capacity of 32 bits. A row of a block model is held as its
+# value, its line and its cell. Reading takes the further amounts for a while.
+HELD_BYTES_PER_ARC = 12
+HELD_BYTES_PER_ROW = 64
+READING_BYTES_PER_ARC = 18
+READING_BYTES_PER_ROW = 125
+READING_BYTES_PER_CELL = 10
+
+# A lattice's network has this much for each cell, beside its capacities and flows: the excess, and more.
+_NETWORK_BYTES_PER_CELL = 12
+# Its labels and trees take the first amount for each cell, and the second on top where the solver is busy.
+_LABEL_BYTES_PER_CELL = 14
+_LABEL_BYTES_PER_BUSY_CELL = 32
+_BYTES_PER_GHOST_LINK = 6  # for the messages about the links of a lattice's ghost cells
+# The network of adjacency lists, with 32-bit capacities, and its labels and trees.
+_LIST_BYTES_PER_ARC = 1
+_LIST_BYTES_PER_LINK = 32
+_LIST_BYTES_PER_VERTEX = 110
+_LIST_BYTES_PER_GHOST = 125
+_LIST_WIDE_FACTOR = 1.5  # Capacities of 64 bits make that network this many times as large.
+_BYTES_PER_MOVED_ARC = 10  # to send the arcs of lists to their ranks
+_BYTES_PER_PARTITIONED_ARC = 20  # for a partitioner that searches for a small cut
+
+# What the levels take beyond one cut. Their flows also have 64 bits.
+_LEVELS_BYTES_PER_VERTEX = 150
+_LEVELS_BYTES_PER_LISTED_LINK = 56
+# What the paper's methods, with their 64-bit flows, and changing capacities take beyond `auto`.
+_ITERATION_BYTES_PER_LINK = 20
+_ITERATION_BYTES_PER_VERTEX = 40
+_CHANGEABLE_BYTES_PER_ARC = 20
+
+# A result has this much for each vertex, such as its id and its excess, beside the flow on each arc.
+_RESULT_BYTES_PER_VERTEX = 40
+_RESULT_BUFFER_BYTES_PER_ARC = 2.5  # for sending the flows back to the ranks that hold their arcs
+_CHECKPOINT_BYTES_PER_VERTEX = 16
+
+# An estimate may be this many times the true peak. So a graph is refused only if it is that far too large.
+_MOST_OVERESTIMATE = 1.5
+# A graph with fewer vertices and arcs than this always fits, so its memory is not checked.
+_MIN_SIZE_TO_CHECK = 2**16
+
+
+class Size(NamedTuple):
+    """What decides the memory of a problem. The defaults are those of a light one."""
+
+    vertices: int
+    arcs: int = 0
+    offsets: int = 0  # of its lattice, or 0 if it is stored as adjacency lists
+    links: int = 0  # in those lists
+    format: str = ""
+    capacity_bytes: int = 2  # of the narrowest integers that hold its capacities
+    is_real: bool = False  # whether its flows are given back as floats
+    code_bytes: float = 1  # what a lattice stores for the capacities of all links of one cell
+    busy_fraction: float = 1  # of a lattice's cells, near which the solver has real work
+    flow_fraction: float = 1  # of a lattice's flows, which ever get written and so take memory
+    input_bytes: float = 0  # what stays in memory of the input, on all ranks together
+    reading_bytes: float = 0  # the peak while that is read
+    output_bytes: float = 0  # of an output that is put together in memory, such as the rows of a pit
+
+
+class Task(NamedTuple):
+    """What a run does with its problem."""
+
+    of_levels: bool = False
+    with_flow: bool = True  # whether its result has the flow on each arc
+    with_checkpoints: bool = False
+    is_iteration: bool = False  # whether it uses one of the paper's methods
+    is_changeable: bool = False  # whether its capacities get updated
+    needs_lists: bool = False  # whether even a lattice is stored as lists
+    may_shrink: bool = True  # whether it may work on fewer ranks than it has
+
+
+class Spread(NamedTuple):
+    """How a problem lies on the ranks."""
+
+    ranks: int = 1
+    active_ranks: int = 1
+    # The fractions of the solver's part that are on the fullest rank, and on all together. The cells that
+    # several ranks hold as ghosts take the second above 1.
+    fullest_fraction: float = 1
+    total_fraction: float = 1
+    ghosts: float = 0  # on all ranks together
+    is_partitioned: bool = False  # whether a partitioner searches for a small cut
+
+
+class Estimate(NamedTuple):
+    """The peak memory of a run."""
+
+    total_bytes: int  # of all ranks together
+    rank_bytes: int  # of the fullest rank
+    active_ranks: int
+
+
+def _network_bytes(size: Size, task: Task) -> float:
+    """Return the memory of the solver's network, which lasts until the result is written."""
+    links = size.offsets * size.vertices or size.links
+    if size.offsets:
+        flow_bytes = 8 if size.capacity_bytes == 8 or task.of_levels else 4
+        per_cell = _NETWORK_BYTES_PER_CELL + 2 * size.capacity_bytes + size.code_bytes
+        total = per_cell * size.vertices + flow_bytes * size.flow_fraction * links
+    else:
+        total = _LIST_BYTES_PER_ARC * size.arcs + _LIST_BYTES_PER_LINK * links
+        total += _LIST_BYTES_PER_VERTEX * size.vertices
+        total *= _LIST_WIDE_FACTOR if size.capacity_bytes == 8 else 1
+        total += _LEVELS_BYTES_PER_LISTED_LINK * links if task.of_levels else 0
+    if task.of_levels:
+        total += _LEVELS_BYTES_PER_VERTEX * size.vertices
+    if task.is_iteration:
+        total += _ITERATION_BYTES_PER_LINK * links + _ITERATION_BYTES_PER_VERTEX * size.vertices
+    if task.is_changeable:
+        total += _CHANGEABLE_BYTES_PER_ARC * size.arcs
+    return total
+
+
+def _label_bytes(size: Size) -> float:
+    """Return the memory of a lattice's labels and trees. Those of lists are counted with their network."""
+    per_cell = _LABEL_BYTES_PER_CELL + _LABEL_BYTES_PER_BUSY_CELL * size.busy_fraction
+    return per_cell * size.vertices if size.offsets else 0
+
+
+def _flow_bytes_per_arc(size: Size, task: Task) -> int:
+    """Return the width of the integers in which the solver gives out the flow on each arc."""
+    return 8 if task.of_levels or task.is_iteration else size.capacity_bytes
+
+
+def _result_bytes(size: Size, task: Task) -> float:
+    """Return the memory of a run's result and its outputs.
+
+    A run on lists frees as much as its integer flow takes, before it makes that.
+    """
+    total = size.output_bytes
+    if task.with_flow:
+        per_arc: float = 8 if size.is_real and not task.of_levels else 0
+        if size.offsets or task.of_levels:
+            per_arc += _flow_bytes_per_arc(size, task) + _RESULT_BUFFER_BYTES_PER_ARC
+        total += per_arc * size.arcs + (_RESULT_BYTES_PER_VERTEX * size.vertices if size.offsets else 0)
+    return total
+
+
+def _checkpoint_bytes(size: Size, task: Task) -> float:
+    """Return the memory that writing a checkpoint takes, or 0 if the run plans none."""
+    if not task.with_checkpoints:
+        return 0
+    flows = 2 if task.is_iteration else 1  # momentum needs the previous flow too
+    return flows * _flow_bytes_per_arc(size, task) * size.arcs + _CHECKPOINT_BYTES_PER_VERTEX * size.vertices
+
+
+def estimate(size: Size, task: Task, spread: Spread) -> Estimate:
+    """Return the peak memory of a run."""
+    process = _PROCESS_BYTES + _LIBRARY_BYTES.get(size.format.partition(" ")[0], 0)
+    network, held = _network_bytes(size, task), size.input_bytes
+    if spread.ranks > 1:
+        process += _MPI_BYTES
+        if size.offsets:
+            held += _BYTES_PER_GHOST_LINK * size.offsets * spread.ghosts * spread.ranks / spread.active_ranks
+        else:
+            network += _LIST_BYTES_PER_GHOST * spread.ghosts
+            held += _BYTES_PER_MOVED_ARC * size.arcs
+        if spread.is_partitioned:
+            network += _BYTES_PER_PARTITIONED_ARC * size.arcs
+
+    def peak(even_fraction: float, solver_fraction: float) -> float:
+        """Return the peak of ranks that hold these fractions of the input and of the solver's part."""
+        solving = (held + _checkpoint_bytes(size, task)) * even_fraction
+        solving += (network + _label_bytes(size)) * solver_fraction
+        writing = (held + _result_bytes(size, task)) * even_fraction + network * solver_fraction
+        return max(size.reading_bytes * even_fraction, solving, writing)
+
+    return Estimate(
+        total_bytes=round(spread.ranks * process + peak(1, spread.total_fraction)),
+        rank_bytes=round(process + peak(1 / spread.ranks, spread.fullest_fraction)),
+        active_ranks=spread.active_ranks,
+    )
+
+
+def most_solver_bytes(vertices: int, arcs: int, offsets: int, of_levels: bool) -> float:
+    """Return the most that the solver can take for a graph: with wide capacities, and no opposite arcs."""
+    size = Size(vertices, arcs, offsets, links=arcs, capacity_bytes=8, code_bytes=16 * offsets)
+    return _network_bytes(size, Task(of_levels)) + _label_bytes(size)
+
+
+def is_within_limits(size: Size, ranks: int) -> bool:
+    """Return whether so many ranks can index a problem's vertices, and its arcs unless it is a lattice."""
+    has_few_arcs = bool(size.offsets) or size.arcs <= MAX_ARCS_PER_RANK * ranks
+    return has_few_arcs and size.vertices <= MAX_VERTICES_PER_RANK * ranks
+
+
+def require_limits(size: Size, ranks: int, subject: str) -> None:
+    """Raise an InputError unless a problem `is_within_limits`. `subject` is the message's plural subject."""
+    if not is_within_limits(size, ranks):
+        raise InputError(f"{subject} are past the limit of 2^30 for a rank, on {ranks} rank(s)")
+
+
+def require_room(size: Size, room: node.Room, subject: str) -> None:
+    """Raise an InputError if a problem cannot fit the ranks' `room`, even in the lightest run.
+
+    `subject` is the plural subject of the message, such as "scan.tif: 9 x 9 cells". Not collective.
+    """
+    even = Spread(room.ranks, room.ranks, fullest_fraction=1 / room.ranks)
+    needed = estimate(size, Task(with_flow=False), even).rank_bytes
+    if needed / _MOST_OVERESTIMATE > room.bytes_per_rank:
+        raise InputError(
+            f"{subject} need about {needed / 2**30:.1f} GiB on each of {room.ranks} rank(s), but their node "
+            f"has or allows only {room.bytes_per_rank / 2**30:.1f} GiB for each: `mpiflow info` sizes a job"
+        )
+    require_limits(size, room.ranks, subject)
+
+
+def check_size(
+    team: Team, num_vertices: int, num_arcs: int, place: str = "the graph", offsets: int = 0
+) -> None:
+    """Raise an InputError if the ranks cannot hold a graph of this size. Collective.
+
+    Call this before anything is allocated for the graph. `place` names the graph in the message. `offsets`
+    is the least number that its lattice has, or 0 if its arcs must be held in memory.
+    """
+    if num_vertices < 0 or num_arcs < 0:
+        raise InputError(f"{place}: the numbers of vertices and arcs cannot be negative")
+    if num_vertices + num_arcs < _MIN_SIZE_TO_CHECK:
+        return
+    # Arcs that are held may still turn out to be a lattice, so their links are not counted.
+    held_bytes = 0 if offsets else HELD_BYTES_PER_ARC * num_arcs
+    size = Size(num_vertices, num_arcs, offsets, flow_fraction=0, input_bytes=held_bytes)
+    require_room(size, node.room(team), f"{place}: {num_vertices} vertices and {num_arcs} arcs")
