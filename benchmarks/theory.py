@@ -62,15 +62,35 @@ class Grid:
         from_source, to_sink = capacity[-2 * self.num_cells :].reshape(2, -1)
         return from_source - to_sink
 
-    def optimal_excess(self, capacity: Array) -> Array:
-        """Return the cells' excesses with the least norm that any flow within these capacities leaves."""
+    def optimal_flow(self, capacity: Array) -> Array:
+        """Return the net flow along each link that leaves the excesses of least norm, under these capacities."""
         forward, backward = capacity[: -2 * self.num_cells].reshape(2, -1)
         is_open = forward + backward > 0  # SciPy needs room between the bounds
         incidence, bounds = self._incidence[:, is_open], (-backward[is_open], forward[is_open])
         fit = optimize.lsq_linear(incidence, -self.supply(capacity), bounds, method="bvls", tol=1e-14)
         if fit.optimality > 1e-6:
             raise SystemExit(f"the reference solution is not optimal: {fit.message}")
-        return self.supply(capacity) + incidence @ fit.x
+        flow = np.zeros(len(is_open))
+        flow[is_open] = fit.x
+        return flow
+
+    def optimal_excess(self, capacity: Array) -> Array:
+        """Return the cells' excesses with the least norm that any flow within these capacities leaves."""
+        return self.supply(capacity) + self._incidence @ self.optimal_flow(capacity)
+
+    def proven_errors(self) -> Array:
+        """Return the bound that docs/method.md proves for the relative error of `concurrent` after each step."""
+        degree = np.abs(self._incidence).sum(axis=1)
+        weight = degree[self._lower] + degree[self._upper]
+        flow, steps = self.optimal_flow(self.capacity), np.arange(1, _STEPS + 1)
+        # SciPy's flow may run round large cycles, which loosens the bound. Any optimal flow will do.
+        shortest = np.linalg.pinv(self._incidence) @ (self._incidence @ flow)
+        forward, backward = self.capacity[: -2 * self.num_cells].reshape(2, -1)
+        if np.all((-backward <= shortest) & (shortest <= forward)):
+            flow = shortest
+        mu = 4 / (self.num_cells**2 * weight.max())
+        squared = weight @ flow**2 * np.minimum(1 / steps, (1 + mu) ** (1.0 - steps))
+        return np.sqrt(squared) / np.linalg.norm(self._incidence @ flow)
 
     def predicted_rate(self) -> float:
         """Return the factor q = 1 - λ₂ / 2 by which the paper says that each step shrinks the error.
@@ -102,11 +122,11 @@ class Grid:
 
 
 def draw(panel: Any, title: str, curves: dict[str, Array]) -> None:
-    """Plot each labelled curve of errors against the steps. The paper's prediction is drawn dashed."""
+    """Plot each labelled curve of errors against the steps. The two predictions are drawn in black."""
     for label, errors in curves.items():
-        style = "k--" if "paper" in label else "-"
+        style = {"the paper's rate": "k--", "the proven bound": "k:"}.get(label, "-")
         panel.semilogy(np.arange(1, _STEPS + 1), errors, style, label=label, linewidth=1.2)
-    panel.set(title=title, xlabel="steps", ylabel="distance to the optimum", ylim=(1e-7, 2))
+    panel.set(title=title, xlabel="steps", ylabel="distance to the optimum", ylim=(1e-7, 20))
     panel.legend(fontsize="small")
 
 
@@ -136,6 +156,7 @@ def main() -> None:
     for panel, (title, grid) in zip(panels[:2], grids.items(), strict=True):
         curves = {method: grid.errors(method) for method in _METHODS}
         curves["the paper's rate"] = grid.predicted_rate() ** np.arange(1, _STEPS + 1)
+        curves["the proven bound"] = grid.proven_errors()
         draw(panel, title, curves)
     experiments = drift_and_noise_experiments()
     print_header("Experiment", "Setting", "Error, steps 301-450", "Steps 451-600")

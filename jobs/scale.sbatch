@@ -1,6 +1,7 @@
 #!/bin/bash
 # A scaling study on 1, 2, 4, ... ranks of one allocation. The arguments are those of `mpiflow scale`:
 #   sbatch scale.sbatch strong GRAPH -o FOLDER
+#   sbatch scale.sbatch strong segment SCAN --threshold 128 -o FOLDER
 #   sbatch scale.sbatch weak --family segmentation3d --arcs 1e7 -o FOLDER
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=2

@@ -1,11 +1,14 @@
 """What importing the package does, and the surface that its releases have promised."""
 
+import re
 import sys
+from argparse import Namespace
 
 import surface
 from shell import ROOT, run
 
 import mpiflow
+from mpiflow.cli.verbs import scale
 
 
 def test_the_library_starts_no_mpi_and_installs_no_hooks():
@@ -31,8 +34,18 @@ def released_surface():
     }
 
 
+def values_that_scale_takes():
+    """Yield the lines for the released choices of two flags, which now take lists and files as well."""
+    for line in released_surface():
+        if match := re.fullmatch(r"mpiflow scale (--method|--partition) (\w+)", line):
+            flag, value = match.groups()
+            args = surface.VERBS["scale"].parse_args(["strong", "g.h5", flag, value], Namespace(verb="scale"))
+            if getattr(scale._request(args, 2, args.method[0]).options, flag[2:]) == value:
+                yield line
+
+
 def test_the_released_surface_is_all_there():
-    present = surface.lines()
+    present = surface.lines() | set(values_that_scale_takes())
     # A flag or an argument may stop being required.
     assert not {
         line for line in released_surface() - present if line.removesuffix(" required") not in present

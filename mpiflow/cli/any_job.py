@@ -83,9 +83,9 @@ def flag_arguments(kind: Kind, args: argparse.Namespace, without: Collection[str
     for kind_name, kind_flags in flags_by_kind(without).items():
         for flag, value in flags.given_flags(kind_flags, vars(args)):
             if flag.long_name not in accepted:
+                command = " ".join(filter(None, [args.verb, getattr(args, "kind", None), kind_name]))
                 raise InputError(
-                    f"`{kind.name}` does not take {flag.long_name}: that belongs to "
-                    f"`{args.verb} {kind_name} FILE`"
+                    f"`{kind.name}` does not take {flag.long_name}: that belongs to `{command} FILE`"
                 )
             words += flag.as_arguments(value)
     return words

@@ -22,10 +22,11 @@ from mpiflow.text.sampling import spread_shards
 from mpiflow.text.shards import Shard, own_parts
 
 # A sample decodes at most this many batches, from at most this many row groups, and keeps one row in
-# `_THINNING`. More would see more of a table, but take longer.
+# `_THINNING`, in a few runs. More would see more of a table, but take longer.
 _SAMPLED_BATCHES = 1024
 _SAMPLED_GROUPS = 64
 _THINNING = 64
+_RUNS_PER_BATCH = 4
 
 
 def recognises(path: FilePath, start: bytes) -> bool:
@@ -135,9 +136,12 @@ def sampled_batches(shards: list[Shard], used: list[str]) -> Iterator[Batch]:
                 row = offsets[group]
                 batches = file.iter_batches(CHUNK_LENGTH, [group], used, use_threads=False)
                 for table in itertools.islice(batches, _SAMPLED_BATCHES // (count * len(chosen))):
-                    # The end of each batch is kept, since that of the last one has the table's last rows.
-                    skipped = table.num_rows - max(table.num_rows // _THINNING, 1)
-                    yield Batch(table.slice(skipped), shard.path, row + skipped)
+                    # The runs include both ends of a batch, and so the first and the last rows of the table.
+                    length = max(table.num_rows // (_THINNING * _RUNS_PER_BATCH), 1)
+                    for start in np.unique(
+                        np.linspace(0, table.num_rows - length, _RUNS_PER_BATCH, dtype=int)
+                    ):
+                        yield Batch(table.slice(start, length), shard.path, row + int(start))
                     row += table.num_rows
 
 

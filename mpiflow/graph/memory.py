@@ -38,7 +38,7 @@ READING_BYTES_PER_CELL = 10
 _NETWORK_BYTES_PER_CELL = 12
 # Its labels and trees take the first amount for each cell, and the second on top where the solver is busy.
 _LABEL_BYTES_PER_CELL = 14
-_LABEL_BYTES_PER_BUSY_CELL = 32
+_LABEL_BYTES_PER_BUSY_CELL = 44
 _BYTES_PER_GHOST_LINK = 6  # for the messages about the links of a lattice's ghost cells
 # The network of adjacency lists, with 32-bit capacities, and its labels and trees.
 _LIST_BYTES_PER_ARC = 1
@@ -50,16 +50,19 @@ _BYTES_PER_MOVED_ARC = 10  # to send the arcs of lists to their ranks
 _BYTES_PER_PARTITIONED_ARC = 20  # for a partitioner that searches for a small cut
 
 # What the levels take beyond one cut. Their flows also have 64 bits.
-_LEVELS_BYTES_PER_VERTEX = 150
+_LEVELS_BYTES_PER_VERTEX = 115
 _LEVELS_BYTES_PER_LISTED_LINK = 56
+_LEVELS_BYTES_PER_SPREAD_LINK = 8  # of a lattice on several ranks, which gather its small shared components
 # What the paper's methods, with their 64-bit flows, and changing capacities take beyond `auto`.
 _ITERATION_BYTES_PER_LINK = 20
 _ITERATION_BYTES_PER_VERTEX = 40
 _CHANGEABLE_BYTES_PER_ARC = 20
 
 # A result has this much for each vertex, such as its id and its excess, beside the flow on each arc.
-_RESULT_BYTES_PER_VERTEX = 40
+_RESULT_BYTES_PER_VERTEX = 44
+_REAL_FLOW_BYTES_PER_ARC = 8.5
 _RESULT_BUFFER_BYTES_PER_ARC = 2.5  # for sending the flows back to the ranks that hold their arcs
+_LEVELS_RESULT_BYTES_PER_VERTEX = 80
 _CHECKPOINT_BYTES_PER_VERTEX = 16
 
 # An estimate may be this many times the true peak. So a graph is refused only if it is that far too large.
@@ -151,16 +154,16 @@ def _flow_bytes_per_arc(size: Size, task: Task) -> int:
     return 8 if task.of_levels or task.is_iteration else size.capacity_bytes
 
 
-def _result_bytes(size: Size, task: Task) -> float:
+def _result_bytes(size: Size, task: Task, ranks: int) -> float:
     """Return the memory of a run's result and its outputs.
 
     A run on lists frees as much as its integer flow takes, before it makes that.
     """
-    total = size.output_bytes
+    total = size.output_bytes + (_LEVELS_RESULT_BYTES_PER_VERTEX * size.vertices if task.of_levels else 0)
     if task.with_flow:
-        per_arc: float = 8 if size.is_real and not task.of_levels else 0
+        per_arc: float = _REAL_FLOW_BYTES_PER_ARC if size.is_real and not task.of_levels else 0
         if size.offsets or task.of_levels:
-            per_arc += _flow_bytes_per_arc(size, task) + _RESULT_BUFFER_BYTES_PER_ARC
+            per_arc += _flow_bytes_per_arc(size, task) + (_RESULT_BUFFER_BYTES_PER_ARC if ranks > 1 else 0)
         total += per_arc * size.arcs + (_RESULT_BYTES_PER_VERTEX * size.vertices if size.offsets else 0)
     return total
 
@@ -169,8 +172,9 @@ def _checkpoint_bytes(size: Size, task: Task) -> float:
     """Return the memory that writing a checkpoint takes, or 0 if the run plans none."""
     if not task.with_checkpoints:
         return 0
+    per_vertex = _LEVELS_RESULT_BYTES_PER_VERTEX if task.of_levels else _CHECKPOINT_BYTES_PER_VERTEX
     flows = 2 if task.is_iteration else 1  # momentum needs the previous flow too
-    return flows * _flow_bytes_per_arc(size, task) * size.arcs + _CHECKPOINT_BYTES_PER_VERTEX * size.vertices
+    return flows * _flow_bytes_per_arc(size, task) * size.arcs + per_vertex * size.vertices
 
 
 def estimate(size: Size, task: Task, spread: Spread) -> Estimate:
@@ -180,6 +184,8 @@ def estimate(size: Size, task: Task, spread: Spread) -> Estimate:
     if spread.ranks > 1:
         process += _MPI_BYTES
         if size.offsets:
+            if task.of_levels and spread.active_ranks > 1:
+                network += _LEVELS_BYTES_PER_SPREAD_LINK * size.offsets * size.vertices
             held += _BYTES_PER_GHOST_LINK * size.offsets * spread.ghosts * spread.ranks / spread.active_ranks
         else:
             network += _LIST_BYTES_PER_GHOST * spread.ghosts
@@ -191,7 +197,7 @@ def estimate(size: Size, task: Task, spread: Spread) -> Estimate:
         """Return the peak of ranks that hold these fractions of the input and of the solver's part."""
         solving = (held + _checkpoint_bytes(size, task)) * even_fraction
         solving += (network + _label_bytes(size)) * solver_fraction
-        writing = (held + _result_bytes(size, task)) * even_fraction + network * solver_fraction
+        writing = (held + _result_bytes(size, task, spread.ranks)) * even_fraction + network * solver_fraction
         return max(size.reading_bytes * even_fraction, solving, writing)
 
     return Estimate(

@@ -144,7 +144,7 @@ class Plan:
             if not lattice:  # the arcs are made from the weights, and held
                 arcs = _size_of_arcs(size, None)
                 size = size._replace(links=size.arcs // 2, input_bytes=size.input_bytes + arcs.input_bytes)
-            elif not self._is_far:
+            elif not self._is_far and not self.task.of_levels:
                 size = size._replace(busy_fraction=swept_fraction(grid))
         elif sample.lattice:  # a block model, whose values take 64 bits and whose links are all alike
             size = size._replace(capacity_bytes=4, code_bytes=size.offsets / 4, input_bytes=8 * size.vertices)

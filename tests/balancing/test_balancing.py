@@ -4,6 +4,7 @@ import reference
 from mpi4py import MPI
 from ranks import WORLD, assert_optimal, saved_file, spread, whole
 from reference import case_of, grid_case, random_case
+from scipy import optimize
 
 import mpiflow
 
@@ -106,3 +107,46 @@ def test_noise_leaves_an_error_that_falls_with_it_and_true_bounds(kind):
         assert result.lower_bound <= reference.maximum_flow(case)[0] <= result.upper_bound
         errors.append(np.linalg.norm(whole(result.excess) - optimum))
     assert errors[0] > 10 * errors[1] > 100 * errors[2] > 0
+
+
+def proven_bounds(case, optimum, steps):
+    """Return the bound of docs/method.md on ‖y - y*‖² after 1, 2, ... steps, given the optimal excess y*."""
+    terminals = [case.source, case.sink]
+    is_inner = ~np.isin(case.tail, terminals) & ~np.isin(case.head, terminals) & (case.tail != case.head)
+    capacity = np.zeros((case.size, case.size))
+    np.add.at(capacity, (case.tail[is_inner], case.head[is_inner]), case.capacity[is_inner])
+    ends = np.unique(np.sort(np.c_[case.tail[is_inner], case.head[is_inner]]), axis=0)
+    lower, upper = ends.T
+    degree = np.bincount(ends.ravel(), minlength=case.size)
+    weight = degree[lower] + degree[upper]
+    incidence = np.eye(case.size)[:, upper] - np.eye(case.size)[:, lower]
+    is_saturated = (case.tail == case.source) | (case.head == case.sink)
+    is_saturated &= (case.head != case.source) & (case.tail != case.sink)
+    supply = reference.net_inflow(case, case.capacity * is_saturated)
+    # Any flow that leaves y* is optimal. A short one makes the bound tight.
+    limits = [(0, most) for most in np.r_[capacity[lower, upper], capacity[upper, lower]]]
+    both_ways = np.delete(np.c_[incidence, -incidence], terminals, axis=0)
+    found = optimize.linprog(
+        np.r_[weight, weight], None, None, both_ways, optimum - inner(case, supply), limits
+    )
+    assert found.success
+    forwards, backwards = found.x.reshape(2, -1)
+    k, mu = np.arange(1, steps + 1), 4 / (len(optimum) ** 2 * weight.max())
+    return weight @ (forwards - backwards) ** 2 * np.minimum(1 / k, (1 + mu) ** (1.0 - k))
+
+
+def test_concurrent_keeps_the_proven_rate():
+    paths = [
+        case_of(n + 2, [(n, 0, 50), *((k, k + 1, 99) for k in range(n - 1)), (n - 1, n + 1, 50)], n, n + 1)
+        for n in (2, 3, 6)
+    ]
+    grids = [grid_case(seed, 3, 4, everywhere=True) for seed in range(4)]
+    closest = 0
+    for case in (*paths, *grids, *(random_case(seed, 20) for seed in (5, 9))):
+        optimum = inner(case, whole(mpiflow.levels(spread(case)).level))
+        tracker = mpiflow.Tracker(spread(case), "concurrent", steps_per_epoch=1)
+        for bound in proven_bounds(case, optimum, steps=60):
+            error = np.sum((inner(case, whole(tracker.solve().excess)) - optimum) ** 2)
+            assert error <= bound + 1e-9
+            closest = max(closest, error / bound if bound > 1e-6 else 0)
+    assert closest > 0.1  # so a bound ten times smaller would fail

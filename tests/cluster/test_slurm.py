@@ -160,6 +160,42 @@ def rank_on(node, folder):
     return next(pid for pid, line in processes_on(node) if "\0-m\0mpiflow\0" in line and str(folder) in line)
 
 
+def write_large_scan():
+    z, y, x = np.ogrid[:180, :180, :180]
+    noise = np.random.default_rng(0).normal(0, 12, (180, 180, 180))
+    np.save("scan.npy", (128 + 60 * np.sin(x / 9) * np.sin(y / 9) * np.sin(z / 9) + noise).astype(np.uint8))
+
+
+def test_jobs_fit_the_memory_that_submit_requests_and_are_killed_with_half(here):
+    write_large_scan()
+    np.savetxt("worth.dat", np.random.default_rng(0).integers(-9, 6, 150 * 150 * 30), "%d")
+    segment = ["segment", "scan.npy", "--threshold", 128, "--smoothness", 6, "--neighbours", 26]
+    segment += ["--contrast", 30, "--result", "r.h5"]
+    pit = ["pit", "worth.dat", "--shape", "150,150,30"]
+    for words, output in ((pit, "pit.csv"), (segment, "mask.npy")):
+        job = submit(*words, "-o", output, *ON_TWO_NODES)
+        requested = field(job, "MinMemoryNode")
+        assert "(optimal)" in finish(job, here) and (here / output).exists()
+    half = int(requested.removesuffix("M")) // 2
+    starved = submit(*segment, "-o", "half.npy", *ON_TWO_NODES, f"--sbatch=--mem={half}M")
+    wait_until(lambda: field(starved, "JobState") not in ("PENDING", "RUNNING", "COMPLETING"))
+    assert "xceeded" in (here / f"mpiflow-{starved}.log").read_text()
+    assert field(starved, "JobState") != "COMPLETED" and not (here / "half.npy").exists()
+
+
+@pytest.mark.parametrize("kind", ["strong", "weak"])
+def test_a_study_of_a_scan_as_jobs(kind, here):
+    np.save("scan.npy", np.random.default_rng(0).integers(0, 256, (60, 60, 60), np.uint8))
+    study = ["scale", kind, "segment", "scan.npy", "--threshold", 128, "--repeats", 1, "--time", "5m"]
+    for job in re.findall(r"\d+", mpiflow(*study, "--ntasks-per-node", 1, "--slurm").stdout):
+        assert field(job, "MinMemoryNode") != "0"
+        finish(job, here)
+    assert "Verdict on auto: On 2 ranks" in mpiflow("scale", "--report").stdout
+    one, two = json.loads((here / "scaling/results.json").read_text())["runs"]
+    assert two["hardware"]["hosts"] == 2
+    assert two["value"] == one["value"] * (2 if kind == "weak" else 1)
+
+
 def bytes_through(node):
     (port,) = json.loads(run(["ip", "-json", "-statistics", "link", "show", node]).stdout)
     return port["stats64"]["rx"]["bytes"]

@@ -72,7 +72,7 @@ def test_memory_follows_the_header_unless_the_user_chose(here):
         for nodes in (1, 10)
     ]
     assert 30_000 < requests[0] < 200_000
-    assert requests[0] == pytest.approx(10 * requests[1], rel=0.1)
+    assert requests[0] / 10 < requests[1] < requests[0] / 3  # a header cannot rule out a ghost for each link
     for option, is_short in [("--mem=1G", True), ("--mem-per-cpu=500", True), ("--mem=1T", False)]:
         done = mpiflow("submit", "g.max", f"--sbatch={option}", "--dry-run")
         assert done.stdout.count("#SBATCH --mem") == 1

@@ -112,12 +112,11 @@ def test_the_estimated_size_is_close_to_the_size_that_is_read(name, tmp_path):
     assert peek_size(tmp_path / name) == pytest.approx((graph.num_vertices, graph.num_arcs), rel=0.05)
 
 
-def test_a_saved_grid_counts_as_the_listed_arcs_that_take_as_much_memory(tmp_path):
+def test_the_header_of_a_saved_grid_gives_its_size(tmp_path):
     weights = np.where(np.arange(1600).reshape(40, 40) < 800, 1, -1)
     mpiflow.Graph.from_grid(weights, 2, comm=Team()).save(tmp_path / "g.h5")
     graph = read(tmp_path / "g.h5")
-    num_links = (graph.num_arcs - weights.size) // 2
-    assert peek_size(tmp_path / "g.h5") == pytest.approx((graph.num_vertices, num_links / 4), rel=0.05)
+    assert peek_size(tmp_path / "g.h5") == (graph.num_vertices, graph.num_arcs)
 
 
 @pytest.mark.parametrize(

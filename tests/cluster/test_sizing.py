@@ -1,0 +1,244 @@
+"""Sizing and checking a job from headers and samples. `benchmarks.estimates` compares with real peaks."""
+
+import gzip
+import re
+import shlex
+
+import h5py
+import nibabel
+import numpy as np
+import pyarrow
+import pyarrow.csv
+import pyarrow.parquet
+import pytest
+from shell import answer, mpiflow, run
+
+from mpiflow import Graph, InputError
+from mpiflow.cli import any_job, running
+from mpiflow.cluster import memory as job_memory
+from mpiflow.formats import files, sizes
+from mpiflow.graph import memory, sample
+from mpiflow.graph.generators import generate
+from mpiflow.jobs import sizing
+from mpiflow.models import segmentation
+from mpiflow.parallel import node
+from mpiflow.parallel.team import Team
+from mpiflow.text import sampling
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def plan_of(job):
+    kind, names = any_job.kind_and_files(job.partition(" -")[0].split())
+    words = job.split()[1 + len(names) :]
+    if "-o" not in words:
+        words += ["-o", kind.default_output(names[0])]
+    return sizing.plan_of(running.request_of(kind, any_job.parse_as_verb(kind, names, words)))
+
+
+def take_samples(monkeypatch):
+    """Make even small inputs count as too large to read whole."""
+    monkeypatch.setattr(sample, "_MAX_ARCS_READ_WHOLE", 0)
+    monkeypatch.setattr(sample, "MAX_CELLS_READ_WHOLE", 0)
+    monkeypatch.setattr(segmentation, "MAX_CELLS_READ_WHOLE", 0)
+    monkeypatch.setattr(sizes, "_MAX_BYTES_READ_BLINDLY", 0)
+    monkeypatch.setattr(sampling, "_WINDOW_BYTES", 600)
+
+
+def write_table(name, columns):
+    if name.endswith(".parquet"):
+        pyarrow.parquet.write_table(pyarrow.table(columns), name, row_group_size=20_000)
+    else:
+        pyarrow.csv.write_csv(pyarrow.table(columns), name)
+
+
+def ball(shape=(70, 80, 90)):
+    z, y, x = np.indices(shape)
+    grey = np.where((x - 30) ** 2 + (y - 30) ** 2 + (z - 25) ** 2 < 400, 190, 60)
+    return (grey + np.random.default_rng(0).normal(0, 10, shape)).astype(np.uint8)
+
+
+def write_mine(name):
+    z, y, x = np.indices((30, 70, 80)).reshape(3, -1)
+    value = np.where((abs(x - 40) < 8) & (abs(y - 30) < 6) & (abs(z - 18) < 4), 900, -10)
+    write_table(name, {"x": 20 * x + 10, "y": 20 * y + 10, "z": 15 * z, "value": value})
+
+
+def assert_sample_is_like_the_whole(job, monkeypatch, most_memory=1.2):
+    """Assert that a sample gives about the same sizes, ranks and memory as reading all of the input."""
+    whole = plan_of(job)
+    take_samples(monkeypatch)
+    sampled = plan_of(job)
+    assert whole.sample.is_whole and not sampled.sample.is_whole
+    assert sampled.sample.num_vertices == pytest.approx(whole.sample.num_vertices, rel=0.05)
+    assert sampled.sample.num_arcs == pytest.approx(whole.sample.num_arcs, rel=0.05)
+    monkeypatch.setattr(memory, "_PROCESS_BYTES", 0)  # which would hide any difference
+    monkeypatch.setattr(memory, "_MPI_BYTES", 0)
+    monkeypatch.setattr(memory, "_LIBRARY_BYTES", {})
+    for ranks in (1, 2):
+        exact, estimate = whole.estimate(ranks), sampled.estimate(ranks)
+        assert estimate.active_ranks == exact.active_ranks
+        assert 0.9 < estimate.rank_bytes / exact.rank_bytes < most_memory
+
+
+@pytest.mark.parametrize("name", ["g.h5", "g.max", "g.csv", "g.parquet"])
+@pytest.mark.parametrize(
+    ("family", "most_memory"), [("segmentation3d", 1.2), ("mesh", 1.2), ("power-law", 1.7)]
+)
+def test_a_sample_of_a_graph(name, family, most_memory, monkeypatch):
+    graph = generate(Team(), family, 600_000)
+    if name in ("g.h5", "g.max"):
+        files.save(name, graph)
+    else:
+        write_table(name, {"tail": graph.tail, "head": graph.head, "capacity": graph.capacity})
+    terminals = (
+        f"--source {graph.sources[0]} --sink {graph.sinks[0]}" if name not in ("g.h5", "g.max") else ""
+    )
+    assert_sample_is_like_the_whole(f"solve {name} {terminals} -o r.h5", monkeypatch, most_memory)
+
+
+@pytest.mark.parametrize("name", ["scan.npy", "scan.nii.gz", "scan.h5"])
+@pytest.mark.parametrize("flags", ["", "--neighbours 26 --contrast 20 --result r.h5"])
+def test_a_sample_of_a_scan(name, flags, monkeypatch):
+    np.save("scan.npy", ball())
+    nibabel.save(nibabel.Nifti1Image(ball(), np.eye(4)), "scan.nii.gz")
+    with h5py.File("scan.h5", "w") as file:
+        file.create_dataset("scan", data=ball(), chunks=(16, 16, 16))
+    assert_sample_is_like_the_whole(f"segment {name} --threshold 128 {flags}", monkeypatch)
+
+
+@pytest.mark.parametrize("name", ["mine.csv", "mine.parquet"])
+def test_a_sample_of_a_mine(name, monkeypatch):
+    write_mine(name)
+    assert_sample_is_like_the_whole(f"pit {name} --slope 40", monkeypatch, most_memory=2)
+
+
+def test_a_sample_of_a_saved_grid(monkeypatch):
+    Graph.from_grid(ball().astype(int) - 128, 20, comm=Team()).save("g.h5")
+    assert_sample_is_like_the_whole("solve g.h5 -o r.h5", monkeypatch)
+
+
+def test_a_compressed_table_is_sized_from_its_start(monkeypatch):
+    rows = np.random.default_rng(0).integers(0, 50_000, (400_000, 3))
+    with gzip.open("g.csv.gz", "wt", compresslevel=1) as file:
+        file.write("tail,head,capacity\n" + "".join(f"{a},{b},{c}\n" for a, b, c in rows.tolist()))
+    take_samples(monkeypatch)
+    found = plan_of("solve g.csv.gz --source 0 --sink 1").sample
+    assert found.graph.num_arcs < 200_000
+    assert (found.num_vertices, found.num_arcs) == pytest.approx((50_000, 400_000), rel=0.15)
+
+
+def test_the_thinned_copy_has_the_cells_that_it_names():
+    array = np.arange(50 * 60 * 900).reshape(50, 60, 900)
+    expected = array[np.ix_(*sample.thinned_positions(array.shape))]
+    assert expected.size < array.size / 5
+    for chunk in ((1, 1, 900), (7, 16, 100), (50, 60, 1)):
+        assert np.array_equal(sample.read_thinned(array.__getitem__, array.shape, chunk), expected)
+
+
+def test_faults_in_a_sample_name_their_true_place(monkeypatch):
+    take_samples(monkeypatch)
+    with open("g.csv", "w") as file:
+        file.write("tail,head,capacity\n" + "1,2,3\n" * 200_000 + "1,2,many\n")
+    with pytest.raises(InputError, match=r"g\.csv:200002:"):
+        plan_of("solve g.csv --source 1 --sink 2")
+    scan = ball().astype(np.float32)
+    cell = tuple(int(kept[5]) for kept in sample.thinned_positions(scan.shape))
+    scan[cell] = np.nan
+    np.save("scan.npy", scan)
+    with pytest.raises(InputError, match=re.escape(f"the cell {cell} is NaN")):
+        plan_of("segment scan.npy --threshold 1")
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize(
+    ("job", "complaint"),
+    [
+        ("segment scan.npy --seeds flat.npy", "the seeds are 2 x 2"),
+        ("segment scan.npy --seeds scan.npy", "a seed is 1 for the object"),
+        ("segment scan.npy --threshold 1 --neighbours 8", "neighbours must be"),
+        ("solve g.csv --source 1", "no sink is given"),
+        ("solve g.csv --source 1 --sink 2 --columns tail,head,width", "width"),
+        ("solve g.max --source 9", "source '9' is not a vertex"),
+        ("pit g.csv --columns x,y,z,value", "--columns names 'x'"),
+    ],
+)
+def test_faults_that_headers_and_samples_show(job, complaint, is_large, monkeypatch, here):
+    np.save("scan.npy", ball((9, 9, 9)))
+    np.save("flat.npy", np.ones((2, 2), np.uint8))
+    (here / "g.csv").write_text("tail,head,capacity\n1,2,3\n2,3,4\n")
+    (here / "g.max").write_text("p max 2 1\nn 1 s\nn 2 t\na 1 2 5\n")
+    if is_large:
+        take_samples(monkeypatch)
+    with pytest.raises(InputError, match=complaint):
+        plan_of(job)
+
+
+def test_submit_refuses_what_must_fail(small, here):
+    (here / "three.part").write_text("0\n1\n2\n")
+    (here / "weights.csv").write_text("nobody,1\n")
+    for job, complaint in [
+        ([small.path, "--sink", "10000000"], "not a vertex"),
+        ([small.path, "--partition", "three.part", "--nodes", 3], "a partition of 3 vertices"),
+        (["levels", small.path, "--weights", "weights.csv"], "weights.csv"),
+        ([small.path, "-o", "missing/r.h5"], "cannot write"),
+    ]:
+        assert complaint in mpiflow("submit", *job, "--dry-run", status=2).stderr
+
+
+def test_the_estimate_follows_the_flags():
+    np.save("scan.npy", ball())
+    flags = ["", "--neighbours 18", "--neighbours 26", "--neighbours 26 --contrast 20"]
+    flags.append(f"{flags[-1]} --result r.h5")
+    peaks = [plan_of(f"segment scan.npy --threshold 128 {one}").estimate(1).rank_bytes for one in flags]
+    assert peaks == sorted(set(peaks))
+
+
+def test_the_fewest_nodes_fit_and_one_less_does_not():
+    np.lib.format.open_memmap("huge.npy", "w+", np.uint8, (3000, 2048, 2048))  # a sparse file
+    plan = plan_of("segment huge.npy --threshold 100").with_checkpoints()
+    for ranks, node_bytes in ((256, 200 << 30), (4, 64 << 30)):
+        nodes, tasks = job_memory.fewest_nodes(plan, ranks, None, node_bytes)
+        assert nodes * tasks >= ranks
+        assert job_memory.bytes_to_request(plan, nodes, tasks) <= node_bytes
+        assert job_memory.bytes_to_request(plan, nodes - 1, -(-ranks // (nodes - 1))) > node_bytes
+    assert job_memory.fewest_nodes(plan, 256, 8, 200 << 30) == (32, 8)
+    with pytest.raises(InputError, match="no number of such nodes"):
+        job_memory.fewest_nodes(plan, 4, None, 100 << 20)
+    refusal = mpiflow("submit", "segment", "huge.npy", "-o", "m.npy", "--threshold", 1, "--dry-run", status=2)
+    assert "past the limit of 2^30" in refusal.stderr
+
+
+def test_the_command_that_info_ends_with_asks_for_what_it_says():
+    np.save("my scan; $(x).npy", ball())
+    job = ["info", "segment", "my scan; $(x).npy", "--threshold", 128, "--ranks", 6, "--node-memory", "2G"]
+    facts = answer(*job)
+    assert mpiflow(*job).stdout.splitlines()[-1] == facts["submit"]
+    assert shlex.split(facts["submit"])[3] == "my scan; $(x).npy"
+    script = run(["bash", "-c", f"{facts['submit']} --dry-run"]).stdout
+    assert f"--nodes={facts['nodes']}\n" in script and facts["nodes"] > 1
+    megabytes = int(re.search(r"--mem=(\d+)M", script)[1])
+    assert megabytes == pytest.approx(facts["requested_memory_a_node_bytes"] / 2**20, abs=1)
+    assert megabytes <= 2048
+    assert "put its verb before" in mpiflow("info", "g.h5", "--node-memory", "1G", status=2).stderr
+
+
+def test_a_cgroups_high_mark_counts_as_a_limit(monkeypatch, here):
+    (here / "job").mkdir()
+    for name, text in {"memory.max": "max", "memory.high": "500000000", "memory.stat": "anon 5"}.items():
+        (here / "job" / name).write_text(text + "\n")
+    (here / "own").write_text("0::/job\n")
+    monkeypatch.setattr(node, "_CGROUPS", here)
+    monkeypatch.setattr(node, "_OWN_GROUPS", here / "own")
+    memory.check_size(Team(), 10**6, 10**6)
+    with pytest.raises(InputError, match=r"allows only 0\.5 GiB"):
+        memory.check_size(Team(), 10**7, 10**8)
+
+
+def test_ranks_on_one_node_share_its_memory(here):
+    vertices = (
+        node.room(Team()).bytes_per_rank // 50
+    )  # Half of them would fit a rank that had the node to itself.
+    with open("g.max", "w") as file:
+        file.write(f"p max {vertices} 0\n")
+    assert "on each of 2 rank(s)" in mpiflow("solve", "g.max", "-n", 2, status=2).stderr
