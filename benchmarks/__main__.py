@@ -29,6 +29,7 @@ FIGURES = {
     "random": "many_ranks dense-group matching bipartite --arcs 2e7 --ranks 1 16 --phases --repeats 1",
     "clock": "clock_check",
     "memory": "memory matching social volume pit --arcs 2e7",
+    "estimates": "estimates",
     "levels": "levels",
     "levels-peers": "levels --peers",
     "levels-strong": "levels volume --arcs 2e7 --ranks 4 16",

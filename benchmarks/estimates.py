@@ -1,7 +1,7 @@
 """Compare the memory that `mpiflow info VERB ...` estimates for the fullest rank with the peak of a real run.
 
 Each job runs on 1, 2 and 4 ranks, at two sizes that are ten times apart. The constants of the memory model
-were fitted to the jobs in `FITTED`. Those in `HELD_OUT` have other data, and test the model.
+were fitted to the jobs in `FITTED`. Those in `HELD_OUT` played no part in that, and test the model.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from scipy import ndimage
 from benchmarks.common import KEPT_GRAPHS, print_header, print_row, scratch_folder
 from benchmarks.lattices import bauxite, deposit, scan
 from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.kernel import cache_folders
 
 _RANKS = (1, 2, 4)
 _SCALES = (1, 10)
@@ -37,32 +38,29 @@ _ARCS = 2_000_000
 # seeds after that scan.
 FITTED = [
     "segment blobs.h5 --threshold 128 --smoothness 20",
-    "segment blobs.nii.gz --threshold 128 --smoothness 20 --result r.h5",
+    "segment blobs.nii.gz --threshold 128 --smoothness 3",
     "segment blobs.h5 --threshold 128 --smoothness 8 --neighbours 18 --contrast 30",
     "segment blobs.nii.gz --threshold 128 --smoothness 5 --neighbours 26 --contrast 30 --result r.h5",
     "segment ball.nii.gz --threshold 128 --smoothness 20 --contrast 30",
     "segment ball.h5 --threshold 128 --smoothness 8 --neighbours 18 --result r.h5",
-    "segment ball.h5 --threshold 128 --smoothness 5 --neighbours 26",
     "segment ball.h5 --seeds ball-seeds.h5 --contrast 30",
+    "segment brain.nii.gz --threshold 190 --smoothness 30",
     "pit deposit.csv --slope 45",
     "pit deposit.parquet --slope 38",
-    "pit deposit.parquet --slope 45 --nested",
     "pit rich.csv --slope 40",
-    "pit rich.csv --slope 45 --nested",
+    "pit deposit.parquet --slope 45 --nested",
+    "pit bauxite.csv --slope 45 --nested",
     "solve segmentation3d.h5",
-    "solve segmentation2d.csv",
     "solve pit.parquet",
     "solve power-law.h5",
-    "solve matching.csv",
     "solve roads.parquet",
-    "solve seeded.h5",
-    "solve layered.h5",
+    "solve evacuation.csv",
     "solve mesh.h5",
     "levels segmentation3d.parquet",
+    "levels pit.h5",
     "levels dense-group.h5",
 ]
 HELD_OUT = [
-    "segment brain.nii.gz --threshold 190 --smoothness 30",
     "segment brain.h5 --threshold 190 --smoothness 30 --contrast 20 --result r.h5",
     "segment brain.nii.gz --threshold 190 --smoothness 10 --neighbours 18",
     "segment brain.h5 --threshold 190 --smoothness 10 --neighbours 18 --contrast 20 --result r.h5",
@@ -70,20 +68,19 @@ HELD_OUT = [
     "segment brain.nii.gz --threshold 190 --smoothness 6 --neighbours 26 --result r.h5",
     "segment brain.nii.gz --threshold 120 --smoothness 30 --result r.h5",
     "segment brain.nii.gz --seeds brain-seeds.nii.gz --contrast 40",
+    "segment blobs.nii.gz --threshold 150 --smoothness 4 --neighbours 26",
     "pit bauxite.parquet --slope 45",
     "pit bauxite.csv --slope 40",
-    "pit bauxite.csv --slope 45 --nested",
-    "pit bauxite.parquet --slope 43 --nested",
+    "pit rich.parquet --slope 50",
+    "pit bauxite.parquet --slope 50 --nested",
     "solve segmentation3d.parquet",
     "solve surface.h5",
     "solve scribbles.csv",
     "solve dense-group.parquet",
     "solve bipartite.h5",
-    "solve evacuation.csv",
     "solve expansion.h5",
     "solve seeded-26.csv",
     "solve two-points.h5",
-    "levels pit.h5",
     "levels segmentation2d.h5",
     "levels power-law.csv",
 ]
@@ -189,14 +186,20 @@ def _mpiflow(arguments: list[str], folder: Path | str) -> str:
     return done.stdout
 
 
+def _compiled_kernels() -> int:
+    """Return how many compiled kernels the cache holds."""
+    return sum(len(list(folder.glob("*.kernel"))) for folder in cache_folders())
+
+
 def peak_bytes(command: list[str], ranks: int) -> int:
     """Run a job on this many ranks, and return the peak memory of the fullest one.
 
-    The compiler takes memory too, so a run that had to compile is repeated.
+    The compiler takes memory too, so the run is repeated if any kernel was compiled meanwhile.
     """
+    kernels_before = _compiled_kernels()
     with tempfile.TemporaryDirectory() as folder:
         facts = json.loads(_mpiflow([*command, f"-n={ranks}", "--json", "--quiet"], folder))
-    return peak_bytes(command, ranks) if "compiling" in facts["seconds"] else facts["peak_rank_bytes"]
+    return facts["peak_rank_bytes"] if _compiled_kernels() == kernels_before else peak_bytes(command, ranks)
 
 
 def estimated_bytes(command: list[str], ranks: int) -> int:

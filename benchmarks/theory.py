@@ -63,7 +63,7 @@ class Grid:
         return from_source - to_sink
 
     def optimal_flow(self, capacity: Array) -> Array:
-        """Return the net flow along each link that leaves the excesses of least norm, under these capacities."""
+        """Return the net flow along each link that leaves the optimal excesses under these capacities."""
         forward, backward = capacity[: -2 * self.num_cells].reshape(2, -1)
         is_open = forward + backward > 0  # SciPy needs room between the bounds
         incidence, bounds = self._incidence[:, is_open], (-backward[is_open], forward[is_open])
@@ -79,7 +79,7 @@ class Grid:
         return self.supply(capacity) + self._incidence @ self.optimal_flow(capacity)
 
     def proven_errors(self) -> Array:
-        """Return the bound that docs/method.md proves for the relative error of `concurrent` after each step."""
+        """Return the bound that docs/method.md proves on the relative error of `concurrent`, by step."""
         degree = np.abs(self._incidence).sum(axis=1)
         weight = degree[self._lower] + degree[self._upper]
         flow, steps = self.optimal_flow(self.capacity), np.arange(1, _STEPS + 1)

@@ -36,23 +36,29 @@ READING_BYTES_PER_CELL = 10
 
 # A lattice's network has this much for each cell, beside its capacities and flows: the excess, and more.
 _NETWORK_BYTES_PER_CELL = 12
-# Its labels and trees take the first amount for each cell, and the second on top where the solver is busy.
-_LABEL_BYTES_PER_CELL = 14
-_LABEL_BYTES_PER_BUSY_CELL = 44
+# Its labels and trees take the first amount for each cell, the second on top where the solver is busy, and
+# the third on top of both if flow travels far.
+_LABEL_BYTES_PER_CELL = 11
+_LABEL_BYTES_PER_BUSY_CELL = 38
+_LABEL_BYTES_OF_FAR_FLOW = 14
 _BYTES_PER_GHOST_LINK = 6  # for the messages about the links of a lattice's ghost cells
 # The network of adjacency lists, with 32-bit capacities, and its labels and trees.
 _LIST_BYTES_PER_ARC = 1
 _LIST_BYTES_PER_LINK = 32
-_LIST_BYTES_PER_VERTEX = 110
+_LIST_BYTES_PER_VERTEX = 122
 _LIST_BYTES_PER_GHOST = 125
 _LIST_WIDE_FACTOR = 1.5  # Capacities of 64 bits make that network this many times as large.
 _BYTES_PER_MOVED_ARC = 10  # to send the arcs of lists to their ranks
 _BYTES_PER_PARTITIONED_ARC = 20  # for a partitioner that searches for a small cut
 
 # What the levels take beyond one cut. Their flows also have 64 bits.
-_LEVELS_BYTES_PER_VERTEX = 115
+_LEVELS_BYTES_PER_VERTEX = 120
 _LEVELS_BYTES_PER_LISTED_LINK = 56
-_LEVELS_BYTES_PER_SPREAD_LINK = 8  # of a lattice on several ranks, which gather its small shared components
+# On several ranks, they gather the small components that ranks share. That takes the first amount for each
+# link of a lattice, and the second on top for a rank's first links.
+_LEVELS_BYTES_PER_SPREAD_LINK = 6
+_LEVELS_BYTES_PER_FIRST_LINK = 24
+_FIRST_LINKS = 1 << 21
 # What the paper's methods, with their 64-bit flows, and changing capacities take beyond `auto`.
 _ITERATION_BYTES_PER_LINK = 20
 _ITERATION_BYTES_PER_VERTEX = 40
@@ -83,6 +89,7 @@ class Size(NamedTuple):
     is_real: bool = False  # whether its flows are given back as floats
     code_bytes: float = 1  # what a lattice stores for the capacities of all links of one cell
     busy_fraction: float = 1  # of a lattice's cells, near which the solver has real work
+    is_far: bool = False  # whether so few cells have an arc at a terminal that flow must cross the lattice
     flow_fraction: float = 1  # of a lattice's flows, which ever get written and so take memory
     input_bytes: float = 0  # what stays in memory of the input, on all ranks together
     reading_bytes: float = 0  # the peak while that is read
@@ -146,6 +153,7 @@ def _network_bytes(size: Size, task: Task) -> float:
 def _label_bytes(size: Size) -> float:
     """Return the memory of a lattice's labels and trees. Those of lists are counted with their network."""
     per_cell = _LABEL_BYTES_PER_CELL + _LABEL_BYTES_PER_BUSY_CELL * size.busy_fraction
+    per_cell += _LABEL_BYTES_OF_FAR_FLOW if size.is_far else 0
     return per_cell * size.vertices if size.offsets else 0
 
 
@@ -177,21 +185,28 @@ def _checkpoint_bytes(size: Size, task: Task) -> float:
     return flows * _flow_bytes_per_arc(size, task) * size.arcs + per_vertex * size.vertices
 
 
+def _spreading_bytes(size: Size, task: Task, spread: Spread) -> tuple[float, float]:
+    """Return what several ranks take beyond one: the part that all share evenly, and the solver's part."""
+    if spread.ranks == 1:
+        return 0, 0
+    if not size.offsets:
+        partitioning = _BYTES_PER_PARTITIONED_ARC * size.arcs if spread.is_partitioned else 0
+        return _BYTES_PER_MOVED_ARC * size.arcs, _LIST_BYTES_PER_GHOST * spread.ghosts + partitioning
+    links, gathering = size.offsets * size.vertices, 0
+    if task.of_levels and spread.active_ranks > 1:
+        gathering = _LEVELS_BYTES_PER_SPREAD_LINK * links
+        gathering += _LEVELS_BYTES_PER_FIRST_LINK * min(links, _FIRST_LINKS * spread.active_ranks)
+    # The messages are as large on the smallest box as on the largest.
+    messages = _BYTES_PER_GHOST_LINK * size.offsets * spread.ghosts * spread.ranks / spread.active_ranks
+    return messages, gathering
+
+
 def estimate(size: Size, task: Task, spread: Spread) -> Estimate:
     """Return the peak memory of a run."""
-    process = _PROCESS_BYTES + _LIBRARY_BYTES.get(size.format.partition(" ")[0], 0)
-    network, held = _network_bytes(size, task), size.input_bytes
-    if spread.ranks > 1:
-        process += _MPI_BYTES
-        if size.offsets:
-            if task.of_levels and spread.active_ranks > 1:
-                network += _LEVELS_BYTES_PER_SPREAD_LINK * size.offsets * size.vertices
-            held += _BYTES_PER_GHOST_LINK * size.offsets * spread.ghosts * spread.ranks / spread.active_ranks
-        else:
-            network += _LIST_BYTES_PER_GHOST * spread.ghosts
-            held += _BYTES_PER_MOVED_ARC * size.arcs
-        if spread.is_partitioned:
-            network += _BYTES_PER_PARTITIONED_ARC * size.arcs
+    format_name = size.format.removesuffix(" slices")
+    process = _PROCESS_BYTES + _LIBRARY_BYTES.get(format_name, 0) + (_MPI_BYTES if spread.ranks > 1 else 0)
+    shared_evenly, in_solver = _spreading_bytes(size, task, spread)
+    held, network = size.input_bytes + shared_evenly, _network_bytes(size, task) + in_solver
 
     def peak(even_fraction: float, solver_fraction: float) -> float:
         """Return the peak of ranks that hold these fractions of the input and of the solver's part."""
@@ -209,7 +224,7 @@ def estimate(size: Size, task: Task, spread: Spread) -> Estimate:
 
 def most_solver_bytes(vertices: int, arcs: int, offsets: int, of_levels: bool) -> float:
     """Return the most that the solver can take for a graph: with wide capacities, and no opposite arcs."""
-    size = Size(vertices, arcs, offsets, links=arcs, capacity_bytes=8, code_bytes=16 * offsets)
+    size = Size(vertices, arcs, offsets, links=arcs, capacity_bytes=8, code_bytes=16 * offsets, is_far=True)
     return _network_bytes(size, Task(of_levels)) + _label_bytes(size)
 
 

@@ -30,7 +30,8 @@ from mpiflow.partition.workload import most_cells_in_a_box, swept_fraction
 
 _WIDE_CAPACITY = 2**30  # Capacities from this size on need 64 bits.
 # Flows take memory by the page, and the sweeps also write those just outside the part that flow can reach.
-_FLOW_BEYOND_REACH = 1.45
+_FLOW_BEYOND_REACH = 1.55
+_WEAK_RATIO = 3  # A cell's weight counts as small if its links together have this many times as much.
 _SAMPLED_LINKS = 1 << 16  # More would count a graph's links more exactly, but every rank gathers them.
 
 
@@ -60,6 +61,16 @@ def _size_of_grid(size: Size, grid: Grid) -> Size:
         input_bytes=weight_bytes,
         reading_bytes=2 * weight_bytes + memory.READING_BYTES_PER_CELL * size.vertices,
     )
+
+
+def _weak_fraction(grid: Grid) -> float:
+    """Return the fraction of a grid's cells whose own weight is small beside their links. Collective.
+
+    The other cells settle their side at once, and so never get a tree.
+    """
+    links = sum(float(stored_part(one.weight).mean()) for one in grid.weights if one.weight.size)
+    is_weak = (-links / _WEAK_RATIO < grid.bias) & (grid.bias < links / _WEAK_RATIO)
+    return grid.team.sum(np.count_nonzero(is_weak)) / max(grid.cells, 1)
 
 
 def _links_per_arc(graph: GraphRecord) -> float:
@@ -139,13 +150,14 @@ class Plan:
         grid = graph.grid if graph else None
         size = Size(sample.num_vertices, sample.num_arcs, len(lattice.offsets) if lattice else 0)
         size = size._replace(format=sample.format, output_bytes=sample.output_bytes)
+        size = size._replace(is_far=self._is_far and not self.task.of_levels)
         if grid:
             size = _size_of_grid(size, grid)
             if not lattice:  # the arcs are made from the weights, and held
                 arcs = _size_of_arcs(size, None)
                 size = size._replace(links=size.arcs // 2, input_bytes=size.input_bytes + arcs.input_bytes)
             elif not self._is_far and not self.task.of_levels:
-                size = size._replace(busy_fraction=swept_fraction(grid))
+                size = size._replace(busy_fraction=min(swept_fraction(grid), _weak_fraction(grid)))
         elif sample.lattice:  # a block model, whose values take 64 bits and whose links are all alike
             size = size._replace(capacity_bytes=4, code_bytes=size.offsets / 4, input_bytes=8 * size.vertices)
             size = size._replace(links=size.arcs // 2)
