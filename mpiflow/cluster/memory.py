@@ -13,7 +13,7 @@ from mpiflow.partition.survey import MAX_PARTS
 
 # A job requests its estimated memory, and room for compiling kernels, which any rank may have to do. Each
 # node gets room for one more compiler, since a new installation starts a second process for that.
-_COMPILER_BYTES = 150 * 2**20
+_COMPILER_BYTES = 100 * 2**20
 _COMPILER_PROCESS_BYTES = 300 * 2**20
 
 # The sbatch options that request memory, and the environment variable that can stand in for each.

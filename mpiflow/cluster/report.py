@@ -72,7 +72,12 @@ def text(runs: Sequence[Run]) -> str:
     for method, rows in by_method.items():
         lines += [
             "",
-            *textwrap.wrap(f"Verdict on {method}: {verdict(rows)}", _TEXT_WIDTH, subsequent_indent="  "),
+            *textwrap.wrap(
+                f"Verdict on {method}: {verdict(rows)}",
+                _TEXT_WIDTH,
+                subsequent_indent="  ",
+                break_on_hyphens=False,
+            ),
         ]
     return "\n".join(lines)
 
@@ -106,9 +111,8 @@ def _draw_times(time_panel: Any, efficiency_panel: Any, by_method: Mapping[str, 
         efficiency_panel.errorbar(ranks, efficiency, errors, **style)
     time_panel.plot([], [], "--", color="grey", linewidth=1, label="ideal")
     time_panel.set(yscale="log", ylabel="seconds", title="Time (median, quickest and slowest)")
-    for set_formatter in (time_panel.yaxis.set_major_formatter, time_panel.yaxis.set_minor_formatter):
-        set_formatter(_plain_tick)
-    time_panel.legend(frameon=False)
+    _label_plainly(time_panel)
+    _add_legend_below(time_panel, columns=3)
     efficiency_panel.axhline(1, linestyle="--", color="grey", linewidth=1)
     efficiency_panel.set(ylabel="efficiency", title="Efficiency")
     efficiency_panel.set_ylim(0, 1.1 * max(efficiency_panel.get_ylim()[1], 1))
@@ -123,22 +127,56 @@ def _draw_times(time_panel: Any, efficiency_panel: Any, by_method: Mapping[str, 
         panel.set_xlabel(f"ranks{note}")
 
 
-def _plain_tick(value: float, position: int) -> str:
-    """Return the label of a tick on a logarithmic axis: a plain number if it starts with 1, 2, 3 or 5."""
-    return f"{value:g}" if f"{value:.0e}"[0] in "1235" else ""
+def _label_plainly(panel: Any) -> None:
+    """Label a panel's logarithmic vertical axis with plain numbers, which lie closer if its range is small."""
+    from matplotlib.ticker import LogLocator, NullLocator
+
+    low, high = panel.get_ylim()
+    multiples = (
+        (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8) if high < 5 * low else (1, 2, 5) if high < 1000 * low else (1,)
+    )
+    panel.yaxis.set_major_locator(LogLocator(subs=multiples))
+    panel.yaxis.set_minor_locator(NullLocator())
+    panel.yaxis.set_major_formatter("{x:g}")
 
 
-def _draw_stacks(panel: Any, labels: list[str], parts: Mapping[str, Sequence[float]]) -> None:
-    """Draw a bar for each label, stacked from the named `parts`. Negative parts hang below the axis."""
-    above, below = np.zeros(len(labels)), np.zeros(len(labels))
+def _add_legend_below(panel: Any, columns: int) -> None:
+    """Put a panel's legend below it, where it hides no data."""
+    panel.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False, fontsize="small"
+    )
+
+
+def _draw_stacks(panel: Any, bars: Sequence[Row], parts: Mapping[str, Sequence[float]], columns: int) -> None:
+    """Draw stacked bars of the named `parts`, with a legend of so many `columns`. Negative parts hang down.
+
+    Each of the `bars` has a method and a number of ranks. Several methods are named below their bars.
+    """
+    above, below = np.zeros(len(bars)), np.zeros(len(bars))
     for name, values in parts.items():
         heights = np.array(values)
-        panel.bar(range(len(labels)), heights, 0.6, bottom=np.where(heights < 0, below, above), label=name)
+        panel.bar(range(len(bars)), heights, 0.6, bottom=np.where(heights < 0, below, above), label=name)
         above += heights.clip(min=0)
         below += heights.clip(max=0)
-    panel.set_xticks(range(len(labels)), labels, fontsize="small")
-    panel.set(xlabel="ranks", ylabel="seconds", xlim=(-0.7, len(labels) - 0.3))
-    panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=3, frameon=False, fontsize="small")
+    panel.axhline(0, color="black", linewidth=0.8)
+    panel.set_xticks(range(len(bars)), [str(bar["ranks"]) for bar in bars])
+    panel.set(
+        xlim=(-0.7, len(bars) - 0.3), ylim=(1.05 * below.min(), 1.05 * above.max() or None), ylabel="seconds"
+    )
+    methods = np.array([bar["method"] for bar in bars])
+    names = list(dict.fromkeys(methods))
+    if len(names) == 1:
+        panel.set_xlabel("ranks")
+    else:
+        groups = panel.secondary_xaxis(-0.08)
+        groups.set_xticks(
+            [np.flatnonzero(methods == name).mean() for name in names],
+            [f"ranks, {name}" for name in names],
+            fontsize="small",
+        )
+        groups.tick_params(length=0)
+        groups.spines["bottom"].set_visible(False)
+    _add_legend_below(panel, columns)
 
 
 def _seconds_by_phase(groups: Sequence[Sequence[Run]]) -> dict[str, list[float]]:
@@ -168,20 +206,16 @@ def figure(runs: Sequence[Run], kind: str, subject: str) -> Any:
     """Return a figure of the times, efficiencies, phases and lost time of a "strong" or "weak" study."""
     groups_by_method = grouped(runs)
     by_method = {method: summary(groups) for method, groups in groups_by_method.items()}
-
-    def label_of(row: Row) -> str:
-        return f"{row['ranks']}\n{row['method']}" if len(by_method) > 1 else str(row["ranks"])
-
     picture, (time_panel, efficiency_panel, phase_panel, cause_panel) = new_figure(
-        2, _title(runs, kind, subject), rows=2, panel_inches=(5.2, 4.0)
+        2, _title(runs, kind, subject), rows=2, panel_inches=(5.2, 4.2)
     )
     _draw_times(time_panel, efficiency_panel, by_method)
     groups = [group for of_method in groups_by_method.values() for group in of_method]
-    _draw_stacks(phase_panel, [label_of(group[0]) for group in groups], _seconds_by_phase(groups))
+    _draw_stacks(phase_panel, [group[0] for group in groups], _seconds_by_phase(groups), columns=4)
     phase_panel.set_title("Time by phase")
     if explained := _rows_with_causes(by_method):
         lost = {cause.name: [row[f"lost_to_{key}"] for row in explained] for key, cause in CAUSES.items()}
-        _draw_stacks(cause_panel, list(map(label_of, explained)), lost)
+        _draw_stacks(cause_panel, explained, lost, columns=2)
         cause_panel.set_title("Time lost against the ideal, by cause")
     else:
         cause_panel.set_axis_off()

@@ -49,7 +49,8 @@ CAUSES = {
     "reading_writing": Cause(
         "files",
         "reading and writing",
-        "Use a format that all ranks can read at once, such as HDF5, and a fast file system.",
+        "Prefer HDF5 or plain text, which all ranks read at once, to a compressed file, and try a faster file "
+        "system.",
     ),
 }
 
@@ -100,6 +101,9 @@ def verdict(rows: Sequence[Mapping[str, Any]]) -> str:
         sentences += [f"The largest cause is {CAUSES[largest].name}, with {lost}.", CAUSES[largest].advice]
         if is_short:
             sentences.append("A job this short says little about a large one.")
+    noise = last["spread"] * last["seconds"] + baseline["spread"] * last["ideal_seconds"]
+    if noise > abs(last["lost_seconds"]):
+        sentences.append("But the repeats differ by more than the time lost, so check with more of them.")
     efficient = [row["ranks"] for row in rows if row["efficiency"] >= 0.5]
     most = max(efficient, default=baseline["ranks"])
     sentences.append(f"The largest number of ranks that keeps half its efficiency is {most}.")

@@ -15,7 +15,7 @@ from mpiflow.storage.hdf5 import reading
 from mpiflow.text.listing import name_of
 
 _MAX_MARKED_POINTS = 100  # A curve with more points than this is drawn without a marker for each.
-# The horizontal axis is logarithmic if one run is this many times as long as another, which it would hide.
+# An axis is logarithmic if one run's length, or one value, is this many times another, which it would hide.
 _LOGARITHMIC_RATIO = 10
 
 
@@ -61,13 +61,20 @@ def _gap(history: Mapping[str, Array]) -> Array:
     return 1 - np.divide(history["lower_bound"], upper, out=np.ones(len(upper)), where=upper > 0)
 
 
-def _set_logarithmic_with_zero(panel: Any, values: Array) -> None:
-    """Make a panel's vertical scale logarithmic down to the least positive value, and linear below."""
+def _balancing_objective(history: Mapping[str, Array]) -> Array:
+    """Return the objective at each entry of a history, and NaN in the phases that do not try to lower it."""
+    return np.where(history["phase"] == b"balancing", history["objective"], np.nan)
+
+
+def _choose_scale(panel: Any, values: Array) -> None:
+    """Make a panel's vertical scale logarithmic if its values differ widely, with a linear part for 0."""
     positive = values[(values > 0) & np.isfinite(values)]
-    if len(positive) and np.any(values == 0):
+    if not len(positive) or positive.max() < _LOGARITHMIC_RATIO * positive.min():
+        return
+    if np.any(values == 0):
         panel.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.5)
         panel.set_ylim(0, 1.5 * positive.max())
-    elif len(positive):
+    else:
         panel.set_yscale("log")
 
 
@@ -84,18 +91,20 @@ def _draw_histories(panels: Sequence[Any], runs: Sequence[_Run], x: str) -> list
         for name in ("upper_bound", "lower_bound"):
             bounds_panel.step(history[x], history[name], where="post", **style)
         lines += gap_panel.step(history[x], _gap(history), where="post", **style)
-        objective_panel.plot(history[x], history["objective"], **style)
+        objective_panel.plot(history[x], _balancing_objective(history), **style)
         for position in run.restarts[x]:
             for panel in panels:
                 panel.axvline(position, color=colour, linestyle=":", linewidth=1)
     bounds_panel.set(ylabel="flow", title="Upper and lower bound")
     gap_panel.set(ylabel="(upper - lower) / upper", title="Gap")
-    objective_panel.set(ylabel="½‖y‖²", title="Objective")
-    _set_logarithmic_with_zero(gap_panel, np.concatenate([_gap(run.history) for run in runs]))
-    _set_logarithmic_with_zero(objective_panel, np.concatenate([run.history["objective"] for run in runs]))
+    objective_panel.set(ylabel="½‖y‖²", title="Objective while balancing")
+    _choose_scale(gap_panel, np.concatenate([_gap(run.history) for run in runs]))
+    _choose_scale(objective_panel, np.concatenate([_balancing_objective(run.history) for run in runs]))
     lengths = [run.history[x][-1] for run in runs]
     for panel in panels:
         panel.set_xlabel(x)
+        if panel is not bounds_panel:
+            panel.sharex(bounds_panel)
         if 0 < _LOGARITHMIC_RATIO * min(lengths) < max(lengths):
             panel.set_xscale("log")
     return lines
