@@ -43,7 +43,7 @@ def print_facts(facts: Mapping[str, Any], as_json: bool) -> None:
         finite = {name: None if value == math.inf else value for name, value in facts.items()}
         print_output(json.dumps(finite))
         return
-    width = max(map(len, facts))
+    width = max(len(name.removesuffix("_bytes")) for name in facts)
     for name, value in facts.items():
         if name.endswith("bytes"):
             text = memory_text(value)

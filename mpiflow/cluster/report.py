@@ -128,7 +128,7 @@ def _draw_times(time_panel: Any, efficiency_panel: Any, by_method: Mapping[str, 
 
 
 def _label_plainly(panel: Any) -> None:
-    """Label a panel's logarithmic vertical axis with plain numbers, which lie closer if its range is small."""
+    """Label a panel's logarithmic vertical axis with plain numbers, more closely if its range is small."""
     from matplotlib.ticker import LogLocator, NullLocator
 
     low, high = panel.get_ylim()

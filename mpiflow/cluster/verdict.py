@@ -49,8 +49,8 @@ CAUSES = {
     "reading_writing": Cause(
         "files",
         "reading and writing",
-        "Prefer HDF5 or plain text, which all ranks read at once, to a compressed file, and try a faster file "
-        "system.",
+        "Prefer HDF5 or plain text, which all ranks read at once, to a compressed file, and try a faster "
+        "file system.",
     ),
 }
 
@@ -99,11 +99,11 @@ def verdict(rows: Sequence[Mapping[str, Any]]) -> str:
         largest = max(CAUSES, key=lambda cause: last[f"lost_to_{cause}"])
         lost = f"{last[f'lost_to_{largest}']:.3g} s of the {last['lost_seconds']:.3g} s lost"
         sentences += [f"The largest cause is {CAUSES[largest].name}, with {lost}.", CAUSES[largest].advice]
-        if is_short:
+        noise = last["spread"] * last["seconds"] + baseline["spread"] * last["ideal_seconds"]
+        if noise > last["lost_seconds"]:
+            sentences.append("But the repeats differ by more than the time lost, so check with more of them.")
+        elif is_short:
             sentences.append("A job this short says little about a large one.")
-    noise = last["spread"] * last["seconds"] + baseline["spread"] * last["ideal_seconds"]
-    if noise > abs(last["lost_seconds"]):
-        sentences.append("But the repeats differ by more than the time lost, so check with more of them.")
     efficient = [row["ranks"] for row in rows if row["efficiency"] >= 0.5]
     most = max(efficient, default=baseline["ranks"])
     sentences.append(f"The largest number of ranks that keeps half its efficiency is {most}.")

@@ -37,11 +37,12 @@ def test_python(page):
 
 
 # Times, memory and the bounds on the way depend on the machine. Whether a run stopped or ended does not.
-VARYING_LINE = re.compile(r"\d{4}-\d\d-\d\d |.* MiB a rank$| +[\d.]+ s: | +hint: | +\d+ +\d+ +[\d.]+ ")
+VARYING_LINE = re.compile(r"\d{4}-\d\d-\d\d |.* MiB a rank$| +[\d.]+ s: | +hint: | +auto +\d+\*? ")
 STOPPED = re.compile(r"between \d+ and \d+ \(stopped\)")
 
 
 def steady_lines(output):
+    output = output.partition("\n\n")[0]  # A study's causes and its verdict follow a blank line.
     return [STOPPED.sub("stopped", line) for line in output.splitlines() if not VARYING_LINE.match(line)]
 
 
