@@ -160,7 +160,7 @@ class Plan:
                 size = size._replace(busy_fraction=min(swept_fraction(grid), _weak_fraction(grid)))
         elif sample.lattice:  # a block model, whose values take 64 bits and whose links are all alike
             size = size._replace(capacity_bytes=4, code_bytes=size.offsets / 4, input_bytes=8 * size.vertices)
-            size = size._replace(links=size.arcs // 2)
+            size = size._replace(links=size.arcs // 2, reading_bytes=3 * size.input_bytes)
         else:
             size = _size_of_arcs(size, graph)
         reached = reached_fraction(grid) if grid else sample.reached_fraction

@@ -59,15 +59,17 @@ def _grid_of(rows: Rows, num_rows: int, settings: Settings) -> BlockGrid | None:
 
 def _reached_fraction(rows: Rows, lattice: Lattice) -> float:
     """Return about the fraction of a block model that lies above ore, from a sample of its rows."""
-    if not rows.roles.axes or rows.roles.is_depth:
+    is_ore = rows.values > 0
+    if not rows.roles.axes or rows.roles.is_depth or not is_ore.any():
         return 1.0
     _, y, z = (centres - centres.min() for centres in rows.centres)
-    has_ore = np.zeros(lattice.shape[:2], np.bool_)
-    index = [
-        np.rint(along[rows.values > 0] * (length - 1) / (along.max() or 1)).astype(np.int64)
-        for along, length in zip((z, y), has_ore.shape, strict=True)
-    ]
-    has_ore[tuple(index)] = True
+    benches, length = lattice.shape[:2]
+    bench = np.rint(z * (benches - 1) / (z.max() or 1)).astype(np.int64)
+    row = np.rint(y * (length - 1) / (y.max() or 1)).astype(np.int64)
+    # The ore may go on between the sampled rows of the grid, so it is taken to lie one such gap deeper.
+    gap = math.ceil(math.sqrt(benches * length / len(np.unique(bench * length + row))))
+    has_ore = np.zeros((benches, length), np.bool_)
+    has_ore[(bench[is_ore] - gap).clip(0), row[is_ore]] = True
     return samples.fraction_above(has_ore, lattice.offsets)
 
 

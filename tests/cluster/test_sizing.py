@@ -197,7 +197,7 @@ def test_the_estimate_follows_the_flags():
 def test_the_fewest_nodes_fit_and_one_less_does_not():
     np.lib.format.open_memmap("huge.npy", "w+", np.uint8, (3000, 2048, 2048))  # a sparse file
     plan = plan_of("segment huge.npy --threshold 100").with_checkpoints()
-    for ranks, node_bytes in ((256, 200 << 30), (4, 64 << 30)):
+    for ranks, node_bytes in ((256, 200 << 30), (4, 32 << 30)):
         nodes, tasks = job_memory.fewest_nodes(plan, ranks, None, node_bytes)
         assert nodes * tasks >= ranks
         assert job_memory.bytes_to_request(plan, nodes, tasks) <= node_bytes
