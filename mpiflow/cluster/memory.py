@@ -58,17 +58,18 @@ def bytes_to_request(plan: Plan, nodes: int, tasks_per_node: int, ranks: int | N
 
 
 def fewest_nodes(plan: Plan, ranks: int, most_tasks: int | None, node_bytes: int | None) -> tuple[int, int]:
-    """Return the fewest nodes for at least `ranks` ranks of a job, and the ranks on each of them.
+    """Return the fewest nodes for `ranks` ranks of a job, and the most ranks on one of them.
 
     A node runs at most `most_tasks` ranks, and has `node_bytes` of memory. None stands for no limit. If one
-    rank on each node is still too large, the answer has more nodes than `ranks`.
+    rank on each node is still too large, the answer has more nodes than `ranks`, and the job needs a rank on
+    each.
     """
 
     def fits(nodes: int) -> bool:
         tasks = math.ceil(ranks / nodes)
-        if not plan.is_within_limits(nodes * tasks):
+        if not plan.is_within_limits(max(ranks, nodes)):
             return False
-        return node_bytes is None or bytes_to_request(plan, nodes, tasks) <= node_bytes
+        return node_bytes is None or bytes_to_request(plan, nodes, tasks, max(ranks, nodes)) <= node_bytes
 
     fewest = enough = math.ceil(ranks / (most_tasks or ranks))
     while not fits(enough):

@@ -24,16 +24,16 @@ def _aligned(lines: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _time_cells(row: Row) -> dict[str, str]:
-    """Format a row's times as table cells, by their headings. A dash stands for a missing speed-up."""
+    """Format a row's times as table cells, by their headings. A dash stands for a missing figure."""
     has_speed_up = row["speed_up"] is not None
     return {
         "method": row["method"],
         "ranks": f"{row['ranks']}*" if row["oversubscribed"] else str(row["ranks"]),
         "at work": str(row["finisher_ranks"]),
         "arcs": str(row["arcs"]),
-        "steps": str(row["steps"]),
+        "steps": f"{row['steps']} (stopped)" if row["status"] == "stopped" else str(row["steps"]),
         "seconds": f"{row['seconds']:.3f}",
-        "spread": f"{row['spread']:.0%}",
+        "spread": f"{row['spread']:.0%}" if row["repeats"] > 1 else "-",
         "speed-up": f"{row['speed_up']:.2f}" if has_speed_up else "-",
         "efficiency": f"{row['efficiency']:.0%}" if has_speed_up else "-",
         "core-hours": f"{row['core_hours']:.2g}",
@@ -104,7 +104,8 @@ def _draw_times(time_panel: Any, efficiency_panel: Any, by_method: Mapping[str, 
             np.array([row[name] for row in rows], float)
             for name in ("ranks", "seconds", "min_seconds", "max_seconds", "ideal_seconds")
         )
-        time_panel.errorbar(ranks, seconds, [seconds - quickest, slowest - seconds], label=method, **style)
+        label = f"{method}, stopped at step {rows[0]['steps']}" if rows[0]["status"] == "stopped" else method
+        time_panel.errorbar(ranks, seconds, [seconds - quickest, slowest - seconds], label=label, **style)
         time_panel.plot(ranks, ideal, "--", color="grey", linewidth=1)
         efficiency = ideal / seconds
         errors = np.abs([efficiency - ideal / slowest, ideal / quickest - efficiency])
@@ -112,7 +113,7 @@ def _draw_times(time_panel: Any, efficiency_panel: Any, by_method: Mapping[str, 
     time_panel.plot([], [], "--", color="grey", linewidth=1, label="ideal")
     time_panel.set(yscale="log", ylabel="seconds", title="Time (median, quickest and slowest)")
     _label_plainly(time_panel)
-    _add_legend_below(time_panel, columns=3)
+    _add_legend_below(time_panel, columns=2)
     efficiency_panel.axhline(1, linestyle="--", color="grey", linewidth=1)
     efficiency_panel.set(ylabel="efficiency", title="Efficiency")
     efficiency_panel.set_ylim(0, 1.1 * max(efficiency_panel.get_ylim()[1], 1))

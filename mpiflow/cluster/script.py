@@ -114,6 +114,18 @@ class Resources:
         return int(ntasks) if ntasks.isdecimal() and int(ntasks) else self.nodes * self.tasks_per_node
 
     @property
+    def array_tasks(self) -> list[int]:
+        """The numbers of a job array's tasks, from an option such as --array=1,10-20:2%4."""
+        ranges = re.findall(
+            r"(\d{1,7})(?:-(\d{1,7})(?::([1-9]\d*))?)?", (self.option("array") or "").partition("%")[0]
+        )
+        return [
+            task
+            for first, last, step in ranges
+            for task in range(int(first), int(last or first) + 1, int(step or 1))
+        ]
+
+    @property
     def is_array(self) -> bool:
         """Whether the job is a SLURM job array."""
         return bool(self.option("array"))

@@ -61,17 +61,34 @@ class Study:
         except (OSError, ValueError) as error:
             raise InputError(f"{self.folder / name}: cannot be read: {error}") from None
 
-    def claim(self, subject: Sequence[str]) -> None:
-        """Record this study in its folder, or raise an InputError if the folder holds a different study.
+    def check(self, subject: Sequence[str], may_replace: bool = False) -> bool:
+        """Return whether the folder holds this study, or raise an InputError if it cannot take it.
 
-        `subject` has the command-line arguments that say what the study measures.
+        `subject` has the command-line arguments that say what the study measures. With `may_replace`, another
+        study that has no runs is no obstacle.
         """
-        wanted = {"format_version": 1, "kind": self.kind, "subject": list(subject)}
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(
+                f"{self.folder}: a study needs a folder, and a file is there: name another with -o"
+            )
         found = self._read_json("study.json")
-        if found is None:
-            self._write_file("study.json", json.dumps(wanted, indent=1))
-        elif found != wanted:
-            raise InputError(f"{self.folder} holds another study ({found}): name a new folder with -o")
+        if found is None or (found["kind"], found["subject"]) == (self.kind, list(subject)):
+            return found is not None
+        if may_replace and not any(map(self.runs, self.rank_counts())):
+            return False
+        old, new = [found["kind"], *found["subject"]], [self.kind, *subject]
+        had = " ".join(word for word in old if word not in new) or "nothing"
+        has = " ".join(word for word in new if word not in old) or "nothing"
+        raise InputError(
+            f"{self.folder} holds another study, which has {had} where this has {has}: name a new folder "
+            "with -o"
+        )
+
+    def claim(self, subject: Sequence[str], may_replace: bool = False) -> None:
+        """Record this study in its folder, after the `check` that it may."""
+        if not self.check(subject, may_replace):
+            description = {"format_version": 1, "kind": self.kind, "subject": list(subject)}
+            self._write_file("study.json", json.dumps(description, indent=1))
 
     @classmethod
     def from_folder(cls, folder: Path) -> "Study":

@@ -49,8 +49,8 @@ CAUSES = {
     "reading_writing": Cause(
         "files",
         "reading and writing",
-        "Prefer HDF5 or plain text, which all ranks read at once, to a compressed file, and try a faster "
-        "file system.",
+        "Try a faster file system. If the input is compressed text, which only one rank can read, convert it "
+        "to HDF5.",
     ),
 }
 
@@ -92,7 +92,7 @@ def verdict(rows: Sequence[Mapping[str, Any]]) -> str:
     elif is_short and last["finisher_ranks"] < last["ranks"]:
         sentences.append(
             f"The problem is too small: {last['ranks'] - last['finisher_ranks']} rank(s) are left idle on "
-            "purpose, and the rest of the loss is the fixed cost of files and messages. Ask for fewer ranks, "
+            "purpose, and the rest of the loss comes from the fixed costs of a run. Ask for fewer ranks, "
             "or study a larger problem."
         )
     elif last["lost_to_waiting"] is not None:

@@ -71,8 +71,9 @@ _RESULT_BUFFER_BYTES_PER_ARC = 2.5  # for sending the flows back to the ranks th
 _LEVELS_RESULT_BYTES_PER_VERTEX = 80
 _CHECKPOINT_BYTES_PER_VERTEX = 16
 
-# An estimate may be this many times the true peak. So a graph is refused only if it is that far too large.
-_MOST_OVERESTIMATE = 1.5
+# The estimate for the lightest run may be this many times its true peak. So a graph is refused only if it is
+# that far too large.
+_MOST_OVERESTIMATE = 1.25
 # A graph with fewer vertices and arcs than this always fits, so its memory is not checked.
 _MIN_SIZE_TO_CHECK = 2**16
 
@@ -246,12 +247,18 @@ def require_room(size: Size, room: node.Room, subject: str) -> None:
     `subject` is the plural subject of the message, such as "scan.tif: 9 x 9 cells". Not collective.
     """
     even = Spread(room.ranks, room.ranks, fullest_fraction=1 / room.ranks)
-    needed = estimate(size, Task(with_flow=False), even).rank_bytes
-    if needed / _MOST_OVERESTIMATE > room.bytes_per_rank:
-        raise InputError(
-            f"{subject} need about {needed / 2**30:.1f} GiB on each of {room.ranks} rank(s), but their node "
-            f"has or allows only {room.bytes_per_rank / 2**30:.1f} GiB for each: `mpiflow info` sizes a job"
-        )
+    lightest = size._replace(busy_fraction=0)
+    # Flows take memory only where they are written, but they are reserved in full.
+    for counted, limit in (
+        (lightest, room.bytes_per_rank),
+        (lightest._replace(flow_fraction=1), room.reservable_bytes),
+    ):
+        needed = estimate(counted, Task(with_flow=False), even).rank_bytes
+        if needed / _MOST_OVERESTIMATE > limit:
+            raise InputError(
+                f"{subject} need about {needed / 2**30:.1f} GiB or more on each of {room.ranks} rank(s), but "
+                f"their node has or allows only {limit / 2**30:.1f} GiB for each: `mpiflow info` sizes a job"
+            )
     require_limits(size, room.ranks, subject)
 
 

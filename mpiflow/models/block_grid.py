@@ -198,18 +198,23 @@ def _refuse_isolated_blocks(rows: Rows, axes: list[_Axis], k: int) -> None:
 
 
 def grid_around_sample(rows: Rows, block_size: Sequence[float] | None) -> BlockGrid:
-    """Return about the grid that the centres in a sample of the rows span, without checking them.
+    """Return about the grid that the centres in a sample of the rows span.
 
-    A sample may skip positions, so the step along an axis is the least distance between its centres.
+    If the blocks' size is stated, raise an InputError for a centre that is off its grid. Otherwise the step
+    along an axis is the least distance between its centres, since a sample may skip positions.
     """
+    stated = block_size or [
+        _common_size(rows, sizes, name) for name, sizes in zip("xyz", rows.sizes, strict=False)
+    ]
+    if stated and not rows.roles.are_indices and not _look_like_indices(rows):
+        axes = [_fit_axis(rows, *along) for along in zip(rows.centres, "xyz", stated, strict=True)]
+        return BlockGrid([axis.length for axis in axes], list(stated), None)
     shape, steps = [], []
     for centres, name in zip(rows.centres, "xyz", strict=True):
         coordinates, _ = _distinct_values(rows, centres, name)
         steps.append(float(np.diff(coordinates).min()) if len(coordinates) > 1 else 0.0)
         shape.append(round(np.ptp(coordinates) / (steps[-1] or 1)) + 1)
-    stated_size = [float(np.median(sizes)) for sizes in rows.sizes]
-    size = block_size or stated_size or [step or max(steps) or 1.0 for step in steps]
-    return BlockGrid(shape, list(size), None)
+    return BlockGrid(shape, list(stated or [step or max(steps) or 1.0 for step in steps]), None)
 
 
 def fit_grid(rows: Rows, block_size: Sequence[float] | None) -> tuple[BlockGrid, Array]:

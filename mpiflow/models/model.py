@@ -58,10 +58,11 @@ def dimensions_text(numbers: Sequence[float]) -> str:
     return " x ".join(f"{number:.10g}" for number in numbers)
 
 
-def check_cells(path: str, shape: Sequence[int], num_offsets: int, room: Room) -> None:
+def check_cells(path: str, shape: Sequence[int], num_offsets: int, room: Room, is_mine: bool = False) -> None:
     """Raise an InputError if a grid of this shape cannot fit the ranks' `room`. Not collective.
 
-    Call this before allocating anything for the grid. `path` names the input in the error.
+    Call this before allocating anything for the grid. `path` names the input in the error. In a mine, flow
+    may reach only a small part of the grid.
     """
-    size = Size(math.prod(map(int, shape)), offsets=max(num_offsets, 1))
+    size = Size(math.prod(map(int, shape)), offsets=max(num_offsets, 1), flow_fraction=0 if is_mine else 1)
     require_room(size, room, f"{path}: {dimensions_text(shape)} cells")

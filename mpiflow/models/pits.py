@@ -290,9 +290,9 @@ def _graph_with_cone(rows: Rows, settings: Settings) -> tuple[Mine, GraphRecord,
     room = node.room(team)
     with team.agreement():
         # The first check comes before the cone is computed, since that can take as much memory as a grid.
-        check_cells(rows.path, grid.shape, 0, room)
+        check_cells(rows.path, grid.shape, 0, room, is_mine=True)
         offsets = cone_of(grid, settings)
-        check_cells(rows.path, grid.shape, len(offsets), room)
+        check_cells(rows.path, grid.shape, len(offsets), room, is_mine=True)
     mine = mine_on_grid(rows, grid, cell, settings)
     shape = tuple(grid.shape[::-1])  # The graph's axes are z, y, x.
     supplies = mine.supplies((-1, *shape[1:]))

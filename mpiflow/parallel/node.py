@@ -39,6 +39,8 @@ class Room(NamedTuple):
 
     ranks: int
     bytes_per_rank: float  # on the node that has the least
+    # The least limit that `ulimit` sets. It also counts memory that is reserved but never written.
+    reservable_bytes: float
 
 
 def room(team: Team) -> Room:
@@ -47,10 +49,9 @@ def room(team: Team) -> Room:
     of_node = min([installed, *(limit for limit, _ in _cgroup_limits())])
     hosts = np.diff(team.offsets(zlib.crc32(socket.gethostname().encode())))  # one number from each rank
     own = of_node // int(np.count_nonzero(hosts == hosts[team.rank]))
-    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            own = min(own, limit)
-    return Room(team.size, -team.max(-own))
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    reservable = min((limit for limit in limits if limit != resource.RLIM_INFINITY), default=math.inf)
+    return Room(team.size, *team.reduce([float(min(own, reservable)), reservable], "MIN").tolist())
 
 
 def own_cores() -> set[int]:

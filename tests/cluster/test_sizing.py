@@ -160,6 +160,7 @@ def test_faults_in_a_sample_name_their_true_place(monkeypatch):
         ("solve g.csv --source 1", "no sink is given"),
         ("solve g.csv --source 1 --sink 2 --columns tail,head,width", "width"),
         ("solve g.max --source 9", "source '9' is not a vertex"),
+        ("pit blocks.csv --block-size 7,7,7", "off the grid"),
         ("pit g.csv --columns x,y,z,value", "--columns names 'x'"),
     ],
 )
@@ -167,6 +168,7 @@ def test_faults_that_headers_and_samples_show(job, complaint, is_large, monkeypa
     np.save("scan.npy", ball((9, 9, 9)))
     np.save("flat.npy", np.ones((2, 2), np.uint8))
     (here / "g.csv").write_text("tail,head,capacity\n1,2,3\n2,3,4\n")
+    (here / "blocks.csv").write_text("x,y,z,value\n0,0,0,5\n10,10,10,-1\n")
     (here / "g.max").write_text("p max 2 1\nn 1 s\nn 2 t\na 1 2 5\n")
     if is_large:
         take_samples(monkeypatch)
@@ -177,13 +179,29 @@ def test_faults_that_headers_and_samples_show(job, complaint, is_large, monkeypa
 def test_submit_refuses_what_must_fail(small, here):
     (here / "three.part").write_text("0\n1\n2\n")
     (here / "weights.csv").write_text("nobody,1\n")
+    (here / "day.csv").write_text("epoch,arc,capacity\n2,0,1\n1,0,1\n")
     for job, complaint in [
         ([small.path, "--sink", "10000000"], "not a vertex"),
         ([small.path, "--partition", "three.part", "--nodes", 3], "a partition of 3 vertices"),
         (["levels", small.path, "--weights", "weights.csv"], "weights.csv"),
+        (["track", small.path, "--updates", "day.csv"], "day.csv:3"),
         ([small.path, "-o", "missing/r.h5"], "cannot write"),
     ]:
         assert complaint in mpiflow("submit", *job, "--dry-run", status=2).stderr
+
+
+def test_an_array_is_checked_and_sized_by_its_largest_task():
+    def script(name, status=0):
+        words = ["segment", name, "--seeds", "seeds.npy", "--threshold", 1, "-o", "m.npy"]
+        return mpiflow("submit", *words, "--sbatch=--array=1,2-6:2%2", "--dry-run", status=status)
+
+    for task, length in ((1, 5), (4, 9), (5, 20)):
+        np.save(f"scan{task}.npy", ball((length, 9, 9)))
+    np.save("seeds.npy", np.ones((5, 9, 9), np.uint8))
+    assert "the image is 9 x 9 x 9" in script("scan%a.npy", status=2).stderr
+    np.save("seeds.npy", np.ones((9, 9, 9), np.uint8))
+    assert "--mem=" in script("scan%a.npy").stdout
+    assert "neither checked nor sized" in script("none%a.npy").stderr
 
 
 def test_the_estimate_follows_the_flags():
@@ -200,8 +218,9 @@ def test_the_fewest_nodes_fit_and_one_less_does_not():
     for ranks, node_bytes in ((256, 200 << 30), (4, 32 << 30)):
         nodes, tasks = job_memory.fewest_nodes(plan, ranks, None, node_bytes)
         assert nodes * tasks >= ranks
-        assert job_memory.bytes_to_request(plan, nodes, tasks) <= node_bytes
-        assert job_memory.bytes_to_request(plan, nodes - 1, -(-ranks // (nodes - 1))) > node_bytes
+        assert job_memory.bytes_to_request(plan, nodes, tasks, max(ranks, nodes)) <= node_bytes
+        fewer = nodes - 1
+        assert job_memory.bytes_to_request(plan, fewer, -(-ranks // fewer), max(ranks, fewer)) > node_bytes
     assert job_memory.fewest_nodes(plan, 256, 8, 200 << 30) == (32, 8)
     with pytest.raises(InputError, match="no number of such nodes"):
         job_memory.fewest_nodes(plan, 4, None, 100 << 20)
@@ -211,7 +230,7 @@ def test_the_fewest_nodes_fit_and_one_less_does_not():
 
 def test_the_command_that_info_ends_with_asks_for_what_it_says():
     np.save("my scan; $(x).npy", ball())
-    job = ["info", "segment", "my scan; $(x).npy", "--threshold", 128, "--ranks", 6, "--node-memory", "2G"]
+    job = ["info", "segment", "my scan; $(x).npy", "--threshold", 128, "--ranks", 7, "--node-memory", "2G"]
     facts = answer(*job)
     assert mpiflow(*job).stdout.splitlines()[-1] == facts["submit"]
     assert shlex.split(facts["submit"])[3] == "my scan; $(x).npy"
@@ -219,7 +238,7 @@ def test_the_command_that_info_ends_with_asks_for_what_it_says():
     assert f"--nodes={facts['nodes']}\n" in script and facts["nodes"] > 1
     megabytes = int(re.search(r"--mem=(\d+)M", script)[1])
     assert megabytes == pytest.approx(facts["requested_memory_a_node_bytes"] / 2**20, abs=1)
-    assert megabytes <= 2048
+    assert megabytes <= 2048 and "--ntasks=7\n" in script
     assert "put its verb before" in mpiflow("info", "g.h5", "--node-memory", "1G", status=2).stderr
 
 

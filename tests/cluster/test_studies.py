@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from shell import ROOT, mpiflow
 
+from mpiflow import InputError
 from mpiflow.cluster import report, summary, verdict
 from mpiflow.cluster.study import Study
 
@@ -141,3 +142,12 @@ def test_a_node_for_each_rank_is_announced(small):
     assert "up to 128 nodes" in mpiflow(*study).stderr
     packed = mpiflow(*study, "--ntasks-per-node", 64)
     assert "--nodes=2\n" in packed.stdout and "nodes" not in packed.stderr
+
+
+def test_only_a_study_with_runs_keeps_its_folder(here):
+    study = Study(here / "scaling", "strong", 1)
+    study.claim(["/a.h5", "--gap=0.0"])
+    study.claim(["/b.h5", "--gap=0.0"], may_replace=True)
+    study.save_runs(1, [made_up_run(1, 8)])
+    with pytest.raises(InputError, match="which has /b.h5 where this has /a.h5:"):
+        study.claim(["/a.h5", "--gap=0.0"], may_replace=True)

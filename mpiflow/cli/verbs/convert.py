@@ -83,6 +83,8 @@ def run(args: argparse.Namespace) -> None:
         _export_levels(team, args, has_table_suffix)
     elif input_kind == "result":
         _export_result(team, args, reading, has_table_suffix)
+    elif args.to in _RESULT_EXPORTS + _LEVELS_EXPORTS:
+        raise InputError(f"{args.input} is no result, nor a file of levels, so it has no {args.to} to write")
     else:
         output_format = files.format_to_write(args.output, args.to)
         graph = files.read_graph(args.input, **reading, need_terminals=False, comm=team)

@@ -14,6 +14,7 @@ examples:
 """
 
 import argparse
+import os
 import shlex
 from typing import Any
 
@@ -101,6 +102,8 @@ def _job_facts(kind: Kind, files: list[str], args: argparse.Namespace, ranks: in
 
     if any_job.output_flag_of(kind) and not args.output:
         args.output = kind.default_output(files[0])
+        while os.path.lexists(args.output):  # it may even be the input
+            args.output = f"new-{args.output}"
     words = any_job.flag_arguments(kind, args)
     request = running.request_of(kind, any_job.parse_as_verb(kind, files, words))
     sizing.check_without_writing(request)
@@ -110,8 +113,29 @@ def _job_facts(kind: Kind, files: list[str], args: argparse.Namespace, ranks: in
             f"{files[0]}: only reading all of it would tell its size. `mpiflow info FILE` does that, and a "
             "graph that is converted to .h5 can be sized at once"
         )
+    queued = plan.with_checkpoints()
+    nodes, tasks = memory.fewest_nodes(queued, ranks, args.ntasks_per_node, args.node_memory)
+    if nodes > ranks:
+        reason = (
+            "fit such nodes"
+            if plan.is_within_limits(ranks)
+            else "hold this job, since each has a limit of 2^30 cells or arcs"
+        )
+        display.print_message(f"mpiflow: warning: {ranks} rank(s) cannot {reason}, so this is for {nodes}")
+        ranks = nodes
+    if tasks > _MANY_RANKS_PER_NODE and not args.ntasks_per_node:
+        display.print_message(
+            f"mpiflow: warning: this puts {tasks} ranks on a node: if yours have fewer cores, pass "
+            "--ntasks-per-node"
+        )
+    sizing.check_ranks(request, plan, ranks)
+    # A name that starts with a hyphen would pass for a flag.
+    names = [f"./{name}" if name.startswith("-") else name for name in files]
+    placement = [f"--nodes={nodes}", f"--ntasks-per-node={tasks}"]
+    if nodes * tasks > ranks:
+        placement.append(f"--sbatch=--ntasks={ranks}")
     estimate, sample = plan.estimate(ranks), plan.sample
-    facts = {
+    return {
         "kind": kind.name,
         "format": sample.format,
         "sized_from": "all of the input" if sample.is_whole else "headers and samples",
@@ -121,29 +145,7 @@ def _job_facts(kind: Kind, files: list[str], args: argparse.Namespace, ranks: in
         "ranks_at_work": estimate.active_ranks,
         "estimated_memory_bytes": estimate.total_bytes,
         "estimated_memory_a_rank_bytes": estimate.rank_bytes,
-    }
-    queued = plan.with_checkpoints()
-    nodes, tasks = memory.fewest_nodes(queued, ranks, args.ntasks_per_node, args.node_memory)
-    if nodes > ranks:
-        display.print_message(f"mpiflow: warning: {ranks} rank(s) cannot fit such nodes, but {nodes} can")
-    if tasks > _MANY_RANKS_PER_NODE and not args.ntasks_per_node:
-        display.print_message(
-            f"mpiflow: warning: this puts {tasks} ranks on a node: if yours have fewer cores, pass "
-            "--ntasks-per-node"
-        )
-    # A name that starts with a hyphen would pass for a flag.
-    names = [f"./{name}" if name.startswith("-") else name for name in files]
-    submit = [
-        "mpiflow",
-        "submit",
-        kind.name,
-        *names,
-        *words,
-        f"--nodes={nodes}",
-        f"--ntasks-per-node={tasks}",
-    ]
-    return facts | {
         "nodes": nodes,
-        "requested_memory_a_node_bytes": memory.bytes_to_request(queued, nodes, tasks),
-        "submit": shlex.join(submit),
+        "requested_memory_a_node_bytes": memory.bytes_to_request(queued, nodes, tasks, ranks),
+        "submit": shlex.join(["mpiflow", "submit", kind.name, *names, *words, *placement]),
     }

@@ -293,13 +293,14 @@ def _run_study(args: argparse.Namespace, study: Study, subject: list[str]) -> in
     rank_counts = args.ranks or [1, 2]
     uses_slurm = args.slurm or args.dry_run
     plans = _check_and_plan(args, rank_counts)
+    study.check(subject, may_replace=True)
     if uses_slurm and not args.ntasks_per_node and rank_counts[-1] > 1:
         display.print_message(
             f"mpiflow: warning: each rank gets a node of its own, so this asks for up to {rank_counts[-1]} "
             "nodes: pass --ntasks-per-node to put several on each"
         )
     if not args.dry_run:
-        study.claim(subject)
+        study.claim(subject, may_replace=True)
         for ranks in rank_counts:
             study.add_rank_count(ranks)
     measure_arguments = [

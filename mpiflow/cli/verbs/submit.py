@@ -24,13 +24,11 @@ examples:
 from __future__ import annotations
 
 import argparse
-import dataclasses
 import os
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpiflow.cli import any_job, arguments, running, slurm
+from mpiflow.cli import any_job, arguments, display, running, slurm
 from mpiflow.cluster import script
 from mpiflow.errors import InputError
 from mpiflow.jobs import flags
@@ -105,55 +103,72 @@ def _log_files(resources: script.Resources) -> list[Output]:
     ]
 
 
-def _check_and_plan(
-    request: Request, resources: script.Resources, is_dry_run: bool, has_files_per_task: bool
-) -> Plan | None:
-    """Raise the InputErrors that the job would raise, as far as headers and samples show them.
+def _largest_task(
+    kind: Kind, files: list[str], words: list[str], resources: script.Resources
+) -> Request | None:
+    """Return the job of the array task that has the largest input, or None if no task's input exists.
 
-    Return the plan of the job's memory, or None if its size is unknown. `has_files_per_task` says that the
-    job is an array whose paths contain %a, the number of the task.
+    In the job's `files` and in its flags, the `words`, %a stands for the number of the task.
     """
-    from mpiflow.jobs import checks, driver, sizing
-    from mpiflow.parallel.team import Team
+    from mpiflow.text.listing import files_exist, files_of
+
+    def of_task(texts: list[str], task: int) -> list[str]:
+        return [text.replace("%a", str(task)) for text in texts]
+
+    def input_bytes(task: int) -> int:
+        names = of_task(files, task)
+        if os.path.isdir(names[0]):
+            return sum(path.stat().st_size for path in Path(names[0]).rglob("*") if path.is_file())
+        return sum(map(os.path.getsize, files_of(names))) if files_exist(names) else -1
+
+    # If all tasks share their input, the first stands for all.
+    tasks = resources.array_tasks if any("%a" in name for name in files) else resources.array_tasks[:1]
+    largest = max(tasks, key=input_bytes, default=None)
+    if largest is None or input_bytes(largest) < 0:
+        return None
+    return running.request_of(
+        kind, any_job.parse_as_verb(kind, of_task(files, largest), of_task(words, largest))
+    )
+
+
+def _check_names(request: Request, resources: script.Resources) -> None:
+    """Raise an InputError if a job's flags or the names of its files are wrong. No input is opened."""
+    from mpiflow.jobs import checks, sizing
     from mpiflow.storage.outputs import check_names
 
     sizing.refuse_standard_input(request)
     request.kind.check(request)
-    logs = _log_files(resources)
-    check_names([*checks.outputs_of(request), *logs], checks.inputs_of(request))
-    has_input = checks.main_input_exists(request)
-    if has_files_per_task:
-        # Each task's files get their names only when it starts. The main input may still be common to all.
-        if not has_input:
-            return None
-        with suppress(InputError):
-            return sizing.plan_of(_without_files_per_task(request))
-        return None
-    if is_dry_run and not has_input:  # a dry run may be made away from the cluster that holds the files
-        return None
+    check_names([*checks.outputs_of(request), *_log_files(resources)], checks.inputs_of(request))
+
+
+def _check_and_plan(request: Request, resources: script.Resources, is_one_of_many: bool) -> Plan | None:
+    """Raise the InputErrors that a job would raise, as far as headers and samples of its files show them.
+
+    Return the plan of the job's memory, or None if its size is unknown. `is_one_of_many` says that the
+    request stands for the tasks of an array, whose outputs get their names only when they start.
+    """
+    from mpiflow.jobs import driver, sizing
+    from mpiflow.parallel.team import Team
+
     sizing.require_inputs(request)
-    # SLURM fills in a name with % only when the job starts.
-    driver.check_before_queueing(Team(), request, [log for log in logs if "%" not in str(log.path)])
+    if not is_one_of_many:
+        # SLURM fills in a name with % only when the job starts.
+        logs = [log for log in _log_files(resources) if "%" not in str(log.path)]
+        driver.check_before_queueing(Team(), request, logs)
     plan = sizing.plan_of(request)
     sizing.check_ranks(request, plan, resources.ranks)
     return plan
 
 
-def _without_files_per_task(request: Request) -> Request:
-    """Return a request without the settings that name another input file for each task of a job array."""
-    per_task = [flag.key for flag in request.kind.setting_flags if flag.reads]
-    settings = {
-        key: value for key, value in request.settings.items() if key not in per_task or "%a" not in str(value)
-    }
-    return dataclasses.replace(request, settings=settings)
-
-
 def run(args: argparse.Namespace) -> None:
     """Check the job, write a batch script that requeues itself, and submit or print that script."""
+    from mpiflow.jobs.checks import main_input_exists
+
     kind, files = any_job.kind_and_files(arguments.names_of(args.graph))
     any_job.flag_arguments(kind, args)  # refuses the flags of other kinds, before a missing -o is named
     _fill_in_outputs(kind, files, args)
-    job_args = any_job.parse_as_verb(kind, files, any_job.flag_arguments(kind, args))
+    words = any_job.flag_arguments(kind, args)
+    job_args = any_job.parse_as_verb(kind, files, words)
     request = running.request_of(kind, job_args)
     resources = slurm.resources_of(args, args.nodes)
     flag_arguments = flags.as_arguments(kind.all_flags, flags.absolute_values(kind.all_flags, vars(job_args)))
@@ -168,6 +183,16 @@ def run(args: argparse.Namespace) -> None:
         return script.requeueing_script(resources, command, args.warning_time, max_requeues)
 
     make_script(resources)  # refuses what a script cannot hold, before any file is looked at
+    _check_names(request, resources)
     has_files_per_task = resources.is_array and any("%a" in word for word in command.arguments)
-    plan = _check_and_plan(request, resources, args.dry_run, has_files_per_task)
+    checked: Request | None = request
+    if has_files_per_task:
+        checked = _largest_task(kind, files, words, resources)
+    elif args.dry_run and not main_input_exists(request):  # a dry run may be made away from the cluster
+        checked = None
+    if checked is None:
+        display.print_message(
+            "mpiflow: warning: the input is missing, so the job is neither checked nor sized"
+        )
+    plan = _check_and_plan(checked, resources, has_files_per_task) if checked else None
     slurm.submit_job(args, resources, plan, make_script)

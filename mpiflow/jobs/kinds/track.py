@@ -16,9 +16,14 @@ from mpiflow.jobs.reports import Report, ShowReport, flow_line
 from mpiflow.jobs.values import positive
 
 if TYPE_CHECKING:
+    from mpiflow.graph.sample import Sample
     from mpiflow.parallel.team import Team
     from mpiflow.run.job import Job, Work
     from mpiflow.run.result import Result
+
+# About this many updates are checked before a job is queued. More would find later faults, but take longer.
+_MAX_UPDATES_CHECKED = 10**6
+_UPDATES_LIKE_AN_EPOCH = 100  # Reading an epoch takes as long as reading this many more updates.
 
 
 @register
@@ -90,6 +95,19 @@ class Track(Solve):
         updates = request.settings["updates"]
         if updates != "-" and not team.broadcast(os.path.exists(updates)):
             raise InputError(f"{updates}: No such file or directory")
+
+    def sample(self, request: Request) -> Sample | None:
+        """Return a sample of the graph. If that is the whole graph, check the first updates against it."""
+        from mpiflow.tracking.epochs import Epochs
+
+        sample = super().sample(request)
+        if sample and sample.graph and sample.is_whole:
+            num_checked = 0
+            for epoch in Epochs(request.settings["updates"], sample.graph, lambda: False).after(0, {}):
+                num_checked += len(epoch.arcs) + _UPDATES_LIKE_AN_EPOCH
+                if num_checked > _MAX_UPDATES_CHECKED:
+                    break
+        return sample
 
     def begin(self, job: Job, request: Request, show_report: ShowReport) -> Work:
         """Return the work of tracking, which passes each epoch's outcome to `show_report`. Collective."""
