@@ -255,9 +255,10 @@ def require_room(size: Size, room: node.Room, subject: str) -> None:
     ):
         needed = estimate(counted, Task(with_flow=False), even).rank_bytes
         if needed / _MOST_OVERESTIMATE > limit:
+            also = "" if is_within_limits(size, room.ranks) else ", and are past the limit of 2^30 for a rank"
             raise InputError(
-                f"{subject} need about {needed / 2**30:.1f} GiB or more on each of {room.ranks} rank(s), but "
-                f"their node has or allows only {limit / 2**30:.1f} GiB for each: `mpiflow info` sizes a job"
+                f"{subject} need at least about {needed / 2**30:.1f} GiB on each of {room.ranks} rank(s), "
+                f"which is more than a node has or allows ({limit / 2**30:.1f} GiB for each){also}"
             )
     require_limits(size, room.ranks, subject)
 

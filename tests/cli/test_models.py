@@ -34,7 +34,8 @@ def test_solve_points_to_the_right_verb(here):
 def test_submit_sizes_the_memory_and_refuses_early(here):
     np.lib.format.open_memmap("scan.npy", "w+", np.uint8, (512,) * 3).flush()
     script = mpiflow("submit", "segment", "scan.npy", "-o", "m.nii.gz", "--threshold", -9, "--dry-run").stdout
-    assert 14_000 < int(re.search(r"--mem=(\d+)M", script)[1]) < 28_000
+    # The manual gives a peak of 7.5 GiB for a hard scan of this size.
+    assert 7_700 < int(re.search(r"--mem=(\d+)M", script)[1]) < 12_000
     assert "mpiflow segment" in script and "--threshold=-9.0" in script and '}".nii.gz' in script
     refusal = mpiflow("submit", "pit", "blocks.csv", "-o", "p.csv", "--slope", 95, status=2)
     assert "at most 90" in refusal.stderr

@@ -250,7 +250,7 @@ def test_a_cgroups_high_mark_counts_as_a_limit(monkeypatch, here):
     monkeypatch.setattr(node, "_CGROUPS", here)
     monkeypatch.setattr(node, "_OWN_GROUPS", here / "own")
     memory.check_size(Team(), 10**6, 10**6)
-    with pytest.raises(InputError, match=r"allows only 0\.5 GiB"):
+    with pytest.raises(InputError, match=r"allows \(0\.5 GiB"):
         memory.check_size(Team(), 10**7, 10**8)
 
 
