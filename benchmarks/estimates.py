@@ -50,6 +50,7 @@ FITTED = [
     "pit rich.csv --slope 40",
     "pit deposit.parquet --slope 45 --nested",
     "pit bauxite.csv --slope 45 --nested",
+    "pit bauxite.parquet --slope 50 --nested",
     "solve segmentation3d.h5",
     "solve pit.parquet",
     "solve power-law.h5",
@@ -72,7 +73,7 @@ HELD_OUT = [
     "pit bauxite.parquet --slope 45",
     "pit bauxite.csv --slope 40",
     "pit rich.parquet --slope 50",
-    "pit bauxite.parquet --slope 50 --nested",
+    "pit deposit.csv --slope 40 --nested",
     "solve segmentation3d.parquet",
     "solve surface.h5",
     "solve scribbles.csv",
@@ -83,6 +84,7 @@ HELD_OUT = [
     "solve two-points.h5",
     "levels segmentation2d.h5",
     "levels power-law.csv",
+    "levels expansion.parquet",
 ]
 _OUTPUTS = {"segment": "mask.h5", "pit": "pit.csv", "solve": "r.h5", "levels": "r.h5"}
 

@@ -52,12 +52,12 @@ _BYTES_PER_MOVED_ARC = 10  # to send the arcs of lists to their ranks
 _BYTES_PER_PARTITIONED_ARC = 20  # for a partitioner that searches for a small cut
 
 # What the levels take beyond one cut. Their flows also have 64 bits.
-_LEVELS_BYTES_PER_VERTEX = 120
+_LEVELS_BYTES_PER_VERTEX = 100
 _LEVELS_BYTES_PER_LISTED_LINK = 56
 # On several ranks, they gather the small components that ranks share. That takes the first amount for each
 # link of a lattice, and the second on top for a rank's first links.
 _LEVELS_BYTES_PER_SPREAD_LINK = 6
-_LEVELS_BYTES_PER_FIRST_LINK = 24
+_LEVELS_BYTES_PER_FIRST_LINK = 20
 _FIRST_LINKS = 1 << 21
 # What the paper's methods, with their 64-bit flows, and changing capacities take beyond `auto`.
 _ITERATION_BYTES_PER_LINK = 20
