@@ -34,7 +34,7 @@ MPI_PYTEST = $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovi
 
 # On several ranks these take much longer than all others together, so they wait for test-ranks.
 SLOW_ON_RANKS := tests/exact tests/jobs tests/network tests/parametric tests/models tests/tracking
-# So do these tests, each of which starts several runs on several ranks.
+# The tests of scaling studies wait for test-ranks too, because each starts several runs.
 STUDIES := tests/cluster/test_studies.py
 
 test: $(VENV)/with-mpich $(VENV)/with-test
