@@ -21,7 +21,7 @@ PAGES = Path(__file__).parent
 # All of `mpiflow.__all__`, in the order in which a program needs them.
 PUBLIC_NAMES = (
     *("read_graph", "Graph", "solve", "Result", "Progress", "resume", "read_result", "levels", "Tracker"),
-    *("Noise", "maximum_flow", "networkx_flow", "MpiflowError", "InputError", "UnboundedFlowError"),
+    *("batch", "Noise", "maximum_flow", "networkx_flow", "MpiflowError", "InputError", "UnboundedFlowError"),
 )
 
 PYTHON_OPENING = """\

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mpiflow.balancing.noise import Noise
     from mpiflow.library.adapters import maximum_flow, networkx_flow
     from mpiflow.library.api import levels, read_result, resume, solve
+    from mpiflow.library.batches import batch
     from mpiflow.library.graph import Graph, read_graph
     from mpiflow.library.tracker import Tracker
     from mpiflow.run.result import Progress, Result
@@ -30,6 +31,7 @@ __all__ = [
     "Result",
     "Tracker",
     "UnboundedFlowError",
+    "batch",
     "levels",
     "maximum_flow",
     "networkx_flow",
@@ -46,6 +48,7 @@ _HOMES = {
     "Progress": "run.result",
     "Result": "run.result",
     "Tracker": "library.tracker",
+    "batch": "library.batches",
     "levels": "library.api",
     "maximum_flow": "library.adapters",
     "networkx_flow": "library.adapters",

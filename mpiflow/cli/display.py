@@ -56,10 +56,12 @@ def print_facts(facts: Mapping[str, Any], as_json: bool) -> None:
 
 
 def _progress_line(progress: "Progress") -> str:
-    """Return a line with a run's phase and step, and its bounds on the flow or its settled vertices."""
+    """Return a line with a run's phase and step, and its bounds on the flow or how much is done."""
     if progress.phase == "levels":  # the two bounds then count the settled vertices and all vertices
         settled = f"{progress.lower_bound} of {progress.upper_bound} vertices settled"
         return f"{progress.phase:<9}  step {progress.steps}  {settled}"
+    if progress.phase == "batch":  # and here the solved questions and all that need a solve
+        return f"{progress.phase:<9}  {progress.lower_bound} of {progress.upper_bound} questions solved"
     return (
         f"{progress.phase:<9}  step {progress.steps}  "
         f"{progress.lower_bound} <= flow <= {progress.upper_bound}  gap {progress.gap:.1e}"

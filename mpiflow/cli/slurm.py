@@ -163,11 +163,12 @@ def submit_job(
 
     plain_script = make_script(resources)
     needed_bytes, memory_option = 0, ""
+    requested_bytes = memory.requested_bytes_per_node(resources)
     if plan:
+        plan = memory.with_fitting_groups(plan, resources.ranks, resources.tasks_per_node, requested_bytes)
         placement = resources.nodes, resources.tasks_per_node, resources.ranks
         needed_bytes = memory.needed_bytes_per_node(plan, *placement)
         memory_option = f"--mem={math.ceil(memory.bytes_to_request(plan, *placement) / 2**20)}M"
-    requested_bytes = memory.requested_bytes_per_node(resources)
     warning = f"mpiflow: warning: the job needs about {memory_text(needed_bytes)} of memory a node"
     if needed_bytes > requested_bytes:
         display.print_message(

@@ -57,6 +57,22 @@ def bytes_to_request(plan: Plan, nodes: int, tasks_per_node: int, ranks: int | N
     return needed_bytes_per_node(plan, nodes, tasks_per_node, ranks) + compiling
 
 
+def with_fitting_groups(plan: Plan, ranks: int, most_tasks: int, node_bytes: float) -> Plan:
+    """Return the plan of a batch whose groups are the smallest that fit, and any other plan as it is.
+
+    The job has `ranks` ranks, and a node has `node_bytes` of memory for `most_tasks` of them. If nothing
+    fits, all ranks form one group, however many they become.
+    """
+    if not plan.task.ranks_per_copy:
+        return plan
+    for group_size in (2**k for k in range(ranks.bit_length())):
+        in_groups = plan.with_copies_on(group_size)
+        needed = bytes_to_request(in_groups, math.ceil(ranks / most_tasks), most_tasks, ranks)
+        if in_groups.is_within_limits(ranks) and needed <= node_bytes:
+            return in_groups
+    return plan.with_copies_on(MAX_PARTS)
+
+
 def fewest_nodes(plan: Plan, ranks: int, most_tasks: int | None, node_bytes: int | None) -> tuple[int, int]:
     """Return the fewest nodes for `ranks` ranks of a job, and the most ranks on one of them.
 

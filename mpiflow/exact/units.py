@@ -62,6 +62,19 @@ def first_scale(graph: GraphRecord, ownership: Ownership | Boxes) -> Scale:
     return scale_below(graph, bound or _smallest_capacity(graph), terminal)
 
 
+def scale_for_any_terminals(graph: GraphRecord) -> Scale:
+    """Return a scale whose ceiling is above the flow between any two vertices of a graph. Collective.
+
+    The exception is a flow that can pass from one to the other over huge or infinite arcs alone.
+    """
+    own_sum = sum(
+        (count * own_total(chunk[chunk < _HUGE]) for chunk, count in graph.capacity_chunks()), Fraction()
+    )
+    bound = sum(graph.team.gather(own_sum), Fraction()) or _smallest_capacity(graph)
+    no_arcs = graph.counted_amounts(0)[:0]
+    return scale_below(graph, bound, (no_arcs, no_arcs))
+
+
 def _threshold_without_path(
     graph: GraphRecord, ownership: Ownership | Boxes, terminal: tuple[Array, Array]
 ) -> float:

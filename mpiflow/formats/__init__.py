@@ -18,6 +18,7 @@ The formats:
   `attribute_list` does so for NetworkX's lines that end in a dictionary.
 - `graphml`, `gml`, `pajek` and `node_link` (JSON) are parsed by rank 0 alone, through `parsed_graph`.
 - `parquet` and `json_table` are tables that a library reads in batches of rows, through `batches`.
+  `parquet_files` opens and reads any table in Parquet.
 - `npz` (SciPy's sparse matrices) and `bbk` (a benchmark's graphs) are binary.
 - `hdf5_graph` is mpiflow's own format. `hdf5_grid` stores a grid by its weights, and `hdf5_columns` reads
   chunked and virtual datasets safely.
@@ -26,6 +27,9 @@ The other modules:
 
 - `common` has the `Hints` that every reader takes and the `Arcs` that it returns.
 - `writing` turns columns into lines of text.
+- `table_output` writes a table of any values, as text or as Parquet.
+- `text_copies` and `parquet_copies` write a user's own table again, with further columns.
+- `small_tables` reads a table that every rank needs whole, such as the questions of a batch.
 - `terminals` finds the sources and the sinks that the user names.
 - `weights` reads a file of vertex weights.
 """

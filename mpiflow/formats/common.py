@@ -17,11 +17,13 @@ from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
 from mpiflow.graph.building import graph_of_grid, graph_of_stream
 from mpiflow.graph.checks import has_long_integers
+from mpiflow.graph.columns import NamedColumns
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.grid_weights import stored_part
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.names import merge_spellings
 from mpiflow.graph.record import GraphRecord
+from mpiflow.graph.rows import FORWARD, TableFacts
 from mpiflow.graph.stream import Stream
 from mpiflow.graph.table import with_opposites
 from mpiflow.parallel.team import Team
@@ -48,6 +50,7 @@ class Hints(NamedTuple):
     ids: str | None = None  # whether to read the ids as "numbers" or as "names"
     terminals: Sequence[str] = ()  # the sources and the sinks, as the user named them
     may_stream: bool = False  # whether the file will stay as it is while the graph is in use
+    named: NamedColumns = NamedColumns()  # the columns that are used only if the user names them
 
 
 @dataclass
@@ -88,6 +91,9 @@ class Arcs:
     called_undirected_at: str = ""
     # In a TNTP file, flow may start or end at the vertices with lower ids than this, but not pass through.
     first_thru_node: int | None = None
+
+    # What the graph is to keep of its table. `to_graph` adds the directions of the rows.
+    table: TableFacts = TableFacts()
 
     # Warnings for the user. A reader of text may also note them on its `TextFile`.
     doubts: list[str] = field(default_factory=list)
@@ -150,21 +156,35 @@ class Arcs:
             return graph
         if self.stream:
             return graph_of_stream(team, self.stream, self.num_vertices, ids=self.ids)
-        self._add_opposite_arcs()
+        table = self.table._replace(directions=self._add_opposite_arcs())
         is_rounded = self._has_rounded_integers(team)
         tail, head, capacity = joined(self.tails), joined(self.heads), joined(self.capacities)
         return GraphRecord(
-            team, tail, head, capacity, self.num_vertices, ids=self.ids, rounded_integers=is_rounded
+            team,
+            tail,
+            head,
+            capacity,
+            self.num_vertices,
+            ids=self.ids,
+            rounded_integers=is_rounded,
+            table=table,
         )
 
-    def _add_opposite_arcs(self) -> None:
-        """Follow each arc with its opposite, if the graph is undirected or the arc has a reverse capacity."""
+    def _add_opposite_arcs(self) -> Array | None:
+        """Follow each arc with its opposite, if the graph is undirected or the arc has a reverse capacity.
+
+        Return the `TableFacts.directions` of the arcs as they were.
+        """
         all_need_opposites = self.undirected and not self.lists_both_directions
+        if not all_need_opposites and all(piece is None for piece in self.reverse_capacities):
+            return None
+        directions = [np.full(len(piece), FORWARD, np.uint8) for piece in self.tails]
         for k, reverse_capacity in enumerate(self.reverse_capacities):
             if all_need_opposites or reverse_capacity is not None:
-                self.tails[k], self.heads[k], self.capacities[k] = with_opposites(
+                self.tails[k], self.heads[k], self.capacities[k], directions[k] = with_opposites(
                     self.tails[k], self.heads[k], self.capacities[k], reverse_capacity, all_need_opposites
                 )
+        return joined(directions, np.uint8)
 
     def _has_rounded_integers(self, team: Team) -> bool:
         """Return whether integer capacities may lose digits, since the graph holds floats. Collective."""

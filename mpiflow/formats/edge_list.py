@@ -6,27 +6,30 @@ disprove a guess: an id is no integer, or a line that starts with # or % is a ro
 
 import functools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array
+from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError
 from mpiflow.formats import attribute_list, dense
 from mpiflow.formats.common import Arcs, Hints, read_terminal_comments
 from mpiflow.formats.format import ArcSample, TextFormat
 from mpiflow.formats.layout import Layout, find_layout, preamble_of_shard
+from mpiflow.formats.text_copies import TextTable
 from mpiflow.formats.writing import as_cells, delimiter_for, lines, terminal_comments, write_text
+from mpiflow.graph.by_row import warn_of_terminals_in_cut
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.qualifiers import two_way_rows
 from mpiflow.graph.record import GraphRecord
+from mpiflow.graph.rows import Keys, TableFacts, integers_if_plain
 from mpiflow.graph.table import LOWER_BOUNDS_MESSAGE
 from mpiflow.storage import FilePath
 from mpiflow.text.fields import Block, retry_on_quoted_break, scan, shown
 from mpiflow.text.file import LineError, TextFile
 from mpiflow.text.numbers import is_number
 from mpiflow.text.sampling import SampledText
-from mpiflow.text.shards import ShardedText
+from mpiflow.text.shards import ShardedText, folder_columns
 
 # The first line of an undirected graph in the KONECT collection, such as `% sym unweighted`.
 _KONECT_UNDIRECTED = re.compile(rb"\s*%\s*sym\s+\w*(weighted|signed|positive|dynamic)")
@@ -48,6 +51,11 @@ class _ScanResult:
 
     arcs: Arcs  # with the file's own ids
     num_rows: int = 0
+    width: int = 0  # the most fields in a row
+    num_lines: int = 0
+    # If a column of keys is named: its values, and the lines of their rows among this rank's lines.
+    keys: list[Array] = field(default_factory=list)
+    key_lines: list[Array] = field(default_factory=list)
     needs_names: bool = False  # whether the ids were read as integers, but one of them is no integer
     odd_spelling: bytes | None = None  # an integer id that is written like a code, such as 01 or 1E2
     has_marked_name: bool = False  # whether some name starts with # or %, like a comment
@@ -105,7 +113,37 @@ def read_table(text: TextFile, layout: Layout, hints: Hints) -> Arcs:
     if not text.is_sample:
         _check_line_of_counts(text, layout, team.sum(found.num_rows), arcs)
     arcs.columns = layout.columns.described(layout.names)
+    if not layout.syntax.rewrite:  # Rewritten lines no longer have the file's own columns.
+        arcs.table = _table_facts(text, layout, found)
     return arcs
+
+
+def _table_facts(text: TextFile, layout: Layout, found: _ScanResult) -> TableFacts:
+    """Return the names of a scanned table's columns, its keys, and a way to write it again. Collective."""
+    team, columns, names = text.team, layout.columns, layout.names or []
+    keys = None
+    if columns.key is not None:
+        lines, lines_before = (
+            joined(found.key_lines),
+            layout.syntax.skipped_lines + team.start_of(found.num_lines),
+        )
+        keys = Keys(
+            team,
+            names[columns.key] if columns.key < len(names) else "key",
+            integers_if_plain(team, joined(found.keys, "S1")),
+            lambda row: text.location_of_own_line(int(lines[row]), lines_before),
+        )
+    table = TextTable(
+        text,
+        layout.syntax,
+        rows_in=lambda block: _without_repeated_headers(block, block.rows(), layout),
+        num_rows=found.num_rows,
+        width=max(team.max(found.width), len(names)),
+        names=layout.header or [name.encode() for name in names],
+        roles={k - 1: role for role, k in columns.described(None).items() if isinstance(k, int)},
+        in_folders=folder_columns(text.shards, names) if isinstance(text, ShardedText) else {},
+    )
+    return TableFacts(column_names=names, keys=keys, write=table.write)
 
 
 @retry_on_quoted_break
@@ -134,7 +172,12 @@ def _scan_rows(text: TextFile, layout: Layout, as_names: bool) -> _ScanResult:
             if as_names and block.has_unquoted_mark(rows, columns.head):
                 found.has_marked_name = True
             found.odd_spelling = found.odd_spelling or block.odd_spelling
+            if columns.key is not None:
+                found.keys.append(block.names(rows, columns.key, "key"))
+                found.key_lines.append(block.first_line + rows)
             found.num_rows += len(rows)
+            found.num_lines += block.num_lines
+            found.width = max(found.width, int(block.count.max(initial=0)))
             found.arcs.add(tail, head, capacity, block, reverse_capacity)
     return found
 
@@ -307,6 +350,7 @@ def write_cut(path: FilePath, graph: GraphRecord, source_side: Array) -> None:
     """Write a table of the arcs that leave the source side, with their capacity and number. Collective."""
     arcs = graph.cut_arcs(source_side)
     _write_table(path, graph, "", arcs, {"capacity": graph.capacity[arcs], "arc": graph.first_arc + arcs})
+    warn_of_terminals_in_cut(graph, source_side)
 
 
 FORMAT = TextFormat(

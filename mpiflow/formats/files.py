@@ -20,7 +20,7 @@ from mpiflow.formats.common import Arcs, Hints, is_asymmetric
 from mpiflow.formats.format import BinaryFormat, Format, TextFormat
 from mpiflow.formats.registry import REGISTRY, format_called, recognise_binary, recognise_text
 from mpiflow.formats.terminals import NamedTerminals, as_named_terminals, set_terminals
-from mpiflow.graph.columns import column_key, may_affect_arcs
+from mpiflow.graph.columns import NamedColumns, column_key, may_affect_arcs
 from mpiflow.graph.ids import id_text
 from mpiflow.graph.names import doubts_about_names
 from mpiflow.graph.record import GraphRecord
@@ -65,16 +65,19 @@ def read_graph(
     header: bool | None = None,
     encoding: str | None = None,
     ids: str | None = None,
+    key: str | int | None = None,
     need_terminals: bool = True,
+    may_write_table: bool = False,
     comm: Any = None,
 ) -> GraphRecord:
     """Read a graph of any format, so that each rank holds a slice of its arcs. Collective.
 
     A table may come in shards: `path` is then a folder, a pattern or a list. `source` and `sink` are one or
     several of the file's own ids, or a mapping from ids to amounts. They replace the terminals that the file
-    names. `Hints` explains the options that settle an ambiguous file.
+    names. `Hints` explains the options that settle an ambiguous file, and `NamedColumns` those that name
+    further columns. With `may_write_table`, the graph keeps what it takes to write its table again.
     """
-    team = Team.of(comm)
+    team, named = Team.of(comm), NamedColumns(key)
     team.require_same(
         path=list(map(os.path.normpath, paths_in(path))),
         format=format,
@@ -86,6 +89,7 @@ def read_graph(
         encoding=encoding,
         ids=ids,
         need_terminals=bool(need_terminals),
+        **named._asdict(),
     )
     _check_choices(decimal, ids)
     given = given_terminals(team, source, sink)
@@ -98,12 +102,23 @@ def read_graph(
     }
     hints = Hints(
         **table_options,
-        terminals=[name for named in given.values() for name in named or ()],
+        terminals=[name for of_role in given.values() for name in of_role or ()],
         may_stream=_may_stream.get() and not undirected,
+        named=named,
     )
 
     format_name, arcs = _read_arcs(team, path, format, encoding, hints)
+    for role, column in named.given().items():
+        if role not in arcs.columns:
+            shown_format = arcs.shown_format or format_name
+            raise InputError(
+                f"{name_of(path)}: --{role} names a column, but this {shown_format} file has no column "
+                f"{column!r}"
+            )
     arcs.undirected |= bool(undirected)
+    # The writer may hold on to all the text of a compressed file.
+    write = arcs.table.write if may_write_table else None
+    arcs.table = arcs.table._replace(is_undirected=bool(undirected), write=write)
     _warn_of_doubts(team, path, arcs, hints)
     graph = _build_graph(team, arcs, format_name)
     try:
@@ -125,6 +140,7 @@ def read_graph(
         "format": format_name,
         "undirected": undirected,
         "encoding": encoding,
+        **named.given(),
     }
     return graph
 
@@ -304,7 +320,7 @@ def reading_line(reading: dict[str, Any]) -> str:
         return f"{reading['format']}: {reading['found']}"
     details = [
         _describe_column(role, reading[role])
-        for role in ("tail", "head", "capacity", "reverse_capacity")
+        for role in ("tail", "head", "capacity", "reverse_capacity", "key")
         if role in reading
     ]
     if "first_thru_node" in reading:

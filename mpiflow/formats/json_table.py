@@ -4,15 +4,18 @@ The ranks divide a plain file of lines among them. A list or a compressed file i
 `node_link` holds the format's record, and passes the files that are tables to this module.
 """
 
+import functools
 import json
 import re
 from collections.abc import Iterator
 from typing import Any
 
+from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats.batches import Batch, read_batches
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.formats.parsed_graph import flattened, parsing
+from mpiflow.formats.table_output import write_with_columns
 from mpiflow.graph.columns import Columns, column_key, names_a_capacity
 from mpiflow.graph.table import SAMPLE_ROWS, choose_columns, sample_of
 from mpiflow.parallel.team import CHUNK_LENGTH
@@ -48,10 +51,24 @@ def read(text: TextFile, hints: Hints) -> Arcs:
     records = team.broadcast(records)
     names = list(dict.fromkeys(name for record in records for name in record))
     try:
-        columns = choose_columns(names, sample_of(_as_columns(records, names), names), hints.columns)
+        columns = choose_columns(
+            names, sample_of(_as_columns(records, names), names), hints.columns, hints.named
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return read_batches(team, path, names, columns, _own_batches(text, shards, names, columns))
+    arcs = read_batches(team, path, names, columns, _own_batches(text, shards, names, columns))
+    arcs.table = arcs.table._replace(write=functools.partial(_write_with_columns, text, shards))
+    return arcs
+
+
+def _write_with_columns(text: TextFile, shards: list[Shard], path: str, added: dict[str, Array]) -> None:
+    """Read the records again, and write them as a table with the `added` columns after theirs. Collective."""
+    team = text.team
+    with team.agreement():
+        records = [record for some, _, _ in _own_records(text, shards) for record in some]
+    own_names = list(dict.fromkeys(name for record in records for name in record))
+    names = list(dict.fromkeys(name for of_rank in team.gather(own_names) for name in of_rank))
+    write_with_columns(team, path, names, [_as_columns(records, names)], added)
 
 
 def _first_records(text: TextFile, shards: list[Shard]) -> list[Record]:
@@ -63,24 +80,28 @@ def _first_records(text: TextFile, shards: list[Shard]) -> list[Record]:
     return []
 
 
-def _own_batches(text: TextFile, shards: list[Shard], names: list[str], columns: Columns) -> Iterator[Batch]:
-    """Yield the batches of rows that fall to this rank, with only the columns that the graph uses."""
-    used_names = [names[k] for k in columns.used]
+def _own_records(text: TextFile, shards: list[Shard]) -> Iterator[tuple[list[Record], str, int]]:
+    """Yield the records that fall to this rank in batches, each with its file and its first row's number."""
     for shard, part in own_parts(text.team, shards):
         shard_text = text.alone(shard.path)
         can_be_split = shard_text.is_plain and not _is_list(shard_text)
-        if not can_be_split and not holds_middle(shard, part):
-            continue
-        for records, first_row in _record_batches(shard_text, part if can_be_split else None):
-            # A writer may leave out the keys of nulls, so a column can first appear far down.
-            new_keys = set().union(*records) - set(names)
-            late_capacities = {key for key in new_keys if names_a_capacity(column_key(key))}
-            if late_capacities and columns.capacity is None:
-                raise InputError(
-                    f"{shard.path}: {min(late_capacities)!r} looks like a capacity, but the first records "
-                    "lack it"
-                )
-            yield Batch(_as_columns(records, used_names), shard.path, first_row)
+        if can_be_split or holds_middle(shard, part):
+            for records, first_row in _record_batches(shard_text, part if can_be_split else None):
+                yield records, shard.path, first_row
+
+
+def _own_batches(text: TextFile, shards: list[Shard], names: list[str], columns: Columns) -> Iterator[Batch]:
+    """Yield the batches of rows that fall to this rank, with only the columns that the graph uses."""
+    used_names = [names[k] for k in columns.used]
+    for records, path, first_row in _own_records(text, shards):
+        # A writer may leave out the keys of nulls, so a column can first appear far down.
+        new_keys = set().union(*records) - set(names)
+        late_capacities = {key for key in new_keys if names_a_capacity(column_key(key))}
+        if late_capacities and columns.capacity is None:
+            raise InputError(
+                f"{path}: {min(late_capacities)!r} looks like a capacity, but the first records lack it"
+            )
+        yield Batch(_as_columns(records, used_names), path, first_row)
 
 
 def _record_batches(text: TextFile, part: slice | None = None) -> Iterator[tuple[list[Record], int]]:

@@ -74,8 +74,10 @@ class Layout:
 
     @property
     def needed_width(self) -> int:
-        """The number of fields that a row needs to reach its tail, its head and its capacity."""
-        return max(self.columns.tail, self.columns.head, self.columns.capacity or 0) + 1
+        """The number of fields that a row needs to reach its tail, its head, its capacity and any key."""
+        return (
+            max(self.columns.tail, self.columns.head, self.columns.capacity or 0, self.columns.key or 0) + 1
+        )
 
 
 def find_layout(text: TextFile, hints: Hints, marked_names: bool = False) -> Layout:
@@ -100,13 +102,12 @@ def find_layout(text: TextFile, hints: Hints, marked_names: bool = False) -> Lay
     if not header and hints.header is not False:
         name_fields = _header_in_comment(text, table, first_line)
     names = _decoded(name_fields) if name_fields else None
-    if names or hints.columns:
-        try:
-            columns = _columns_by_hints_or_names(names, header, rows, hints)
-        except InputError as error:
-            raise text.error(max(first_line - 1, 0), str(error)) from None
-    else:
-        columns = _columns_without_header(text, table, first_line, rows)
+    columns = None if names or hints.columns else _columns_without_header(text, table, first_line, rows)
+    try:
+        columns = columns or _columns_by_hints_or_names(names, header, rows, hints)
+        hints.named.add_to(columns, names)
+    except InputError as error:
+        raise text.error(max(first_line - 1, 0), str(error)) from None
     doubted_line = max(first_line - 1, 0) if names else first_line
     for doubt in columns.doubts:
         is_settled = hints.header is not None and "--header" in doubt
@@ -292,7 +293,7 @@ def _columns_by_hints_or_names(
     assert names
     numbers = _whole_numbers([field for field in header or [] if field])
     if not numbers:
-        return guessed_columns(names, _by_column(rows, len(names)))
+        return guessed_columns(hints.named.hidden_in(names), _by_column(rows, len(names)))
     named_positions = [k for k, name in enumerate(names) if name]
     if len(named_positions) < 2:
         raise InputError(f"the header names only one column: choose the columns with {COLUMNS_OPTION}")

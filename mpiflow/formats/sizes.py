@@ -18,6 +18,7 @@ from mpiflow.formats import files
 from mpiflow.formats.common import Hints
 from mpiflow.formats.format import ArcSample, BinaryFormat, SizeEstimate
 from mpiflow.formats.registry import TEXT_FORMATS, format_called, recognise_binary, recognise_text
+from mpiflow.graph.columns import NamedColumns
 from mpiflow.graph.ids import id_text, named_vertices
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.sample import Sample, is_small
@@ -103,7 +104,9 @@ def _sample_of_large(
     """Return a sample of a graph's arcs if its format gives one, or else the `size` in its header."""
     given = files.given_terminals(Team(), reading.get("source"), reading.get("sink"))
     table_options: dict[str, Any] = {name: reading.get(name) for name in _TABLE_OPTIONS}
-    hints = Hints(**table_options, terminals=[name for named in given.values() for name in named or ()])
+    terminals = [name for of_role in given.values() for name in of_role or ()]
+    named = NamedColumns(*map(reading.get, NamedColumns._fields))
+    hints = Hints(**table_options, terminals=terminals, named=named)
     format_name, part = _read_sample(shards, reading, hints)
     is_undirected = bool(reading.get("undirected"))
     if not part or not (len(part.arcs) or part.lattice):
@@ -123,6 +126,9 @@ def _sample_of_large(
         else:
             in_file = {"source": arcs.sources, "sink": arcs.sinks}
             names = {role: list(given[role] or map(id_text, in_file[role])) for role in _ROLES}
+            for role in _ROLES:
+                if not names[role] and reading.get("need_terminals", True):
+                    raise InputError(f"no {role} is given: name one with --{role}")
             graph = _with_all_vertices(graph, names, part.num_arcs / num_rows)
     except InputError as error:
         raise InputError(f"{name_of(path)}: {error}") from None
@@ -151,8 +157,6 @@ def _with_all_vertices(graph: GraphRecord, names: Mapping[str, list[str]], scale
     """
     words = {}
     for role in _ROLES:
-        if not names[role]:
-            raise InputError(f"no {role} is given: name one with --{role}")
         words[role] = [*names[role], *(re.split(r"[,;\t]", entry)[0] for entry in names[role])]
     terminals = [np.setdiff1d(named_vertices(graph, words[role]), [-1]) for role in _ROLES]
     ids = graph.vertex_id

@@ -14,7 +14,7 @@ from mpiflow.formats.edge_list import read_table
 from mpiflow.formats.format import TextFormat
 from mpiflow.formats.layout import Layout
 from mpiflow.graph.columns import Columns, given_columns
-from mpiflow.graph.record import GraphRecord
+from mpiflow.graph.record import GraphRecord, Zones
 from mpiflow.text.file import TextFile
 
 _COMMENT = re.compile(rb"(?m)~.*$")
@@ -68,16 +68,17 @@ def _find_layout(text: TextFile, hints: Hints) -> Layout:
 def close_zones(graph: GraphRecord, first_thru_node: int, path: object) -> None:
     """Keep flow from passing through the zones, which are the ids below `first_thru_node`. Collective.
 
-    The arcs out of every zone that is not a source get the capacity 0, in place. If the graph has no source
+    The arcs out of every zone that is not a source get the capacity 0. If the graph has no source
     yet, there is only a warning, which names the file's `path`.
     """
     if graph.has_names or not graph.team.any(np.any(graph.vertex_id < first_thru_node)):
         return
+    # The vertices are numbered in the order of their ids, so the zones come first.
+    graph.zones = Zones(graph.team.sum(np.count_nonzero(graph.vertex_id < first_thru_node)), graph.capacity)
     if not len(graph.sources):
-        warn(graph.team, f"{path}: <FIRST THRU NODE> is not honoured, since that needs --source")
+        warn(graph.team, f"{path}: <FIRST THRU NODE> is honoured only with --source, or with --pairs")
         return
-    is_closed = (graph.ids_of(graph.tail) < first_thru_node) & ~np.isin(graph.tail, graph.sources)
-    graph.capacity[is_closed] = 0
+    graph.capacity = graph.zones.capacity_for(graph.tail, graph.sources)
     graph.reading["first_thru_node"] = first_thru_node
 
 

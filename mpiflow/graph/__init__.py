@@ -6,6 +6,8 @@ The graph itself:
 - `slices` reads a rank's arcs, whether they are held as arrays or come from a stream.
 - `stream` is the interface for arcs that are computed or read only when they are needed.
 - `amounts` holds the limits on what single sources supply and single sinks take.
+- `rows` converts between the arcs and the rows of the table that they came from, which may have keys.
+- `by_row` gives a flow and a cut for each of those rows.
 - `ids` converts between the input's own vertex ids and vertex numbers.
 - `checks` validates arrays and capacities.
 - `memory` estimates the memory of a run, and refuses a graph that cannot fit.

@@ -11,11 +11,13 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.graph.checks import capacity_array, whole_numbers
+from mpiflow.graph.columns import NamedColumns
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.ids import listed, vertex_set
 from mpiflow.graph.memory import check_size
 from mpiflow.graph.nodes import ids_of_nodes, networkx_arcs
 from mpiflow.graph.record import GraphRecord
+from mpiflow.graph.rows import BACKWARD, FORWARD, TableFacts
 from mpiflow.graph.stream import Stream
 from mpiflow.graph.table import table_arcs
 from mpiflow.parallel.team import Team
@@ -84,12 +86,14 @@ def graph_from_weights(
 
 
 def graph_from_table(
-    team: Team, table: Any, source: Any, sink: Any, columns: Any, undirected: bool
+    team: Team, table: Any, source: Any, sink: Any, columns: Any, named: NamedColumns, undirected: bool
 ) -> GraphRecord:
     """Return the graph whose arcs are the rows of a table, of which each rank passes a slice."""
-    team.require_same(columns=None if columns is None else list(columns), undirected=bool(undirected))
-    rows, ids = table_arcs(team, table, columns, undirected)
-    graph = GraphRecord(team, rows.tail, rows.head, rows.capacity, team.sum(len(ids)), ids=ids)
+    team.require_same(
+        columns=None if columns is None else list(columns), undirected=bool(undirected), **named._asdict()
+    )
+    rows, ids, facts = table_arcs(team, table, columns, named, undirected)
+    graph = GraphRecord(team, rows.tail, rows.head, rows.capacity, team.sum(len(ids)), ids=ids, table=facts)
     graph.rounded_integers |= graph.has_real_capacities and team.any(rows.has_long_integers)
     graph.given_ids = np.strings.decode(ids, errors="replace") if graph.has_names else None
     source, sink = (given if isinstance(given, Mapping) else listed(given) for given in (source, sink))
@@ -104,6 +108,8 @@ def graph_from_networkx(team: Team, network: Any, source: Any, sink: Any, attrib
     graph = GraphRecord(
         team, tail, head, capacity, num_vertices, ids=ids, given_ids=given_ids, node_numbers=node_numbers
     )
+    if not network.is_directed():
+        graph.table = TableFacts(np.full(len(tail) // 2, FORWARD + BACKWARD, np.uint8), is_undirected=True)
     graph.note_rounding(given_capacity)
     graph.check_arcs()
     return graph.with_terminals(source=source, sink=sink)

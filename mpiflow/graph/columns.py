@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from mpiflow.errors import InputError
 from mpiflow.graph.constraints import LOWER_BOUND
@@ -75,13 +76,14 @@ class Columns:
     capacity: int | None = None  # None means that every capacity is 1
     reverse: int | None = None  # the capacity from head to tail
     lower: int | None = None  # lower bounds, which must all be 0
+    key: int | None = None  # the rows' own ids
     qualifiers: list[Qualifier] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
     @property
     def used(self) -> list[int]:
         """The positions of all columns that must be read, in ascending order."""
-        roles = self.tail, self.head, self.capacity, self.reverse, self.lower
+        roles = self.tail, self.head, self.capacity, self.reverse, self.lower, self.key
         positions = {k for k in roles if k is not None}
         return sorted(positions.union(qualifier.column for qualifier in self.qualifiers))
 
@@ -96,7 +98,40 @@ class Columns:
         roles = {"tail": self.tail, "head": self.head, "capacity": self.capacity}
         if self.reverse is not None:
             roles["reverse_capacity"] = self.reverse
+        if self.key is not None:
+            roles["key"] = self.key
         return {role: name_or_position(k) for role, k in roles.items()}
+
+
+class NamedColumns(NamedTuple):
+    """The columns that are used only if the user names them: each by name or by position from 1, or None."""
+
+    key: str | int | None = None
+
+    def given(self) -> dict[str, str | int]:
+        """Return the user's name for the column of each role that has one."""
+        return {role: name for role, name in self._asdict().items() if name is not None}
+
+    def _positions(self, names: Sequence[str] | None) -> dict[str, int]:
+        """Return the position, from 0, of the column for each role that is named. `names` is the header."""
+        return {role: position_of(name, names) for role, name in self.given().items()}
+
+    def hidden_in(self, names: Sequence[str]) -> list[str]:
+        """Return a header with empty names for the named columns, so that no guess gives them other roles."""
+        positions = self._positions(names).values()
+        return ["" if k in positions else name for k, name in enumerate(names)]
+
+    def add_to(self, columns: Columns, names: Sequence[str] | None) -> None:
+        """Give the named columns their roles in `columns`. `names` is the table's header, if it has one."""
+        positions = self._positions(names)
+        for role, position in positions.items():
+            if position == columns.capacity:
+                raise InputError(
+                    f"column {position + 1} is taken for the capacity, so --{role} cannot name it: choose "
+                    f"the others with {COLUMNS_OPTION}"
+                )
+        columns.key = positions.get("key")
+        columns.qualifiers = [one for one in columns.qualifiers if one.column not in positions.values()]
 
 
 def column_key(name: bytes | str) -> str:
@@ -175,6 +210,22 @@ def starts_with_row_ids(sample: Sample) -> bool:
     return overlap > 0 and ids.isdisjoint(tails | heads)
 
 
+def position_of(wanted: str | int, names: Sequence[str] | None) -> int:
+    """Return the position, from 0, of a column that the user gives by its name or by its position from 1.
+
+    `names` is the table's header, if it has one.
+    """
+    name, names = str(wanted), list(names or [])
+    keys = list(map(column_key, names))
+    if name.isdecimal() and 0 < int(name[:9]) < 2**20:  # A larger number can only be a name.
+        return int(name) - 1
+    if name in names:
+        return names.index(name)
+    if column_key(name) in keys:
+        return keys.index(column_key(name))
+    raise InputError(f"no column is named {name!r}; the header is {','.join(names)[:200]!r}")
+
+
 def given_columns(wanted: Sequence[str | int], names: Sequence[str] | None) -> Columns:
     """Return the columns that the user has chosen, by their names or by their positions from 1.
 
@@ -185,16 +236,7 @@ def given_columns(wanted: Sequence[str | int], names: Sequence[str] | None) -> C
         raise InputError("--columns takes TAIL,HEAD[,CAPACITY[,REVERSE]], by name or by position from 1")
     names = list(names or [])
     keys = list(map(column_key, names))
-    positions = []
-    for name in map(str, wanted):
-        if name.isdecimal() and 0 < int(name[:9]) < 2**20:  # A larger number can only be a name.
-            positions.append(int(name) - 1)
-        elif name in names:
-            positions.append(names.index(name))
-        elif column_key(name) in keys:
-            positions.append(keys.index(column_key(name)))
-        else:
-            raise InputError(f"no column is named {name!r}; the header is {','.join(names)[:200]!r}")
+    positions = [position_of(name, names) for name in wanted]
     capacity = positions[2] if len(positions) > 2 else None
     reverse = positions[3] if len(positions) > 3 else None
     # A user who names columns has seen the others, so among those only constraints raise a doubt.

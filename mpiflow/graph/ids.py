@@ -45,8 +45,11 @@ class GraphWithIds(Protocol):
 
     team: Team
     num_vertices: int
-    ids: int | Array  # the id of vertex 0 if ids are consecutive; otherwise this rank's share of the ids
     vertex_offsets: Array
+
+    @property
+    def ids(self) -> int | Array:
+        """The id of vertex 0 if the ids are consecutive, and otherwise this rank's share of the ids."""
 
     @property
     def id_order(self) -> Array:

@@ -70,6 +70,8 @@ _REAL_FLOW_BYTES_PER_ARC = 8.5
 _RESULT_BUFFER_BYTES_PER_ARC = 2.5  # for sending the flows back to the ranks that hold their arcs
 _LEVELS_RESULT_BYTES_PER_VERTEX = 80
 _CHECKPOINT_BYTES_PER_VERTEX = 16
+# A batch converts between arcs and rows, and may have an answer for every row.
+BATCH_BYTES_PER_ARC = 60
 
 # The estimate for the lightest run may be this many times its true peak. So a graph is refused only if it is
 # that far too large.
@@ -107,6 +109,7 @@ class Task(NamedTuple):
     is_changeable: bool = False  # whether its capacities get updated
     needs_lists: bool = False  # whether even a lattice is stored as lists
     may_shrink: bool = True  # whether it may work on fewer ranks than it has
+    ranks_per_copy: int = 0  # for a batch, in which every group of so many ranks has a copy of the problem
 
 
 class Spread(NamedTuple):

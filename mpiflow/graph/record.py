@@ -7,7 +7,7 @@ import copy
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,22 @@ from mpiflow.errors import InputError
 from mpiflow.graph.amounts import Amounts, amounts_at
 from mpiflow.graph.checks import check_arcs, common_capacities, has_long_integers
 from mpiflow.graph.ids import id_text, look_up_given_ids
+from mpiflow.graph.rows import RowIndex, TableFacts
 from mpiflow.graph.slices import ArcSlice
 from mpiflow.graph.stream import Stream
 from mpiflow.parallel.route import look_up
 from mpiflow.parallel.team import Team, chunks_of
+
+
+class Zones(NamedTuple):
+    """The first vertices of a road network, at which flow may start or end, but which it may not pass."""
+
+    count_of_vertices: int
+    open_capacity: Array  # of this rank's arcs, as the file gives it
+
+    def capacity_for(self, tail: Array, sources: Array) -> Array:
+        """Return the capacities of this rank's arcs, with 0 for those out of a zone that is no source."""
+        return np.where((tail < self.count_of_vertices) & ~np.isin(tail, sources), 0, self.open_capacity)
 
 
 @dataclass(eq=False, repr=False)
@@ -63,6 +75,10 @@ class GraphRecord(GraphFields, ArcSlice):
     stream: Stream | None = None
     # The scan or the mine that the graph stands for.
     model: Any = None
+    # The rows that the arcs came from.
+    table: TableFacts = TableFacts()
+    # The zones, if the graph is a road network that has some.
+    zones: Zones | None = None
 
     def __post_init__(self) -> None:
         if self.tail is None:  # then `ArcSlice` makes each column from the stream when it is first read
@@ -236,6 +252,10 @@ class GraphRecord(GraphFields, ArcSlice):
     def at_vertices(self, share: Array, vertices: Array) -> Array:
         """Look up any `vertices` in an array of which each rank passes its share. Collective."""
         return look_up(self.team, self.vertex_offsets, share, vertices)
+
+    def row_index(self) -> RowIndex:
+        """Return a new index for converting between the graph's rows and its arcs. Collective."""
+        return RowIndex(self.team, self.table, self.arc_offsets)
 
     def cut_arcs(self, source_side: Array) -> Array:
         """Return the positions, in this rank's slice, of the arcs that leave the source side. Collective."""

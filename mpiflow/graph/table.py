@@ -14,6 +14,7 @@ from mpiflow.graph.checks import capacity_array, has_long_integers
 from mpiflow.graph.columns import (
     COLUMNS_OPTION,
     Columns,
+    NamedColumns,
     column_key,
     given_columns,
     guessed_columns,
@@ -23,6 +24,7 @@ from mpiflow.graph.columns import (
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.names import doubts_about_names, merge_spellings
 from mpiflow.graph.qualifiers import two_way_rows
+from mpiflow.graph.rows import BACKWARD, FORWARD, Keys, TableFacts
 from mpiflow.graph.table_values import RowError, ids_in, numbers_in, values_of, words_of
 from mpiflow.parallel.team import Team
 
@@ -42,16 +44,17 @@ class Rows(NamedTuple):
     back: Array | None  # the capacity from head to tail; negative where there is none
     has_long_integers: bool  # whether a given capacity is an integer that would lose digits as a float
     doubts: dict[str, tuple[int, str]]  # the first doubtful row and its warning, by the name of the column
+    keys: Array | None  # the values in the column of keys, if one is named
 
 
 def with_opposites(
     tail: Array, head: Array, capacity: Array, back: Array | None, undirected: bool
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """Return the tails, heads and capacities of the arcs, with each arc but a loop followed by its opposite.
 
-    The opposite has the capacity `back`, or the arc's own if `back` is None. If `back` is given, a negative
-    capacity in either direction means that there is no such arc, except that with `undirected` a negative
-    `back` stands for the arc's own capacity.
+    A fourth array has the `TableFacts.directions` of the given arcs. The opposite has the capacity `back`, or
+    the arc's own if `back` is None. If `back` is given, a negative capacity in either direction means that
+    there is no such arc, except that with `undirected` a negative `back` stands for the arc's own capacity.
     """
     is_kept = np.c_[np.ones(len(tail), np.bool_), tail != head]
     if back is None:
@@ -59,10 +62,11 @@ def with_opposites(
     else:
         capacities = np.c_[capacity, np.where(back < 0, capacity, back) if undirected else back]
         is_kept &= ~(capacities < 0)
-    return np.c_[tail, head][is_kept], np.c_[head, tail][is_kept], capacities[is_kept]
+    directions = is_kept @ np.array([FORWARD, BACKWARD], np.uint8)
+    return np.c_[tail, head][is_kept], np.c_[head, tail][is_kept], capacities[is_kept], directions
 
 
-def _column_names(table: Any) -> list[Any]:
+def column_names_of(table: Any) -> list[Any]:
     """Return the names of a table's columns. Raise an InputError if it is no table, or a name repeats."""
     names = table.keys() if isinstance(table, Mapping) else getattr(table, "column_names", None)
     if names is None:
@@ -90,11 +94,11 @@ def _index_holds_ends(table: Any, index_names: list[Any]) -> bool:
     return columns_lack_ends and is_wide_enough and bool(len(index_keys) > 1 or table.index.name)
 
 
-def _with_index_as_columns(table: Any, wanted: Any) -> Any:
+def _with_index_as_columns(table: Any, wanted: Any, named: NamedColumns) -> Any:
     """Return a pandas table as a dict of columns that includes its index, if the index is needed.
 
-    It is needed if the user's `wanted` columns name a part of it, or if none are given and it seems to hold
-    the ends of the arcs. In any other case the table is returned as it is.
+    It is needed if the user's `wanted` or `named` columns include a part of it, or if none are wanted and it
+    seems to hold the ends of the arcs. In any other case the table is returned as it is.
     """
     if not hasattr(table, "reset_index") or not hasattr(table, "columns"):
         return table
@@ -107,9 +111,9 @@ def _with_index_as_columns(table: Any, wanted: Any) -> Any:
         is_needed = _index_holds_ends(table, list(index_columns))
     else:
         is_needed = isinstance(wanted, list | tuple) and any(name in index_columns for name in wanted)
-    if not is_needed:
+    if not is_needed and not any(name in index_columns for name in named):
         return table
-    columns = {name: table[name] for name in _column_names(table)}
+    columns = {name: table[name] for name in column_names_of(table)}
     # A guess prefers the first columns, whereas positions that the user gives must keep their meaning.
     return index_columns | columns if wanted is None else columns | index_columns
 
@@ -133,8 +137,10 @@ def sample_of(table: Any, names: Sequence[Any]) -> list[list[str]]:
     return list(map(first_texts, names))
 
 
-def choose_columns(names: list[Any], sample: list[list[str]], wanted: Sequence[str | int] | None) -> Columns:
-    """Return the roles of a table's columns: those `wanted` by the user, or else a guess."""
+def choose_columns(
+    names: list[Any], sample: list[list[str]], wanted: Sequence[str | int] | None, named: NamedColumns
+) -> Columns:
+    """Return the roles of a table's columns: those `wanted` or else a guess, and those `named`."""
     texts = list(map(str, names))
     if len(names) < 2:
         raise InputError("a table of arcs needs at least two columns")
@@ -143,8 +149,9 @@ def choose_columns(names: list[Any], sample: list[list[str]], wanted: Sequence[s
     elif texts in (["0", "1"], ["0", "1", "2"]):  # pandas numbers columns that have no names
         columns = Columns(0, 1, 2 if len(names) > 2 else None)
     else:
-        columns = guessed_columns(texts, sample)
-    if max(columns.tail, columns.head, columns.capacity or 0, columns.reverse or 0) >= len(names):
+        columns = guessed_columns(named.hidden_in(texts), sample)
+    named.add_to(columns, texts)
+    if max(columns.used) >= len(names):
         raise InputError(f"the table has only {len(names)} columns")
     return columns
 
@@ -191,7 +198,8 @@ def arcs_of_table(table: Any, names: list[Any], columns: Columns) -> Rows:
         back = numbers(columns.reverse, may_be_missing=True)
     elif two_way is not None:
         back = np.where(two_way, capacity, -1)
-    return Rows(tail, head, capacity, back, saw_long_integers, doubts)
+    keys = None if columns.key is None else ids_in(values[columns.key], names[columns.key])
+    return Rows(tail, head, capacity, back, saw_long_integers, doubts, keys)
 
 
 def with_common_id_type(team: Team, pieces: list[Array]) -> list[Array]:
@@ -206,18 +214,20 @@ def _in_python_terms(message: str) -> str:
     message = message.replace(COLUMNS_OPTION, "columns=(tail, head, capacity)").replace(
         "--columns", "`columns`"
     )
-    return message.replace("--undirected", "undirected=True")
+    return message.replace("--undirected", "undirected=True").replace("--key", "`key`")
 
 
-def table_arcs(team: Team, table: Any, wanted: Any, undirected: bool) -> tuple[Rows, Array]:
-    """Return the arcs in this rank's slice of a table, and this rank's share of the ids. Collective.
+def table_arcs(
+    team: Team, table: Any, wanted: Any, named: NamedColumns, undirected: bool
+) -> tuple[Rows, Array, TableFacts]:
+    """Return the arcs in this rank's slice of a table, its share of the ids, and the rows' facts. Collective.
 
     The ends of the arcs are vertex numbers, and opposite arcs are already among them. `wanted` is the user's
     choice of columns, or None. Any doubts are logged as warnings.
     """
     with team.agreement():
-        table = _with_index_as_columns(table, wanted)
-        names = _column_names(table)
+        table = _with_index_as_columns(table, wanted, named)
+        names = column_names_of(table)
         if names and not isinstance(table[names[0]], Sized):
             raise InputError(f"column {names[0]!r} is not a column of values")
         num_rows = len(table[names[0]]) if names else 0
@@ -234,7 +244,7 @@ def table_arcs(team: Team, table: Any, wanted: Any, undirected: bool) -> tuple[R
     first_row = int(offsets[team.rank])
     with team.agreement():
         try:
-            columns = choose_columns(names, sample, wanted)
+            columns = choose_columns(names, sample, wanted, named)
             rows = arcs_of_table(table, names, columns)
         except InputError as error:
             error = error.with_location("", first_row) if isinstance(error, RowError) else error
@@ -250,10 +260,14 @@ def table_arcs(team: Team, table: Any, wanted: Any, undirected: bool) -> tuple[R
     ):
         warn(team, _in_python_terms(doubt))
     tail, head = ends
-    capacity = rows.capacity
+    capacity, directions, keys = rows.capacity, None, None
     if undirected or rows.back is not None:
-        tail, head, capacity = with_opposites(tail, head, capacity, rows.back, undirected)
-    return rows._replace(tail=tail, head=head, capacity=capacity, back=None), ids
+        tail, head, capacity, directions = with_opposites(tail, head, capacity, rows.back, undirected)
+    if rows.keys is not None and columns.key is not None:
+        (values,) = with_common_id_type(team, [rows.keys])
+        keys = Keys(team, order[columns.key], values, lambda row: f"row {first_row + row}")
+    facts = TableFacts(directions, bool(undirected), order, keys)
+    return rows._replace(tail=tail, head=head, capacity=capacity, back=None), ids, facts
 
 
 def first_doubts(team: Team, own: dict[str, str], undirected: bool = False) -> list[str]:

@@ -80,7 +80,7 @@ def values_of(column: Any, name: Any) -> Array:
     return values
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     """Return whether a value is None, NaN, or pandas' NA or NaT."""
     if isinstance(value, list | dict | np.ndarray):
         return False
@@ -91,13 +91,13 @@ def words_of(values: Array) -> Array:
     """Return a column's values as the strings that a text file would have. A missing value becomes empty."""
     if values.dtype.kind in "biuU":
         return values.astype(str)
-    words = ["" if _is_missing(value) else id_text(value)[:_MAX_WORD_LENGTH] for value in values.tolist()]
+    words = ["" if is_missing(value) else id_text(value)[:_MAX_WORD_LENGTH] for value in values.tolist()]
     return np.array(words, str)
 
 
 def _id_or_none(value: Any) -> Any:
     """Return None for a missing value, a float as it is, and `plain_id` of anything else."""
-    if _is_missing(value):
+    if is_missing(value):
         return None
     return value if isinstance(value, float) else plain_id(value)
 
@@ -157,7 +157,7 @@ def numbers_in(values: Array, name: Any, optional: bool) -> Array:
     numbers = list(map(float_if_fractional, values.tolist()))
     for row, value in enumerate(numbers):
         is_text = isinstance(value, str | bytes)
-        if _is_missing(value) or (is_text and not value.strip()):
+        if is_missing(value) or (is_text and not value.strip()):
             if not optional:
                 raise RowError(row, f"column {name!r} has no value")
             numbers[row] = -1

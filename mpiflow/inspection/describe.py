@@ -91,6 +91,9 @@ def _checkpoint_facts(team: Team, path: FilePath, ranks: int) -> dict[str, Any]:
     facts["graph"] = stored["graph_origin"].get("path")
     if "series" in stored:
         facts["epoch"] = stored["series"]["epoch"]
+    if stored["phase"] == "batch":
+        task = Task(is_changeable=True, ranks_per_copy=1)
+        return facts | _size_facts(Plan(Sample(stored["vertices"], stored["arcs"], "hdf5"), task), ranks)
     by_vertex = snapshot.arrays["weight" if snapshot.is_of_levels else "source_side"]
     num_vertices, num_arcs = team.sum(len(by_vertex)), team.sum(len(snapshot.arrays["flow"]))
     task = Task(

@@ -177,6 +177,12 @@ class Plan:
         plan.task = self.task._replace(with_checkpoints=True)
         return plan
 
+    def with_copies_on(self, ranks: int) -> "Plan":
+        """Return the plan of a batch in which every group of so many ranks has a copy of the problem."""
+        plan = copy.copy(self)
+        plan.task = self.task._replace(ranks_per_copy=ranks)
+        return plan
+
     def mirrored(self, copies: int) -> "Plan":
         """Return the plan of a weak study's job on `copies` mirrored copies of this grid, each on a rank."""
         lattice = _lattice_in(self.sample)
@@ -200,7 +206,7 @@ class Plan:
 
     def is_within_limits(self, ranks: int) -> bool:
         """Return whether so many ranks can index the problem's vertices and arcs."""
-        return memory.is_within_limits(self._size, ranks)
+        return memory.is_within_limits(self._size, min(self.task.ranks_per_copy or ranks, ranks))
 
     def check_limits(self, ranks: int, name: str) -> None:
         """Raise an InputError, which calls the problem by this `name`, unless it `is_within_limits`."""
@@ -214,6 +220,8 @@ class Plan:
         total is for a run in which all are active, if that takes more. A job that is given only so much
         memory may have no room to move its graph onto fewer.
         """
+        if self.task.ranks_per_copy:
+            return self._estimate_of_batch(ranks, may_shrink)
         if ranks == 1:
             return memory.estimate(self._size, self.task, Spread())
         spread_on = self._spread_of_lattice if self._lattice else self._spread_of_lists
@@ -225,6 +233,17 @@ class Plan:
         if active_ranks == 1 and self._is_smaller_gathered(ranks):
             return on_fewer
         return on_fewer._replace(total_bytes=max(on_fewer.total_bytes, on_all.total_bytes))
+
+    def _estimate_of_batch(self, ranks: int, may_shrink: bool) -> Estimate:
+        """Return the peak memory of a batch: that of each group, and the graph as all ranks have read it."""
+        group_size = min(self.task.ranks_per_copy, ranks)
+        groups, of_group = ranks // group_size, self.with_copies_on(0).estimate(group_size, may_shrink)
+        shared = memory.BATCH_BYTES_PER_ARC * self._size.arcs + (self._size.input_bytes if groups > 1 else 0)
+        return Estimate(
+            total_bytes=round(of_group.total_bytes * ranks / group_size + shared),
+            rank_bytes=round(of_group.rank_bytes + shared / ranks),
+            active_ranks=groups * of_group.active_ranks,
+        )
 
     def _active_ranks(self, ranks: int) -> int:
         """Return how many of `ranks` ranks a run would put to work, if it had the memory."""

@@ -30,8 +30,7 @@ from mpiflow.run.checkpoint import (
     read_checkpoint,
     read_facts,
 )
-from mpiflow.run.job import Job
-from mpiflow.run.result import Result
+from mpiflow.run.job import Job, Outcome
 from mpiflow.run.watch import Watch, peak_bytes
 from mpiflow.storage import FilePath, GraphPath, Input, Output
 from mpiflow.storage.claim import claiming
@@ -196,7 +195,7 @@ def _load_from_checkpoint(earlier: EarlierRun, request: Request, watch: Watch) -
     return Run(request, job)
 
 
-def complete(run: Run, show_report: ShowReport = lambda report: None) -> tuple[bool, Result | None]:
+def complete(run: Run, show_report: ShowReport = lambda report: None) -> tuple[bool, Outcome | None]:
     """Work on a job until it finishes or is stopped, and write its outputs and its checkpoint. Collective.
 
     Returns whether the job finished, and its result. A tracking job has no result to return: it passes each

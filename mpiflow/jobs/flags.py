@@ -214,17 +214,14 @@ READING = (
     ),
     ENCODING,
 )
+KEY = Flag(
+    "--key",
+    metavar="COLUMN",
+    help="the column of the graph's table that holds an id for each row, such as line_id. Changes and "
+    "answers then name the rows by those ids (default: rows and arcs are counted from 0)",
+)
 # The options that every kind of job takes.
-RUNNING = (
-    Flag(
-        "--partition",
-        reads="the partition",
-        keywords=PARTITIONERS,
-        metavar="HOW",
-        help=f"how to divide the vertices among the ranks: a partitioner ({', '.join(PARTITIONERS)}), or a "
-        "file from `mpiflow partition` or gpmetis (default: auto, which may use fewer ranks if that is "
-        "faster)",
-    ),
+LIMITS = (
     Flag(
         "--max-steps",
         type=count,
@@ -254,6 +251,19 @@ RUNNING = (
         help="also write the checkpoint at this interval, such as 30s or 15m (default: only when the run "
         "stops)",
     ),
+)
+# Those, and the option of every job that spreads one solve over the ranks.
+RUNNING = (
+    Flag(
+        "--partition",
+        reads="the partition",
+        keywords=PARTITIONERS,
+        metavar="HOW",
+        help=f"how to divide the vertices among the ranks: a partitioner ({', '.join(PARTITIONERS)}), or a "
+        "file from `mpiflow partition` or gpmetis (default: auto, which may use fewer ranks if that is "
+        "faster)",
+    ),
+    *LIMITS,
 )
 METHOD_HELP = (
     "how to solve. auto is meant for everyday use. The others are the arc-balancing methods of Malkovskiy's "

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpiflow.errors import InputError
 from mpiflow.formats import ListedLine
-from mpiflow.jobs.flags import READING, given_values
+from mpiflow.jobs.flags import KEY, READING, given_values
 
 _PADDING = " \t\x1a"  # the last is Ctrl-Z, with which some DOS programs end a text file
 
@@ -45,7 +45,7 @@ def reading_options(values: Mapping[str, Any]) -> dict[str, Any]:
 
     A source or sink of the form `@FILE` is replaced by the lines of that file.
     """
-    options = given_values(READING, values)
+    options = given_values([*READING, KEY], values)
     for role in ("sink", "source"):
         if role in options:
             options[role] = [terminal for value in options[role] for terminal in _terminals_named_by(value)]

@@ -10,10 +10,12 @@ store the origin, so that the graph can be made again.
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from mpiflow.errors import InputError
 from mpiflow.jobs import flags, reports
 from mpiflow.jobs.flags import Flag
 from mpiflow.jobs.reports import Report, ShowReport
@@ -21,16 +23,17 @@ from mpiflow.run.options import Options
 from mpiflow.storage import GraphPath, Input, Output
 
 if TYPE_CHECKING:
+    from mpiflow.graph.memory import Task
     from mpiflow.graph.record import GraphRecord
     from mpiflow.graph.sample import Sample
     from mpiflow.parallel.team import Team
     from mpiflow.run.job import Job, Work
-    from mpiflow.run.result import Result
 
 # What a run computes, in the words that messages use. The goal decides which checkpoints a job can resume.
 GOAL_CUT = "a single cut"
 GOAL_LEVELS = "the levels"
 GOAL_SERIES = "a series of updates"
+GOAL_ANSWERS = "a batch of answers"
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Request:
 
     @property
     def goal(self) -> str:
-        """What this job computes: `GOAL_CUT`, `GOAL_LEVELS` or `GOAL_SERIES`."""
+        """What this job computes: one of the goals above."""
         return self.kind.goal(self.settings)
 
 
@@ -103,7 +106,7 @@ class Kind:
         return [*self.option_flags, *self.setting_flags]
 
     def goal(self, settings: Mapping[str, Any]) -> str:
-        """Return what a job with these settings computes: `GOAL_CUT`, `GOAL_LEVELS` or `GOAL_SERIES`."""
+        """Return what a job with these settings computes: one of the goals above."""
         return GOAL_CUT
 
     def resumable_goals(self, settings: Mapping[str, Any]) -> list[str]:
@@ -128,6 +131,12 @@ class Kind:
     def check_inputs(self, team: Team, request: Request) -> None:
         """Raise an InputError if a quick look at the input files shows that the job would fail."""
 
+    def require_files(self, team: Team, request: Request) -> None:
+        """Raise an InputError if one of the job's `inputs` does not exist."""
+        for needed in self.inputs(request.settings):
+            if not team.broadcast(os.path.exists(str(needed.path))):
+                raise InputError(f"{needed.path}: No such file or directory")
+
     def recognises(self, path: str) -> bool:
         """Return whether a file that could not be read as a graph looks like an input of this kind."""
         return False
@@ -138,6 +147,24 @@ class Kind:
         This runs in a single process within seconds. It raises an InputError for any fault that it sees.
         """
         return None
+
+    def task(self, request: Request) -> Task:
+        """Return what a job does with its graph, as far as that decides its memory."""
+        from mpiflow.graph.memory import Task
+
+        options = request.options
+        plans_to_save = any(
+            limit is not None for limit in (options.checkpoint_every, options.max_steps, options.time_limit)
+        )
+        return Task(
+            of_levels=request.goal == GOAL_LEVELS,
+            with_flow=bool(options.output) if request.goal == GOAL_LEVELS else not options.cut_only,
+            with_checkpoints=plans_to_save,
+            is_iteration=options.method != "auto",
+            is_changeable=request.goal == GOAL_SERIES,
+            needs_lists=options.needs_lists,
+            may_shrink=options.may_shrink and request.goal != GOAL_SERIES,
+        )
 
     def default_output(self, path: GraphPath) -> str:
         """Return a name for the file of -o, for a command that leaves it out. `path` is the main input."""
@@ -156,13 +183,13 @@ class Kind:
 
         return CutWork(job, request.use_up_graph)
 
-    def deliver(self, job: Job, request: Request, result: Result) -> None:
-        """Write the files that `outputs` lists, from the result of a finished job."""
+    def deliver(self, job: Job, request: Request, result: Any) -> None:
+        """Write the files that `outputs` lists, from what the job's finished work concluded with."""
 
     def draw(self, team: Team, request: Request) -> None:
         """Draw the pictures among the job's `outputs`. Called last, when all other files are safe."""
 
-    def report(self, job: Job, result: Result) -> Report:
+    def report(self, job: Job, result: Any) -> Report:
         """Return the summary that the command line shows at the end of a run. Collective."""
         from mpiflow.parametric.result import Levels
 

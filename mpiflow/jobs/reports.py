@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     from mpiflow.parallel.team import Team
     from mpiflow.parametric.result import Levels
+    from mpiflow.run.job import Outcome
     from mpiflow.run.result import Result
     from mpiflow.run.watch import Watch
 
@@ -56,7 +57,7 @@ def levels_line(team: Team, levels: Levels) -> str:
     return line
 
 
-def cost_lines(result: Result) -> list[str]:
+def cost_lines(result: Outcome) -> list[str]:
     """Return two summary lines: a run's method, steps, ranks and peak memory, and then its time by phase."""
     ranks = f"{result.ranks} rank(s)"
     if result.finisher_ranks < result.ranks:
@@ -72,6 +73,17 @@ def cost_lines(result: Result) -> list[str]:
         f"  {result.method}, {result.steps} steps on {ranks}, at most {memory} a rank",
         f"  {total}: {phases}" if phases else f"  {total}",
     ]
+
+
+def table_lines(rows: list[dict[str, Any]]) -> list[str]:
+    """Return a header and a line for each of some rows with the same keys, in aligned columns."""
+
+    def as_text(value: Any) -> str:
+        return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+    cells = [list(rows[0]), *(list(map(as_text, row.values())) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def waiting_hint(watch: Watch) -> list[str]:

@@ -3,10 +3,9 @@
 import os
 
 from mpiflow.errors import InputError
-from mpiflow.graph.memory import Task
 from mpiflow.inspection.estimate import Plan
 from mpiflow.jobs import checks, flags
-from mpiflow.jobs.kind import GOAL_LEVELS, GOAL_SERIES, Request
+from mpiflow.jobs.kind import Request
 from mpiflow.parallel.team import Team
 from mpiflow.partition import PARTITIONERS
 from mpiflow.partition.files import check_partition
@@ -39,30 +38,13 @@ def check_without_writing(request: Request) -> None:
     request.kind.check_inputs(Team(), request)
 
 
-def task_of(request: Request) -> Task:
-    """Return what a job does with its graph, as far as that decides its memory."""
-    options = request.options
-    plans_to_save = any(
-        limit is not None for limit in (options.checkpoint_every, options.max_steps, options.time_limit)
-    )
-    return Task(
-        of_levels=request.goal == GOAL_LEVELS,
-        with_flow=bool(options.output) if request.goal == GOAL_LEVELS else not options.cut_only,
-        with_checkpoints=plans_to_save,
-        is_iteration=options.method != "auto",
-        is_changeable=request.goal == GOAL_SERIES,
-        needs_lists=options.needs_lists,
-        may_shrink=options.may_shrink and request.goal != GOAL_SERIES,
-    )
-
-
 def plan_of(request: Request) -> Plan | None:
     """Return the plan from which a job's memory is estimated, or None if its input cannot be sampled.
 
     Raises an InputError for any fault that the sample shows.
     """
     sample = request.kind.sample(request)
-    return Plan(sample, task_of(request)) if sample else None
+    return Plan(sample, request.kind.task(request)) if sample else None
 
 
 def check_ranks(request: Request, plan: Plan | None, ranks: int) -> None:
@@ -71,4 +53,5 @@ def check_ranks(request: Request, plan: Plan | None, ranks: int) -> None:
     if partition not in PARTITIONERS:
         check_partition(partition, ranks, plan.sample.num_vertices if plan and plan.sample.is_whole else None)
     if plan:
-        plan.check_limits(ranks, f"{request.kind.input_role}")
+        in_one_group = plan.with_copies_on(0)  # as a batch runs if it must
+        in_one_group.check_limits(ranks, f"{request.kind.input_role}")

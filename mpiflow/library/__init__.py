@@ -2,6 +2,7 @@
 
 - `graph` has `Graph` and `read_graph`.
 - `api` has `solve`, `levels`, `resume` and `read_result`.
+- `batches` has `batch`.
 - `tracker` has `Tracker`.
 - `adapters` stands in for the solvers of SciPy and NetworkX.
 """

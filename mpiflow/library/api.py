@@ -8,7 +8,7 @@ from typing import Any, cast
 from mpiflow.balancing.noise import Noise
 from mpiflow.errors import InputError
 from mpiflow.jobs import driver
-from mpiflow.jobs.kind import GOAL_SERIES, Request
+from mpiflow.jobs.kind import GOAL_ANSWERS, GOAL_SERIES, Request
 from mpiflow.jobs.registry import all_kinds
 from mpiflow.library.graph import Graph, record_of
 from mpiflow.parallel.team import Team
@@ -23,7 +23,7 @@ from mpiflow.storage.hdf5 import kind_of_file
 def _result_of(run: driver.Run) -> Result:
     """Carry out a run that has been started, and return its result. Collective."""
     _, result = driver.complete(run)
-    assert result
+    assert isinstance(result, Result)
     return result
 
 
@@ -249,6 +249,10 @@ def resume(
     earlier = driver.read_earlier_run(path, watch)
     if earlier.request.goal == GOAL_SERIES:
         raise InputError(f"{path} is the checkpoint of a tracking run: use Tracker.resume")
+    if earlier.request.goal == GOAL_ANSWERS:
+        raise InputError(
+            f"{path} is the checkpoint of a batch: call mpiflow.batch again with this checkpoint"
+        )
     with ExitStack() as claims:
         return _result_of(
             driver.resume(earlier, watch, claims, options, **driver.changes_for_graph(watch.team, record))

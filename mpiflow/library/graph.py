@@ -14,9 +14,12 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.formats import files
 from mpiflow.graph import building
+from mpiflow.graph.by_row import flow_and_cut_by_row
+from mpiflow.graph.columns import NamedColumns
 from mpiflow.graph.fingerprint import fingerprint_of
 from mpiflow.graph.record import GraphFields, GraphRecord
 from mpiflow.parallel.team import Team
+from mpiflow.run.result import Result
 from mpiflow.storage import GraphPath
 
 
@@ -217,6 +220,7 @@ class Graph(GraphFields):
         sink: Any,
         columns: Any = None,
         undirected: bool = False,
+        key: str | int | None = None,
         comm: Any = None,
     ) -> "Graph":
         """Make a graph with an arc for each row of a table, of which each rank passes any slice. Collective.
@@ -233,6 +237,9 @@ class Graph(GraphFields):
             default they are recognised by their names, as in a CSV file.
         undirected : bool
             Whether to follow each arc by its opposite, with the same capacity.
+        key : str or int, optional
+            The column of a table that holds an id for each row. `Tracker.update` and `batch` then name the
+            rows by those ids. No two rows may have the same.
         comm : MPI communicator, optional
             The ranks that take part. The default is all ranks of the job.
 
@@ -245,7 +252,9 @@ class Graph(GraphFields):
         [3, 2, 3]
         """
         team = Team.of(comm)
-        return cls._wrapping(building.graph_from_table(team, table, source, sink, columns, undirected))
+        return cls._wrapping(
+            building.graph_from_table(team, table, source, sink, columns, NamedColumns(key), undirected)
+        )
 
     @classmethod
     def from_networkx(
@@ -356,6 +365,9 @@ class Graph(GraphFields):
     def cut_arcs(self, source_side: Array) -> Array:
         """Return the positions, in this rank's slice, of the arcs that leave the source side. Collective.
 
+        These are no rows of an undirected table, and on several ranks they are not the arcs' numbers. To pick
+        rows, or to update them in a `Tracker`, use `by_row`.
+
         Parameters
         ----------
         source_side : array of bool
@@ -369,6 +381,34 @@ class Graph(GraphFields):
         [1, 2]
         """
         return self._record.cut_arcs(source_side)
+
+    def by_row(self, result: Result) -> dict[str, Any]:
+        """Return the flow and the cut of a result for each of the rows that this rank passed. Collective.
+
+        A row is a row of a table, an edge of a NetworkX graph, or else an arc. If the amount of a source or a
+        sink is part of the cut, a warning names that terminal.
+
+        Parameters
+        ----------
+        result : Result
+            A result of this graph.
+
+        Returns
+        -------
+        dict
+            "flow" has each row's flow, which is negative if it runs from the head to the tail. It is None if
+            the result has no flow. "in_cut" says whether the row leads out of the source side.
+
+        Examples
+        --------
+        >>> import mpiflow
+        >>> table = {"from": ["a", "c", "b"], "to": ["b", "a", "c"], "capacity": [5, 2, 3]}
+        >>> graph = mpiflow.Graph.from_table(table, source="a", sink="c", undirected=True)
+        >>> rows = graph.by_row(mpiflow.solve(graph))
+        >>> rows["flow"].tolist(), rows["in_cut"].tolist()
+        ([3, -2, 3], [False, True, True])
+        """
+        return flow_and_cut_by_row(self._record, result.flow, result.source_side)
 
     def check_arcs(self) -> None:
         """Raise an `InputError` if an arc has an end out of range or an invalid capacity. Collective.
@@ -462,6 +502,7 @@ def read_graph(
     header: bool | None = None,
     encoding: str | None = None,
     ids: str | None = None,
+    key: str | int | None = None,
     need_terminals: bool = True,
     comm: Any = None,
 ) -> Graph:
@@ -493,6 +534,9 @@ def read_graph(
         The encoding of a text file that is not in UTF-8, such as "cp1252".
     ids : str, optional
         Pass "numbers" to read ids such as 01 and 1 as the same vertex, or "names" to keep them apart.
+    key : str or int, optional
+        The column of a table that holds an id for each row. `Tracker.update` and `batch` then name the
+        rows by those ids. No two rows may have the same.
     need_terminals : bool
         Whether to refuse a graph without a source or a sink.
     comm : MPI communicator, optional
@@ -522,6 +566,7 @@ def read_graph(
         header=header,
         encoding=encoding,
         ids=ids,
+        key=key,
         need_terminals=need_terminals,
         comm=comm,
     )

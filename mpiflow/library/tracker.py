@@ -14,6 +14,7 @@ from mpiflow.parallel.team import Team
 from mpiflow.run.result import Progress, Result
 from mpiflow.run.watch import Watch
 from mpiflow.storage import FilePath
+from mpiflow.tracking.finding import arcs_to_update
 from mpiflow.tracking.follower import Follower, method_for
 
 
@@ -151,16 +152,19 @@ class Tracker:
         return self._graph
 
     def update(self, arcs: Any, capacities: Any) -> None:
-        """Set the capacities of some arcs.
+        """Set the capacities of some arcs, or of some rows of the graph's table.
 
-        Any rank may name any arcs. If an arc is named twice, the last mention counts, in rank order.
+        Any rank may name any arcs. If an arc is named twice, the last mention counts, in rank order. A row
+        gets its new capacity in each direction that it has.
 
         Parameters
         ----------
-        arcs : array of int
-            The numbers of the arcs, counted from 0 through all ranks' slices.
-        capacities : array
-            The new capacity of each of those arcs.
+        arcs : array
+            The numbers of the arcs, counted from 0 through all ranks' slices. If the graph was made with a
+            `key`, pass the keys of rows instead. With any graph, you may pass a truth value for each of this
+            rank's rows, such as the column "in_cut" of `Graph.by_row`.
+        capacities : number or array
+            The new capacity of all those arcs or rows, or of each.
 
         Examples
         --------
@@ -169,8 +173,11 @@ class Tracker:
         >>> tracker.update([0, 1], [7, 8])
         >>> tracker.graph.capacity[:3].tolist()
         [7, 8, 4]
+        >>> tracker.update(tracker.graph.by_row(tracker.solve())["in_cut"], 0)  # close the minimum cut
+        >>> tracker.solve().value
+        0
         """
-        self._follower.update(arcs, capacities)
+        self._follower.update(*arcs_to_update(self._follower.graph, arcs, capacities))
 
     def solve(self) -> Result:
         """Return the `Result` for the current capacities.

@@ -18,7 +18,7 @@ Scans, for the `segment` verb:
 Mines, for the `pit` verb:
 
 - `blocks` holds the rows of a block model, and recognises its columns.
-- `block_text` and `block_parquet` read those rows, and write them again with the pit.
+- `block_text` and `block_parquet` read those rows.
 - `minelib` reads what is special to the files of the MineLib benchmarks.
 - `block_doubts` warns of input that may not mean what `pit` assumes.
 - `block_grid` finds the grid that the blocks lie on.

@@ -1,4 +1,4 @@
-"""Read a block model from text, and write its rows again with the pit.
+"""Read a block model from text.
 
 The text may be a delimited table, a GSLIB file, a list of bare values, or a MineLib `.upit` file. Its layout
 is worked out from its first lines, which every rank has. Each rank then parses its own part, and keeps only
@@ -8,37 +8,31 @@ copied as it was spelled.
 A `Block` here is a run of lines of text, and not a block of the mine.
 """
 
-import functools
 import math
 import re
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.errors import InputError, warn
-from mpiflow.formats.writing import delimiter_for, write_text
-from mpiflow.formats.writing import lines as text_lines
+from mpiflow.formats.text_copies import TextTable
 from mpiflow.models import minelib
 from mpiflow.models.block_doubts import doubts_of_header, doubts_of_title
-from mpiflow.models.blocks import Roles, Rows, Settings, axes_among, folder_columns, roles_of, unused_names
+from mpiflow.models.blocks import Roles, Rows, Settings, axes_among, roles_of
 from mpiflow.models.geometry import unit_named
 from mpiflow.models.model import dimensions_text
 from mpiflow.text.delimiters import DELIMITERS, Table, split_lines, split_sample
 from mpiflow.text.fields import Block, Syntax, retry_on_quoted_break, scan, shown
 from mpiflow.text.file import TextFile
 from mpiflow.text.numbers import is_amount, is_number, notation_of, parse, possible_thousands, with_sign
-from mpiflow.text.shards import ShardedText
+from mpiflow.text.shards import ShardedText, folder_columns
 
 _MAX_TITLE_ROWS = 20  # The first row of numbers is looked for among this many rows.
 # The delimiter and the decimal mark are guessed from at most this many lines. More would see past longer
 # comments, but take longer to split.
 _GUESSING_LINES = 1000
 _DELIMITER_ROWS = 8  # The numbers in this many rows, at the end of the sample, decide between delimiters.
-_FORMULA_STARTS = (b"=", b"+", b"-", b"@")  # A spreadsheet runs a cell that starts so as a formula.
-# This matches where a field may need `as_cell`: at a quote, =, @ or #, or a sign that starts no plain number.
-_MAY_NEED_ESCAPING = re.compile(rb'["=@#]|[+-](?![\d.,]+(?:[eE][+-]?\d+)? *(?:[;\t,| \r\n]))')
 
 
 @dataclass
@@ -57,11 +51,6 @@ class _Layout:
     units: list[str] = field(default_factory=list)  # of the columns, if a row under the names gives them
     # Further columns that are stored in the names of folders. Each maps a shard's path to its value.
     in_folders: dict[str, dict[str, str]] = field(default_factory=dict)
-
-    def folder_fields(self, text: TextFile) -> list[bytes]:
-        """Return the value of each column of `in_folders`, for the shard that `text` is being read from."""
-        shard = text.current_shard if isinstance(text, ShardedText) else ""
-        return [column[shard].encode() for column in self.in_folders.values()]
 
 
 def _decoded(fields: list[bytes]) -> list[str]:
@@ -265,67 +254,6 @@ def _check_rows(block: Block, rows: Array, layout: _Layout, roles: Roles, syntax
                 )
 
 
-def as_cell(field: bytes, delimiter: bytes) -> bytes:
-    """Return a field escaped for delimited text, so that a spreadsheet shows it and does not run it.
-
-    What looks like a formula gets an apostrophe in front, and the field is quoted if it needs to be. Quotes
-    inside it may be doubled already, as they are if it was quoted in the input.
-    """
-    if field.lstrip().startswith(_FORMULA_STARTS) and not is_amount(field):
-        field = b"'" + field
-    if re.search(rb'^[#%%]|["\r\n%b]' % re.escape(delimiter), field):
-        return b'"' + field.replace(b'""', b'"').replace(b'"', b'""') + b'"'
-    return field
-
-
-def _output_lines(
-    block: Block, rows: Array, layout: _Layout, delimiter: bytes, endings: list[bytes]
-) -> bytes:
-    """Return the `rows` of a run of input lines with the output's `delimiter`, each followed by its ending.
-
-    An ending has the row's added fields and the line break. Short rows are first padded with empty fields.
-    """
-    input_delimiter = layout.delimiter.encode() if layout.delimiter else None
-    may_hold_delimiter = input_delimiter != delimiter and block.contains(delimiter)
-    fields_by_row: Any
-    if may_hold_delimiter or block.has_match(_MAY_NEED_ESCAPING):
-        fields_by_row = ([as_cell(one, delimiter) for one in block.fields(row)] for row in rows.tolist())
-    else:
-        # No field needs escaping, so a plain split will do. \x1a ends a file from DOS.
-        fields_by_row = (
-            line.rstrip(b"\r\x1a").split(input_delimiter)[: layout.width] for line in block.whole_lines(rows)
-        )
-    return b"".join(
-        delimiter.join(fields) + delimiter * (layout.width + 1 - len(fields)) + ending
-        for fields, ending in zip(fields_by_row, endings, strict=True)
-    )
-
-
-def _number_lines(columns: list[Array], delimiter: bytes, decimal_mark: str) -> list[bytes]:
-    """Return a line of text, with its line break, for each row of some columns of numbers.
-
-    The numbers have the given decimal mark, unless that is also the delimiter. Then they have a point.
-    """
-    text = b"".join(text_lines(columns, delimiter))
-    if decimal_mark.encode() != delimiter:
-        text = text.replace(b".", decimal_mark.encode())
-    return text.splitlines(keepends=True)
-
-
-def _output_names(layout: _Layout, roles: Roles, added: dict[str, Array]) -> list[bytes]:
-    """Return the names of the output's columns: the input's, those from folders' names, and those `added`.
-
-    If the input has no header, its columns are named for their roles, or else for their positions.
-    """
-    names = layout.names
-    if not names:
-        role_at = {k: role.encode() for role, k in roles.by_name.items()}
-        names = [role_at.get(k, b"column_%d" % (k + 1)) for k in range(layout.width)]
-    unnamed = [b""] * (layout.width - len(names))
-    names = [*names, *unnamed, *map(str.encode, layout.in_folders)]
-    return [*names, *map(str.encode, unused_names(added, _decoded(names)))]
-
-
 def _find_syntax(text: TextFile, layout: _Layout, roles: Roles, decimal: str | None) -> Syntax:
     """Return the syntax for parsing the rows. Its decimal mark is `decimal`, or else guessed from a sample.
 
@@ -347,12 +275,13 @@ def _folder_number(layout: _Layout, text: TextFile, column: int) -> float:
 
     `column` is a position among `layout.in_folders`.
     """
-    value = layout.folder_fields(text)[column]
+    assert isinstance(text, ShardedText)
+    name = list(layout.in_folders)[column]
+    value = layout.in_folders[name][text.current_shard]
     try:
         return float(value)
     except ValueError:
-        name = list(layout.in_folders)[column]
-        raise InputError(f"{text.path}: the folder {name}={value.decode()} does not give a number") from None
+        raise InputError(f"{text.path}: the folder {name}={value} does not give a number") from None
 
 
 @retry_on_quoted_break
@@ -385,44 +314,6 @@ def _read_columns(
     return [joined(parts, float) for parts in parts_by_column], joined(line_numbers), lines_before
 
 
-def _write_rows(
-    text: TextFile,
-    layout: _Layout,
-    roles: Roles,
-    syntax: Syntax,
-    num_rows: int,
-    path: str,
-    added: dict[str, Array],
-) -> None:
-    """Read the text again, and write its rows to `path` with the `added` columns after them. Collective.
-
-    `num_rows` is how many rows this rank read the first time. If that has changed, raise an InputError.
-    """
-    # A single column has no delimiter of its own, and needs semicolons only beside decimal commas.
-    if layout.width == 1 and b"," not in text.sample:
-        decimal_mark, delimiter = ".", delimiter_for(path, None)
-    else:
-        decimal_mark, delimiter = syntax.notation.mark, delimiter_for(path, layout.delimiter)
-    output = []
-    if text.team.rank == 0:
-        names = [as_cell(name, delimiter) for name in _output_names(layout, roles, added)]
-        output.append(delimiter.join(names) + b"\n")
-    stop = 0
-    with scan(text, syntax) as blocks:
-        for block in blocks:
-            rows = _data_rows(block, layout, roles)
-            start, stop = stop, stop + len(rows)
-            if stop > num_rows:
-                continue
-            added_here = [column[start:stop] for column in added.values()]
-            from_folders = b"".join(as_cell(one, delimiter) + delimiter for one in layout.folder_fields(text))
-            endings = [from_folders + line for line in _number_lines(added_here, delimiter, decimal_mark)]
-            output.append(_output_lines(block, rows, layout, delimiter, endings))
-    if text.team.any(stop != num_rows):
-        raise InputError(f"{text.path}: the file has changed while its pit was being planned")
-    write_text(text.team, path, "", iter(output))
-
-
 def _doubts_of_first_lines(
     text: TextFile, layout: _Layout, names: list[str] | None, roles: Roles, settings: Settings
 ) -> list[str]:
@@ -448,7 +339,7 @@ def read(text: TextFile, settings: Settings) -> Rows:
     names = _decoded(layout.names) if layout.names else None
     needs_axes = not (settings.shape or settings.precedence or layout.shape or upit)
     if names and isinstance(text, ShardedText):
-        layout.in_folders = folder_columns([shard.path for shard in text.shards], names)
+        layout.in_folders = folder_columns(text.shards, names)
     if names:
         unnamed = [""] * (layout.width - len(names))
         names += [*unnamed, *layout.in_folders]
@@ -467,6 +358,16 @@ def read(text: TextFile, settings: Settings) -> Rows:
     for doubt in [*text.doubts, *header_doubts]:
         warn(text.team, doubt)
     ids = columns.pop() if upit else None
+    table = TextTable(
+        text,
+        syntax,
+        rows_in=lambda block: _data_rows(block, layout, roles),
+        num_rows=len(own_lines),
+        width=layout.width,
+        names=layout.names or [],
+        roles={k: role for role, k in roles.by_name.items()},
+        in_folders=layout.in_folders,
+    )
     rows = Rows(
         text.team,
         str(text.path),
@@ -475,7 +376,7 @@ def read(text: TextFile, settings: Settings) -> Rows:
         roles,
         names,
         location_of=lambda row: text.location_of_own_line(int(own_lines[row]), lines_before),
-        write=functools.partial(_write_rows, text, layout, roles, syntax, len(own_lines)),
+        write=table.write,
         ids=ids,
         shape=layout.shape,
         block_size=layout.block_size,

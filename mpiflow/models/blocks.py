@@ -5,11 +5,9 @@ matched against patterns, after `column_key` has removed case, punctuation and u
 """
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import unquote
 
 import numpy as np
 
@@ -130,18 +128,6 @@ class Rows:
                 raise InputError(f"{self.location_of(row)}: {fault(row)}")
 
 
-def unused_names(wanted: Collection[str], taken: Sequence[str]) -> list[str]:
-    """Return the `wanted` names of new columns, all with a suffix such as _2 if one of them is `taken`.
-
-    A table that came from an earlier run thus keeps that run's columns.
-    """
-    names, number = list(wanted), 1
-    while not set(names).isdisjoint(taken):
-        number += 1
-        names = [f"{name}_{number}" for name in wanted]
-    return names
-
-
 def _keys_of(names: Sequence[str]) -> list[str]:
     """Return the names of columns without case, punctuation or units, as the patterns expect them.
 
@@ -154,32 +140,6 @@ def _keys_of(names: Sequence[str]) -> list[str]:
             if axes:
                 keys[k] = f"{axes[0]}size"
     return keys
-
-
-def _values_in_folder_names(path: str) -> dict[str, str]:
-    """Return the names and values that a path's folders give, such as {"z": "15"} for z=15/part.csv."""
-    values = {}
-    for folder in Path(path).parts[:-1]:
-        name, _, value = folder.partition("=")
-        if value:
-            values[unquote(name)] = unquote(value)
-    return values
-
-
-def folder_columns(paths: Sequence[str], stored_names: Sequence[str]) -> dict[str, dict[str, str]]:
-    """Return the columns that the shards at `paths` keep in the names of their folders, as in z=15/.
-
-    Each column maps a shard's path to its value. A column counts only if every shard has it, its value
-    varies, and it is not among the `stored_names` of the columns inside the files.
-    """
-    by_path = {path: _values_in_folder_names(path) for path in paths}
-    columns = {}
-    for name in by_path[paths[0]]:
-        if name not in stored_names and all(name in values for values in by_path.values()):
-            column = {path: values[name] for path, values in by_path.items()}
-            if len(set(column.values())) > 1:
-                columns[name] = column
-    return columns
 
 
 def _unique_matches(keys: list[str], patterns: Sequence[str]) -> list[int]:

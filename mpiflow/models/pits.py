@@ -14,7 +14,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
-from mpiflow.formats import parquet
+from mpiflow.formats import parquet_files
 from mpiflow.formats.files import binary_format
 from mpiflow.formats.writing import write_text
 from mpiflow.graph.building import graph_from_arcs, graph_of_grid
@@ -181,7 +181,7 @@ def looks_like_blocks(path: str) -> bool:
         return block_text.looks_like_blocks(TextFile(Team(), path))
     if binary != "parquet":
         return False
-    _, names, _, _ = parquet.first_rows(find_shards(Team(), path))
+    _, names, _, _ = parquet_files.first_rows(find_shards(Team(), path))
     axes, _ = axes_among(names)
     return bool(axes)
 

@@ -59,6 +59,16 @@ class Network(ResidualGraph):
                 self.terminal = self.terminal.astype(np.int64, copy=False)
                 self.terminal[kind::2] += self.ownership.from_shares(units)
 
+    def renew_amounts(self) -> None:
+        """Remove all flow, and take the terminals' amounts from the graph again. Collective.
+
+        The graph may have other terminals than before. All of them must have amounts, now as before.
+        """
+        self.terminal[:] = 0
+        self._add_amounts()
+        self._sum_terminals()
+        self.clear_flow()
+
     def _sum_terminals(self) -> None:
         """Sum the source's arcs into `total_supply`, and the sink's into `total_demand`. Collective."""
         totals = np.add(_sum_pairs(self.terminal), self.direct)

@@ -23,6 +23,9 @@ from mpiflow.parallel.team import Team
 # The fraction of the node's free memory that rank 0 may take. A larger one lets larger graphs be gathered,
 # but leaves less for the other ranks' results, and for whatever else runs there.
 _FRACTION_OF_FREE = 0.5
+# The fraction that all ranks together may take. A larger one allows a batch more copies of its graph, but
+# leaves less for whatever else runs there.
+_FRACTION_OF_FREE_FOR_ALL = 0.9
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")  # lists the cgroups of this process
 # The keys are the controllers that `_OWN_GROUPS` lists for versions 2 and 1 of cgroups. Each value has the
@@ -43,12 +46,17 @@ class Room(NamedTuple):
     reservable_bytes: float
 
 
+def _count_local_ranks(team: Team) -> int:
+    """Return how many of a team's ranks are on this rank's node. Collective."""
+    hosts = np.diff(team.offsets(zlib.crc32(socket.gethostname().encode())))  # one number from each rank
+    return int(np.count_nonzero(hosts == hosts[team.rank]))
+
+
 def room(team: Team) -> Room:
     """Return the room of a team's ranks, of which those on one node share its memory. Collective."""
     installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     of_node = min([installed, *(limit for limit, _ in _cgroup_limits())])
-    hosts = np.diff(team.offsets(zlib.crc32(socket.gethostname().encode())))  # one number from each rank
-    own = of_node // int(np.count_nonzero(hosts == hosts[team.rank]))
+    own = of_node // _count_local_ranks(team)
     limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     reservable = min((limit for limit in limits if limit != resource.RLIM_INFINITY), default=math.inf)
     return Room(team.size, *team.reduce([float(min(own, reservable)), reservable], "MIN").tolist())
@@ -63,7 +71,17 @@ def spare_bytes(team: Team) -> float:
     """Return, on every rank, how many more bytes of memory rank 0 may take. Collective."""
     first_node = team.broadcast(socket.gethostname())
     local_ranks = team.sum(socket.gethostname() == first_node)
-    return team.broadcast(_own_spare_bytes(team, local_ranks) if team.rank == 0 else 0)
+    return team.broadcast(_own_spare_bytes(team, local_ranks, _FRACTION_OF_FREE) if team.rank == 0 else 0)
+
+
+def bytes_for_each_rank(team: Team) -> float:
+    """Return how much memory each rank may take in all, if the other ranks take as much. Collective."""
+    local_ranks = _count_local_ranks(team)
+    resident = 0
+    with suppress(OSError, StopIteration):
+        resident = 1024 * _number_after("/proc/self/status", "VmRSS:")
+    own = resident + _own_spare_bytes(team, local_ranks, _FRACTION_OF_FREE_FOR_ALL / local_ranks)
+    return float(team.reduce([float(own)], "MIN")[0])
 
 
 def shares_one_pool(team: Team) -> bool:
@@ -82,10 +100,11 @@ def _number_after(path: Path | str, name: str) -> int:
     return next(int(words[1]) for words in lines if words[0] == name)
 
 
-def _own_spare_bytes(team: Team, local_ranks: int) -> float:
+def _own_spare_bytes(team: Team, local_ranks: int, fraction_of_free: float) -> float:
     """Return how many more bytes this process may take under all its limits, or 0 if that is unknown.
 
-    `local_ranks` is the number of the team's ranks on this node.
+    `local_ranks` is the number of the team's ranks on this node. The process may take `fraction_of_free` of
+    the node's free memory.
     """
     try:
         resident = 1024 * _number_after("/proc/self/status", "VmRSS:")
@@ -97,7 +116,7 @@ def _own_spare_bytes(team: Team, local_ranks: int) -> float:
     free = min([available, *(limit - held for limit, held in _cgroup_limits())])
     # The job's other ranks may be teams that gather their own graphs.
     teams = math.ceil(runtime.launched_size() / team.size)
-    spare = [_FRACTION_OF_FREE * free / teams, _slurm_bytes_a_rank(local_ranks * teams) - resident]
+    spare = [fraction_of_free * free / teams, _slurm_bytes_a_rank(local_ranks * teams) - resident]
     for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:

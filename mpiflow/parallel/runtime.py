@@ -85,23 +85,23 @@ def world(may_wait_for_ever: bool = True) -> Any:
 
 
 @functools.cache
-def _copy_key(ranks: int | None) -> int:
-    """Return the MPI attribute key under which a communicator keeps its private copy for these `ranks`.
+def _copy_key(split: str) -> int:
+    """Return the MPI attribute key under which a communicator keeps its private copy for this `split`.
 
     MPI frees the copy when it frees the communicator.
     """
     return load_mpi().Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
 
 
-def private_copy(comm: Any, ranks: int | None = None) -> Any:
+def private_copy(comm: Any, split: str = "", part: int = 0) -> Any:
     """Return a duplicate of a communicator, which keeps our messages apart from the caller's. Collective.
 
-    The duplicate is made once, and is freed with the original. With `ranks`, the communicator is split
-    instead: the ranks below that number get one communicator, and the others another.
+    The duplicate is made once, and is freed with the original. If `split` names a way to split the ranks,
+    the result is instead the communicator of the ranks that pass the same `part`.
     """
-    key = _copy_key(ranks)
+    key = _copy_key(split)
     if comm.Get_attr(key) is None:
-        comm.Set_attr(key, comm.Dup() if ranks is None else comm.Split(int(comm.Get_rank() >= ranks)))
+        comm.Set_attr(key, comm.Split(part) if split else comm.Dup())
     return comm.Get_attr(key)
 
 

@@ -81,10 +81,25 @@ class Team:
         """
         if ranks == self.size:
             return self
-        comm = runtime.private_copy(self._comm, ranks) if ranks > 1 else None
+        comm = (
+            runtime.private_copy(self._comm, f"first {ranks}", int(self.rank >= ranks)) if ranks > 1 else None
+        )
         subteam = Team(comm if self.rank < ranks else None)
         subteam.traffic = self.traffic
         return subteam
+
+    def group_of(self, ranks: int) -> "Team":
+        """Return this rank's team if every `ranks` consecutive ranks form one. Collective.
+
+        The last team may be smaller. The new team counts into the same `traffic` as this one.
+        """
+        if ranks == self.size:
+            return self
+        group = Team(
+            runtime.private_copy(self._comm, f"every {ranks}", self.rank // ranks) if ranks > 1 else None
+        )
+        group.traffic = self.traffic
+        return group
 
     def gather(self, value: Value) -> list[Value]:
         """Return the list of all ranks' values, in rank order, on every rank. Collective.

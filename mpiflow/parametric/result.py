@@ -12,7 +12,7 @@ from mpiflow.parallel.team import Team
 from mpiflow.parametric.scales import Scales
 from mpiflow.run.options import Options
 from mpiflow.run.result import Result
-from mpiflow.run.result_file import provenance, read_grid_layers, read_scalars
+from mpiflow.run.result_file import provenance, read_grid_layers, read_scalars, version_for
 from mpiflow.storage import FilePath
 from mpiflow.storage.checksums import with_checksums
 from mpiflow.storage.hdf5 import dataset_of_slices, reading, write_file
@@ -103,7 +103,7 @@ def write_levels(
     attributes |= scale_fields(scales)
     for name in ("scale", "weight_scale"):  # as floats, since a power of ten may not fit a 64-bit integer
         attributes[name] = float(attributes[name])
-    attributes["format_version"] = 2 if scales.count_in_tens else 1
+    attributes["format_version"] = version_for("levels", graph, 2 if scales.count_in_tens else 1)
     datasets = {name: dataset_of_slices(graph.team, values) for name, values in arrays.items()}
     attributes = with_checksums(graph.team, attributes, datasets, {})
     write_file(graph.team, options.output, "levels", attributes, datasets)

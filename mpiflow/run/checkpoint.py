@@ -24,7 +24,7 @@ from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import look_up, reslice
 from mpiflow.parallel.team import Team
 from mpiflow.run.options import Options
-from mpiflow.run.result_file import version_for, versions
+from mpiflow.run.result_file import least_version_of_cut, version_for, versions
 from mpiflow.storage import FilePath
 from mpiflow.storage.checksums import checksum_of
 from mpiflow.storage.claim import claiming
@@ -144,7 +144,8 @@ class Checkpoints:
         text = json.dumps(facts).encode()
         attributes = {name: facts[name] for name in ("phase", "steps", "finished", "graph_fingerprint")}
         attributes["facts_checksum"] = hashlib.sha256(text).hexdigest()
-        attributes["format_version"] = facts.get("format_version") or version_for(graph, self._options)
+        least_version = facts.get("format_version") or least_version_of_cut(graph, self._options)
+        attributes["format_version"] = version_for("checkpoint", graph, least_version)
         previous = previous_path(self._path)
         small = {"facts": np.frombuffer(text, np.uint8)}
         with claiming(team, self._path):

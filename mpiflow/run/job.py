@@ -4,12 +4,11 @@ The driver hands that code a `Job`, and gets back a `Work`, which it runs, saves
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mpiflow.graph.record import GraphRecord
 from mpiflow.run.checkpoint import Checkpoints, Snapshot
 from mpiflow.run.options import Options
-from mpiflow.run.result import Result
 from mpiflow.run.watch import Watch
 
 
@@ -33,6 +32,20 @@ class Job(NamedTuple):
             self.watch.alarm.saved()
 
 
+class Outcome(Protocol):
+    """What the driver and the reports need of any job's result, such as a `Result`."""
+
+    method: str
+    steps: int
+    ranks: int
+    finisher_ranks: int
+    seconds: dict[str, float]
+    peak_rank_bytes: int
+
+    def summary(self) -> dict[str, Any]:
+        """Return the facts that `--json` prints."""
+
+
 class Work(Protocol):
     """The computation of a job. The driver decides when it is saved. All methods are collective."""
 
@@ -42,5 +55,5 @@ class Work(Protocol):
     def snapshot(self) -> Snapshot:
         """Return the current state, in a form from which any number of ranks can resume."""
 
-    def conclude(self, finished: bool) -> Result | None:
+    def conclude(self, finished: bool) -> Outcome | None:
         """Write the result file, if the run has one, and return what there is to report."""

@@ -11,6 +11,7 @@ import numpy as np
 
 import mpiflow
 from mpiflow.compiled.arrays import Array
+from mpiflow.graph.columns import NamedColumns
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team
@@ -23,6 +24,7 @@ from mpiflow.storage.hdf5 import Dataset, dataset_of_slices, reading, write_file
 
 # Fields of `Result` that are stored as attributes of the same names.
 _SCALARS = ("status", "value", "lower_bound", "upper_bound", "method", "steps", "ranks", "peak_rank_bytes")
+_VERSION_WITH_NAMED_COLUMNS = {"result": 3, "levels": 3, "checkpoint": 5}
 
 
 class Tracked(NamedTuple):
@@ -39,8 +41,18 @@ def versions() -> dict[str, str]:
     return {"mpiflow": mpiflow.__version__, "python": platform.python_version(), **loaded}
 
 
-def version_for(graph: GraphRecord, options: Options) -> int:
-    """Return the format version for the result file or the checkpoint of a run for one cut.
+def version_for(kind: str, graph: GraphRecord, least: int) -> int:
+    """Return the format version for a "result", "levels" or "checkpoint" whose content needs version `least`.
+
+    The file also says how its graph was read, which a reader of an earlier version may not understand.
+    """
+    if any(option in graph.origin for option in NamedColumns._fields):
+        return max(least, _VERSION_WITH_NAMED_COLUMNS[kind])
+    return least
+
+
+def least_version_of_cut(graph: GraphRecord, options: Options) -> int:
+    """Return the format version that the result file or the checkpoint of a run for one cut needs.
 
     The largest source side, and a graph that was built from a scan or a mine, need version 2. A reader of
     version 1 would take any source side for the smallest, and an image for a file of arcs.
@@ -127,7 +139,7 @@ def write_result(
     small |= _history_arrays(history)
     attributes = provenance(graph, fingerprint, options, result) | {
         "acyclic": bool(options.acyclic and result.status != "stopped"),
-        "format_version": version_for(graph, options),
+        "format_version": version_for("result", graph, least_version_of_cut(graph, options)),
         "largest": options.largest,
     }
     if options.largest and isinstance(graph.stream, Grid) and graph.stream.present is not None:

@@ -38,6 +38,13 @@ class Alarm:
         has_timer = options.time_limit is not None or options.checkpoint_every is not None
         return self._team.any(self._stop or has_timer or self._reporter.is_wanted)
 
+    def wants_stop(self, options: Options) -> bool:
+        """Return whether this rank is out of time, or was asked to stop. Not collective."""
+        out_of_time = (
+            options.time_limit is not None and time.perf_counter() - self._start >= options.time_limit
+        )
+        return out_of_time or bool(self._stop and self._stop())
+
     def poll(self, options: Options, now: bool = False) -> Due:
         """Return whether a stop, a checkpoint or a report is due on any rank. Collective.
 
@@ -48,9 +55,8 @@ class Alarm:
         if self._steps_until_poll > 0 and not now:
             return Due()
         clock = time.perf_counter()
-        out_of_time = options.time_limit is not None and clock - self._start >= options.time_limit
         flags = (
-            out_of_time or bool(self._stop and self._stop()),
+            self.wants_stop(options),
             options.checkpoint_every is not None and clock - self._last_save >= options.checkpoint_every,
             self._reporter.is_due(),
             clock - self._last_poll > _SECONDS_BETWEEN_POLLS,

@@ -7,7 +7,9 @@ such as a compressed one, goes whole to the rank whose share has its middle byte
 import bisect
 import os
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from mpiflow.errors import InputError, warn
 from mpiflow.parallel.team import Team
@@ -186,3 +188,29 @@ def text_of(team: Team, shards: list[Shard], encoding: str | None) -> TextFile:
     """Open the text of one or more shards as a single `TextFile`. Collective."""
     path: FilePath = shards[0].path
     return ShardedText(team, shards, encoding) if len(shards) > 1 else TextFile(team, path, encoding)
+
+
+def _values_in_folder_names(path: str) -> dict[str, str]:
+    """Return the names and values that a path's folders give, such as {"z": "15"} for z=15/part.csv."""
+    values = {}
+    for folder in Path(path).parts[:-1]:
+        name, _, value = folder.partition("=")
+        if value:
+            values[unquote(name)] = unquote(value)
+    return values
+
+
+def folder_columns(shards: Sequence[Shard], stored_names: Sequence[str]) -> dict[str, dict[str, str]]:
+    """Return the columns that shards keep in the names of their folders, as in z=15/.
+
+    Each column maps a shard's path to its value. A column counts only if every shard has it, its value
+    varies, and it is not among the `stored_names` of the columns inside the files.
+    """
+    by_path = {shard.path: _values_in_folder_names(shard.path) for shard in shards}
+    columns = {}
+    for name in by_path[shards[0].path]:
+        if name not in stored_names and all(name in values for values in by_path.values()):
+            column = {path: values[name] for path, values in by_path.items()}
+            if len(set(column.values())) > 1:
+                columns[name] = column
+    return columns

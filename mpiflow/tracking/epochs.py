@@ -4,19 +4,18 @@ Rank 0 reads the updates and broadcasts them in batches. Every rank therefore se
 raise the same error for a bad one.
 """
 
-import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, as_int64, joined
+from mpiflow.compiled.arrays import Array, joined
 from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError, warn
 from mpiflow.graph.checks import has_long_integers
-from mpiflow.graph.ids import id_text, named_vertices, vertices_of
 from mpiflow.graph.record import GraphRecord
-from mpiflow.tracking.updates import Batch, read_updates
+from mpiflow.tracking.finding import ArcFinder
+from mpiflow.tracking.updates import read_updates
 
 
 class Epoch(NamedTuple):
@@ -48,6 +47,7 @@ class Epochs:
 
     def __init__(self, path: str, graph: GraphRecord, should_stop: Callable[[], bool]) -> None:
         self._path, self._graph, self._should_stop = path, graph, should_stop
+        self._finder = ArcFinder(graph)
         self._batches = read_updates(path, graph) if graph.team.rank == 0 else iter(())
 
     def after(self, done: int, checksums: Mapping[int, int | None]) -> Iterator[Epoch]:
@@ -94,76 +94,10 @@ class Epochs:
                 return
             number = batch.epoch
             if batch.identifiers:
-                found, values = self._arcs_of(batch)
+                found, rows = self._finder.arcs_of(batch)
+                values = batch.capacity[rows]
                 own = (found >= graph.first_arc) & (found < graph.first_arc + graph.num_own_arcs)
                 long_integers |= batch.has_long_integers
                 checksum += _checksum_of_updates(found, values)
                 arcs.append(found[own])
                 capacities.append(values[own])
-
-    def _arcs_of(self, batch: Batch) -> tuple[Array, Array]:
-        """Return the numbers of the arcs that a batch updates, and their new capacities. Collective.
-
-        In an undirected graph, a row that gives a tail and a head updates both directions. Raise an
-        InputError if a row does not identify an arc.
-        """
-        graph = self._graph
-        if len(batch.identifiers) == 1:
-            arcs = batch.identifiers[0]
-            outside = (arcs < 0) | (arcs >= graph.num_arcs)
-            if np.any(outside):
-                row = int(np.argmax(outside))
-                raise batch.error(
-                    row, f"arc {arcs[row]} is out of range: arcs run from 0 to {graph.num_arcs - 1}"
-                )
-            return arcs, batch.capacity
-        tail, head = map(self._vertices_of, batch.identifiers)
-        arcs = self._find_arcs(batch, tail, head)
-        if graph.origin.get("undirected"):
-            opposite_arcs = self._find_arcs(batch, head, tail)
-            return np.c_[arcs, opposite_arcs].ravel(), batch.capacity.repeat(2)
-        return arcs, batch.capacity
-
-    def _vertices_of(self, ids: Array) -> Array:
-        """Return the vertex numbers for the graph's own ids, which are names or integers. Collective."""
-        if self._graph.has_names:
-            return named_vertices(self._graph, list(map(id_text, ids.tolist())))
-        return vertices_of(self._graph, as_int64(ids))
-
-    @functools.cached_property
-    def _sorted_arcs(self) -> tuple[Array, Array]:
-        """The positions of this rank's arcs sorted by tail and head, and their `_keys` in that order."""
-        keys = self._keys(self._graph.tail, self._graph.head)
-        order = np.argsort(keys)
-        return order, keys[order]
-
-    def _keys(self, tail: Array, head: Array) -> Array:
-        """Return one number for each pair of a tail and a head, which sorts by tail and then by head."""
-        if self._graph.num_vertices < 2**31:
-            return as_int64(tail) << 32 | head
-        return tail + 1j * head  # complex numbers sort by their real part first
-
-    def _find_arcs(self, batch: Batch, tail: Array, head: Array) -> Array:
-        """Return the number of the arc from each `tail` to its `head`, whichever rank has it. Collective.
-
-        Raise an InputError that names the row of `batch` if there is no such arc, or more than one.
-        """
-        graph = self._graph
-        order, keys = self._sorted_arcs
-        wanted = self._keys(tail, head)
-        start = keys.searchsorted(wanted)
-        count = keys.searchsorted(wanted, "right") - start
-        arcs = np.zeros(len(wanted), np.int64)
-        arcs[count > 0] = graph.first_arc + order[start[count > 0]]
-        # Where exactly one rank has the arc, the others add 0 to its number.
-        count, arcs = graph.team.reduce([count, arcs])
-        if np.any(count != 1):
-            row = int(np.argmax(count != 1))
-            ends = " to ".join(id_text(ids[row]) for ids in batch.identifiers)
-            if not count[row]:
-                raise batch.error(row, f"the graph has no arc from {ends}")
-            raise batch.error(
-                row,
-                f"{count[row]} parallel arcs lead from {ends}: name one with the columns epoch,arc,capacity",
-            )
-        return arcs

@@ -1,7 +1,5 @@
 """Reading a file of updates as a stream of batches, on one rank. The file may be text, Parquet or HDF5.
 
-The columns come in one of two *forms*: epoch, arc and capacity; or epoch, tail, head and capacity.
-
 Each epoch is announced by an empty batch before its rows are parsed. The reader of the stream then knows that
 the epoch before is complete, and can solve it even if one of the new rows is bad.
 """
@@ -10,7 +8,6 @@ import codecs
 import io
 import itertools
 import os
-import re
 import select
 import sys
 from collections.abc import Iterator
@@ -20,10 +17,10 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
-from mpiflow.formats import parquet
+from mpiflow.formats import parquet_files
 from mpiflow.formats.files import binary_format
 from mpiflow.graph.checks import capacity_array, check_capacities, has_long_integers, whole_numbers
-from mpiflow.graph.columns import Columns, column_key, guess_remaining_columns, named_ends, names_a_capacity
+from mpiflow.graph.columns import column_key
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.table import sample_of
 from mpiflow.graph.table_values import RowError, ids_in, numbers_in, values_of
@@ -33,30 +30,14 @@ from mpiflow.text.delimiters import Table, split_lines, split_sample
 from mpiflow.text.fields import Block, Syntax, shown
 from mpiflow.text.file import BLOCK_BYTES, MAX_LINE_BYTES, LineError, TextFile, encoding_of
 from mpiflow.text.numbers import is_number, notation_of, possible_thousands
+from mpiflow.tracking.update_columns import (
+    EPOCH_NAMES,
+    ChangeColumns,
+    choose_columns,
+    expected_columns,
+    key_column_for,
+)
 
-_FORMS = (("epoch", "arc", "capacity"), ("epoch", "tail", "head", "capacity"))
-_EXPECTED = "the columns epoch,arc,capacity or epoch,tail,head,capacity"
-# The names of an epoch column, best first. Like the names below, they are spelled as by `column_key`.
-_EPOCH_NAMES = ("epoch", "step", "timestep", "period", "time", "t", "round", "day", "hour")
-# The names of columns that tell the time, and so cannot hold the capacity.
-_TIME_NAMES = (
-    *_EPOCH_NAMES,
-    "year",
-    "quarter",
-    "month",
-    "week",
-    "weekday",
-    "date",
-    "minute",
-    "second",
-    "shift",
-    "slot",
-)
-# Words that suggest that a column holds a change of the capacity, rather than the new capacity.
-_DIFFERENCE_WORDS = re.compile(
-    r"delta|diff|change|increment|increase|decrease|adjust|added|reduction|offset|factor|percent|pct"
-)
-_ARC_NAMES = ("arc", "arcid", "arcindex", "edge", "edgeid", "edgeindex", "link", "linkid")
 # How long to wait for standard input before the run may look for a stop. A larger value wakes the ranks less
 # often, but delays a stop.
 _IDLE_SECONDS = 0.2
@@ -73,9 +54,12 @@ class Batch(NamedTuple):
     epoch: int
     location: str  # the start of a row's location in messages, such as "day.csv:" or "day.h5: entry "
     positions: Array  # the line or row number of each update, which completes its location
-    identifiers: tuple[Array, ...] = ()  # one array of arc numbers, or two of the tails' and the heads' ids
+    identifiers: tuple[
+        Array, ...
+    ] = ()  # one array of arc numbers or keys, or two of the ids of tails and heads
     capacity: Array = np.empty(0)
     has_long_integers: bool = False  # whether a capacity was written as an integer too long for a float
+    key_column: str | None = None  # the column of the graph's table in which the keys are, if they are keys
 
     def where(self, row: int) -> str:
         """Return the location of one of the batch's rows in the file, such as "day.csv:17"."""
@@ -127,42 +111,47 @@ def _epoch_slices(epochs: Array) -> Iterator[tuple[int, slice]]:
 def _from_hdf5(path: str, graph: GraphRecord) -> Iterator[Batch]:
     """Yield the batches of an HDF5 file that has one dataset for each column, reading a chunk at a time."""
     with reading(Team(), path, None) as file:
-        form = next((form for form in _FORMS if all(name in file for name in form)), None)
+        forms = [["epoch", "arc", "capacity"], ["epoch", "tail", "head", "capacity"]]
+        if graph.table.keys:
+            forms.insert(0, ["epoch", graph.table.keys.column, "capacity"])
+        form = next((form for form in forms if all(name in file for name in form)), None)
         if form is None or len({file[name].shape for name in form}) > 1:
-            raise InputError(f"{path}: expected equally long datasets for {_EXPECTED}")
+            raise InputError(f"{path}: expected equally long datasets for {expected_columns(graph)}")
+        key_column = key_column_for(graph, form[1]) if len(form) == 3 else None
         for start in range(0, len(file["epoch"]), CHUNK_LENGTH):
-            columns = {name: file[name][start : start + CHUNK_LENGTH] for name in form}
-            yield from _from_columns(f"{path}: entry ", start, list(columns.items()), graph)
+            columns = [(name, file[name][start : start + CHUNK_LENGTH]) for name in form]
+            yield from _from_columns(f"{path}: entry ", start, columns, key_column, graph)
 
 
 def _from_parquet(path: str, graph: GraphRecord) -> Iterator[Batch]:
     """Yield the batches of a Parquet file, reading a chunk at a time. The first chunk decides the columns."""
-    with parquet.opened(path) as file:
-        names, start, used = file.schema_arrow.names, 0, None
+    with parquet_files.opened(path) as file:
+        names, start, chosen = file.schema_arrow.names, 0, None
         for table in file.iter_batches(CHUNK_LENGTH, use_threads=False):
-            used = used or _choose_columns(path, names, sample_of(table, names), len(names))
-            columns = [(names[k], values_of(table[names[k]], names[k])) for k in used]
-            yield from _from_columns(f"{path}: row ", start, columns, graph)
+            chosen = chosen or choose_columns(graph, path, names, sample_of(table, names), len(names))
+            columns = [(names[k], values_of(table[names[k]], names[k])) for k in chosen.used]
+            yield from _from_columns(f"{path}: row ", start, columns, chosen.key_column, graph)
             start += table.num_rows
 
 
 def _from_columns(
-    location: str, start: int, columns: list[tuple[str, Array]], graph: GraphRecord
+    location: str, start: int, columns: list[tuple[str, Array]], key_column: str | None, graph: GraphRecord
 ) -> Iterator[Batch]:
     """Check a chunk of a binary file, and yield an empty batch and then a full one for each epoch in it.
 
     `columns` has the name and the values of the epoch, of the arc or its two ends, and of the capacity. The
-    chunk begins at row `start` of the file. Errors name their row, after the prefix `location`.
+    chunk begins at row `start` of the file. Errors name their row, after the prefix `location`. `key_column`
+    is as in a `Batch`.
     """
     (epoch_name, epochs), *id_columns, (capacity_name, capacity) = columns
     first = 0  # the row of the chunk at which the current epoch begins
     try:
         for epoch, run in _epoch_slices(whole_numbers(ids_in(epochs, epoch_name), epoch_name)):
             first = run.start
-            batch = Batch(epoch, location, start + np.arange(run.start, run.stop))
+            batch = Batch(epoch, location, start + np.arange(run.start, run.stop), key_column=key_column)
             yield batch
             ids = [ids_in(values[run], name) for name, values in id_columns]
-            if graph.has_names and len(ids) == 2:
+            if key_column is not None or (graph.has_names and len(ids) == 2):
                 identifiers = tuple(one.astype("S") for one in ids)
             else:
                 identifiers = tuple(whole_numbers(one, "ids") for one in ids)
@@ -208,79 +197,12 @@ def _standard_input() -> Iterator[bytes]:
             return
 
 
-def _first_known(keys: list[str], known: tuple[str, ...]) -> int | None:
-    """Return the position in `keys` of the first of the `known` names that occurs there, or None."""
-    return next((keys.index(key) for key in known if key in keys), None)
-
-
-def _columns_by_name(names: list[str], sample: list[list[str]]) -> tuple[list[int], list[str]] | None:
-    """Find the columns of the epoch, of the arc or its two ends, and of the capacity by their `names`.
-
-    `sample` has some values of each column. Return the columns' positions in that order, and warnings about
-    doubtful choices. Return None if the names do not identify all of the columns.
-    """
-    keys = list(map(column_key, names))
-    epoch, arc = _first_known(keys, _EPOCH_NAMES), _first_known(keys, _ARC_NAMES)
-    ends = named_ends(keys)
-    # A column named just "arc" wins over a tail and a head, but one such as "link id" does not.
-    id_columns = [arc] if arc is not None and (keys[arc] == "arc" or not ends) else ends
-    if epoch is None or not id_columns:
-        return None
-    times = [k for k, key in enumerate(keys) if key in _TIME_NAMES and k != epoch]
-    # The capacity is chosen as in a table of arcs, with the names of the columns above blanked out.
-    others = ["" if k in (epoch, arc, *id_columns, *times) else name for k, name in enumerate(names)]
-    columns = guess_remaining_columns(Columns(-1, -1), others, sample)
-    if columns.reverse is not None:
-        raise InputError(
-            f"{names[columns.reverse]!r} cannot be updated here: give the opposite arcs rows of their own"
-        )
-    # Cut off the advice to name the columns with a flag, which does not apply to updates.
-    doubts = [doubt.partition(": name the columns")[0] for doubt in columns.doubts]
-    doubts += [f"{one.name!r} is ignored" for one in columns.qualifiers if one.kind != "type"]
-    if keys[epoch] != "epoch":
-        for k in times:
-            varies_within_epoch = len(set(zip(sample[epoch], sample[k], strict=False))) > len(
-                set(sample[epoch])
-            )
-            if varies_within_epoch:
-                raise InputError(
-                    f"both {names[epoch]!r} and {names[k]!r} tell the time: make one column of them"
-                )
-            doubts.append(f"{names[epoch]!r} is taken for the epoch, and {names[k]!r} is ignored")
-    if columns.capacity is None:
-        return None
-    if not names_a_capacity(keys[columns.capacity]):
-        doubts.append(f"{names[columns.capacity]!r} is taken for the new capacity")
-    return [epoch, *id_columns, columns.capacity], doubts
-
-
-def _choose_columns(location: str, names: list[str], sample: list[list[str]], width: int) -> list[int]:
-    """Return the positions of the columns of the epoch, of the arc or its two ends, and of the capacity.
-
-    They are found by their `names`, or else taken by position from rows of `width` fields. Warn of doubtful
-    choices, and raise an InputError if the columns cannot be told or the capacity seems to be a difference.
-    Messages start with `location`.
-    """
-    try:
-        columns, doubts = _columns_by_name(names, sample) or _columns_by_position(names, width)
-        if names:
-            name = names[columns[-1]]
-            # A "capacity change" is a difference, but a "changed capacity" is not.
-            if _DIFFERENCE_WORDS.search(column_key(name)) and "changed" not in column_key(name):
-                raise InputError(f"{name!r} seems to hold differences, but an update gives the new capacity")
-    except InputError as error:
-        # Cut off the advice to name the columns with a flag, which does not apply to updates.
-        problem = str(error).partition(": say which")[0]
-        raise InputError(f"{location}: {problem}; expected {_EXPECTED}") from None
-    for doubt in doubts:
-        warn(Team(), f"{location}: {doubt}")
-    return columns
-
-
-def _detect_layout(name: str, lines: list[bytes]) -> tuple[Syntax, list[int], int] | None:
+def _detect_layout(
+    name: str, lines: list[bytes], graph: GraphRecord
+) -> tuple[Syntax, ChangeColumns, int] | None:
     """Work out how to read a text of updates from its first `lines`. `name` is the file's, for messages.
 
-    Return the syntax, the positions of the columns as `_choose_columns` gives them, and the number of fields
+    Return the syntax, the columns, and the number of fields
     in a row. Return None if no row of data has come yet, so that more lines are needed.
     """
     table = split_sample(lines, None)
@@ -289,12 +211,12 @@ def _detect_layout(name: str, lines: list[bytes]) -> tuple[Syntax, list[int], in
     for line, fields in table.rows.items():
         if any(map(is_number, fields)):
             names = _column_names(row_above, len(fields), lines[:line], table)
-            return _layout_of_rows(name, table, line, names)
+            return _layout_of_rows(name, table, line, names, graph)
         if is_long and line > _MAX_TITLE_LINES:
             break
         row_above = fields
     if is_long:
-        raise InputError(f"{name}:1: expected {_EXPECTED}")
+        raise InputError(f"{name}:1: expected {expected_columns(graph)}")
     return None
 
 
@@ -314,8 +236,8 @@ def _column_names(row_above: list[bytes], width: int, lines_above: list[bytes], 
 
 
 def _layout_of_rows(
-    name: str, table: Table, first_line: int, names: list[str]
-) -> tuple[Syntax, list[int], int]:
+    name: str, table: Table, first_line: int, names: list[str], graph: GraphRecord
+) -> tuple[Syntax, ChangeColumns, int]:
     """Choose the columns and the notation of numbers from a sample whose data begin at `first_line`.
 
     `names` is the header, or empty. Return the syntax, the positions of the columns, and the number of
@@ -329,8 +251,8 @@ def _layout_of_rows(
     location = f"{name}:{shown_line}"
     # Without a header, the first field must look like an epoch. A width of 0 has the columns refused.
     width = len(first_row) if names or first_row[0].isdigit() else 0
-    columns = _choose_columns(location, names, sample, width)
-    capacities = [row[columns[-1]] for row in rows if len(row) > columns[-1]]
+    columns = choose_columns(graph, location, names, sample, width)
+    capacities = [row[columns.capacity] for row in rows if len(row) > columns.capacity]
     notation = notation_of(capacities, table.delimiter, None)
     if number := possible_thousands(capacities, notation):
         warn(Team(), f"{location}: the point in {shown(number)} is read as a decimal mark")
@@ -347,34 +269,9 @@ def _header_in_comment(lines: list[bytes], table: Table) -> list[bytes]:
     """
     for comment in reversed(lines):
         fields = split_lines([comment.lstrip(b"#% ")], table.delimiter).rows.get(0, [])
-        if len(fields) == table.width and any(column_key(one) in _EPOCH_NAMES for one in fields):
+        if len(fields) == table.width and any(column_key(one) in EPOCH_NAMES for one in fields):
             return fields
     return []
-
-
-def _columns_by_position(names: list[str], width: int) -> tuple[list[int], list[str]]:
-    """Take three columns as epoch, arc and capacity, or four as epoch, tail, head and capacity.
-
-    `names` is the header, or empty, and then `width` is the number of columns. Return the positions, and a
-    warning if there is a header. Raise an InputError for any other number of columns, or if a known name
-    stands in the position of another column.
-    """
-    width = len(names) or width
-    if width not in (3, 4):
-        raise InputError("cannot tell the columns")
-    form = _FORMS[0] if width == 3 else _FORMS[1]
-    keys = list(map(column_key, names))
-    roles = dict.fromkeys(_EPOCH_NAMES, "epoch") | dict.fromkeys(_ARC_NAMES, "arc")
-    roles |= {"": "index", "index": "index"}
-    roles |= {key: "capacity" for key in keys if names_a_capacity(key)}
-    roles |= {"tail": "tail", "head": "head"}
-    if ends := named_ends(keys):
-        roles |= {keys[ends[0]]: "tail", keys[ends[1]]: "head"}
-    header = ",".join(names)[:100]
-    if any(roles.get(key, role) != role for key, role in zip(keys, form, strict=False)):
-        raise InputError(f"cannot tell the columns {header!r}")
-    doubts = [f"the columns {header!r} are taken for {','.join(form)}"] if names else []
-    return list(range(len(form))), doubts
 
 
 def _text_blocks(path: str) -> Iterator[bytes]:
@@ -398,7 +295,7 @@ def _from_text(path: str, graph: GraphRecord) -> Iterator[Batch | None]:
         for text in _text_blocks(path):
             held += text
             if text and not layout:
-                layout = _detect_layout(name, io.BytesIO(held).readlines())
+                layout = _detect_layout(name, io.BytesIO(held).readlines(), graph)
             if not text or not layout:
                 yield None
                 continue
@@ -415,20 +312,20 @@ def _from_text(path: str, graph: GraphRecord) -> Iterator[Batch | None]:
     # A header without any rows is a valid file of no updates.
     is_header = all(column_key(word) in column_key(held) for word in ("epoch", "capacity"))
     if not layout and held.strip() and not is_header:
-        raise InputError(f"{name}:1: expected {_EXPECTED}")
+        raise InputError(f"{name}:1: expected {expected_columns(graph)}")
 
 
 def _from_block(
-    block: Block, rows: Array, name: str, columns: list[int], width: int, graph: GraphRecord
+    block: Block, rows: Array, name: str, columns: ChangeColumns, width: int, graph: GraphRecord
 ) -> Iterator[Batch]:
     """Parse some `rows` of a block of text, and yield an empty batch and then a full one for each epoch.
 
-    `columns` has the positions of the epoch, of the arc or its two ends, and of the capacity. A row may have
-    up to `width` fields. A bad row raises a LineError, but only after the epochs before it have been yielded.
+    A row may have up to `width` fields. A bad row raises a LineError, but only after the epochs before it
+    have been yielded.
     """
-    epoch_column, *id_columns, capacity_column = columns
+    epoch_column, id_columns, capacity_column, key_column = columns
     try:
-        block.require(rows, block.count[rows] > epoch_column, f"expected {_EXPECTED}")
+        block.require(rows, block.count[rows] > epoch_column, f"expected {expected_columns(graph)}")
         epochs = block.integers(rows, epoch_column, "epoch")
     except LineError as error:
         earlier_rows = rows[block.first_line + rows < (error.line or 0)]
@@ -436,13 +333,16 @@ def _from_block(
         raise
     for epoch, run in _epoch_slices(epochs):
         own = rows[run]
-        batch = Batch(epoch, f"{name}:", block.first_line + own + 1)
+        batch = Batch(epoch, f"{name}:", block.first_line + own + 1, key_column=key_column)
         yield batch
         block.require(
-            own, (block.count[own] > max(columns)) & (block.count[own] <= width), f"expected {width} fields"
+            own,
+            (block.count[own] > max(columns.used)) & (block.count[own] <= width),
+            f"expected {width} fields",
         )
-        read = block.names if graph.has_names and len(id_columns) == 2 else block.integers
-        what = "arc" if len(id_columns) == 1 else "vertex"
+        are_names = key_column is not None or (graph.has_names and len(id_columns) == 2)
+        read = block.names if are_names else block.integers
+        what = "vertex" if len(id_columns) == 2 else key_column or "arc"
         identifiers = tuple(read(own, column, what) for column in id_columns)
         capacity = block.capacities(own, capacity_column)
         yield batch._replace(

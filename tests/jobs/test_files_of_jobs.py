@@ -21,6 +21,7 @@ EXAMPLES = {
     "solve": ("network.max", "", GRAPH_FILES),
     "levels": ("network.max", "", GRAPH_FILES | {"--weights": "weights.csv"}),
     "track": ("network.max", "", GRAPH_FILES | {"--updates": "day.csv"}),
+    "batch": ("network.max", "", GRAPH_FILES | {"--scenarios": "day.csv", "--output": "a.csv"}),
     "segment": ("scan.npy", "--contrast 9", {"--seeds": "seeds.npy", "--output": "m.h5", "--result": "r.h5"}),
     "pit": (
         "values.txt",

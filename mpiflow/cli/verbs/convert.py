@@ -1,11 +1,13 @@
-"""Convert a graph to another format, or export a result as text.
+"""Convert a graph to another format, or export a result.
 
 The suffix of OUTPUT chooses what is written:
 
   from a graph     .max (DIMACS), .graph (METIS), .mtx, .csv, .tsv, .npz or .h5
   from a result    .sol for a DIMACS solution; .csv or .tsv for the flow on each
                    arc, with --to cut for the cut, or with --to history for the
-                   bounds over the course of the run
+                   bounds over the course of the run. With --to rows, it is the
+                   graph's own table plus the columns flow and in_cut, and may
+                   also be .parquet
   from levels      .csv or .tsv for the level of each vertex, or with
                    --to breakpoints for the distinct levels
 
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
     from mpiflow.parallel.team import Team
 
 # The values of --to for a result, and for a file of levels.
-_RESULT_EXPORTS = ("solution", "flow", "cut", "history")
+_RESULT_EXPORTS = ("solution", "flow", "cut", "rows", "history")
 _LEVELS_EXPORTS = ("levels", "breakpoints")
 
 
@@ -49,8 +51,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--to",
         choices=WRITTEN_FORMATS + _RESULT_EXPORTS + _LEVELS_EXPORTS,
-        help="what to write: a format for a graph; solution, flow, cut or history for a result; levels or "
-        "breakpoints for a file of levels (default: chosen by the suffix of OUTPUT)",
+        help="what to write: a format for a graph; solution, flow, cut, rows or history for a result; levels "
+        "or breakpoints for a file of levels (default: chosen by the suffix of OUTPUT)",
     )
     parser.add_argument(
         "--graph",
@@ -111,7 +113,7 @@ def _export_levels(team: Team, args: argparse.Namespace, has_table_suffix: bool)
 def _export_result(
     team: Team, args: argparse.Namespace, reading: dict[str, Any], has_table_suffix: bool
 ) -> None:
-    """Write a result as a DIMACS solution, or as a table of its flow, cut or history. Collective.
+    """Write a result as a DIMACS solution, or as a table of its flow, cut, rows or history. Collective.
 
     Except for the history, the result's graph is read again, with the changes to its flags in `reading`.
     Without --to, an output with the suffix of a table gets the flow, and any other gets the solution.
@@ -121,14 +123,16 @@ def _export_result(
     from mpiflow.storage.suffixes import check_suffix
 
     content = args.to or ("flow" if has_table_suffix else "solution")
+    formats = {"solution": ["solution"], "rows": ["table", "parquet"]}.get(content, ["table"])
     if content not in _RESULT_EXPORTS:
         raise InputError(f"{args.input} is a result, which converts to: {', '.join(_RESULT_EXPORTS)}")
     if args.to:
-        check_suffix(args.output, f"a result's {args.to}", ["solution" if content == "solution" else "table"])
+        check_suffix(args.output, f"a result's {args.to}", formats)
     else:
         check_suffix(args.output, "a result", ["table", "solution"])
     if content == "history":
         export.export_history(team, args.input, args.output)
     else:
-        graph = results.graph_of_result(args.input, args.graph, reading)
+        changes = {**reading, "may_write_table": content == "rows"}
+        graph = results.graph_of_result(args.input, args.graph, changes)
         export.export(args.input, graph, content, args.output)

@@ -14,6 +14,7 @@ examples:
 """
 
 import argparse
+import math
 import os
 import shlex
 from typing import Any
@@ -113,6 +114,7 @@ def _job_facts(kind: Kind, files: list[str], args: argparse.Namespace, ranks: in
             f"{files[0]}: only reading all of it would tell its size. `mpiflow info FILE` does that, and a "
             "graph that is converted to .h5 can be sized at once"
         )
+    plan = memory.with_fitting_groups(plan, ranks, 1, args.node_memory or math.inf)
     queued = plan.with_checkpoints()
     nodes, tasks = memory.fewest_nodes(queued, ranks, args.ntasks_per_node, args.node_memory)
     if nodes > ranks:
@@ -134,6 +136,9 @@ def _job_facts(kind: Kind, files: list[str], args: argparse.Namespace, ranks: in
     placement = [f"--nodes={nodes}", f"--ntasks-per-node={tasks}"]
     if nodes * tasks > ranks:
         placement.append(f"--sbatch=--ntasks={ranks}")
+    requested_bytes = memory.bytes_to_request(queued, nodes, tasks, ranks)
+    if plan.task.ranks_per_copy > 1:  # `submit` would ask for a copy of the graph on every rank
+        placement.append(f"--sbatch=--mem={math.ceil(requested_bytes / 2**20)}M")
     estimate, sample = plan.estimate(ranks), plan.sample
     return {
         "kind": kind.name,
@@ -146,6 +151,6 @@ def _job_facts(kind: Kind, files: list[str], args: argparse.Namespace, ranks: in
         "estimated_memory_bytes": estimate.total_bytes,
         "estimated_memory_a_rank_bytes": estimate.rank_bytes,
         "nodes": nodes,
-        "requested_memory_a_node_bytes": memory.bytes_to_request(queued, nodes, tasks, ranks),
+        "requested_memory_a_node_bytes": requested_bytes,
         "submit": shlex.join(["mpiflow", "submit", kind.name, *names, *words, *placement]),
     }

@@ -37,7 +37,7 @@ from mpiflow.errors import InputError
 from mpiflow.graph import FAMILIES
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.kind import GOAL_SERIES, Kind, Request
+from mpiflow.jobs.kind import GOAL_ANSWERS, GOAL_SERIES, Kind, Request
 from mpiflow.jobs.values import count, positive
 from mpiflow.parallel import launch, runtime
 from mpiflow.partition import PARTITIONERS
@@ -197,8 +197,8 @@ def _check_usage(args: argparse.Namespace, kind: Kind) -> None:
     if bool(args.graph) == bool(args.family):
         raise InputError("a study takes either a file, after the verb to run on it, or --family")
     if args.kind == "weak" and args.graph:
-        if kind.goal({}) == GOAL_SERIES or args.weights or args.partition not in PARTITIONERS:
-            raise InputError("a weak study cannot mirror updates, weights or a partition file")
+        if kind.goal({}) in (GOAL_SERIES, GOAL_ANSWERS) or args.weights or args.partition not in PARTITIONERS:
+            raise InputError("a weak study cannot mirror updates, questions, weights or a partition file")
     if not args.measure and runtime.launched_size() > 1:
         raise InputError("scale starts its own ranks: run it without a launcher, or pass --measure")
 
@@ -276,7 +276,7 @@ def _check_and_plan(args: argparse.Namespace, rank_counts: list[int]) -> dict[in
     for ranks, request in requests.items():
         if args.family:
             sample = Sample(*size_of_arcs(_arcs_to_generate(args, ranks)), format="")
-        plan = Plan(sample, sizing.task_of(request)._replace(with_checkpoints=False)) if sample else None
+        plan = Plan(sample, request.kind.task(request)._replace(with_checkpoints=False)) if sample else None
         if plan and args.graph and args.kind == "weak":
             plan = plan.mirrored(ranks)
         sizing.check_ranks(request, plan, ranks)

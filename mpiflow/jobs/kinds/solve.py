@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpiflow.errors import InputError
 from mpiflow.jobs import flags
@@ -14,7 +14,7 @@ from mpiflow.jobs.registry import all_kinds, register
 from mpiflow.storage import GraphPath
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Mapping, Sequence
 
     from mpiflow.graph.record import GraphRecord
     from mpiflow.graph.sample import Sample
@@ -51,13 +51,17 @@ class Solve(Kind):
     name = "solve"
     problem_flags: Sequence[flags.Flag] = flags.READING
 
+    def reading_changes(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the arguments of `read_graph` that no flag gives, and no checkpoint stores, if any."""
+        return {}
+
     def sample(self, request: Request) -> Sample | None:
         """Return a sample of the graph, or None if its format must be read whole and the file is large."""
         from mpiflow.formats.sizes import sample_of_graph
         from mpiflow.parallel.team import Team
 
         assert request.path
-        reading = reading_options(request.settings)
+        reading = reading_options(request.settings) | self.reading_changes(request.settings)
         return sample_of_graph(request.path, reading, read_whole=lambda: self.load(Team(), request))
 
     def load(self, team: Team, request: Request) -> GraphRecord:
@@ -69,12 +73,13 @@ class Solve(Kind):
         from mpiflow.jobs.results import read_again
 
         assert request.path
+        changes = self.reading_changes(request.settings)
         if request.origin is not None:
-            return read_again(team, request.origin, request.path, {})
+            return read_again(team, request.origin, request.path, changes)
         with team.agreement():
             reading = reading_options(request.settings)
         try:
-            return read_graph(request.path, **reading, comm=team)
+            return read_graph(request.path, **reading, **changes, comm=team)
         except InputError as error:
             advice = _advice_on(request.path) if team.rank == 0 else None
             if advice:

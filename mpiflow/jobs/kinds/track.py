@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -36,7 +35,8 @@ class Track(Solve):
     The updates are a CSV or Parquet table, sorted by epoch, with the columns
     epoch,arc,capacity or epoch,tail,head,capacity. An HDF5 file with datasets of
     these names works too. Arcs are counted from 0 in the order of the graph's
-    file, and capacity is the arc's new capacity.
+    file, and capacity is the arc's new capacity. With --key, the column of that
+    name takes the place of arc.
 
     The file of -o holds the last epoch's answer, and the bounds of every epoch.
     This verb does not support --largest.
@@ -63,6 +63,7 @@ class Track(Solve):
             help="make only K steps of arc balancing in each epoch, and report bounds on the maximum flow "
             "(default: solve each epoch exactly)",
         ),
+        flags.KEY,
         *flags.READING,
     )
     answer_flags = (
@@ -92,9 +93,7 @@ class Track(Solve):
 
     def check_inputs(self, team: Team, request: Request) -> None:
         """Raise an InputError if the file of updates does not exist. Collective."""
-        updates = request.settings["updates"]
-        if updates != "-" and not team.broadcast(os.path.exists(updates)):
-            raise InputError(f"{updates}: No such file or directory")
+        self.require_files(team, request)
 
     def sample(self, request: Request) -> Sample | None:
         """Return a sample of the graph. If that is the whole graph, check the first updates against it."""
