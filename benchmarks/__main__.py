@@ -35,6 +35,7 @@ FIGURES = {
     "levels-strong": "levels volume --arcs 2e7 --ranks 4 16",
     "thin": "thin",
     "tracking": "tracking",
+    "batches": "batches",
     "library": "library",
     "peer-tests": "peer_tests",
     "reading": "reading",

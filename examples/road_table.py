@@ -11,6 +11,8 @@ roads = {
 graph = mpiflow.Graph.from_table(roads, source="Centre", sink="Motorway")
 result = mpiflow.solve(graph, acyclic=True)  # no vehicle drives in a circle
 print(f"{result.value} vehicles an hour")
-# The roads of the minimum cut are the bottleneck. Arcs are numbered like the rows of the table.
-for row in graph.cut_arcs(result.source_side):
-    print(f"full: {roads['from'][row]} to {roads['to'][row]}, {result.flow[row]}")
+# The roads of the minimum cut are the bottleneck.
+rows = graph.by_row(result)
+for start, end, flow, in_cut in zip(roads["from"], roads["to"], rows["flow"], rows["in_cut"], strict=True):
+    if in_cut:
+        print(f"full: {start} to {end}, {flow}")

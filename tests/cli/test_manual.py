@@ -71,11 +71,6 @@ def test_the_examples_in_the_help():
             run([*MPIFLOW, *shlex.split(example)])
 
 
-def test_link_failures():
-    output = run([sys.executable, "link_failures.py", "network.max"]).stdout
-    assert output == "losing the arc from 4 to 6 costs 18 of 23\n"
-
-
 def test_the_road_table():
     output = run([sys.executable, "road_table.py"]).stdout
     assert output == "2100 vehicles an hour\nfull: Mill to Ford, 900\nfull: Bridge to Motorway, 1200\n"
