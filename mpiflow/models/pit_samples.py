@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mpiflow.errors import without_warnings
-from mpiflow.formats import parquet_files
+from mpiflow.formats import parquet, parquet_files
 from mpiflow.graph import sample as samples
 from mpiflow.graph.sample import Sample
 from mpiflow.graph.strides import Lattice, lattice_of_grid
@@ -30,7 +30,7 @@ def _sampled_rows(path: GraphPath, settings: Settings) -> tuple[Rows, int, float
         _, _, first_values, _ = parquet_files.first_rows(shards)
         row_length = sum(max(map(len, column), default=0) + 1 for column in first_values)
         rows = block_parquet.read(team, shards, settings, is_sample=True)
-        return rows, parquet_files.estimate_size(shards).num_arcs, row_length
+        return rows, parquet.estimate_size(shards).num_arcs, row_length
     if binary:
         pits.read_rows(team, path, settings)  # refuses the format
     text = SampledText(shards, settings.encoding)
