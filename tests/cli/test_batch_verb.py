@@ -110,3 +110,9 @@ def test_a_killed_batch_resumes_on_other_ranks_to_the_same_table(here):
     )
     assert answer("resume", "c.h5", "-n", 3)["steps"] == 400
     assert Path("out.csv").read_text() == Path("whole.csv").read_text()
+
+
+def test_a_stored_checkpoint_goes_on(here):
+    shutil.copytree(ROOT / "tests/stored/version-5", here / "p")
+    assert run_in_process("resume p/checkpoint.h5 --json", status=0).facts["answered"] == 6
+    assert pd.read_csv("p/outages.csv")["value"].tolist() == [100, 90, 160, 110, 100, 130]

@@ -111,3 +111,11 @@ def test_levels_that_count_in_tens():
     assert "all levels are right" in verify_levels(graph, STORED / "version-2/levels.h5")
     resumed = mpiflow.resume(STORED / "version-4/checkpoint.h5", graph, checkpoint=None)
     assert resumed.level[:4].tolist() == [2000, 2000, 5000, 5000]
+
+
+def test_the_files_of_a_table_with_keys():
+    graph = mpiflow.read_graph(
+        STORED / "version-5/lines.csv", source="Plant", sink="City", key="line_id", comm=WORLD
+    )
+    assert "both are optimal" in verify(graph, STORED / "version-3/result.h5")
+    assert "all levels are right" in verify_levels(graph, STORED / "version-3/levels.h5")
