@@ -22,6 +22,7 @@ PAGES = Path(__file__).parent
 PUBLIC_NAMES = (
     *("read_graph", "Graph", "solve", "Result", "Progress", "resume", "read_result", "levels", "Tracker"),
     *("batch", "Noise", "maximum_flow", "networkx_flow", "MpiflowError", "InputError", "UnboundedFlowError"),
+    "InfeasibleError",
 )
 
 PYTHON_OPENING = """\

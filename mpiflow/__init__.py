@@ -9,7 +9,7 @@ words that this project defines, such as link, load and portal, are in the gloss
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mpiflow.errors import InputError, MpiflowError, UnboundedFlowError
+from mpiflow.errors import InfeasibleError, InputError, MpiflowError, UnboundedFlowError
 
 if TYPE_CHECKING:
     from mpiflow.balancing.noise import Noise
@@ -24,6 +24,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Graph",
+    "InfeasibleError",
     "InputError",
     "MpiflowError",
     "Noise",

@@ -69,5 +69,48 @@ class UnboundedFlowError(InputError):
     """
 
 
+class InfeasibleError(InputError):
+    """The `InputError` for lower bounds that no flow can meet, with the proof.
+
+    The proof is a set of vertices that must take in more than it can pass on. It must take in the lower
+    bounds of the arcs that enter it. It can pass on the capacities of the arcs that leave it, and what its
+    sinks may take from sources outside it. The attributes are the same on all ranks. Each array is cut off
+    after 2^22 entries.
+
+    Attributes
+    ----------
+    vertices : array
+        The ids of the vertices in the set.
+    arcs : array of int
+        The numbers of the arcs whose lower bounds force flow into the set.
+    shortfall : int or float
+        How much more the set must take in than it can pass on.
+    full_vertices : array
+        The ids of those `vertices` that pass on only their own capacity. Their arcs count as if they began
+        outside the set.
+
+    Examples
+    --------
+    >>> import mpiflow
+    >>> graph = mpiflow.Graph.from_arcs([0, 1], [1, 2], [9, 3], lower=[5, 0], source=0, sink=2)
+    >>> try:
+    ...     mpiflow.solve(graph)
+    ... except mpiflow.InfeasibleError as error:
+    ...     print(error.vertices, error.arcs, error.shortfall)
+    [1] [0] 2
+    """
+
+    def __init__(
+        self, message: str, vertices: Any = (), arcs: Any = (), shortfall: float = 0, full_vertices: Any = ()
+    ) -> None:
+        super().__init__(message)
+        self.vertices, self.arcs, self.shortfall, self.full_vertices = (
+            vertices,
+            arcs,
+            shortfall,
+            full_vertices,
+        )
+
+
 class StoppedEarlyError(MpiflowError):
     """A stop was asked for before the first step, when there is nothing to save."""

@@ -12,8 +12,8 @@ import mpiflow
 PACKAGE = ROOT / "mpiflow"
 # Each may import only those after it.
 LAYERS = """
-    __main__ cli cluster library jobs batches inspection tracking parametric run exact balancing network
-    partition models formats text storage graph parallel compiled errors
+    __main__ cli cluster library jobs batches inspection tracking parametric reductions run exact
+    balancing network partition models formats text storage graph parallel compiled errors
 """.split()
 # The only places that may import a module whose name is computed, with the expression that each may use.
 COMPUTED_IMPORTS = {

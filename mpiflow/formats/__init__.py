@@ -31,7 +31,7 @@ The other modules:
 - `text_copies` and `parquet_copies` write a user's own table again, with further columns.
 - `small_tables` reads a table that every rank needs whole, such as the questions of a batch.
 - `terminals` finds the sources and the sinks that the user names.
-- `weights` reads a file of vertex weights.
+- `vertex_values` reads a file of the vertices' weights or capacities.
 """
 
 # The names of the formats, in the order in which --help and the error messages offer them. They are repeated

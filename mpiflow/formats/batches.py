@@ -52,7 +52,7 @@ def read_batches(team: Team, path: str, names: list[str], columns: Columns, batc
     `names` are the names of all columns, and `columns` gives the roles as positions among them. `path` names
     the table in warnings. Iterating over the batches must not communicate.
     """
-    arcs = Arcs(columns=columns.described(names))
+    arcs = Arcs(columns=columns.described(names), lower_bounds=None if columns.lower is None else [])
     doubts: dict[str, str] = {}  # the first of each kind on this rank
     keys, locations = [], RowLocations()
     with team.agreement():
@@ -68,6 +68,8 @@ def read_batches(team: Team, path: str, names: list[str], columns: Columns, batc
             # allocator would not hand their memory back.
             arcs.add(rows.tail.copy(), rows.head.copy(), rows.capacity.copy(), reverse_capacity=rows.back)
             arcs.has_long_integers |= rows.has_long_integers
+            if arcs.lower_bounds is not None and rows.lower is not None:
+                arcs.lower_bounds.append(rows.lower.copy())
             if rows.keys is not None:
                 keys.append(rows.keys.copy())
                 locations.add(batch, len(rows.keys))

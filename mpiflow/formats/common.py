@@ -15,6 +15,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array, joined
 from mpiflow.compiled.numbering import mixed
 from mpiflow.errors import InputError
+from mpiflow.graph import constraining
 from mpiflow.graph.building import graph_of_grid, graph_of_stream
 from mpiflow.graph.checks import has_long_integers
 from mpiflow.graph.columns import NamedColumns
@@ -67,6 +68,10 @@ class Arcs:
     capacities: list[Array] = field(default_factory=list)
     # The capacities from head to tail, or None if a piece has none. A negative one means no opposite arc.
     reverse_capacities: list[Array | None] = field(default_factory=list)
+    # The pieces of the arcs' lower bounds, before opposite arcs are added. None if the file gives none.
+    lower_bounds: list[Array] | None = None
+    # The capacities of this rank's share of the vertices, if the file has them.
+    vertex_capacities: Array | None = None
     # Gives the arcs in place of the pieces, if they stay in their file or are made from a grid.
     stream: Stream | None = None
 
@@ -159,7 +164,7 @@ class Arcs:
         table = self.table._replace(directions=self._add_opposite_arcs())
         is_rounded = self._has_rounded_integers(team)
         tail, head, capacity = joined(self.tails), joined(self.heads), joined(self.capacities)
-        return GraphRecord(
+        graph = GraphRecord(
             team,
             tail,
             head,
@@ -169,6 +174,11 @@ class Arcs:
             rounded_integers=is_rounded,
             table=table,
         )
+        if self.lower_bounds is not None:
+            constraining.set_lower_bounds_of_rows(graph, joined(self.lower_bounds))
+        if self.vertex_capacities is not None:
+            constraining.set_vertex_capacities(graph, self.vertex_capacities)
+        return graph
 
     def _add_opposite_arcs(self) -> Array | None:
         """Follow each arc with its opposite, if the graph is undirected or the arc has a reverse capacity.

@@ -19,10 +19,11 @@ from mpiflow.formats.layout import Layout, find_layout, preamble_of_shard
 from mpiflow.formats.text_copies import TextTable
 from mpiflow.formats.writing import as_cells, delimiter_for, lines, terminal_comments, write_text
 from mpiflow.graph.by_row import warn_of_terminals_in_cut
+from mpiflow.graph.constraints import first_faulty_lower_bound
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.qualifiers import two_way_rows
 from mpiflow.graph.record import GraphRecord
-from mpiflow.graph.rows import Keys, TableFacts, integers_if_plain
+from mpiflow.graph.rows import NO_ARC, Keys, TableFacts, integers_if_plain
 from mpiflow.graph.table import LOWER_BOUNDS_MESSAGE
 from mpiflow.storage import FilePath
 from mpiflow.text.fields import Block, retry_on_quoted_break, scan, shown
@@ -152,7 +153,8 @@ def _scan_rows(text: TextFile, layout: Layout, as_names: bool) -> _ScanResult:
 
     If an id is no integer, its block is skipped and `needs_names` is set in the result.
     """
-    found, columns = _ScanResult(Arcs()), layout.columns
+    columns = layout.columns
+    found = _ScanResult(Arcs(lower_bounds=None if columns.lower is None else []))
     with scan(text, layout.syntax) as blocks:
         for block in blocks:
             rows = _without_repeated_headers(block, block.rows(), layout)
@@ -160,6 +162,11 @@ def _scan_rows(text: TextFile, layout: Layout, as_names: bool) -> _ScanResult:
                 found.has_marked_name |= _comment_hides_a_row(block, rows, layout)
             _check_widths(block, rows, layout)
             capacity, reverse_capacity = _read_capacities(block, rows, layout)
+            if found.arcs.lower_bounds is not None and columns.lower is not None:
+                lower = block.capacities_or(0, rows, columns.lower, "the lower bound")
+                if faulty := first_faulty_lower_bound(lower, capacity, reverse_capacity):
+                    raise block.error(rows[faulty[0]], faulty[1])
+                found.arcs.lower_bounds.append(lower)
             read_ids = block.names if as_names else block.integers
             try:
                 tail = read_ids(rows, columns.tail, "vertex")
@@ -250,11 +257,11 @@ def _read_capacities(block: Block, rows: Array, layout: Layout) -> tuple[Array, 
     """Return the rows' capacities from tail to head, and those from head to tail or None if there are none.
 
     The second come from a column of reverse capacities, or from one that calls some rows undirected. A
-    capacity of -1 means no arc in that direction. Lower bounds other than 0 are refused.
+    capacity of -1 means no arc in that direction. Lower bounds that the user has not named must be 0.
     """
     columns = layout.columns
-    if columns.lower is not None:
-        block.require(rows, block.capacities_or_none(rows, columns.lower) <= 0, LOWER_BOUNDS_MESSAGE)
+    if columns.unnamed_lower is not None:
+        block.require(rows, block.capacities_or_none(rows, columns.unnamed_lower) <= 0, LOWER_BOUNDS_MESSAGE)
     if columns.capacity is None:
         capacity = np.ones(len(rows), np.int32)
     elif columns.reverse is None:
@@ -317,17 +324,21 @@ def _check_line_of_counts(text: TextFile, layout: Layout, num_rows: int, arcs: A
 
 
 def _write_table(
-    path: FilePath, graph: GraphRecord, preamble: str, arcs: Array | slice, other_columns: dict[str, Array]
+    path: FilePath,
+    graph: GraphRecord,
+    preamble: str,
+    tail: Array,
+    head: Array,
+    other_columns: dict[str, Array],
 ) -> None:
     """Write a table with the ids of some arcs' tails and heads, followed by `other_columns`. Collective.
 
-    `arcs` selects from this rank's slice, and the other columns have an entry for each selected arc. The
-    `preamble` goes above the header.
+    The `preamble` goes above the header.
     """
     delimiter = delimiter_for(path)
     columns = {
-        "tail": as_cells(graph.ids_of(graph.tail[arcs])),
-        "head": as_cells(graph.ids_of(graph.head[arcs])),
+        "tail": as_cells(graph.ids_of(tail)),
+        "head": as_cells(graph.ids_of(head)),
         **other_columns,
     }
     header = preamble + delimiter.decode().join(columns) + "\n"
@@ -336,21 +347,40 @@ def _write_table(
 
 def write(path: FilePath, graph: GraphRecord) -> None:
     """Write a graph as a table of tail, head and capacity, with its terminals in comments. Collective."""
-    _write_table(path, graph, terminal_comments(graph, "#"), slice(None), {"capacity": graph.capacity})
+    _write_table(
+        path, graph, terminal_comments(graph, "#"), graph.tail, graph.head, {"capacity": graph.capacity}
+    )
 
 
 def write_flow(path: FilePath, graph: GraphRecord, flow: Array | None) -> None:
     """Write a table of all arcs with their capacity and flow, or refuse if there is no flow. Collective."""
     if flow is None:
         raise InputError(f"{path}: the result has no flow, because it was solved with --cut-only")
-    _write_table(path, graph, "", slice(None), {"capacity": graph.capacity, "flow": flow})
+    columns = {"capacity": graph.capacity, "flow": flow}
+    if graph.constraints.lower is not None:
+        columns["lower"] = graph.constraints.lower
+    _write_table(path, graph, "", graph.tail, graph.head, columns)
 
 
-def write_cut(path: FilePath, graph: GraphRecord, source_side: Array) -> None:
-    """Write a table of the arcs that leave the source side, with their capacity and number. Collective."""
-    arcs = graph.cut_arcs(source_side)
-    _write_table(path, graph, "", arcs, {"capacity": graph.capacity[arcs], "arc": graph.first_arc + arcs})
-    warn_of_terminals_in_cut(graph, source_side)
+def write_cut(path: FilePath, graph: GraphRecord, source_side: Array, vertex_in_cut: Array | None) -> None:
+    """Write a table of the parts of a cut, with what each adds to its capacity. Collective.
+
+    The arcs that leave the source side have their capacity and their number. An arc that comes back with a
+    lower bound has the negative of that bound. A vertex in the cut is its own tail and head, and no arc.
+    """
+    leaving, returning = graph.arcs_across(source_side, vertex_in_cut)
+    lower, vertex_capacities = graph.constraints
+    arcs, capacity = np.r_[leaving, returning], graph.capacity[leaving]
+    if lower is not None:
+        capacity = np.r_[capacity, -lower[returning]]
+    tail, head, number = graph.tail[arcs], graph.head[arcs], graph.first_arc + arcs
+    if vertex_capacities is not None and vertex_in_cut is not None:
+        vertices = graph.vertex_offsets[graph.team.rank] + np.flatnonzero(vertex_in_cut)
+        tail, head = np.r_[tail, vertices], np.r_[head, vertices]
+        capacity = np.r_[capacity, vertex_capacities[vertex_in_cut]]
+        number = np.r_[number, np.full(len(vertices), NO_ARC)]
+    _write_table(path, graph, "", tail, head, {"capacity": capacity, "arc": number})
+    warn_of_terminals_in_cut(graph, source_side, vertex_in_cut)
 
 
 FORMAT = TextFormat(

@@ -20,8 +20,13 @@ from mpiflow.formats.common import Arcs, Hints, is_asymmetric
 from mpiflow.formats.format import BinaryFormat, Format, TextFormat
 from mpiflow.formats.registry import REGISTRY, format_called, recognise_binary, recognise_text
 from mpiflow.formats.terminals import NamedTerminals, as_named_terminals, set_terminals
+from mpiflow.formats.vertex_values import read_vertex_capacities
+from mpiflow.graph import constraining
+from mpiflow.graph.building import limit_vertices
+from mpiflow.graph.checks import capacity_array, float_if_fractional
 from mpiflow.graph.columns import NamedColumns, column_key, may_affect_arcs
-from mpiflow.graph.ids import id_text
+from mpiflow.graph.constraints import is_finite
+from mpiflow.graph.ids import id_text, plain_id
 from mpiflow.graph.names import doubts_about_names
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team
@@ -66,6 +71,8 @@ def read_graph(
     encoding: str | None = None,
     ids: str | None = None,
     key: str | int | None = None,
+    lower: str | int | None = None,
+    vertex_capacities: Any = None,
     need_terminals: bool = True,
     may_write_table: bool = False,
     comm: Any = None,
@@ -75,9 +82,10 @@ def read_graph(
     A table may come in shards: `path` is then a folder, a pattern or a list. `source` and `sink` are one or
     several of the file's own ids, or a mapping from ids to amounts. They replace the terminals that the file
     names. `Hints` explains the options that settle an ambiguous file, and `NamedColumns` those that name
-    further columns. With `may_write_table`, the graph keeps what it takes to write its table again.
+    further columns. `vertex_capacities` is a file or a mapping from ids. With `may_write_table`, the graph
+    keeps what it takes to write its table again.
     """
-    team, named = Team.of(comm), NamedColumns(key)
+    team, named = Team.of(comm), NamedColumns(key, lower)
     team.require_same(
         path=list(map(os.path.normpath, paths_in(path))),
         format=format,
@@ -92,6 +100,8 @@ def read_graph(
         **named._asdict(),
     )
     _check_choices(decimal, ids)
+    if undirected and lower is not None:
+        raise InputError(constraining.UNDIRECTED_MESSAGE)
     given = given_terminals(team, source, sink)
     table_options: dict[str, Any] = {
         "delimiter": delimiter,
@@ -103,7 +113,7 @@ def read_graph(
     hints = Hints(
         **table_options,
         terminals=[name for of_role in given.values() for name in of_role or ()],
-        may_stream=_may_stream.get() and not undirected,
+        may_stream=_may_stream.get() and not undirected and vertex_capacities is None,
         named=named,
     )
 
@@ -116,11 +126,18 @@ def read_graph(
                 f"{column!r}"
             )
     arcs.undirected |= bool(undirected)
+    if arcs.undirected and arcs.lower_bounds is not None:
+        raise InputError(
+            f"{name_of(path)}: a lower bound needs a direction, but the graph is read as undirected"
+        )
     # The writer may hold on to all the text of a compressed file.
     write = arcs.table.write if may_write_table else None
     arcs.table = arcs.table._replace(is_undirected=bool(undirected), write=write)
     _warn_of_doubts(team, path, arcs, hints)
-    graph = _build_graph(team, arcs, format_name)
+    try:
+        graph = _build_graph(team, arcs, format_name)
+    except InputError as error:
+        raise InputError(f"{name_of(path)}: {error}") from None
     try:
         if not graph.grid:
             graph.check_arcs()
@@ -142,7 +159,26 @@ def read_graph(
         "encoding": encoding,
         **named.given(),
     }
+    if team.any(vertex_capacities is not None):
+        graph.origin["vertex_capacities"] = _limit_vertices(graph, vertex_capacities)
+    if (capacities := graph.constraints.vertex_capacities) is not None:
+        graph.reading["vertices_with_capacities"] = team.sum(np.count_nonzero(is_finite(capacities)))
     return graph
+
+
+def _limit_vertices(graph: GraphRecord, given: Any) -> str | dict[str, Any]:
+    """Give a graph the vertex capacities in a file or a mapping, and return their form for JSON.
+
+    Collective.
+    """
+    path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
+    graph.team.require_same(vertex_capacities=path and os.path.normpath(path))
+    if path is not None:
+        constraining.set_vertex_capacities(graph, read_vertex_capacities(path, graph))
+        return os.path.abspath(path)
+    limit_vertices(graph, given)
+    capacities = capacity_array([float_if_fractional(value) for _, value in given.items()]).tolist()
+    return {id_text(plain_id(one)): value for (one, _), value in zip(given.items(), capacities, strict=True)}
 
 
 def _check_choices(decimal: str | None, ids: str | None) -> None:
@@ -320,9 +356,11 @@ def reading_line(reading: dict[str, Any]) -> str:
         return f"{reading['format']}: {reading['found']}"
     details = [
         _describe_column(role, reading[role])
-        for role in ("tail", "head", "capacity", "reverse_capacity", "key")
+        for role in ("tail", "head", "capacity", "reverse_capacity", "lower", "key")
         if role in reading
     ]
+    if "vertices_with_capacities" in reading:
+        details.append(f"capacities at {reading['vertices_with_capacities']} of the vertices")
     if "first_thru_node" in reading:
         details.append("no flow through zones")
     counts = f"{reading['vertices']} vertices, {reading['arcs']} arcs, {reading['direction']}"
@@ -366,6 +404,8 @@ def write_graph(path: FilePath, graph: GraphRecord, format: str) -> None:
     """Write a graph in the named format, which must be one of `WRITTEN_FORMATS`. Collective."""
     if any(len(limited.vertex) for limited in graph.amounts):
         raise InputError(f"{path}: no graph format holds the terminals' amounts: give those when solving")
+    if graph.constraints.names and format != "hdf5":
+        raise InputError(f"{path}: only an HDF5 graph (.h5) holds {' and '.join(graph.constraints.names)}")
     write = format_called(format).write
     assert write, f"{format} is only read"
     write(path, graph)

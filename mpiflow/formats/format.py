@@ -34,6 +34,7 @@ class ArcSample(NamedTuple):
     num_arcs: int  # in the whole file; perhaps an estimate
     has_all_vertices: bool = True  # If not, `arcs` numbers only the vertices that they touch.
     lattice: Lattice | None = None  # of the whole grid
+    constraints: tuple[str, ...] = ()  # the fields of `Constraints` that the file stores
 
 
 @dataclass(frozen=True, kw_only=True)

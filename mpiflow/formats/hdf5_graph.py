@@ -5,7 +5,8 @@ file and are read again at each pass. A file that holds a grid's weights instead
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from typing import Any
 
 import h5py
 import numpy as np
@@ -17,9 +18,10 @@ from mpiflow.formats.common import MIN_BYTES_PER_ARC, Arcs, Hints
 from mpiflow.formats.format import ArcSample, BinaryFormat, SizeEstimate
 from mpiflow.formats.hdf5_columns import Column
 from mpiflow.formats.npz import ZIP_MAGIC
-from mpiflow.graph import constraints, strides
+from mpiflow.graph import strides, unnamed_constraints
 from mpiflow.graph.checks import capacity_array, whole_numbers
 from mpiflow.graph.columns import column_key
+from mpiflow.graph.constraints import Constraints
 from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.stream import Columns, Stream
@@ -31,6 +33,8 @@ from mpiflow.text.shards import Shard
 
 _COLUMN_NAMES = ("tail", "head", "capacity")
 _TAIL, _HEAD, _CAPACITY = range(3)  # the index of each column in `_COLUMN_NAMES`
+# From this format version on, the datasets `lower` and `vertex_capacities` are the graph's constraints.
+_VERSION_WITH_CONSTRAINTS = 3
 
 
 class _ArcsInFile(Stream):
@@ -163,7 +167,8 @@ def read_sample(shards: list[Shard], hints: Hints) -> ArcSample:
             arcs.add(tail, head, capacity)
         if "vertex_id" in file and hints.terminals:
             arcs.ids = _read_own_ids(team, path, file["vertex_id"], arcs.num_vertices)
-    return ArcSample(arcs, num_arcs)
+        constraints = tuple(_datasets_of_constraints(path, file, hints))
+    return ArcSample(arcs, num_arcs, constraints=constraints)
 
 
 def _read_listed_arcs(team: Team, path: FilePath, hints: Hints) -> Arcs:
@@ -173,12 +178,13 @@ def _read_listed_arcs(team: Team, path: FilePath, hints: Hints) -> Arcs:
         if team.rank == 0:
             _check_stored_data(path, file, num_arcs)
         attributes = _read_attributes(path, file)
-        doubts = _doubts_about_other_datasets(path, file)
+        constraining = _datasets_of_constraints(path, file, hints)
+        doubts = _doubts_about_other_datasets(path, file, constraining.values())
     arcs = _without_arcs(attributes)
     arcs.doubts = doubts
     # A lattice needs the least memory, so that check comes first. Arcs that are held need more.
     check_size(team, arcs.num_vertices, num_arcs, str(path), offsets=1)
-    if hints.may_stream:
+    if hints.may_stream and not constraining:
         arcs.stream = _stream_if_lattice(team, path, arcs, num_arcs)
     if not arcs.stream:
         check_size(team, arcs.num_vertices, num_arcs, str(path))
@@ -191,10 +197,35 @@ def _read_listed_arcs(team: Team, path: FilePath, hints: Hints) -> Arcs:
                 arcs.add(tail, head, capacity)
         if "vertex_id" in file:
             arcs.ids = _read_own_ids(team, path, file["vertex_id"], arcs.num_vertices)
+        if name := constraining.get("lower"):
+            arcs.columns["lower"] = name
+            arcs.lower_bounds = [narrowed(_read_share(team, path, file[name], num_arcs))]
+        if name := constraining.get("vertex_capacities"):
+            arcs.vertex_capacities = _read_share(team, path, file[name], arcs.num_vertices)
     if isinstance(arcs.ids, np.ndarray):
         # Names must have the same width on all ranks.
         arcs.ids = arcs.ids.astype(np.result_type(*team.gather(arcs.ids.dtype)))
     return arcs
+
+
+def _datasets_of_constraints(path: FilePath, file: h5py.File, hints: Hints) -> dict[str, str]:
+    """Return the dataset of each kind of constraint that the file's version or the user names."""
+    has_own = file.attrs.get("format_version", 1) >= _VERSION_WITH_CONSTRAINTS
+    names = {kind: kind for kind in Constraints._fields if has_own and kind in file}
+    if hints.named.lower is not None:
+        names["lower"] = str(hints.named.lower)
+        if names["lower"] not in file:
+            raise InputError(f"{path}: --lower names a dataset, but this file has no {names['lower']!r}")
+    return names
+
+
+def _read_share(team: Team, path: FilePath, dataset: Any, length: int) -> Array:
+    """Return this rank's even share of a dataset of constraints, which must have the given length."""
+    name = f"{path}: {dataset.name.lstrip('/')}"
+    if getattr(dataset, "shape", None) != (length,):
+        raise InputError(f"{name} needs {length} entries")
+    share = team.share(length)
+    return capacity_array(Column(path, dataset).read(share.start, share.stop), name)
 
 
 def _check_stored_data(path: FilePath, file: h5py.File, num_arcs: int) -> None:
@@ -205,16 +236,16 @@ def _check_stored_data(path: FilePath, file: h5py.File, num_arcs: int) -> None:
     check_expansion(path, MIN_BYTES_PER_ARC * num_arcs, stored)
 
 
-def _doubts_about_other_datasets(path: FilePath, file: h5py.File) -> list[str]:
+def _doubts_about_other_datasets(path: FilePath, file: h5py.File, used: Collection[str]) -> list[str]:
     """Return a warning for each dataset that is ignored, but named like lower bounds or vertex capacities."""
     doubts = []
     for name in file:
-        if name in _COLUMN_NAMES:
+        if name in _COLUMN_NAMES or name in used:
             continue
         key = column_key(name)
-        is_lower_bound = bool(constraints.LOWER_BOUND.fullmatch(key))
-        if is_lower_bound or constraints.VERTEX_CAPACITY.fullmatch(key):
-            doubts.append(f"{path}: {constraints.constraint_doubt(name, is_lower_bound)}")
+        is_lower_bound = bool(unnamed_constraints.LOWER_BOUND.fullmatch(key))
+        if is_lower_bound or unnamed_constraints.VERTEX_CAPACITY.fullmatch(key):
+            doubts.append(f"{path}: {unnamed_constraints.constraint_doubt(name, is_lower_bound)}")
     return doubts
 
 
@@ -261,6 +292,10 @@ def write(path: FilePath, graph: GraphRecord) -> None:
         datasets["vertex_id"] = dataset_of_slices(graph.team, graph.ids)
     elif graph.ids:
         attributes["first_id"] = graph.ids
+    for name, values in graph.constraints._asdict().items():
+        if values is not None:
+            datasets[name] = dataset_of_slices(graph.team, values)
+            attributes["format_version"] = _VERSION_WITH_CONSTRAINTS
     write_file(graph.team, path, "graph", attributes, datasets)
 
 

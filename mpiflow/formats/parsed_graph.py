@@ -17,10 +17,11 @@ from mpiflow.errors import InputError
 from mpiflow.formats.common import Arcs, Hints
 from mpiflow.graph.checks import has_long_integers
 from mpiflow.graph.columns import Columns, column_key, guess_remaining_columns
-from mpiflow.graph.constraints import doubts_about_attributes
+from mpiflow.graph.constraints import first_faulty_lower_bound
 from mpiflow.graph.ids import normal_name
 from mpiflow.graph.qualifiers import constraints_among, two_way_rows
 from mpiflow.graph.table import LOWER_BOUNDS_MESSAGE, SAMPLE_ROWS
+from mpiflow.graph.unnamed_constraints import doubts_about_attributes
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import CHUNK_LENGTH, Team
 from mpiflow.storage import FilePath
@@ -52,9 +53,7 @@ class ParsedGraph:
     is_undirected: list[bool] = field(default_factory=list)  # for each edge
     # The line of each edge, for errors. It stays empty if the parser does not know the lines.
     edge_lines: list[int] = field(default_factory=list)
-    # These two are filled in when the capacities are converted.
-    doubts: list[str] = field(default_factory=list)
-    has_long_integers: bool = False
+    has_long_integers: bool = False  # set when the capacities are converted
 
     def add_edge(self, tail: str, head: str, attributes: dict[str, str], is_undirected: bool) -> None:
         """Append one edge. An undirected one will give an arc in each direction."""
@@ -67,7 +66,7 @@ def read_with_parser(text: TextFile, hints: Hints, parse: Callable[[TextFile], P
     """Parse a file on rank 0 with `parse`, and return this rank's even slice of its arcs. Collective."""
     team = text.team
     parsed, capacity_name = ParsedGraph(), None
-    ids = capacity = np.empty(0, np.int32)
+    ids = capacity = lower = np.empty(0, np.int32)
     with team.agreement(), parsing(text.path):
         if team.rank == 0:
             parsed = parse(text)
@@ -78,11 +77,15 @@ def read_with_parser(text: TextFile, hints: Hints, parse: Callable[[TextFile], P
             except InputError as error:
                 raise InputError(f"{text.path}: {error}") from None
             if capacity_name:
-                capacity = _read_capacities(text, parsed, capacity_name, hints)
+                capacity = _read_numbers(text, parsed, capacity_name, "inf", hints)
+                if not all(capacity_name in edge for edge in parsed.edge_attributes):
+                    doubts.append(MISSING_IS_INFINITE.format(capacity_name))
             else:
                 capacity = np.ones(len(parsed.edge_attributes), np.int32)
+            if hints.named.lower is not None:
+                lower = _read_lower_bounds(text, parsed, capacity, hints)
             doubts += doubts_about_attributes(parsed.vertex_attributes, of_edges=False)
-            for doubt in doubts + parsed.doubts:
+            for doubt in doubts:
                 text.doubt(None, doubt)
 
     ends, vertices = np.split(ids, [len(parsed.ends)])
@@ -99,6 +102,8 @@ def read_with_parser(text: TextFile, hints: Hints, parse: Callable[[TextFile], P
         capacity,
         reverse_capacity=np.where(is_undirected, capacity, -1) if is_undirected.any() else None,
     )
+    if hints.named.lower is not None:
+        arcs.columns["lower"], arcs.lower_bounds = hints.named.lower, [_deal_out(team, lower)]
     arcs.has_long_integers = parsed.has_long_integers
     arcs.number_ids(team, [vertices])
     return arcs
@@ -158,9 +163,9 @@ def _attribute_roles(edges: Sequence[dict[str, str]], hints: Hints) -> tuple[lis
     """Return the names of the edges' attributes, and their roles as if they were the columns of a table.
 
     Of --columns, only the third entry counts: it names the capacity. Lower bounds other than 0 are refused,
-    unless the user passes --columns.
+    unless the user names them or passes --columns.
     """
-    names = list(dict.fromkeys(name for edge in edges for name in edge))
+    names = list(dict.fromkeys(name for edge in edges for name in edge if name != hints.named.lower))
     if hints.columns:
         name = str(hints.columns[2]) if len(hints.columns) > 2 else None
         if name is not None and name not in names:
@@ -172,7 +177,9 @@ def _attribute_roles(edges: Sequence[dict[str, str]], hints: Hints) -> tuple[lis
         return names, Columns(_NO_COLUMN, _NO_COLUMN, capacity, qualifiers=qualifiers)
     sample = [[edge[name] for edge in edges[:SAMPLE_ROWS] if name in edge] for name in names]
     columns = guess_remaining_columns(Columns(_NO_COLUMN, _NO_COLUMN), names, sample)
-    if columns.lower is not None and any(edge.get(names[columns.lower], "").strip("0.") for edge in edges):
+    if columns.unnamed_lower is not None and any(
+        edge.get(names[columns.unnamed_lower], "").strip("0.") for edge in edges
+    ):
         raise InputError(LOWER_BOUNDS_MESSAGE)
     if columns.reverse is not None:
         columns.doubts.append(f"{names[columns.reverse]!r} is ignored: export the edges as a table to use it")
@@ -208,16 +215,34 @@ def _ids_as_array(ids: list[str], hints: Hints) -> Array:
     return np.array(names, "S")
 
 
-def _read_capacities(text: TextFile, parsed: ParsedGraph, name: str, hints: Hints) -> Array:
-    """Return each edge's attribute `name` as a number, with infinity for the edges that lack it.
+def _edge_error(text: TextFile, parsed: ParsedGraph, edge: int, message: str) -> InputError:
+    """Return the error for a fault in an edge, with its line if the parser knows that."""
+    if parsed.edge_lines:
+        return text.error(parsed.edge_lines[edge], message)
+    return InputError(f"{text.path}: edge {edge + 1}: {message}")
+
+
+def _read_lower_bounds(text: TextFile, parsed: ParsedGraph, capacity: Array, hints: Hints) -> Array:
+    """Return the lower bound of each edge, from the attribute that the user has named."""
+    name = str(hints.named.lower)
+    if not any(name in edge for edge in parsed.edge_attributes):
+        raise InputError(f"{text.path}: --lower names an attribute of the edges, but none has {name!r}")
+    lower = _read_numbers(text, parsed, name, "0", hints)
+    if faulty := first_faulty_lower_bound(lower, capacity, np.where(parsed.is_undirected, capacity, -1)):
+        raise _edge_error(text, parsed, *faulty)
+    return lower
+
+
+def _read_numbers(text: TextFile, parsed: ParsedGraph, name: str, default: str, hints: Hints) -> Array:
+    """Return each edge's attribute `name` as a number, with the `default` for the edges that lack it.
 
     The values are laid out as a small table and read by `Block`, so that the rules for numbers are the same
-    in all formats. This also sets `has_long_integers` of `parsed`, and may add to its `doubts`.
+    in all formats. This also sets `has_long_integers` of `parsed`.
     """
     pieces = [np.empty(0, np.int32)]
     syntax = Syntax("\t", Notation(hints.decimal or ".", bool(hints.decimal)))
     for start in range(0, len(parsed.edge_attributes), CHUNK_LENGTH):
-        values = [edge.get(name, "inf") for edge in parsed.edge_attributes[start : start + CHUNK_LENGTH]]
+        values = [edge.get(name, default) for edge in parsed.edge_attributes[start : start + CHUNK_LENGTH]]
         # The 0 in front keeps a value from starting a comment, and the ? makes an empty value an error.
         lines = "".join(f"0\t{' '.join(value.split()) or '?'}\n" for value in values)
         block = Block(lines.encode(errors="replace"), syntax, start)
@@ -225,12 +250,7 @@ def _read_capacities(text: TextFile, parsed: ParsedGraph, name: str, hints: Hint
             pieces.append(block.capacities(block.rows(), 1))
             parsed.has_long_integers |= block.has_long_integers or has_long_integers(pieces[-1])
         except LineError as error:
-            bad_edge = error.line or 0
-            if parsed.edge_lines:
-                raise text.error(parsed.edge_lines[bad_edge], error.message) from None
-            raise InputError(f"{text.path}: edge {bad_edge + 1}: {error.message}") from None
-    if not all(name in edge for edge in parsed.edge_attributes):
-        parsed.doubts.append(MISSING_IS_INFINITE.format(name))
+            raise _edge_error(text, parsed, error.line or 0, error.message) from None
     return np.concatenate(pieces)
 
 

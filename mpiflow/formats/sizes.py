@@ -19,6 +19,7 @@ from mpiflow.formats.common import Hints
 from mpiflow.formats.format import ArcSample, BinaryFormat, SizeEstimate
 from mpiflow.formats.registry import TEXT_FORMATS, format_called, recognise_binary, recognise_text
 from mpiflow.graph.columns import NamedColumns
+from mpiflow.graph.constraints import Constraints
 from mpiflow.graph.ids import id_text, named_vertices
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.sample import Sample, is_small
@@ -109,8 +110,14 @@ def _sample_of_large(
     hints = Hints(**table_options, terminals=terminals, named=named)
     format_name, part = _read_sample(shards, reading, hints)
     is_undirected = bool(reading.get("undirected"))
+    stored = part.constraints if part else ()
+    constraints = tuple(
+        kind for kind in Constraints._fields if kind in stored or reading.get(kind) is not None
+    )
     if not part or not (len(part.arcs) or part.lattice):
-        return Sample(size[0], size[1] * (2 if is_undirected else 1), format_name) if size else None
+        if not size:
+            return None
+        return Sample(size[0], size[1] * (2 if is_undirected else 1), format_name, constraints=constraints)
     arcs, num_rows = part.arcs, len(part.arcs)
     arcs.undirected |= is_undirected
     graph = arcs.to_graph(Team())
@@ -132,7 +139,8 @@ def _sample_of_large(
             graph = _with_all_vertices(graph, names, part.num_arcs / num_rows)
     except InputError as error:
         raise InputError(f"{name_of(path)}: {error}") from None
-    return Sample(graph.num_vertices, part.num_arcs * graph.num_arcs // num_rows, format_name, graph)
+    num_arcs = part.num_arcs * graph.num_arcs // num_rows
+    return Sample(graph.num_vertices, num_arcs, format_name, graph, constraints=constraints)
 
 
 def _read_sample(

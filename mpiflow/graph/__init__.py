@@ -6,6 +6,7 @@ The graph itself:
 - `slices` reads a rank's arcs, whether they are held as arrays or come from a stream.
 - `stream` is the interface for arcs that are computed or read only when they are needed.
 - `amounts` holds the limits on what single sources supply and single sinks take.
+- `constraints` holds and checks lower bounds and vertex capacities, and `constraining` gives them to a graph.
 - `rows` converts between the arcs and the rows of the table that they came from, which may have keys.
 - `by_row` gives a flow and a cut for each of those rows.
 - `ids` converts between the input's own vertex ids and vertex numbers.
@@ -24,7 +25,7 @@ Making a graph from a program's data:
 - `table` takes arcs from the rows of a table, whose columns `table_values` converts to arrays.
 - `columns` decides which columns hold the tail, the head and the capacity.
 - `qualifiers` reads columns that change what a row means, such as its direction.
-- `constraints` notices lower bounds and vertex capacities, which mpiflow does not support.
+- `unnamed_constraints` notices lower bounds and vertex capacities that the user has not named.
 - `names` merges different spellings of a vertex's name, and warns of suspect names.
 
 Generating a graph:

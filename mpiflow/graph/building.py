@@ -10,16 +10,16 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
+from mpiflow.graph import constraining, nodes
 from mpiflow.graph.checks import capacity_array, whole_numbers
 from mpiflow.graph.columns import NamedColumns
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.ids import listed, vertex_set
 from mpiflow.graph.memory import check_size
-from mpiflow.graph.nodes import ids_of_nodes, networkx_arcs
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.rows import BACKWARD, FORWARD, TableFacts
 from mpiflow.graph.stream import Stream
-from mpiflow.graph.table import table_arcs
+from mpiflow.graph.table import in_python_terms, table_arcs
 from mpiflow.parallel.team import Team
 
 
@@ -51,6 +51,27 @@ def graph_from_arcs(
     graph.check_arcs()
     graph.check_terminals(may_be_empty=list(with_amounts))
     return graph.with_terminals(**with_amounts) if with_amounts else graph
+
+
+def constrain_numbered_graph(graph: GraphRecord, lower: Any, vertex_capacities: Any) -> None:
+    """Give a graph the constraints that `Graph.from_arcs` takes. Either may be None."""
+    team = graph.team
+    is_mapping = hasattr(vertex_capacities, "items")
+    if not team.agree((lower is None, vertex_capacities is None, is_mapping)):
+        raise InputError("lower and vertex_capacities must be given on all ranks or on none")
+    if lower is not None:
+        constraining.set_lower_bounds(graph, lower)
+    if vertex_capacities is not None:
+        share_of = constraining.given_vertex_capacities if is_mapping else constraining.share_of_vertex_array
+        constraining.set_vertex_capacities(graph, share_of(graph, vertex_capacities))
+
+
+def limit_vertices(graph: GraphRecord, by_id: Any) -> None:
+    """Give a graph the vertex capacities in a mapping from ids, unless that is None on all ranks."""
+    if graph.team.any(by_id is not None):
+        if not graph.team.agree(type(by_id).__name__):
+            raise InputError("vertex_capacities must be the same on all ranks")
+        constraining.set_vertex_capacities(graph, constraining.given_vertex_capacities(graph, by_id))
 
 
 def graph_of_stream(team: Team, stream: Stream, num_vertices: int, **fields: Any) -> GraphRecord:
@@ -89,6 +110,11 @@ def graph_from_table(
     team: Team, table: Any, source: Any, sink: Any, columns: Any, named: NamedColumns, undirected: bool
 ) -> GraphRecord:
     """Return the graph whose arcs are the rows of a table, of which each rank passes a slice."""
+    with team.agreement():
+        if not isinstance(named.lower, str | int | None):
+            raise InputError("`lower` must be the name of a column of the table")
+        if undirected and named.lower is not None:
+            raise InputError(in_python_terms(constraining.UNDIRECTED_MESSAGE))
     team.require_same(
         columns=None if columns is None else list(columns), undirected=bool(undirected), **named._asdict()
     )
@@ -96,15 +122,22 @@ def graph_from_table(
     graph = GraphRecord(team, rows.tail, rows.head, rows.capacity, team.sum(len(ids)), ids=ids, table=facts)
     graph.rounded_integers |= graph.has_real_capacities and team.any(rows.has_long_integers)
     graph.given_ids = np.strings.decode(ids, errors="replace") if graph.has_names else None
+    if rows.lower is not None:
+        constraining.set_lower_bounds_of_rows(graph, rows.lower)
     source, sink = (given if isinstance(given, Mapping) else listed(given) for given in (source, sink))
     return graph.with_terminals(source=source, sink=sink)
 
 
-def graph_from_networkx(team: Team, network: Any, source: Any, sink: Any, attribute: str) -> GraphRecord:
-    """Return the graph of a NetworkX graph that all ranks pass. The edges' `attribute` is the capacity."""
-    tail, head, capacity, given_capacity, node_numbers = networkx_arcs(team, network, attribute)
+def graph_from_networkx(
+    team: Team, network: Any, source: Any, sink: Any, attribute: str, lower: Any, vertex_capacities: Any
+) -> GraphRecord:
+    """Return the graph of a NetworkX graph that all ranks pass. The edges' `attribute` is the capacity.
+
+    `lower` may name an attribute of the edges, and `vertex_capacities` one of the nodes, or it is a mapping.
+    """
+    tail, head, capacity, given_capacity, node_numbers = nodes.networkx_arcs(team, network, attribute)
     num_vertices = len(node_numbers)
-    ids, given_ids = ids_of_nodes(list(node_numbers), team.share(num_vertices))
+    ids, given_ids = nodes.ids_of_nodes(list(node_numbers), team.share(num_vertices))
     graph = GraphRecord(
         team, tail, head, capacity, num_vertices, ids=ids, given_ids=given_ids, node_numbers=node_numbers
     )
@@ -112,4 +145,12 @@ def graph_from_networkx(team: Team, network: Any, source: Any, sink: Any, attrib
         graph.table = TableFacts(np.full(len(tail) // 2, FORWARD + BACKWARD, np.uint8), is_undirected=True)
     graph.note_rounding(given_capacity)
     graph.check_arcs()
+    of_nodes = vertex_capacities if isinstance(vertex_capacities, str) else None
+    team.require_same(lower=str(lower), vertex_capacities=of_nodes)
+    if lower is not None:
+        constraining.set_lower_bounds(graph, nodes.networkx_lower_bounds(team, network, lower, capacity))
+    nodes.warn_of_constraints(team, network, [attribute, lower], [of_nodes])
+    with team.agreement():
+        by_node = nodes.node_capacities(network, of_nodes) if of_nodes else vertex_capacities
+    limit_vertices(graph, by_node)
     return graph.with_terminals(source=source, sink=sink)

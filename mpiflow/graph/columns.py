@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mpiflow.errors import InputError
-from mpiflow.graph.constraints import LOWER_BOUND
 from mpiflow.graph.qualifiers import Qualifier, constraints_among, qualifiers_among
+from mpiflow.graph.unnamed_constraints import LOWER_BOUND
 
 Sample = Sequence[Sequence[str]]  # the first values of each column, as text
 
@@ -75,7 +75,8 @@ class Columns:
     head: int
     capacity: int | None = None  # None means that every capacity is 1
     reverse: int | None = None  # the capacity from head to tail
-    lower: int | None = None  # lower bounds, which must all be 0
+    lower: int | None = None  # the lower bounds that the user has named
+    unnamed_lower: int | None = None  # what looks like lower bounds; they must all be 0
     key: int | None = None  # the rows' own ids
     qualifiers: list[Qualifier] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
@@ -83,7 +84,7 @@ class Columns:
     @property
     def used(self) -> list[int]:
         """The positions of all columns that must be read, in ascending order."""
-        roles = self.tail, self.head, self.capacity, self.reverse, self.lower, self.key
+        roles = self.tail, self.head, self.capacity, self.reverse, self.lower, self.unnamed_lower, self.key
         positions = {k for k in roles if k is not None}
         return sorted(positions.union(qualifier.column for qualifier in self.qualifiers))
 
@@ -98,6 +99,8 @@ class Columns:
         roles = {"tail": self.tail, "head": self.head, "capacity": self.capacity}
         if self.reverse is not None:
             roles["reverse_capacity"] = self.reverse
+        if self.lower is not None:
+            roles["lower"] = self.lower
         if self.key is not None:
             roles["key"] = self.key
         return {role: name_or_position(k) for role, k in roles.items()}
@@ -107,6 +110,7 @@ class NamedColumns(NamedTuple):
     """The columns that are used only if the user names them: each by name or by position from 1, or None."""
 
     key: str | int | None = None
+    lower: str | int | None = None
 
     def given(self) -> dict[str, str | int]:
         """Return the user's name for the column of each role that has one."""
@@ -130,7 +134,9 @@ class NamedColumns(NamedTuple):
                     f"column {position + 1} is taken for the capacity, so --{role} cannot name it: choose "
                     f"the others with {COLUMNS_OPTION}"
                 )
-        columns.key = positions.get("key")
+        columns.key, columns.lower = positions.get("key"), positions.get("lower")
+        if columns.lower is not None and columns.lower in (columns.tail, columns.head, columns.reverse):
+            raise InputError(f"column {columns.lower + 1} has another role, so --lower cannot name it")
         columns.qualifiers = [one for one in columns.qualifiers if one.column not in positions.values()]
 
 
@@ -300,7 +306,7 @@ def guess_remaining_columns(columns: Columns, names: Sequence[str], sample: Samp
     keys = {k: column_key(name) for k, name in enumerate(names) if k not in (columns.tail, columns.head)}
     columns.qualifiers = qualifiers_among(names, [keys.get(k, "") for k in range(len(names))], sample)
     columns.reverse = next((k for k, key in keys.items() if _REVERSE_CAPACITY.fullmatch(key)), None)
-    columns.lower = next((k for k, key in keys.items() if LOWER_BOUND.fullmatch(key)), None)
+    columns.unnamed_lower = next((k for k, key in keys.items() if LOWER_BOUND.fullmatch(key)), None)
     unused = {k: key for k, key in keys.items() if k not in columns.used}
     columns.capacity, doubt = _guess_capacity(unused, names, sample)
     taken = columns.tail, columns.head, columns.capacity

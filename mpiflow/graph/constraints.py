@@ -1,60 +1,91 @@
-"""Noticing lower bounds and vertex capacities in the input.
+"""Lower bounds on arcs and capacities of vertices, which together are called a graph's *constraints*.
 
-mpiflow supports neither, and a run that ignored them in silence would give a misleading answer. The functions
-here produce *doubts*, which are the texts of warnings to the user.
+A vertex's capacity limits all flow that passes through it, which includes what a source supplies and what a
+sink takes. The solvers know neither constraint, so `mpiflow.reductions` turns both into plain graphs.
 """
 
-import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-# These patterns match a name in the form that `column_key` gives it: in lower case, and without punctuation.
-LOWER_BOUND = re.compile(r"lower.*|low|lb|min(imum)?(flow|cap|capacity)|(flow|cap|capacity)min")
-VERTEX_CAPACITY = re.compile(
-    r"(node|vertex|station|junction|tail|head|source|target|from|to)cap(acity|acities)?"
-)
-# An attribute that belongs to a vertex need not say so in its name.
-_VERTEX_LIMIT_ATTRIBUTE = re.compile(r".*capacit.*|cap|maxflow|throughput|demand|supply")
-_UNIT_OR_PUNCTUATION = re.compile(r"[(\[].*|[\W_]")
+import numpy as np
+
+from mpiflow.compiled.arrays import Array
+from mpiflow.errors import InputError
+from mpiflow.graph.checks import capacity_array
+
+UNLIMITED = 2**63 - 1  # Among integers, this stands for an infinite capacity.
+# What messages call each kind of constraint, by the name of its field, its argument and its dataset.
+NAMES = {"lower": "lower bounds", "vertex_capacities": "vertex capacities"}
 
 
-def constrains_flow(value: Any, is_lower_bound: bool) -> bool:
-    """Return whether a value constrains the flow: a lower bound that is not 0, or a finite upper bound.
+class Constraints(NamedTuple):
+    """This rank's part of a graph's constraints. If a graph lacks one kind, that is None on all ranks."""
 
-    The value may be text, with a decimal point or comma. Anything that is no number constrains nothing.
+    lower: Array | None = None  # the least flow on each arc of this rank's slice
+    vertex_capacities: Array | None = None  # of each vertex in this rank's share; infinite if it has none
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The names of the fields that the graph has."""
+        return tuple(kind for kind, values in self._asdict().items() if values is not None)
+
+    @property
+    def names(self) -> list[str]:
+        """The kinds of constraint that the graph has, in the words of messages."""
+        return [NAMES[kind] for kind in self.kinds]
+
+
+def is_finite(capacity: Array) -> Array:
+    """Return for each of some integer or real capacities whether it limits the flow."""
+    return np.asarray(capacity < (np.inf if capacity.dtype.kind == "f" else UNLIMITED))
+
+
+def as_integers_if_whole(capacity: Array) -> Array:
+    """Return capacities as 64-bit integers if all finite ones are whole, and otherwise as floats."""
+    if capacity.dtype.kind == "i":
+        return capacity.astype(np.int64, copy=False)
+    is_limited = is_finite(capacity)
+    finite = capacity[is_limited]
+    if np.any(finite % 1) or finite.max(initial=0) >= 2**53:
+        return capacity
+    integers = np.full(len(capacity), UNLIMITED)
+    integers[is_limited] = finite
+    return integers
+
+
+def as_floats(capacity: Array) -> Array:
+    """Return capacities as floats, with infinity in place of the integer that stands for it."""
+    return capacity if capacity.dtype.kind == "f" else np.where(is_finite(capacity), capacity, np.inf)
+
+
+def first_faulty_lower_bound(
+    lower: Array, capacity: Array, reverse_capacity: Array | None = None
+) -> tuple[int, str] | None:
+    """Return the position of the first lower bound that cannot stand, and its fault, or None if all can.
+
+    The arrays have an entry for each arc, or for each row of a table. A row's capacity is negative in a
+    direction in which it has no arc.
     """
-    try:
-        number = float(value.replace(",", ".") if isinstance(value, str) else value)
-    except (TypeError, ValueError, OverflowError):
-        return False
-    return abs(number) > 0 if is_lower_bound else abs(number) < float("inf")
+    is_valid = (lower == 0) | ((lower > 0) & (lower <= capacity) & (lower < np.inf))
+    if reverse_capacity is not None:
+        is_valid &= (lower == 0) | (reverse_capacity <= 0)
+    if is_valid.all():
+        return None
+    k = int(np.argmin(is_valid))
+    if not 0 <= lower[k] < np.inf:
+        fault = "is not a finite number of 0 or more"
+    elif lower[k] > capacity[k]:
+        fault = f"is above the capacity, {max(capacity[k], 0)}"
+    else:
+        fault = "needs a direction, but flow may go both ways here"
+    return k, f"the lower bound {lower[k]} {fault}"
 
 
-def constraint_doubt(name: str, is_lower_bound: bool) -> str:
-    """Return the warning that the lower bounds, or the vertex capacities, called `name` are ignored."""
-    if is_lower_bound:
-        return f"{name!r} is ignored, since mpiflow has no lower bounds on arcs: the flow may break them"
-    return (
-        f"{name!r} is ignored, since mpiflow has no capacities or amounts on inner vertices: split such "
-        "a vertex into two, with an arc between them"
-    )
-
-
-def doubts_about_attributes(holders: Iterable[Mapping[Any, Any]], of_edges: bool) -> list[str]:
-    """Return a warning for each attribute whose name and value look like an unsupported constraint.
-
-    `holders` has a mapping of attributes for each edge if `of_edges`, and otherwise for each vertex.
-    """
-    pattern = LOWER_BOUND if of_edges else _VERTEX_LIMIT_ATTRIBUTE
-    owner = "edges" if of_edges else "vertices"
-    name_matches: dict[Any, bool] = {}
-    doubts = {}
-    for attributes in holders:
-        for name, value in attributes.items():
-            if name not in name_matches:
-                key = _UNIT_OR_PUNCTUATION.sub("", str(name).lower())
-                name_matches[name] = bool(pattern.fullmatch(key))
-            # Like a lower bound, a demand or a supply has no effect if it is 0.
-            if name_matches[name] and constrains_flow(value, of_edges or name in ("demand", "supply")):
-                doubts[name] = f"the {owner}' attribute {constraint_doubt(str(name), of_edges)}"
-    return list(doubts.values())
+def checked_lower_bounds(lower: Any, capacity: Array, place: Callable[[int], str]) -> Array:
+    """Return the lower bounds of some arcs as an array, or raise an InputError. `place(k)` names arc k."""
+    values = capacity_array(lower, "lower")
+    if len(values) != len(capacity):
+        raise InputError(f"lower and capacity differ in length: {len(values)} and {len(capacity)}")
+    if faulty := first_faulty_lower_bound(values, capacity):
+        raise InputError(f"{place(faulty[0])}: {faulty[1]}")
+    return values

@@ -4,12 +4,14 @@ Stored files hold these hashes, so the way in which they are computed must never
 """
 
 import hashlib
+from collections.abc import Iterator
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.compiled.kernel import kernel
 from mpiflow.compiled.numbering import mix
+from mpiflow.graph.constraints import is_finite
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import chunks_of
 
@@ -44,7 +46,27 @@ def _own_sums(graph: GraphRecord, arc_numbers: Array | None) -> tuple[int, int]:
             number = arc_numbers[chunk]
         sums = _hash_arcs(number, as_int64(tail), as_int64(head), capacity)
         in_order, in_any_order = in_order + int(sums[0]), in_any_order + int(sums[1])
+    for arcs in _constraints_as_arcs(graph):
+        sums = _hash_arcs(*arcs)
+        in_order, in_any_order = in_order + int(sums[0]), in_any_order + int(sums[1])
     return in_order, in_any_order
+
+
+def _constraints_as_arcs(graph: GraphRecord) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Yield this rank's constraints as the numbers, tails, heads and capacities of arcs to hash.
+
+    Their tails are negative, so none hashes like an arc of the graph.
+    """
+    lower, vertex_capacities = graph.constraints
+    if lower is not None:
+        for chunk in chunks_of(len(lower)):
+            arcs = chunk.start + np.flatnonzero(lower[chunk])
+            bounds = lower[arcs] if lower.dtype.kind == "f" else as_int64(lower[arcs])
+            yield graph.first_arc + arcs, -1 - as_int64(graph.tail[arcs]), as_int64(graph.head[arcs]), bounds
+    if vertex_capacities is not None:
+        limited = np.flatnonzero(is_finite(vertex_capacities))
+        vertex = graph.vertex_offsets[graph.team.rank] + limited
+        yield vertex, -1 - vertex, -1 - vertex, vertex_capacities[limited]
 
 
 @kernel

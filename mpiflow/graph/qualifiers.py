@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.graph import constraints
+from mpiflow.graph import unnamed_constraints
 
 # The values that a qualifier may have, in lower case.
 _YES = ("true", "t", "yes", "y", "1", "1.0")
@@ -34,7 +34,10 @@ _KINDS = {
 }
 # Names that may match the pattern of a unit, though they do not give the unit of the capacity.
 _FALSE_UNIT = re.compile(r"capacity.*perunit|communit|opportunit|(length|time|speed)unit")
-_CONSTRAINTS = {"lower bound": constraints.LOWER_BOUND, "vertex capacity": constraints.VERTEX_CAPACITY}
+_CONSTRAINTS = {
+    "lower bound": unnamed_constraints.LOWER_BOUND,
+    "vertex capacity": unnamed_constraints.VERTEX_CAPACITY,
+}
 
 
 class Qualifier(NamedTuple):
@@ -52,7 +55,7 @@ class Qualifier(NamedTuple):
         False means that the row is an ordinary arc from its tail to its head.
         """
         if self.kind in _CONSTRAINTS:
-            return None if constraints.constrains_flow(word, self.kind == "lower bound") else False
+            return None if unnamed_constraints.constrains_flow(word, self.kind == "lower bound") else False
         if self.kind in ("unit", "status"):
             # These are harmless as long as all rows have the same value.
             return False if word.strip() == self.first else None
@@ -71,7 +74,7 @@ class Qualifier(NamedTuple):
     def doubt(self, word: str) -> str:
         """Return the warning for a row whose value in this column is `word`."""
         if self.kind in _CONSTRAINTS:
-            return constraints.constraint_doubt(self.name, self.kind == "lower bound")
+            return unnamed_constraints.constraint_doubt(self.name, self.kind == "lower bound")
         if self.kind in ("unit", "status"):
             remedy = "bring the rows to one unit" if self.kind == "unit" else "delete rows that do not count"
             return (

@@ -15,6 +15,7 @@ from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.errors import InputError
 from mpiflow.graph.amounts import Amounts, amounts_at
 from mpiflow.graph.checks import check_arcs, common_capacities, has_long_integers
+from mpiflow.graph.constraints import Constraints
 from mpiflow.graph.ids import id_text, look_up_given_ids
 from mpiflow.graph.rows import RowIndex, TableFacts
 from mpiflow.graph.slices import ArcSlice
@@ -71,6 +72,8 @@ class GraphRecord(GraphFields, ArcSlice):
     node_numbers: dict[Any, int] | None = None
     # The limits on what the sources supply, and on what the sinks take.
     amounts: tuple[Amounts, Amounts] = (Amounts(), Amounts())
+    # The lower bounds of the arcs and the capacities of the vertices.
+    constraints: Constraints = Constraints()
     # Gives those of `tail`, `head` and `capacity` that are not held as arrays.
     stream: Stream | None = None
     # The scan or the mine that the graph stands for.
@@ -253,6 +256,13 @@ class GraphRecord(GraphFields, ArcSlice):
         """Look up any `vertices` in an array of which each rank passes its share. Collective."""
         return look_up(self.team, self.vertex_offsets, share, vertices)
 
+    def is_among(self, vertices: Array) -> Array:
+        """Return for each vertex of this rank's share whether it is one of `vertices`."""
+        first, end = self.vertex_offsets[self.team.rank : self.team.rank + 2]
+        is_listed = np.zeros(end - first, np.bool_)
+        is_listed[vertices[(first <= vertices) & (vertices < end)] - first] = True
+        return is_listed
+
     def row_index(self) -> RowIndex:
         """Return a new index for converting between the graph's rows and its arcs. Collective."""
         return RowIndex(self.team, self.table, self.arc_offsets)
@@ -265,6 +275,23 @@ class GraphRecord(GraphFields, ArcSlice):
             inside = np.flatnonzero(self.at_vertices(source_side, tail))
             found.append(chunk.start + inside[~self.at_vertices(source_side, head[inside])])
         return np.concatenate(found)
+
+    def arcs_across(self, source_side: Array, vertex_in_cut: Array | None) -> tuple[Array, Array]:
+        """Return the positions of this rank's arcs that leave a cut, and of those that count against it.
+
+        The second are the arcs with a lower bound that come back across the cut. A vertex that is in the cut
+        takes its flow in on the source side, and passes it on outside. Collective.
+        """
+        if not self.constraints.names:
+            return self.cut_arcs(source_side), np.empty(0, np.int64)
+        takes_inside = source_side if vertex_in_cut is None else source_side | vertex_in_cut
+        passes_inside = source_side if vertex_in_cut is None else source_side & ~vertex_in_cut
+        tail_inside = self.at_vertices(passes_inside, self.tail)
+        head_inside = self.at_vertices(takes_inside, self.head)
+        has_lower = False if self.constraints.lower is None else self.constraints.lower > 0
+        return np.flatnonzero(tail_inside & ~head_inside), np.flatnonzero(
+            head_inside & ~tail_inside & has_lower
+        )
 
     def check_arcs(self) -> None:
         """Raise an InputError if an arc has an end out of range or an invalid capacity. Collective."""

@@ -45,11 +45,13 @@ class Sample(NamedTuple):
     num_rows: int = 0  # of a block model's table, which a run keeps beside the graph
     output_bytes: int = 0  # of the text in which a run puts those rows together again
     reached_fraction: float = 1  # of a block model of which `graph` has nothing; see `fraction_above`
+    constraints: tuple[str, ...] = ()  # the `Constraints.kinds` that the problem has
 
     @classmethod
     def of_whole(cls, graph: GraphRecord) -> "Sample":
         """Return the sample that has all of a graph."""
-        return cls(graph.num_vertices, graph.num_arcs, graph.reading.get("format", ""), graph)
+        format = graph.reading.get("format", "")
+        return cls(graph.num_vertices, graph.num_arcs, format, graph, constraints=graph.constraints.kinds)
 
     @classmethod
     def of_grid(

@@ -21,6 +21,7 @@ from mpiflow.graph.columns import (
     named_ends,
     names_a_capacity,
 )
+from mpiflow.graph.constraints import first_faulty_lower_bound
 from mpiflow.graph.ids import renumber
 from mpiflow.graph.names import doubts_about_names, merge_spellings
 from mpiflow.graph.qualifiers import two_way_rows
@@ -29,7 +30,8 @@ from mpiflow.graph.table_values import RowError, ids_in, numbers_in, values_of, 
 from mpiflow.parallel.team import Team
 
 LOWER_BOUNDS_MESSAGE = (
-    "mpiflow has no lower bounds on arcs; to ignore them, name the other columns with --columns"
+    "the table seems to have lower bounds: name their column with --lower, or to ignore them, name the other "
+    "columns with --columns"
 )
 # The columns' roles are guessed from this many rows. More rows give a safer guess, but take longer.
 SAMPLE_ROWS = 400
@@ -45,6 +47,7 @@ class Rows(NamedTuple):
     has_long_integers: bool  # whether a given capacity is an integer that would lose digits as a float
     doubts: dict[str, tuple[int, str]]  # the first doubtful row and its warning, by the name of the column
     keys: Array | None  # the values in the column of keys, if one is named
+    lower: Array | None  # each row's lower bound, if such a column is named
 
 
 def with_opposites(
@@ -167,10 +170,10 @@ def arcs_of_table(table: Any, names: list[Any], columns: Columns) -> Rows:
     saw_long_integers = False
     doubts: dict[str, tuple[int, str]] = {}
 
-    def numbers(k: int, may_be_missing: bool) -> Array:
-        """Return column k as capacities, with -1 for a missing value if those are allowed."""
+    def numbers(k: int, may_be_missing: bool, missing: int = -1) -> Array:
+        """Return column k as capacities, with `missing` for a missing value if those are allowed."""
         nonlocal saw_long_integers
-        given = numbers_in(values[k], names[k], may_be_missing)
+        given = numbers_in(values[k], names[k], may_be_missing, missing)
         saw_long_integers |= has_long_integers(given)
         return narrowed(capacity_array(given, f"column {names[k]!r}"))
 
@@ -188,8 +191,8 @@ def arcs_of_table(table: Any, names: list[Any], columns: Columns) -> Rows:
         row = np.argmin(capacity >= 0)
         fault = "negative" if capacity[row] < 0 else "not a number (NaN)"
         raise RowError(row, f"capacity {capacity[row]} is {fault}")
-    if columns.lower is not None:
-        has_lower_bound = numbers(columns.lower, may_be_missing=True) > 0
+    if columns.unnamed_lower is not None:
+        has_lower_bound = numbers(columns.unnamed_lower, may_be_missing=True) > 0
         if has_lower_bound.any():
             raise RowError(np.argmax(has_lower_bound), LOWER_BOUNDS_MESSAGE)
     two_way = two_way_rows(columns.qualifiers, lambda k: words_of(values[k]), note_doubt)
@@ -199,7 +202,10 @@ def arcs_of_table(table: Any, names: list[Any], columns: Columns) -> Rows:
     elif two_way is not None:
         back = np.where(two_way, capacity, -1)
     keys = None if columns.key is None else ids_in(values[columns.key], names[columns.key])
-    return Rows(tail, head, capacity, back, saw_long_integers, doubts, keys)
+    lower = None if columns.lower is None else numbers(columns.lower, may_be_missing=True, missing=0)
+    if lower is not None and (faulty := first_faulty_lower_bound(lower, capacity, back)):
+        raise RowError(*faulty)
+    return Rows(tail, head, capacity, back, saw_long_integers, doubts, keys, lower)
 
 
 def with_common_id_type(team: Team, pieces: list[Array]) -> list[Array]:
@@ -209,12 +215,19 @@ def with_common_id_type(team: Team, pieces: list[Array]) -> list[Array]:
     return [piece if len(piece) else np.empty(0, np.int32) for piece in pieces]
 
 
-def _in_python_terms(message: str) -> str:
-    """Return a message with the command line's options replaced by the arguments of `Graph.from_table`."""
-    message = message.replace(COLUMNS_OPTION, "columns=(tail, head, capacity)").replace(
-        "--columns", "`columns`"
-    )
-    return message.replace("--undirected", "undirected=True").replace("--key", "`key`")
+def in_python_terms(message: str) -> str:
+    """Return a message with the command line's options replaced by the arguments of `Graph`'s methods."""
+    arguments = {
+        COLUMNS_OPTION: "columns=(tail, head, capacity)",
+        "--columns": "`columns`",
+        "--undirected": "undirected=True",
+        "--key": "`key`",
+        "--lower": "`lower`",
+        "--vertex-capacities": "`vertex_capacities`",
+    }
+    for option, argument in arguments.items():
+        message = message.replace(option, argument)
+    return message
 
 
 def table_arcs(
@@ -248,7 +261,7 @@ def table_arcs(
             rows = arcs_of_table(table, names, columns)
         except InputError as error:
             error = error.with_location("", first_row) if isinstance(error, RowError) else error
-            raise InputError(_in_python_terms(str(error))) from None
+            raise InputError(in_python_terms(str(error))) from None
 
     ends = with_common_id_type(team, [rows.tail, rows.head])
     ids = merge_spellings(team, renumber(team, ends), ends, keep_spelling=True)
@@ -258,7 +271,7 @@ def table_arcs(
         *first_doubts(team, row_doubts, undirected),
         *doubts_about_names(team, ids),
     ):
-        warn(team, _in_python_terms(doubt))
+        warn(team, in_python_terms(doubt))
     tail, head = ends
     capacity, directions, keys = rows.capacity, None, None
     if undirected or rows.back is not None:

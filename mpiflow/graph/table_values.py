@@ -144,14 +144,14 @@ def ids_in(values: Array, name: Any) -> Array:
     return narrowed(whole_numbers(values, f"column {name!r}"))
 
 
-def numbers_in(values: Array, name: Any, optional: bool) -> Array:
+def numbers_in(values: Array, name: Any, optional: bool, missing: int = -1) -> Array:
     """Return a column's values with each text replaced by the number that it spells.
 
-    If the column is `optional`, a missing value becomes -1. Otherwise it raises a RowError, except that an
-    array of floats keeps its NaNs. Text that is no number always raises one.
+    If the column is `optional`, a missing value becomes `missing`. Otherwise it raises a RowError, except
+    that an array of floats keeps its NaNs. Text that is no number always raises one.
     """
     if values.dtype.kind == "f" and optional:
-        return np.where(np.isnan(values), -1, values)
+        return np.where(np.isnan(values), missing, values)
     if values.dtype.kind not in "OUTS":
         return values
     numbers = list(map(float_if_fractional, values.tolist()))
@@ -160,7 +160,7 @@ def numbers_in(values: Array, name: Any, optional: bool) -> Array:
         if is_missing(value) or (is_text and not value.strip()):
             if not optional:
                 raise RowError(row, f"column {name!r} has no value")
-            numbers[row] = -1
+            numbers[row] = missing
         elif is_text:
             numbers[row] = number_in(value)
             if numbers[row] is None:

@@ -1,7 +1,8 @@
 """Check, describe, export and draw the files that mpiflow reads and writes.
 
 - `verify` checks a result against its graph, and `verify_levels` does so for a file of levels.
-- `visiting` is the graph search that those two use.
+- `result_checks` and `constraint_checks` have the single checks of a result, and `checker` their base.
+- `inflows` sums flows at the vertices, and `visiting` is the graph search that the checks use.
 - `describe` gathers the facts about any file, for `info`.
 - `estimate` predicts the memory of a job from a sample of its problem.
 - `export` writes a result as text.

@@ -13,6 +13,7 @@ import numpy as np
 from mpiflow.compiled.arrays import as_int64, smallest_type
 from mpiflow.compiled.numbering import mixed
 from mpiflow.graph import memory
+from mpiflow.graph.constraints import is_finite
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.grid_weights import stored_part
 from mpiflow.graph.memory import Estimate, Size, Spread, Task
@@ -32,6 +33,7 @@ _WIDE_CAPACITY = 2**30  # Capacities from this size on need 64 bits.
 # Flows take memory by the page, and the sweeps also write those just outside the part that flow can reach.
 _FLOW_BEYOND_REACH = 1.55
 _WEAK_RATIO = 3  # A cell's weight counts as small if its links together have this many times as much.
+_ARCS_PER_ARC_WITH_FLOW = 2  # A feasible flow is taken to use at most one in so many arcs.
 _SAMPLED_LINKS = 1 << 16  # More would count a graph's links more exactly, but every rank gathers them.
 
 
@@ -116,6 +118,40 @@ def _size_of_arcs(size: Size, graph: GraphRecord | None) -> Size:
     )
 
 
+def _size_of_reduction(size: Size, sample: Sample) -> Size:
+    """Return the size of the largest graph that a problem's constraints are reduced to, if it has any.
+
+    The user's graph stays in memory beside it. Collective.
+    """
+    if not sample.constraints:
+        return size
+    vertices, arcs, links = size.vertices, size.arcs, size.links
+    bytes_per_number = 8 if size.capacity_bytes == 8 else 4
+    bytes_per_arc = 8 + bytes_per_number * (2 if "lower" in sample.constraints else 1)
+    held = bytes_per_arc * arcs
+    if "vertex_capacities" in sample.constraints:
+        capacities = sample.graph.constraints.vertex_capacities if sample.graph else None
+        split = vertices
+        if sample.graph and capacities is not None:
+            split = sample.graph.team.sum(np.count_nonzero(is_finite(capacities)))
+        # Opposite arcs no longer share a link if one of their ends is split.
+        links += split + round((arcs - links) * min(2 * split / vertices, 1))
+        held += 9 * vertices
+        vertices, arcs = vertices + split, arcs + split
+        held += bytes_per_arc * arcs if "lower" in sample.constraints else 0
+    if (
+        "lower" in sample.constraints
+    ):  # each vertex may get an arc for its surplus, and flow needs opposite arcs
+        arcs += vertices + arcs // _ARCS_PER_ARC_WITH_FLOW
+    return size._replace(
+        vertices=vertices,
+        arcs=arcs,
+        links=links,
+        input_bytes=size.input_bytes + held,
+        reading_bytes=size.reading_bytes + 2 * bytes_per_number * size.arcs,
+    )
+
+
 def _lattice_in(sample: Sample) -> Lattice | None:
     """Return the lattice on which a sample's problem lies, or None. Collective."""
     graph = sample.graph
@@ -135,7 +171,7 @@ class Plan:
 
     def __init__(self, sample: Sample, task: Task) -> None:
         self.sample, self.task = sample, task
-        self._lattice = None if task.needs_lists else _lattice_in(sample)
+        self._lattice = None if task.needs_lists or sample.constraints else _lattice_in(sample)
         graph, terminal_arcs = sample.graph, float(sample.terminal_arcs)
         if graph and not sample.lattice:
             terminal_arcs = count_terminal_arcs(graph) * sample.num_arcs / max(graph.num_arcs, 1)
@@ -162,7 +198,7 @@ class Plan:
             size = size._replace(capacity_bytes=4, code_bytes=size.offsets / 4, input_bytes=8 * size.vertices)
             size = size._replace(links=size.arcs // 2, reading_bytes=3 * size.input_bytes)
         else:
-            size = _size_of_arcs(size, graph)
+            size = _size_of_reduction(_size_of_arcs(size, graph), sample)
         reached = reached_fraction(grid) if grid else sample.reached_fraction
         return size._replace(
             flow_fraction=min(_FLOW_BEYOND_REACH * reached, 1),

@@ -49,7 +49,7 @@ def export(result_path: FilePath, graph: GraphRecord, what: str, path: FilePath)
     elif what == "rows":
         _write_rows(os.fspath(path), graph, result, is_tracked)
     else:
-        edge_list.write_cut(path, graph, result.source_side)
+        edge_list.write_cut(path, graph, result.source_side, result.vertex_in_cut)
 
 
 def _write_rows(path: str, graph: GraphRecord, result: Result, is_tracked: bool) -> None:
@@ -59,12 +59,12 @@ def _write_rows(path: str, graph: GraphRecord, result: Result, is_tracked: bool)
     were changed by a tracking run, a column `last_capacity` is added too.
     """
     team, index = graph.team, graph.row_index()
-    by_row = flow_and_cut_by_row(graph, result.flow, result.source_side)
+    by_row = flow_and_cut_by_row(graph, result.flow, result.source_side, result.vertex_in_cut)
     added = {name: column for name, column in by_row.items() if column is not None}
     if result.flow is None:
         warn(team, f"{path} gets no column `flow`, because the result was solved with --cut-only")
     if not is_parquet(path):
-        added["in_cut"] = added["in_cut"].astype(np.int8)
+        added |= {name: column.astype(np.int8) for name, column in added.items() if column.dtype == bool}
     if not graph.table.write:
         columns = columns_of_rows(graph, index)
         write_with_columns(team, path, list(columns), [columns], added)

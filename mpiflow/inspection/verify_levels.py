@@ -23,7 +23,7 @@ from mpiflow.compiled import decimals
 from mpiflow.compiled.arrays import Array, as_int64
 from mpiflow.graph.fingerprint import fingerprint_of
 from mpiflow.graph.record import GraphRecord
-from mpiflow.inspection.verify import SINKS, SOURCES, Checker, VerificationError, require_same_graph
+from mpiflow.inspection.checker import SINKS, SOURCES, Checker, VerificationError, require_same_graph
 from mpiflow.inspection.visiting import visited
 from mpiflow.parallel.route import Route, owners
 from mpiflow.storage import FilePath
@@ -245,10 +245,15 @@ class _LevelChecker(Checker):
             return tail[is_infinite], head[is_infinite]
 
         # The search starts where `needed` is 0.
-        needed = 1 - self.is_among(self.graph.unlimited_terminals[kind]).astype(np.int32)
+        needed = 1 - self.graph.is_among(self.graph.unlimited_terminals[kind]).astype(np.int32)
         limited, amount = self.own_amounts(kind)
         needed[limited[_is_infinite(amount)]] = 0
-        return visited(self.graph, map(infinite_arcs, self.team.rounds(self.graph.num_own_arcs)), needed)
+        return visited(
+            self.team,
+            self.graph.vertex_offsets,
+            map(infinite_arcs, self.team.rounds(self.graph.num_own_arcs)),
+            needed,
+        )
 
     def _arcs_with_tiers(self) -> Iterator[tuple[slice, list[Array], list[Array], Array]]:
         """Yield this rank's arcs a chunk at a time, with the tiers of their ends. Collective.
@@ -371,7 +376,9 @@ class _LevelChecker(Checker):
             self.is_free & (self.tier < self.last_tier - 1) & (self.weight == 0) & (surplus_sign <= 0)
         )
         if self.team.any(must_reach.any()):
-            is_reached = visited(self.graph, residual_arcs(), must_reach.astype(np.int32))
+            is_reached = visited(
+                self.team, self.graph.vertex_offsets, residual_arcs(), must_reach.astype(np.int32)
+            )
             self.require_of_vertices(is_reached, "vertex {} has no weight, and its level could be lower")
 
     def check_breakpoints(self, value: Any) -> None:

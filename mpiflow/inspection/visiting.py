@@ -11,25 +11,25 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array, as_int64, joined, narrowed
 from mpiflow.compiled.kernel import kernel
-from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import Route, owners
+from mpiflow.parallel.team import Team
 
 
-def visited(graph: GraphRecord, arcs: Iterable[tuple[Array, Array]], needed: Array) -> Array:
+def visited(team: Team, vertex_offsets: Array, arcs: Iterable[tuple[Array, Array]], needed: Array) -> Array:
     """Search along the `arcs`, and return whether each vertex of this rank's share is visited. Collective.
 
     The search starts at the vertices where `needed` is 0. Any other is visited once `needed` arcs from
     visited vertices have reached it. `needed` is counted down in place. `arcs` yields pairs of tails and
     heads, and must yield equally often on all ranks.
     """
-    team, first_vertex = graph.team, int(graph.vertex_offsets[graph.team.rank])
+    first_vertex = int(vertex_offsets[team.rank])
     # Each arc moves to the rank that has its tail.
     tails, heads, is_neighbour = [], [], np.zeros(team.size, np.bool_)
     for tail, head in arcs:
-        route = Route(team, owners(graph.vertex_offsets, tail))
+        route = Route(team, owners(vertex_offsets, tail))
         tails.append((route.send(as_int64(tail)) - first_vertex).astype(np.int32))
         heads.append(narrowed(route.send(as_int64(head))))
-        is_neighbour[owners(graph.vertex_offsets, heads[-1])] = True
+        is_neighbour[owners(vertex_offsets, heads[-1])] = True
     next_arc, head = joined(tails), joined(heads)
     to_neighbours = Route(team, np.flatnonzero(is_neighbour))
     first_arc = np.full(len(needed), -1, np.int32)
@@ -40,7 +40,7 @@ def visited(graph: GraphRecord, arcs: Iterable[tuple[Array, Array]], needed: Arr
     needed[arrivals - first_vertex] = 1
     while team.any(len(arrivals)):
         count = _search_share(arrivals, first_vertex, first_arc, next_arc, head, needed, stack, outgoing)
-        route = Route(team, owners(graph.vertex_offsets, outgoing[:count]), to_neighbours)
+        route = Route(team, owners(vertex_offsets, outgoing[:count]), to_neighbours)
         arrivals = route.send(outgoing[:count])
     return needed == 0
 

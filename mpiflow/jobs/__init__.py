@@ -2,6 +2,7 @@
 
 - `kind`: the base class that describes a kind of job, and the request for one job of that kind.
 - `kinds/`: the kinds themselves, one in each module.
+- `graph_kind`: the base class of the kinds that read a graph from a file.
 - `model_kind`: the base class of the kinds that build their graph from a scan or a mine.
 - `registry`: finds the kinds by name.
 - `flags`: describes command-line flags as data, and holds those that several kinds share.

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 
+from mpiflow.graph.constraints import NAMES
 from mpiflow.jobs import flags
 from mpiflow.jobs.kind import Request
 from mpiflow.parallel.team import Team
@@ -60,6 +61,13 @@ def require_same_options(team: Team, request: Request) -> None:
     team.require_same(**{name: values[name] for name in sorted(values) if name not in _MAY_DIFFER})
 
 
+def check_settings(request: Request) -> None:
+    """Raise an InputError if a job's flags make no sense together. This opens no file."""
+    given = flags.given_values(flags.CONSTRAINING, request.settings)
+    request.kind.check_constraints(request, [NAMES[kind] for kind in given])
+    request.kind.check(request)
+
+
 def check_job(team: Team, request: Request, other_inputs: Sequence[Input] = ()) -> None:
     """Raise an InputError if a job's flags or inputs are wrong, or an output is unsafe to write. Collective.
 
@@ -67,7 +75,7 @@ def check_job(team: Team, request: Request, other_inputs: Sequence[Input] = ()) 
     """
     require_same_options(team, request)
     with team.agreement():
-        request.kind.check(request)
+        check_settings(request)
         outputs = outputs_of(request)
     check_outputs(team, outputs, [*inputs_of(request), *other_inputs])
     if not request.graph:

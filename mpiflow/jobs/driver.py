@@ -162,6 +162,7 @@ def _load(request: Request, watch: Watch, snapshot: Snapshot | None = None) -> J
     if not graph:
         with watch.timing("read"):
             graph = request.kind.load(watch.team, request)
+    request.kind.check_constraints(request, graph.constraints.names)
     path = absolute(request.path) if request.path else request.path
     description = {"kind": request.kind.name, "path": path, "settings": dict(request.settings)}
     checkpoints = Checkpoints(watch.team, options, description)

@@ -181,6 +181,22 @@ ENCODING = Flag(
     "--encoding",
     help="the encoding of a text file, such as cp1252 (default: UTF-8, or what a byte-order mark says)",
 )
+CONSTRAINING = (
+    Flag(
+        "--lower",
+        metavar="COLUMN",
+        help="the column that holds the least flow on each arc. Of the jobs, only `solve` takes this "
+        "(default: no lower bounds)",
+    ),
+    Flag(
+        "--vertex-capacities",
+        reads="the vertex capacities",
+        needed_on_resume=True,
+        metavar="FILE",
+        help="a table with a row ID,CAPACITY for each vertex through which only so much may flow. Of the "
+        "jobs, only `solve` takes this (default: no such limits)",
+    ),
+)
 # The flags that say how to read the file of a graph.
 READING = (
     _terminal_flag("source"),
@@ -213,6 +229,7 @@ READING = (
         "differ (default: detected)",
     ),
     ENCODING,
+    *CONSTRAINING,
 )
 KEY = Flag(
     "--key",

@@ -128,6 +128,11 @@ class Kind:
     def check(self, request: Request) -> None:
         """Raise an InputError if the settings make no sense. An override must not open any file."""
 
+    def check_constraints(self, request: Request, names: Sequence[str]) -> None:
+        """Raise an InputError unless the job can honour the constraints that `Constraints.names` lists."""
+        if names:
+            raise InputError(f"`{self.name}` cannot honour {' or '.join(names)}: only `solve` does")
+
     def check_inputs(self, team: Team, request: Request) -> None:
         """Raise an InputError if a quick look at the input files shows that the job would fail."""
 

@@ -41,7 +41,10 @@ def _model_flags(origin: Mapping[str, Any]) -> list[Flag]:
 def inputs_of_origin(origin: Mapping[str, Any]) -> list[Input]:
     """Return the files from which the graph with this origin was made."""
     if "model" not in origin:
-        return [Input("the graph", origin["path"])] if origin else []
+        inputs = [Input("the graph", origin["path"])] if origin else []
+        if isinstance(origin.get("vertex_capacities"), str):
+            inputs.append(Input("the vertex capacities", origin["vertex_capacities"]))
+        return inputs
     kind = all_kinds()[origin["model"]]
     return [Input(kind.input_role, origin["path"], kind.input_suffixes), *kind.inputs(origin["settings"])]
 
@@ -72,6 +75,8 @@ def origin_of_result(team: Team, result: FilePath) -> dict[str, Any]:
     if origin and team.rank == 0:
         move = Move(options["output"], result, [needed.path for needed in inputs_of_origin(origin)])
         origin["path"] = with_each_path(origin["path"], move.input)
+        if isinstance(origin.get("vertex_capacities"), str):
+            origin["vertex_capacities"] = move.input(origin["vertex_capacities"])
         for flag, value in given_flags(_model_flags(origin), origin.get("settings", {})):
             origin["settings"][flag.key] = flag.map_paths(value, move.output if flag.writes else move.input)
     return dict(team.broadcast(origin))

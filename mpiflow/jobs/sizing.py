@@ -3,6 +3,7 @@
 import os
 
 from mpiflow.errors import InputError
+from mpiflow.graph.constraints import NAMES
 from mpiflow.inspection.estimate import Plan
 from mpiflow.jobs import checks, flags
 from mpiflow.jobs.kind import Request
@@ -32,7 +33,7 @@ def require_inputs(request: Request) -> None:
 def check_without_writing(request: Request) -> None:
     """Raise an InputError if a job's flags are wrong or its inputs are missing. No folder is touched."""
     refuse_standard_input(request)
-    request.kind.check(request)
+    checks.check_settings(request)
     check_names(checks.outputs_of(request), checks.inputs_of(request))
     require_inputs(request)
     request.kind.check_inputs(Team(), request)
@@ -44,7 +45,10 @@ def plan_of(request: Request) -> Plan | None:
     Raises an InputError for any fault that the sample shows.
     """
     sample = request.kind.sample(request)
-    return Plan(sample, request.kind.task(request)) if sample else None
+    if not sample:
+        return None
+    request.kind.check_constraints(request, [NAMES[kind] for kind in sample.constraints])
+    return Plan(sample, request.kind.task(request))
 
 
 def check_ranks(request: Request, plan: Plan | None, ranks: int) -> None:

@@ -100,6 +100,8 @@ def solve(
 
     Raises
     ------
+    InfeasibleError
+        If no flow meets the graph's lower bounds.
     UnboundedFlowError
         If arcs of infinite capacity lead from a source to a sink.
     InputError

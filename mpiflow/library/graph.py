@@ -144,6 +144,8 @@ class Graph(GraphFields):
         source: Any,
         sink: Any,
         num_vertices: int | None = None,
+        lower: Any = None,
+        vertex_capacities: Any = None,
         comm: Any = None,
     ) -> "Graph":
         """Make a graph from arrays of arcs, of which each rank passes any slice. Collective.
@@ -161,6 +163,11 @@ class Graph(GraphFields):
             source supplies or each sink takes.
         num_vertices : int, optional
             The default is one more than the largest vertex that is named.
+        lower : array, optional
+            The least flow on each arc.
+        vertex_capacities : mapping or array, optional
+            The most flow that may pass through a vertex, and the same on all ranks. A mapping gives it for
+            some vertices. An array gives it for all, with infinity for no limit.
         comm : MPI communicator, optional
             The ranks that take part. The default is all ranks of the job.
 
@@ -171,8 +178,9 @@ class Graph(GraphFields):
         >>> mpiflow.solve(graph).value
         5
         """
-        team = Team.of(comm)
-        return cls._wrapping(building.graph_from_arcs(team, tail, head, capacity, source, sink, num_vertices))
+        record = building.graph_from_arcs(Team.of(comm), tail, head, capacity, source, sink, num_vertices)
+        building.constrain_numbered_graph(record, lower, vertex_capacities)
+        return cls._wrapping(record)
 
     @classmethod
     def from_grid(
@@ -221,6 +229,8 @@ class Graph(GraphFields):
         columns: Any = None,
         undirected: bool = False,
         key: str | int | None = None,
+        lower: str | int | None = None,
+        vertex_capacities: Any = None,
         comm: Any = None,
     ) -> "Graph":
         """Make a graph with an arc for each row of a table, of which each rank passes any slice. Collective.
@@ -240,6 +250,10 @@ class Graph(GraphFields):
         key : str or int, optional
             The column of a table that holds an id for each row. `Tracker.update` and `batch` then name the
             rows by those ids. No two rows may have the same.
+        lower : str or int, optional
+            The column that holds the least flow on each arc. A missing value is 0.
+        vertex_capacities : mapping, optional
+            The most flow that may pass through each of some vertices, by id, and the same on all ranks.
         comm : MPI communicator, optional
             The ranks that take part. The default is all ranks of the job.
 
@@ -251,14 +265,22 @@ class Graph(GraphFields):
         >>> mpiflow.solve(graph).flow.tolist()
         [3, 2, 3]
         """
-        team = Team.of(comm)
-        return cls._wrapping(
-            building.graph_from_table(team, table, source, sink, columns, NamedColumns(key), undirected)
-        )
+        named = NamedColumns(key, lower)
+        record = building.graph_from_table(Team.of(comm), table, source, sink, columns, named, undirected)
+        building.limit_vertices(record, vertex_capacities)
+        return cls._wrapping(record)
 
     @classmethod
     def from_networkx(
-        cls, G: Any, *, source: Any, sink: Any, capacity: str = "capacity", comm: Any = None
+        cls,
+        G: Any,
+        *,
+        source: Any,
+        sink: Any,
+        capacity: str = "capacity",
+        lower: str | None = None,
+        vertex_capacities: Any = None,
+        comm: Any = None,
     ) -> "Graph":
         """Make a graph from a NetworkX graph of any kind. Collective.
 
@@ -273,6 +295,10 @@ class Graph(GraphFields):
             source supplies or each sink takes.
         capacity : str
             The attribute that holds an edge's capacity. An edge without it is unlimited.
+        lower : str, optional
+            The attribute that holds the least flow on an edge of a directed graph. The default is 0.
+        vertex_capacities : str or mapping, optional
+            The most flow that may pass through a node: the attribute that holds it, or a mapping from nodes.
         comm : MPI communicator, optional
             The ranks that take part. The default is all ranks of the job.
 
@@ -283,7 +309,10 @@ class Graph(GraphFields):
         >>> mpiflow.solve(mpiflow.Graph.from_networkx(roads, source="a", sink="c")).value
         4
         """
-        return cls._wrapping(building.graph_from_networkx(Team.of(comm), G, source, sink, capacity))
+        team = Team.of(comm)
+        return cls._wrapping(
+            building.graph_from_networkx(team, G, source, sink, capacity, lower, vertex_capacities)
+        )
 
     def with_terminals(self, *, source: Any = None, sink: Any = None) -> "Graph":
         """Return a graph that shares the arcs of this one, and has other sources or sinks. Collective.
@@ -366,7 +395,7 @@ class Graph(GraphFields):
         """Return the positions, in this rank's slice, of the arcs that leave the source side. Collective.
 
         These are no rows of an undirected table, and on several ranks they are not the arcs' numbers. To pick
-        rows, or to update them in a `Tracker`, use `by_row`.
+        rows, or to update them in a `Tracker`, use `by_row`. That also knows of vertices in the cut.
 
         Parameters
         ----------
@@ -385,8 +414,8 @@ class Graph(GraphFields):
     def by_row(self, result: Result) -> dict[str, Any]:
         """Return the flow and the cut of a result for each of the rows that this rank passed. Collective.
 
-        A row is a row of a table, an edge of a NetworkX graph, or else an arc. If the amount of a source or a
-        sink is part of the cut, a warning names that terminal.
+        A row is a row of a table, an edge of a NetworkX graph, or else an arc. If a terminal's amount or a
+        vertex's capacity is part of the cut, a warning names it.
 
         Parameters
         ----------
@@ -397,7 +426,8 @@ class Graph(GraphFields):
         -------
         dict
             "flow" has each row's flow, which is negative if it runs from the head to the tail. It is None if
-            the result has no flow. "in_cut" says whether the row leads out of the source side.
+            the result has no flow. "in_cut" says whether the row leads out of the source side. With lower
+            bounds, "against_cut" marks the rows whose lower bounds come back across the cut.
 
         Examples
         --------
@@ -408,7 +438,7 @@ class Graph(GraphFields):
         >>> rows["flow"].tolist(), rows["in_cut"].tolist()
         ([3, -2, 3], [False, True, True])
         """
-        return flow_and_cut_by_row(self._record, result.flow, result.source_side)
+        return flow_and_cut_by_row(self._record, result.flow, result.source_side, result.vertex_in_cut)
 
     def check_arcs(self) -> None:
         """Raise an `InputError` if an arc has an end out of range or an invalid capacity. Collective.
@@ -503,6 +533,8 @@ def read_graph(
     encoding: str | None = None,
     ids: str | None = None,
     key: str | int | None = None,
+    lower: str | int | None = None,
+    vertex_capacities: Any = None,
     need_terminals: bool = True,
     comm: Any = None,
 ) -> Graph:
@@ -537,6 +569,11 @@ def read_graph(
     key : str or int, optional
         The column of a table that holds an id for each row. `Tracker.update` and `batch` then name the
         rows by those ids. No two rows may have the same.
+    lower : str or int, optional
+        The column, the attribute or the HDF5 dataset that holds the least flow on each arc.
+    vertex_capacities : mapping, str or path, optional
+        The most flow that may pass through each of some vertices: a mapping from their ids, or a file with a
+        row ID,CAPACITY for each.
     need_terminals : bool
         Whether to refuse a graph without a source or a sink.
     comm : MPI communicator, optional
@@ -567,6 +604,8 @@ def read_graph(
         encoding=encoding,
         ids=ids,
         key=key,
+        lower=lower,
+        vertex_capacities=vertex_capacities,
         need_terminals=need_terminals,
         comm=comm,
     )

@@ -12,7 +12,7 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.graph.columns import column_key
-from mpiflow.graph.constraints import constrains_flow
+from mpiflow.graph.unnamed_constraints import constrains_flow
 from mpiflow.models.blocks import COLUMNS_FLAG, PER_AMOUNT, Roles, title_of
 from mpiflow.models.geometry import unit_named
 from mpiflow.parallel.team import Team

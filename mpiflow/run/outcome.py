@@ -79,26 +79,32 @@ def _excess_of(solver: Solver, finished: bool) -> Any:
     return shares.copy() if np.may_share_memory(shares, excess) else shares
 
 
+def flow_of(solver: Solver, narrow: bool) -> Array:
+    """Return a solver's flow on this rank's arcs, in the input's units. Collective.
+
+    With `narrow`, an integer flow may come in a type of fewer than 64 bits.
+    """
+    network, state = solver.network, solver.phase.state()
+    bits = state.fraction_bits
+    terminal = terminal_flows(network) if solver.phase.is_feasible else None
+    flow = network.to_arcs(state.flows["flow"], bits, terminal)
+    if bits or network.scale.exponent or not narrow:
+        return fit_to_capacities(solver.graph, network.scale, _as_amounts(network.scale, flow, bits))
+    return flow
+
+
 def result_of(solver: Solver, finished: bool, with_flow: bool, narrow: bool = False) -> Result:
     """Return the `Result` of a solver that has `finished` or was stopped, and report progress. Collective.
 
-    With `narrow`, an integer flow may come in a type of fewer than 64 bits. For a stopped run, this updates
-    the solver's bounds once more. Write the checkpoint first, so that a resumed run does not depend on that
-    update.
+    `narrow` is as for `flow_of`. For a stopped run, this updates the solver's bounds once more. Write the
+    checkpoint first, so that a resumed run does not depend on that update.
     """
     graph, network = solver.graph, solver.network
     with solver.watch.timing("result"):
         if not finished:
             solver.certify()
         excess = _excess_of(solver, finished)
-        flow = None
-        if with_flow:
-            state, feasible = solver.phase.state(), solver.phase.is_feasible
-            bits = state.fraction_bits
-            terminal = terminal_flows(network) if feasible else None
-            flow = network.to_arcs(state.flows["flow"], bits, terminal)
-            if bits or network.scale.exponent or not narrow:
-                flow = fit_to_capacities(graph, network.scale, _as_amounts(network.scale, flow, bits))
+        flow = flow_of(solver, narrow) if with_flow else None
         side, grid_side = solver.source_side(), None
         if graph.grid_shape:
             grid_side = share_to_slab(graph, side)

@@ -59,11 +59,15 @@ class Result:
     lower_bound, upper_bound : int or float
         Certified bounds on the maximum flow. Both equal `value` if the status is "optimal".
     flow : array or None
-        The flow on each arc of this rank's slice. It is None with `cut_only`.
+        The flow on each arc of this rank's slice. It is None with `cut_only`, and if a run with lower
+        bounds or vertex capacities was stopped.
     vertex_id : array
         The id of each vertex in this rank's share.
     source_side : array of bool
         Whether each vertex in this rank's share is on the source side of the cut.
+    vertex_in_cut : array of bool, or None
+        For a graph with vertex capacities, whether the capacity of each vertex in this rank's share is part
+        of the cut.
     excess : array
         The excess that the method left at each vertex in this rank's share. In computing it, a capacity
         that is too large ever to be filled counts as a smaller one.
@@ -110,6 +114,7 @@ class Result:
     history: list[Progress] = field(repr=False, default_factory=list)
     grid_side: Array | None = field(repr=False, default=None)
     finisher_ranks: int = 0  # 0 stands for all `ranks`
+    vertex_in_cut: Array | None = field(repr=False, default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.finisher_ranks = self.finisher_ranks or self.ranks

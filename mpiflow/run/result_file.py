@@ -24,7 +24,7 @@ from mpiflow.storage.hdf5 import Dataset, dataset_of_slices, reading, write_file
 
 # Fields of `Result` that are stored as attributes of the same names.
 _SCALARS = ("status", "value", "lower_bound", "upper_bound", "method", "steps", "ranks", "peak_rank_bytes")
-_VERSION_WITH_NAMED_COLUMNS = {"result": 3, "levels": 3, "checkpoint": 5}
+_VERSION_WITH_CONSTRAINTS_AND_KEYS = {"result": 3, "levels": 3, "checkpoint": 5}
 
 
 class Tracked(NamedTuple):
@@ -44,10 +44,12 @@ def versions() -> dict[str, str]:
 def version_for(kind: str, graph: GraphRecord, least: int) -> int:
     """Return the format version for a "result", "levels" or "checkpoint" whose content needs version `least`.
 
-    The file also says how its graph was read, which a reader of an earlier version may not understand.
+    A reader of an earlier version knows no constraints, nor all the options with which a graph may be read.
     """
-    if any(option in graph.origin for option in NamedColumns._fields):
-        return max(least, _VERSION_WITH_NAMED_COLUMNS[kind])
+    if graph.constraints.names or any(
+        key in graph.origin for key in (*NamedColumns._fields, "vertex_capacities")
+    ):
+        return max(least, _VERSION_WITH_CONSTRAINTS_AND_KEYS[kind])
     return least
 
 
@@ -121,6 +123,7 @@ def write_result(
         "flow": result.flow,
         "vertex_id": graph.vertex_id,
         "source_side": result.source_side,
+        "vertex_in_cut": result.vertex_in_cut,
         "excess": result.excess,
         "cut_arcs": graph.first_arc + cut_arcs,
     }
@@ -179,7 +182,8 @@ def read_result(path: FilePath, *, comm: Any = None) -> Result:
         arrays: dict[str, Any] = {
             name: file[name][team.share(len(file[name]))] for name in ("vertex_id", "source_side", "excess")
         }
-        arrays["flow"] = file["flow"][team.share(len(file["flow"]))] if "flow" in file else None
+        for name in ("flow", "vertex_in_cut"):
+            arrays[name] = file[name][team.share(len(file[name]))] if name in file else None
         columns = [
             file["history"][name][:].astype(str if name == "phase" else object).tolist()
             for name in Progress._fields

@@ -369,6 +369,18 @@ class Block:
         values[is_given] = found
         return values
 
+    def capacities_or(self, default: float, rows: Array, column: int, what: str) -> Array:
+        """Return a column as capacities, with `default` for an empty field. `what` names it in errors."""
+        words = self.words(rows, column)
+        self.require(rows, ~np.strings.startswith(words, b"-"), f"{what} must be a number of 0 or more")
+        is_given = words != b""
+        found = self.capacities(rows[is_given], column)
+        if is_given.all():
+            return found
+        values = np.full(len(rows), default, np.result_type(found, default))
+        values[is_given] = found
+        return values
+
     def numbers(self, rows: Array, column: int, what: str) -> Array:
         """Return a column as finite floats of either sign, or raise a LineError.
 

@@ -8,7 +8,7 @@ from reference import case_of, grid_case, random_case
 
 import mpiflow
 from mpiflow.exact import cycles
-from mpiflow.inspection.verify import VerificationError
+from mpiflow.inspection.checker import VerificationError
 from mpiflow.parallel.team import Team
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]

@@ -8,7 +8,7 @@ import pytest
 from projects import run_in_process
 
 import mpiflow
-from mpiflow.inspection.verify import VerificationError
+from mpiflow.inspection.checker import VerificationError
 
 
 def alter(file, name):

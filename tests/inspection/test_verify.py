@@ -8,7 +8,7 @@ from ranks import on_first_rank, spread
 from reference import case_of, grid_case
 
 import mpiflow
-from mpiflow.inspection.verify import VerificationError
+from mpiflow.inspection.checker import VerificationError
 
 pytestmark = pytest.mark.mpi
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ranks import WORLD, on_first_rank, spread, whole, whole_case
 
 import mpiflow
-from mpiflow.inspection.verify import VerificationError
+from mpiflow.inspection.checker import VerificationError
 from mpiflow.library.graph import record_of
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]

@@ -13,7 +13,7 @@ from ranks import WORLD, on_first_rank, whole
 
 import mpiflow
 from mpiflow import Graph, InputError
-from mpiflow.inspection.verify import VerificationError
+from mpiflow.inspection.checker import VerificationError
 from mpiflow.library.graph import record_of
 from mpiflow.run.result_file import write_result
 

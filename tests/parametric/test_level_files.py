@@ -13,8 +13,8 @@ from graphs import verify_levels
 from ranks import WORLD, on_first_rank, run_job, saved_file, spread, whole
 
 import mpiflow
-from mpiflow.formats.weights import read_weights
-from mpiflow.inspection.verify import VerificationError
+from mpiflow.formats.vertex_values import read_weights
+from mpiflow.inspection.checker import VerificationError
 from mpiflow.library.graph import record_of
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]

@@ -35,7 +35,8 @@ def run(args: argparse.Namespace) -> None:
 
     Raises a VerificationError if a check fails.
     """
-    from mpiflow.inspection.verify import VerificationError, verify
+    from mpiflow.inspection.checker import VerificationError
+    from mpiflow.inspection.verify import verify
     from mpiflow.inspection.verify_levels import verify_levels
     from mpiflow.jobs.results import graph_of_result
     from mpiflow.storage.hdf5 import kind_of_file

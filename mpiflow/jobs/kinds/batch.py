@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from mpiflow.errors import InputError, warn
 from mpiflow.jobs import flags, reports
 from mpiflow.jobs.flags import Flag
+from mpiflow.jobs.graph_kind import GraphKind
 from mpiflow.jobs.kind import GOAL_ANSWERS, Request
-from mpiflow.jobs.kinds.solve import Solve
 from mpiflow.jobs.registry import register
 from mpiflow.jobs.reports import Report, ShowReport
 from mpiflow.run.options import Options
@@ -28,7 +28,7 @@ _KINDS_OF_QUESTIONS = ("pairs", "scenarios", "outages")
 
 
 @register
-class Batch(Solve):
+class Batch(GraphKind):
     """Answer many independent questions about one graph, in one table.
 
     Ask for the maximum flow between many pairs of vertices, under many scenarios

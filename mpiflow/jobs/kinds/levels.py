@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
+from mpiflow.jobs.graph_kind import GraphKind
 from mpiflow.jobs.kind import GOAL_LEVELS, Request
-from mpiflow.jobs.kinds.solve import Solve
 from mpiflow.jobs.registry import register
 from mpiflow.jobs.reports import ShowReport
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @register
-class Levels(Solve):
+class Levels(GraphKind):
     """Find the minimum cut for every value of a parameter, in one run.
 
     A vertex's supply is its capacity from the sources minus its capacity to the
@@ -63,7 +63,7 @@ class Levels(Solve):
 
     def sample(self, request: Request) -> Sample | None:
         """Return a sample of the graph. If that is the whole graph, check the file of weights against it."""
-        from mpiflow.formats.weights import read_weights
+        from mpiflow.formats.vertex_values import read_weights
 
         sample = super().sample(request)
         if sample and sample.graph and sample.is_whole and "weights" in request.settings:
@@ -72,7 +72,7 @@ class Levels(Solve):
 
     def begin(self, job: Job, request: Request, show_report: ShowReport) -> Work:
         """Get the weights of the vertices, and return the work of finding the levels. Collective."""
-        from mpiflow.formats.weights import read_weights
+        from mpiflow.formats.vertex_values import read_weights
         from mpiflow.parametric.work import LevelsWork
 
         weights: Any

@@ -1,40 +1,24 @@
-"""The job of `mpiflow solve`. It is also the base of the other kinds that read a graph from a file."""
+"""The job of `mpiflow solve`."""
 
 from __future__ import annotations
 
-import os
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from mpiflow.errors import InputError
-from mpiflow.jobs import flags
-from mpiflow.jobs.graph_files import reading_options
-from mpiflow.jobs.kind import Kind, Request
-from mpiflow.jobs.registry import all_kinds, register
-from mpiflow.storage import GraphPath
+from mpiflow.jobs.graph_kind import GraphKind
+from mpiflow.jobs.kind import Request
+from mpiflow.jobs.registry import register
+from mpiflow.jobs.reports import Report, ShowReport
+from mpiflow.partition import PARTITIONERS
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping, Sequence
+    from collections.abc import Sequence
 
-    from mpiflow.graph.record import GraphRecord
-    from mpiflow.graph.sample import Sample
-    from mpiflow.parallel.team import Team
-
-
-def _advice_on(path: GraphPath) -> str | None:
-    """Return a hint that names the right verb for a file that is not a graph, or None if no verb fits."""
-    if not isinstance(path, str | os.PathLike):  # a list of shards
-        return None
-    for kind in all_kinds().values():
-        # Reading the file has failed once already, and no new error may hide that first message.
-        with suppress(Exception):
-            if kind.recognises(str(path)):
-                return kind.advice
-    return None
+    from mpiflow.run.job import Job, Work
 
 
 @register
-class Solve(Kind):
+class Solve(GraphKind):
     """Find the maximum flow and the minimum cut of a graph.
 
     The run prints the value of the flow, and -o saves the flow and the cut. At a
@@ -49,39 +33,37 @@ class Solve(Kind):
     """
 
     name = "solve"
-    problem_flags: Sequence[flags.Flag] = flags.READING
 
-    def reading_changes(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the arguments of `read_graph` that no flag gives, and no checkpoint stores, if any."""
-        return {}
+    def check_constraints(self, request: Request, names: Sequence[str]) -> None:
+        """Raise an InputError if an option cannot be honoured together with the named constraints."""
+        if not names:
+            return
+        options = request.options
+        if options.partition not in PARTITIONERS:
+            raise InputError(
+                f"a file for --partition does not go with {' or '.join(names)}, which add vertices: name a "
+                "partitioner instead"
+            )
+        if "lower bounds" in names and options.gap:
+            raise InputError("--gap cannot be honoured with lower bounds: drop it")
+        if "lower bounds" in names and options.acyclic:
+            raise InputError(
+                "--acyclic cannot be honoured with lower bounds, which may force a cycle: drop it"
+            )
 
-    def sample(self, request: Request) -> Sample | None:
-        """Return a sample of the graph, or None if its format must be read whole and the file is large."""
-        from mpiflow.formats.sizes import sample_of_graph
-        from mpiflow.parallel.team import Team
+    def begin(self, job: Job, request: Request, show_report: ShowReport) -> Work:
+        """Set up the solve, by way of reductions if the graph has constraints."""
+        if not job.graph.constraints.names:
+            return super().begin(job, request, show_report)
+        from mpiflow.reductions.work import ConstrainedWork
 
-        assert request.path
-        reading = reading_options(request.settings) | self.reading_changes(request.settings)
-        return sample_of_graph(request.path, reading, read_whole=lambda: self.load(Team(), request))
+        return ConstrainedWork(job)
 
-    def load(self, team: Team, request: Request) -> GraphRecord:
-        """Read the graph as the flags say, or as the earlier run did if this one is resumed. Collective.
+    def report(self, job: Job, result: Any) -> Report:
+        """Return the summary of the run, which names any vertices whose capacities are in the cut."""
+        from mpiflow.graph.by_row import describe_vertices_in_cut
 
-        If the file is not a graph but looks like the input of another verb, the error names that verb.
-        """
-        from mpiflow.formats.files import read_graph
-        from mpiflow.jobs.results import read_again
-
-        assert request.path
-        changes = self.reading_changes(request.settings)
-        if request.origin is not None:
-            return read_again(team, request.origin, request.path, changes)
-        with team.agreement():
-            reading = reading_options(request.settings)
-        try:
-            return read_graph(request.path, **reading, **changes, comm=team)
-        except InputError as error:
-            advice = _advice_on(request.path) if team.rank == 0 else None
-            if advice:
-                raise InputError(f"{error}; {advice}") from None
-            raise error from None
+        report = super().report(job, result)
+        if result.status != "stopped" and (text := describe_vertices_in_cut(job.graph, result.vertex_in_cut)):
+            report.lines.insert(1, f"  {text}")
+        return report

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from mpiflow.errors import InputError
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
+from mpiflow.jobs.graph_kind import GraphKind
 from mpiflow.jobs.kind import GOAL_CUT, GOAL_SERIES, Request
-from mpiflow.jobs.kinds.solve import Solve
 from mpiflow.jobs.registry import register
 from mpiflow.jobs.reports import Report, ShowReport, flow_line
 from mpiflow.jobs.values import positive
@@ -26,7 +26,7 @@ _UPDATES_LIKE_AN_EPOCH = 100  # Reading an epoch takes as long as reading this m
 
 
 @register
-class Track(Solve):
+class Track(GraphKind):
     """Follow the maximum flow of a graph as its capacities change.
 
     The updates are grouped into epochs, and the run prints one answer per epoch.
