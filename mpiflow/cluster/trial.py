@@ -18,7 +18,7 @@ from mpiflow.errors import InputError, without_warnings
 from mpiflow.formats.files import streaming
 from mpiflow.graph.mirroring import Mirrored
 from mpiflow.jobs import driver
-from mpiflow.jobs.kind import GOAL_LEVELS, Request
+from mpiflow.jobs.kind import GOAL_LEVELS, GOAL_PITS, Request
 from mpiflow.jobs.registry import all_kinds
 from mpiflow.jobs.reports import Report
 from mpiflow.parallel import runtime
@@ -73,6 +73,8 @@ def mirrored(team: Team, request: Request) -> Request:
 
     That grid is in memory, and the job writes no files.
     """
+    if request.goal == GOAL_PITS:
+        raise InputError("a weak study cannot mirror the pits of revenue factors: drop --factors")
     with streaming():
         graph = request.kind.load(team, request)
     if not graph.grid or graph.sources.tolist() + graph.sinks.tolist() != [

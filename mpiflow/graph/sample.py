@@ -43,6 +43,7 @@ class Sample(NamedTuple):
     lattice: Lattice | None = None
     terminal_arcs: int = 0  # how many of that lattice's arcs have an end at a terminal
     num_rows: int = 0  # of a block model's table, which a run keeps beside the graph
+    further_columns: int = 0  # of floats that a run keeps for each of those rows, such as their costs
     output_bytes: int = 0  # of the text in which a run puts those rows together again
     reached_fraction: float = 1  # of a block model of which `graph` has nothing; see `fraction_above`
     constraints: tuple[str, ...] = ()  # the `Constraints.kinds` that the problem has

@@ -94,8 +94,11 @@ def _checkpoint_facts(team: Team, path: FilePath, ranks: int) -> dict[str, Any]:
     if stored["phase"] == "batch":
         task = Task(is_changeable=True, ranks_per_copy=1)
         return facts | _size_facts(Plan(Sample(stored["vertices"], stored["arcs"], "hdf5"), task), ranks)
-    by_vertex = snapshot.arrays["weight" if snapshot.is_of_levels else "source_side"]
-    num_vertices, num_arcs = team.sum(len(by_vertex)), team.sum(len(snapshot.arrays["flow"]))
+    if "arcs" in stored:  # the arrays are those of a reduction
+        num_vertices, num_arcs = stored["vertices"], stored["arcs"]
+    else:
+        by_vertex = snapshot.arrays["weight" if snapshot.is_of_levels else "source_side"]
+        num_vertices, num_arcs = team.sum(len(by_vertex)), team.sum(len(snapshot.arrays["flow"]))
     task = Task(
         of_levels=snapshot.is_of_levels, with_checkpoints=True, is_iteration=facts["method"] != "auto"
     )

@@ -203,8 +203,10 @@ class Plan:
         return size._replace(
             flow_fraction=min(_FLOW_BEYOND_REACH * reached, 1),
             busy_fraction=min(size.busy_fraction, reached),
-            input_bytes=size.input_bytes + memory.HELD_BYTES_PER_ROW * sample.num_rows,
-            reading_bytes=size.reading_bytes + memory.READING_BYTES_PER_ROW * sample.num_rows,
+            input_bytes=size.input_bytes
+            + (memory.HELD_BYTES_PER_ROW + 8 * sample.further_columns) * sample.num_rows,
+            reading_bytes=size.reading_bytes
+            + (memory.READING_BYTES_PER_ROW + 8 * sample.further_columns) * sample.num_rows,
         )
 
     def with_checkpoints(self) -> "Plan":

@@ -145,7 +145,7 @@ def _draw_pit_table(path: str) -> Any:
 def _is_by_pit_table(path: str) -> bool:
     """Return whether a file starts with the header of the table that has a row for each nested pit."""
     with suppress(OSError), open(path, "rb") as file:
-        return file.readline(256).strip() == ",".join(BY_PIT_COLUMNS).encode()
+        return file.readline(256).startswith(",".join(BY_PIT_COLUMNS).encode())
     return False
 
 

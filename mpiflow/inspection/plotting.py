@@ -83,10 +83,13 @@ def draw_by_pit(title: str, path: FilePath) -> Any:
     except ValueError as error:
         raise InputError(f"{path}: not a pit-by-pit table: {error}") from None
     figure, (size_panel, value_panel) = new_figure(2, title)
-    size_panel.bar(table["pit"], table["ore"], label="ore")
-    size_panel.bar(table["pit"], table["waste"], bottom=table["ore"], label="waste", color="0.7")
-    size_panel.plot(table["pit"], table["blocks"], "k.-", label="all blocks", linewidth=0.8, markersize=3)
-    size_panel.set(xlabel="pit", ylabel="blocks", title="Size")
+    in_tonnes = "ore_tonnes" in (table.dtype.names or ())
+    ore, waste = (table[f"{kind}_tonnes" if in_tonnes else kind] for kind in ("ore", "waste"))
+    size_panel.bar(table["pit"], ore, label="ore")
+    size_panel.bar(table["pit"], waste, bottom=ore, label="waste", color="0.7")
+    if not in_tonnes:
+        size_panel.plot(table["pit"], table["blocks"], "k.-", label="all blocks", linewidth=0.8, markersize=3)
+    size_panel.set(xlabel="pit", ylabel="tonnes" if in_tonnes else "blocks", title="Size")
     size_panel.xaxis.get_major_locator().set_params(integer=True)
     value_panel.plot(table["factor"], table["value"], ".-", label="as given")
     value_panel.plot(table["factor"], table["value_at_factor"], "--", label="at the factor")

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 # What a run computes, in the words that messages use. The goal decides which checkpoints a job can resume.
 GOAL_CUT = "a single cut"
 GOAL_LEVELS = "the levels"
+GOAL_PITS = "the pits of revenue factors"
 GOAL_SERIES = "a series of updates"
 GOAL_ANSWERS = "a batch of answers"
 

@@ -24,7 +24,8 @@ Mines, for the `pit` verb:
 - `block_grid` finds the grid that the blocks lie on.
 - `slopes` lists the blocks that must be mined before a given block.
 - `pit_samples` samples a large block model, to plan its job.
-- `pits` builds the graph, and writes the pit.
+- `economics` computes the blocks' values from their revenues and costs.
+- `pits` builds the graph, and `mine` ties its cells to the rows and writes the pit.
 - `nesting` numbers and tabulates nested pits.
 
 In all these modules, a *doubt* is the text of a warning about the input. Doubts are collected while a file is

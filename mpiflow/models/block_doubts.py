@@ -104,6 +104,12 @@ def doubts_of_header(
             f"{path}: {value_title!r} is taken for a block's whole value, but seems to be by the tonne or "
             f"so: multiply it by the block's amount, or name another column with {COLUMNS_FLAG}"
         )
+    for role in ("processing", "mining"):
+        if role in roles.others and PER_AMOUNT.search(title := title_of(names, units, roles.others[role])):
+            doubts.append(
+                f"{path}: {title!r} is taken for a block's whole cost, but seems to be by the tonne or so: "
+                "multiply it by the block's amount"
+            )
     titles = [title_of(names, units, k) for k in roles.axes]
     if len(set(map(_unit_in_title, titles)) - {None}) > 1:
         raise InputError(f"{path}: {', '.join(titles)} differ in their units, which would distort the slope")

@@ -295,6 +295,7 @@ def _read_columns(
     """
     used = roles.used
     titles = ["the value"] + ["the coordinate"] * len(roles.axes) + ["the size"] * len(roles.sizes)
+    titles += [f"the entry for --{role}" for role in roles.others]
     if layout.format == "upit":
         used, titles = [*used, 0], [*titles, "the id"]
     parts_by_column: list[list[Array]] = [[] for _ in used]
@@ -345,6 +346,8 @@ def read(text: TextFile, settings: Settings) -> Rows:
         names += [*unnamed, *layout.in_folders]
     try:
         width = layout.width + len(layout.in_folders)
+        if upit and (settings.revenue or settings.tonnes):
+            raise InputError("a .upit file has only the blocks' values, so it takes no --revenue or --tonnes")
         roles = Roles(value=1) if upit else roles_of(names, width, settings, needs_axes, layout.units)
     except InputError as error:
         raise text.error(max(layout.first_line - 1, 0), str(error)) from None

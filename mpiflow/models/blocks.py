@@ -5,14 +5,16 @@ matched against patterns, after `column_key` has removed case, punctuation and u
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
+from mpiflow.graph.checks import number_in
 from mpiflow.graph.columns import column_key
 from mpiflow.parallel.team import Team
 
@@ -56,29 +58,42 @@ class Settings(NamedTuple):
     encoding: str | None = None
     nested: bool | None = None
     factors: Sequence[str] | None = None  # decimal numbers as text, in ascending order
+    # The next four name columns. Either cost may be a number instead, which then holds for every block.
+    revenue: str | None = None
+    processing: str | None = None
+    mining: str | None = None
+    tonnes: str | None = None
+
+
+def cost_in(text: str) -> float | None:
+    """Return the number that `--processing` or `--mining` gives, or None if the flag names a column."""
+    number = number_in(text)
+    return None if number is None else float(number)
 
 
 class Roles(NamedTuple):
     """The positions, counted from 0, of the columns that hold the blocks' values, centres and sizes."""
 
-    value: int
+    value: int  # the revenue, if the value is to be computed from that and the costs
     axes: Sequence[int] = ()  # x, y and z, or empty if the table has no centres
     sizes: Sequence[int] = ()  # along x, y and z, or empty if the table has no sizes
     are_indices: bool = False  # whether the `axes` count blocks, rather than measure lengths
     is_depth: bool = False  # whether z is named as a depth
+    # Any of "processing", "mining" and "tonnes" that the user has named a column for.
+    others: Mapping[str, int] = MappingProxyType({})
 
     @property
     def used(self) -> list[int]:
-        """The positions of all columns that are read: the value, then any axes, then any sizes."""
-        return [self.value, *self.axes, *self.sizes]
+        """The positions of all columns that are read: the value, then any axes, sizes and others."""
+        return [self.value, *self.axes, *self.sizes, *self.others.values()]
 
     @property
     def by_name(self) -> dict[str, int]:
-        """The positions of the columns for "x", "y" and "z", if there are any, and for "value"."""
-        return dict(zip("xyz", self.axes, strict=False)) | {"value": self.value}
+        """The positions of the columns for "x", "y" and "z", if there are any, for "value" and the others."""
+        return dict(zip("xyz", self.axes, strict=False)) | {"value": self.value, **self.others}
 
     def described(self, names: Sequence[str] | None) -> dict[str, str | int]:
-        """Return the name of the column for each axis and for the value, or else its position from 1."""
+        """Return the name of the column for each role in `by_name`, or else its position from 1."""
         return {role: names[k] if names else k + 1 for role, k in self.by_name.items()}
 
 
@@ -89,7 +104,7 @@ class Rows:
     team: Team
     path: str
     format: str
-    columns: list[Array]  # as floats, in the order of `roles.used`
+    columns: list[Array]  # as floats, in the order of `roles.used`, but the others move to `others`
     roles: Roles
     names: list[str] | None  # of all the file's columns, if it has a header
     location_of: Callable[[int], str]  # says where one of this rank's rows is in the file, for messages
@@ -101,6 +116,10 @@ class Rows:
     block_size: Sequence[float] | None = None
     origin: Sequence[float] | None = None  # the centre of the first block
     in_folders: Sequence[str] = ()  # the names of the columns that are stored in the names of folders
+    others: dict[str, Array] = field(init=False)  # the columns of `roles.others`
+
+    def __post_init__(self) -> None:
+        self.others = {role: self.columns.pop() for role in reversed(list(self.roles.others))}
 
     @property
     def values(self) -> Array:
@@ -174,8 +193,8 @@ def axes_among(names: Sequence[str]) -> tuple[list[int], bool]:
     return indices, True
 
 
-def _position_of(name: str, names: Sequence[str] | None, width: int) -> int:
-    """Return the position, from 0, of a column that `--columns` gives by its name or its position from 1.
+def _position_of(name: str, names: Sequence[str] | None, width: int, flag: str = "--columns") -> int:
+    """Return the position, from 0, of a column that a `flag` gives by its name or its position from 1.
 
     An exact match of the name is preferred to one that ignores case and punctuation.
     """
@@ -188,7 +207,7 @@ def _position_of(name: str, names: Sequence[str] | None, width: int) -> int:
     if name.strip().isdecimal() and 1 <= int(name) <= width:
         return int(name) - 1
     among = f"{_listed(names)}, or " if names else ""
-    raise InputError(f"--columns names {name!r}, which is not just one of {among}the positions 1 to {width}")
+    raise InputError(f"{flag} names {name!r}, which is not just one of {among}the positions 1 to {width}")
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -224,6 +243,15 @@ def _value_column(names: Sequence[str] | None, units: Sequence[str], width: int,
     return candidates[0]
 
 
+def _other_columns(names: Sequence[str] | None, width: int, settings: Settings) -> dict[str, int]:
+    """Return the positions of the columns that `--processing`, `--mining` and `--tonnes` name."""
+    costs = {"processing": settings.processing, "mining": settings.mining}
+    named = {role: name for role, name in costs.items() if name and cost_in(name) is None}
+    if settings.tonnes:
+        named["tonnes"] = settings.tonnes
+    return {role: _position_of(name, names, width, f"--{role}") for role, name in named.items()}
+
+
 def roles_of(
     names: Sequence[str] | None, width: int, settings: Settings, needs_axes: bool, units: Sequence[str] = ()
 ) -> Roles:
@@ -234,8 +262,13 @@ def roles_of(
     """
     sizes = _unique_matches(_keys_of(names or ()), _for_each_axis(_SIZE_NAMES))
     axes, are_indices = axes_among(names or ())
-    if settings.columns:
-        chosen = [_position_of(name, names, width) for name in settings.columns]
+    others = _other_columns(names, width, settings)
+    if settings.columns or settings.revenue:
+        chosen = [_position_of(name, names, width) for name in settings.columns or ()]
+        if settings.revenue and len(chosen) not in (0, 3):
+            raise InputError("with --revenue, --columns names the centres alone, as in --columns X,Y,Z")
+        if settings.revenue:
+            chosen.append(_position_of(settings.revenue, names, width, "--revenue"))
         if len(chosen) not in (1, 4) or len(set(chosen)) < len(chosen):
             raise InputError(f"name four different columns, as in {COLUMNS_FLAG}, or the value alone")
         value = chosen[-1]
@@ -247,11 +280,14 @@ def roles_of(
     elif not names and width == 4:
         axes, value, are_indices = [0, 1, 2], 3, False
     else:
-        value = _value_column(names, units, width, taken=[*axes, *sizes])
+        value = _value_column(names, units, width, taken=[*axes, *sizes, *others.values()])
+    for role, position in others.items():
+        if position in (value, *axes):
+            raise InputError(f"--{role} names column {position + 1}, which has another role")
     if needs_axes and not axes:
         raise InputError(
             f"no columns tell where the blocks are: name them with {COLUMNS_FLAG}, or pass --shape NX,NY,NZ "
             "for bare values"
         )
     is_depth = bool(names and axes and _POINTS_DOWN.search(title_of(names, units, axes[2])))
-    return Roles(value, axes, sizes if axes else (), are_indices, is_depth)
+    return Roles(value, axes, sizes if axes else (), are_indices, is_depth, others)

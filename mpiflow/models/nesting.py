@@ -1,8 +1,9 @@
-"""Number and tabulate nested pits, from the levels of the blocks.
+"""Number and tabulate nested pits.
 
 A *factor* multiplies the positive block values (ore), and leaves the negative ones (waste) as they are. The
 best pit at a factor f contains a block exactly if that block's level exceeds 1 / f. Levels are given as
-fractions, in an array of numerators and an array of denominators.
+fractions, in an array of numerators and an array of denominators. The pits of revenue factors are found in
+another way, but are tabulated here too.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.formats.writing import COMPRESSORS
+from mpiflow.models.economics import Economics
 from mpiflow.parallel.team import Team
 
 BY_PIT_COLUMNS = ("pit", "factor", "blocks", "ore", "waste", "value", "value_at_factor")
@@ -69,26 +71,60 @@ def _int_or_float(number: Fraction) -> int | float:
     return int(number) if number.denominator == 1 else float(number)
 
 
+def _decimal_total(team: Team, values: Array) -> Fraction:
+    """Return what `total_of` does, with a total such as 0.1 as that decimal and not as a float.
+
+    Collective.
+    """
+    return Fraction(str(total_of(team, values)))
+
+
+def _value_at(team: Team, economics: Economics, factor: Fraction) -> Fraction:
+    """Return the total value of all ranks' blocks at a revenue factor. Collective."""
+    values, unit = economics.scaled_values(factor)
+    return unit * (team.sum(values.sum()) if values.dtype.kind == "i" else _decimal_total(team, values))
+
+
 def by_pit_table(
-    team: Team, pit_number: Array, values: Array, factors: Sequence[Fraction]
+    team: Team,
+    pit_number: Array,
+    factors: Sequence[Fraction],
+    values: Array,
+    economics: Economics | None,
+    tonnes: Array | None,
 ) -> list[dict[str, Any]]:
     """Return a row with the `BY_PIT_COLUMNS` for each nested pit, counting the pits inside it. Collective.
 
-    `pit_number` has the first pit that contains each of this rank's blocks, from 1, or else 0.
+    The arrays cover this rank's blocks. `pit_number` has the first pit that contains each, from 1, or else 0.
+    With `economics`, the factors are revenue factors. With `tonnes`, the rows get three more columns.
     """
-    order = np.argsort(pit_number, kind="stable")
-    starts = pit_number[order].searchsorted(np.arange(len(factors)) + 1)
-    # A shell has the values of the blocks that one pit adds to the pit before it.
-    shells = np.split(values[order], starts)[1:]
-    own_counts = [[len(shell), np.sum(shell > 0), np.sum(shell < 0)] for shell in shells]
-    counts = team.reduce(own_counts).cumsum(axis=0)
-    rows, gain, cost = [], Fraction(), Fraction()
-    for k, (factor, shell) in enumerate(zip(factors, shells, strict=True)):
-        # By way of its text, a total such as 0.1 becomes that decimal, and not the nearest binary fraction.
-        gain += Fraction(str(total_of(team, shell[shell > 0])))
-        cost -= Fraction(str(total_of(team, shell[shell < 0])))
-        blocks, ore, waste = counts[k].tolist()
-        value, value_at_factor = _int_or_float(gain - cost), _int_or_float(factor * gain - cost)
-        row = (k + 1, float(factor), blocks, ore, waste, value, value_at_factor)
-        rows.append(dict(zip(BY_PIT_COLUMNS, row, strict=True)))
+    mined = np.flatnonzero(pit_number)
+    mined = mined[np.argsort(pit_number[mined], kind="stable")]
+    ends = pit_number[mined].searchsorted(np.arange(len(factors) + 1), "right")
+    is_ore = economics.is_ore if economics else values > 0
+    is_waste = ~is_ore & (values < 0)
+    rows: list[dict[str, Any]] = []
+    sums = np.full(
+        7, Fraction(), object
+    )  # over the pits so far, in the order in which they are unpacked below
+    for k, factor in enumerate(factors):
+        shell = mined[ends[k] : ends[k + 1]]  # the blocks that this pit adds to the pit before it
+        ore, waste = shell[is_ore[shell]], shell[is_waste[shell]]
+        sums[:3] += team.reduce([len(shell), len(ore), len(waste)]).tolist()
+        sums[3:5] += [_decimal_total(team, values[ore]), _decimal_total(team, values[waste])]
+        if tonnes is not None:
+            sums[5:] += [
+                _decimal_total(team, tonnes[ore]),
+                _decimal_total(team, tonnes[shell[~is_ore[shell]]]),
+            ]
+        blocks, num_ore, num_waste, of_ore, of_waste, ore_tonnes, waste_tonnes = sums
+        if economics:
+            at_factor = _value_at(team, economics.at(mined[: ends[k + 1]]), factor)
+        else:
+            at_factor = factor * of_ore + of_waste
+        totals = map(_int_or_float, (blocks, num_ore, num_waste, of_ore + of_waste, at_factor))
+        rows.append(dict(zip(BY_PIT_COLUMNS, (k + 1, float(factor), *totals), strict=True)))
+        if tonnes is not None:
+            rows[-1]["ore_tonnes"], rows[-1]["waste_tonnes"] = map(_int_or_float, (ore_tonnes, waste_tonnes))
+            rows[-1]["strip_ratio"] = float(waste_tonnes / ore_tonnes) if ore_tonnes else None
     return rows

@@ -19,6 +19,9 @@ from mpiflow.text.sampling import SampledText
 from mpiflow.text.shards import find_shards
 
 _NESTED_COLUMNS_LENGTH = 24  # the characters that the pit and the break-even factor add to a row
+# The floats that a run holds for each block's revenue and costs. Factors need them by cell too, and a shell.
+_COLUMNS_FOR_REVENUE = 4
+_COLUMNS_FOR_REVENUE_FACTORS = 11
 
 
 def _sampled_rows(path: GraphPath, settings: Settings) -> tuple[Rows, int, float]:
@@ -99,4 +102,7 @@ def sample_of(path: GraphPath, settings: Settings) -> Sample:
     added_length = _NESTED_COLUMNS_LENGTH if settings.nested or settings.factors else len(",1")
     is_text = format_named(settings.target) != "parquet"
     output_bytes = round(num_rows * (row_length + added_length)) if is_text else 0
-    return sample._replace(num_rows=num_rows, output_bytes=output_bytes)
+    further_columns = 1 if settings.tonnes else 0
+    if settings.revenue:
+        further_columns += _COLUMNS_FOR_REVENUE_FACTORS if settings.factors else _COLUMNS_FOR_REVENUE
+    return sample._replace(num_rows=num_rows, further_columns=further_columns, output_bytes=output_bytes)

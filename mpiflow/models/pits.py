@@ -1,4 +1,4 @@
-"""Build the graph whose smallest source side is the most profitable pit of a block model, and write that pit.
+"""Build the graph whose smallest source side is the most profitable pit of a block model.
 
 This is the maximum closure problem. Each block is a vertex. The source supplies each positive value, the sink
 takes each negative one, and an infinite arc leads from a block to each block that must be mined before it.
@@ -7,7 +7,6 @@ Those arcs are the offsets of a slope's cone on a grid, or else they are listed 
 
 import math
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -16,19 +15,20 @@ from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError, warn
 from mpiflow.formats import parquet_files
 from mpiflow.formats.files import binary_format
-from mpiflow.formats.writing import write_text
 from mpiflow.graph.building import graph_from_arcs, graph_of_grid
 from mpiflow.graph.grid import Grid, even_bands, slabs_of
 from mpiflow.graph.grid_weights import Offset
 from mpiflow.graph.record import GraphRecord
-from mpiflow.models import block_grid, block_parquet, block_text, minelib, nesting
+from mpiflow.models import block_grid, block_parquet, block_text, minelib
 from mpiflow.models.block_doubts import doubts_of_values
 from mpiflow.models.block_grid import BlockGrid
 from mpiflow.models.blocks import Rows, Settings, axes_among
-from mpiflow.models.model import Model, check_cells, dimensions_text
+from mpiflow.models.economics import check_money_flags
+from mpiflow.models.mine import Mine
+from mpiflow.models.model import check_cells, dimensions_text
 from mpiflow.models.slopes import cone_offsets, parse_slopes
 from mpiflow.parallel import node
-from mpiflow.parallel.route import Route, owners, reslice
+from mpiflow.parallel.route import reslice
 from mpiflow.parallel.team import Team
 from mpiflow.storage import GraphPath
 from mpiflow.storage.suffixes import format_named
@@ -37,141 +37,6 @@ from mpiflow.text.shards import Shard, find_shards, text_of
 
 _DEFAULT_SLOPE = "45"
 _DEFAULT_BENCHES = 8
-# The faces of a grid that may limit a pit, at the low and the high end of x, y and z. The top limits nothing.
-_FACES = (("west side", "east side"), ("south side", "north side"), ("floor",))
-
-
-def _rows_at_faces(cell: Array, shape: Sequence[int]) -> dict[str, Array]:
-    """Return the rows whose blocks lie at each side of a grid and at its floor, by the name of that face.
-
-    `cell` has the cell of each row, and `shape` lists x first. An axis of length 1 limits nothing, and so has
-    no faces.
-    """
-    rows_at = {}
-    for axis, (length, names) in enumerate(zip(shape, _FACES, strict=False)):
-        if length <= 1:
-            continue
-        position = cell // math.prod(shape[:axis]) % length
-        for name, end in zip(names, (0, length - 1), strict=False):
-            rows_at[name] = np.flatnonzero(position == end)
-    return rows_at
-
-
-class Mine(Model):
-    """A block model, with the mapping between the rows of its table and the cells of its graph.
-
-    A row stays on the rank that read it, and its cell may lie on another. Values travel from the rows to the
-    cells, and the answer travels back.
-    """
-
-    rounding_advice = "bring the values of the blocks closer together"
-
-    def __init__(
-        self, rows: Rows, cell: Array, cell_offsets: Array, settings: Settings, shape: Sequence[int] = ()
-    ) -> None:
-        """Tie each of this rank's rows to its `cell`, and raise an InputError if two share one. Collective.
-
-        Rank r holds the cells from `cell_offsets[r]` on. `shape` is that of the grid, with x first, if the
-        blocks lie on one. All columns but the values are then dropped from `rows`, to free their memory.
-        """
-        super().__init__()
-        self._rows_at_faces = _rows_at_faces(cell, shape)
-        team, self._rows, self._settings = rows.team, rows, settings
-        self.facts = {"profit": None, "blocks": None}
-        self._route = Route(team, owners(cell_offsets, cell))
-        # For each row that arrives here, this has the index of its cell among this rank's cells.
-        self._local_cell = self._route.send(cell) - cell_offsets[team.rank]
-        self._num_own_cells = int(cell_offsets[team.rank + 1] - cell_offsets[team.rank])
-        arrival = np.arange(len(self._local_cell))
-        first_arrival = np.empty(self._num_own_cells, np.int64)
-        # The last write to a cell wins, so writing backwards leaves the first row that names it.
-        first_arrival[self._local_cell[::-1]] = arrival[::-1]
-        rows.require(
-            self._route.reply(first_arrival[self._local_cell] == arrival),
-            lambda row: "this block is given twice, or is a sub-block of an earlier one",
-        )
-        del rows.columns[1:]
-
-    def cell_values(self) -> Array:
-        """Return the value of each of this rank's cells, with 0 for air, which has no row. Collective.
-
-        The result has integers if all values are whole and their sum cannot overflow, and floats otherwise.
-        """
-        team, values = self._rows.team, self._rows.values
-        magnitude = np.abs(values)
-        are_whole = not team.any(np.any(values % 1) or np.any(magnitude >= 2**53))
-        fit_integers = are_whole and sum(team.gather(magnitude.sum())) < 2**61
-        by_cell = np.zeros(self._num_own_cells, np.int64 if fit_integers else float)
-        by_cell[self._local_cell] = self._route.send(values)
-        return by_cell
-
-    def supplies(self, shape: Sequence[int]) -> Array:
-        """Return the supply of each of this rank's cells, in the given shape. Collective.
-
-        For a single pit, the supplies are the blocks' values. For nested pits they are only the positive
-        values, and the costs are stored in `self.weights`, so that λ multiplies them.
-        """
-        values = self.cell_values().reshape(shape)
-        if not self._settings.nested and not self._settings.factors:
-            return values
-        self.weights = np.maximum(-values, 0)
-        return np.maximum(values, 0)
-
-    def _by_row(self, by_cell: Array) -> Array:
-        """Return for each of this rank's rows its entry of an array over the cells. Collective."""
-        return self._route.reply(by_cell.ravel()[self._local_cell])
-
-    def _write_pit(self, is_mined: Array, added: dict[str, Array]) -> None:
-        """Write the table with a column `pit` and those `added`, and set `facts` and `summary`. Collective.
-
-        The column `pit` is `is_mined`, unless `added` has one of that name.
-        """
-        team, target = self._rows.team, self._settings.target
-        self._rows.write(target, {"pit": is_mined.astype(np.int8)} | added)
-        profit = nesting.total_of(team, self._rows.values[is_mined])
-        num_mined, num_blocks = team.sum(is_mined.sum()), team.sum(len(is_mined))
-        self.facts = {"profit": profit, "blocks": num_mined}
-        self.summary = f"profit {profit}, from mining {num_mined} of {num_blocks} blocks; wrote {target}"
-
-    def _note_touched_faces(self, is_mined: Array, pit_name: str) -> None:
-        """Add a line to the summary if the mined rows reach a side or the floor of the model. Collective."""
-        team = self._rows.team
-        touched = [face for face, rows in self._rows_at_faces.items() if team.any(is_mined[rows].any())]
-        if touched:
-            self.summary += f"\n{pit_name} touches the model's {' and '.join(touched)}, which may limit it"
-
-    def deliver(self, side: Array, cut: float) -> None:
-        """Write the table with a column that marks the blocks on the source side as mined. Collective."""
-        is_mined = self._by_row(side)
-        self._write_pit(is_mined, {})
-        self._note_touched_faces(is_mined, "the pit")
-
-    def deliver_levels(self, numerator: Array, denominator: Array) -> None:
-        """Write the table with each block's pit and break-even factor, from the cells' levels. Collective.
-
-        With `--factors`, this numbers the pits, and also writes a table with a row for each.
-        """
-        row_numerator, row_denominator = self._by_row(numerator), self._by_row(denominator)
-        added = {"factor": nesting.break_even_factors(row_numerator, row_denominator)}
-        factors = list(map(Fraction, self._settings.factors or ()))
-        if factors:
-            added["pit"] = nesting.pit_numbers(row_numerator, row_denominator, factors)
-        is_mined = row_numerator > row_denominator  # At the factor 1, the levels above 1 are mined.
-        self._write_pit(is_mined, added)
-        if factors:
-            self._write_by_pit_table(added["pit"], factors)
-            self._note_touched_faces(added["pit"] > 0, "the largest pit")
-        else:
-            self._note_touched_faces(is_mined, "the pit")
-
-    def _write_by_pit_table(self, pit_number: Array, factors: Sequence[Fraction]) -> None:
-        """Write a CSV file with a row for each nested pit, and add that table to `facts`. Collective."""
-        team, path = self._rows.team, nesting.by_pit_stem(self._settings.target) + ".csv"
-        table = nesting.by_pit_table(team, pit_number, self._rows.values, factors)
-        self.facts["pits"] = table
-        lines = [",".join(map(str, row.values())) + "\n" for row in table]
-        write_text(team, path, ",".join(nesting.BY_PIT_COLUMNS) + "\n" + "".join(lines), iter(()))
-        self.summary += f" and {path}"
 
 
 def looks_like_blocks(path: str) -> bool:
@@ -194,7 +59,8 @@ def binary_format_of(team: Team, shards: list[Shard]) -> str | None:
 
 
 def check_flags(settings: Settings) -> None:
-    """Raise an InputError if the slope is faulty, or if the flags of the cone come with `--precedence`."""
+    """Raise an InputError if the slope is faulty, or if some flags do not go together."""
+    check_money_flags(settings)
     grid_flags = (settings.slope, settings.benches, settings.block_size, settings.shape)
     if settings.precedence and any(flag is not None for flag in grid_flags):
         raise InputError("--precedence replaces the cone: drop --slope, --benches, --block-size and --shape")
@@ -384,6 +250,8 @@ def build(team: Team, path: GraphPath, settings: Settings) -> GraphRecord:
     else:
         mine, graph, facts = _graph_with_cone(rows, settings)
     columns = rows.roles.described(rows.names)
+    if settings.revenue:
+        columns = {"revenue" if role == "value" else role: column for role, column in columns.items()}
     column_texts = [
         f"{role} = column {column}" if isinstance(column, int) else f"{role} = {column!r}"
         for role, column in columns.items()

@@ -11,20 +11,14 @@ import numpy as np
 from mpiflow.compiled.arrays import release_memory
 from mpiflow.reductions import infeasibility
 from mpiflow.reductions.lower_bounds import FeasibleFlow, LowerBounds
-from mpiflow.reductions.reduction import Reduction, by_group, take_groups
+from mpiflow.reductions.reduction import Reduction, by_group, snapshot_by_group, solver_of, take_groups
 from mpiflow.reductions.splitting import SplitVertices
 from mpiflow.run.checkpoint import Snapshot
-from mpiflow.run.cut_work import free_arcs, free_working_arrays
+from mpiflow.run.cut_work import free_working_arrays
 from mpiflow.run.job import Job
 from mpiflow.run.outcome import flow_of, result_of
 from mpiflow.run.result import Result
 from mpiflow.run.result_file import write_result
-from mpiflow.run.snapshots import snapshot_of, solver_from
-
-# The arrays of a solver's snapshot that have an entry for each arc, and those that only the same ranks can
-# use.
-_FLOWS = ("flow", "previous_flow")
-_HINTS = ("label", "parent")
 
 
 class ConstrainedWork:
@@ -47,15 +41,10 @@ class ConstrainedWork:
                 reduction = self._next_reduction(self._bounds)
         self._start_solver(reduction, job.snapshot)
 
-    @property
-    def _seeks_feasible_flow(self) -> bool:
-        """Whether the graph has lower bounds, and no flow that meets them is known yet."""
-        return bool(self._bounds and not self._feasible)
-
     def _stored_feasible_flow(self, bounds: LowerBounds) -> FeasibleFlow | None:
         """Return the feasible flow in the job's snapshot, or None if the run had not found one."""
         team, snapshot = self._job.graph.team, self._job.snapshot
-        if not snapshot or "feasible_flow" not in snapshot.arrays:
+        if not snapshot or "terminal_flow" not in snapshot.arrays:
             return None
         above_lower = take_groups(team, snapshot.arrays, "feasible_flow", bounds.groups)
         return FeasibleFlow(above_lower, np.concatenate(team.gather(snapshot.arrays["terminal_flow"])))
@@ -66,19 +55,11 @@ class ConstrainedWork:
 
     def _start_solver(self, reduction: Reduction, snapshot: Snapshot | None) -> None:
         """Make the solver of a reduction, which goes on from the `snapshot` if there is one."""
-        options, team = self._job.options, reduction.graph.team
-        if self._seeks_feasible_flow:  # the proof that bounds cannot be met is the smallest source side
+        options = self._job.options
+        if self._bounds and not self._feasible:  # the proof that bounds cannot be met is the smallest side
             options = dataclasses.replace(options, largest=False)
-            if snapshot:
-                facts = snapshot.facts | {"options": snapshot.facts["options"] | {"largest": False}}
-                snapshot = Snapshot(facts, snapshot.arrays)
-        for name in _FLOWS:
-            if snapshot and name in snapshot.arrays:
-                snapshot.arrays[name] = take_groups(team, snapshot.arrays, name, reduction.groups)
-        self._groups = reduction.groups
-        self._solver = solver_from(reduction.graph, options, self._job.watch, snapshot)
-        self._solver.history.convert_bounds = self._whole_bounds
-        free_arcs(self._solver)
+        self._solver, self._groups = solver_of(reduction, self._job, options, snapshot), reduction.groups
+        self._solver.history.restate = lambda phase, *bounds: (phase, *self._whole_bounds(*bounds))
 
     def _whole_bounds(self, lower: int | float, upper: int | float) -> tuple[int | float, int | float]:
         """Return the bounds on the user's maximum flow, given those of the current solver."""
@@ -123,17 +104,12 @@ class ConstrainedWork:
 
     def snapshot(self) -> Snapshot:
         """Return the solver's state and any feasible flow, in a form that any ranks can resume."""
-        snapshot = snapshot_of(self._solver)
-        snapshot.facts["options"] = self._job.options.stored()
-        arrays = {name: values for name, values in snapshot.arrays.items() if name not in _HINTS}
-        for name in _FLOWS:
-            if name in arrays:
-                arrays |= by_group(name, arrays[name], self._groups)
+        snapshot = snapshot_by_group(self._solver, self._groups, self._job)
         if self._bounds and self._feasible:
             team, (above_lower, at_terminals) = self._job.graph.team, self._feasible
-            arrays |= by_group("feasible_flow", above_lower, self._bounds.groups)
-            arrays["terminal_flow"] = at_terminals[team.share(len(at_terminals))]
-        return Snapshot(snapshot.facts, arrays)
+            snapshot.arrays |= by_group("feasible_flow", above_lower, self._bounds.groups)
+            snapshot.arrays["terminal_flow"] = at_terminals[team.share(len(at_terminals))]
+        return snapshot
 
     def conclude(self, finished: bool) -> Result:
         """Return the result in the terms of the user's graph, and write the result file if the run has one.
@@ -144,7 +120,6 @@ class ConstrainedWork:
         free_working_arrays(self._solver, finished)
         reduced = result_of(self._solver, finished, with_flow=finished and not options.cut_only, narrow=True)
         history = self._solver.history
-        del self._solver
         with watch.timing("result"):
             result = dataclasses.replace(
                 reduced, vertex_id=graph.ids_for_result, **self._whole_answer(reduced)

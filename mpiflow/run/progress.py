@@ -64,8 +64,8 @@ class History:
         self.objectives: list[float] = []
         self.restarts: list[tuple[float, int]] = []
         self.earlier_seconds, self._clock = 0.0, clock
-        # If the solver works on a reduction, this turns its bounds into those of the user's graph.
-        self.convert_bounds: Callable[[Any, Any], tuple[Any, Any]] = lambda lower, upper: (lower, upper)
+        # If the solver works on a reduction, this turns its phase and bounds into those that users see.
+        self.restate: Callable[[str, Any, Any], tuple[str, Any, Any]] = lambda *entry: entry
         self.forget_bounds()
 
     def forget_bounds(self) -> None:
@@ -94,7 +94,7 @@ class History:
 
         A method's own bounds can get worse, as when its flow is rounded, but those in the history never do.
         """
-        lower, upper = self.convert_bounds(lower, upper)
+        phase, lower, upper = self.restate(phase, lower, upper)
         self.best_bounds = max(lower, self.best_bounds[0]), min(upper, self.best_bounds[1])
         return self.note(phase, steps, *self.best_bounds, objective)
 

@@ -16,7 +16,8 @@ class Progress(NamedTuple):
     seconds : float
         The time that the run has taken so far.
     phase : str
-        "balancing", "finishing" or "recovery", or "levels" or "batch" in a run of that name.
+        "balancing", "finishing" or "recovery", or "levels" or "batch" in a run of that name, or "shells" for
+        the pits of revenue factors.
     steps : int
         The number of steps so far. A step is the work between two chances to stop.
     lower_bound, upper_bound : int or float

@@ -11,7 +11,6 @@ import numpy as np
 
 import mpiflow
 from mpiflow.compiled.arrays import Array
-from mpiflow.graph.columns import NamedColumns
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team
@@ -24,7 +23,9 @@ from mpiflow.storage.hdf5 import Dataset, dataset_of_slices, reading, write_file
 
 # Fields of `Result` that are stored as attributes of the same names.
 _SCALARS = ("status", "value", "lower_bound", "upper_bound", "method", "steps", "ranks", "peak_rank_bytes")
-_VERSION_WITH_CONSTRAINTS_AND_KEYS = {"result": 3, "levels": 3, "checkpoint": 5}
+# The options in an origin that readers before the following format versions do not know.
+_NEWER_OPTIONS = ("key", "lower", "vertex_capacities", "revenue", "tonnes")
+_NEWER_VERSIONS = {"result": 3, "levels": 3, "checkpoint": 5}
 
 
 class Tracked(NamedTuple):
@@ -46,10 +47,9 @@ def version_for(kind: str, graph: GraphRecord, least: int) -> int:
 
     A reader of an earlier version knows no constraints, nor all the options with which a graph may be read.
     """
-    if graph.constraints.names or any(
-        key in graph.origin for key in (*NamedColumns._fields, "vertex_capacities")
-    ):
-        return max(least, _VERSION_WITH_CONSTRAINTS_AND_KEYS[kind])
+    settings = graph.origin.get("settings", graph.origin)  # the flags of a mine, or the options of a graph
+    if graph.constraints.names or any(settings.get(key) is not None for key in _NEWER_OPTIONS):
+        return max(least, _NEWER_VERSIONS[kind])
     return least
 
 

@@ -1,4 +1,4 @@
-"""The job of `mpiflow pit`. One pit is a minimum cut, and nested pits are the levels of the same graph."""
+"""The job of `mpiflow pit`. One pit is a minimum cut, and nested pits are levels, or a cut for each."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 from mpiflow.errors import InputError, warn
 from mpiflow.jobs import flags
 from mpiflow.jobs.flags import Flag
-from mpiflow.jobs.kind import GOAL_CUT, GOAL_LEVELS, Request
+from mpiflow.jobs.kind import GOAL_CUT, GOAL_LEVELS, GOAL_PITS, Request
 from mpiflow.jobs.model_kind import ModelKind
 from mpiflow.jobs.registry import register
 from mpiflow.jobs.reports import ShowReport
 from mpiflow.jobs.values import comma_list, count, positive
+from mpiflow.partition import PARTITIONERS
 from mpiflow.storage import GraphPath, Output
 
 if TYPE_CHECKING:
@@ -78,8 +79,10 @@ class Pit(ModelKind):
     blocks to mine. With --factors, that column holds the number of the first of
     the nested pits that contains the block.
 
-    example:
+    examples:
       mpiflow pit blocks.csv -o pit.csv --slope 45
+      mpiflow pit ore.csv -o pits.csv --revenue revenue --processing 900 \\
+          --mining 300 --factors 0.5,0.75,1 --tonnes tonnes
     """
 
     name = "pit"
@@ -133,6 +136,24 @@ class Pit(ModelKind):
             help="the columns that hold each block's centre and value, or the column of the value alone. "
             "Give names, or positions counted from 1 (default: chosen by the names in the header)",
         ),
+        Flag(
+            "--revenue",
+            metavar="COLUMN",
+            help="the column of each block's revenue, in place of a value. It needs --processing and "
+            "--mining. A block is then worth max(F * revenue - processing, 0) - mining, where F is 1 or one "
+            "of --factors",
+        ),
+        Flag(
+            "--processing",
+            metavar="COLUMN|COST",
+            help="the name of the column with the cost of processing each block, or one number for all "
+            "blocks",
+        ),
+        Flag(
+            "--mining",
+            metavar="COLUMN|COST",
+            help="the name of the column with the cost of mining each block, or one number for all blocks",
+        ),
         flags.DELIMITER,
         flags.DECIMAL,
         flags.ENCODING,
@@ -159,14 +180,22 @@ class Pit(ModelKind):
             "--factors",
             type=_factors,
             metavar="F,F,...",
-            help="find the best pit for each of these factors on the positive values, such as 0.5,0.75,1. "
-            "This implies --nested, numbers the pits from 1, and writes a table and a plot of them as "
-            "PIT-by-pit.csv and PIT-by-pit.png",
+            help="find the best pit for each of these factors, such as 0.5,0.75,1, number the pits from 1, "
+            "and write a table and a plot of them as PIT-by-pit.csv and PIT-by-pit.png. With --revenue they "
+            "are revenue factors. Otherwise they multiply the positive values, and imply --nested",
+        ),
+        Flag(
+            "--tonnes",
+            metavar="COLUMN",
+            help="the column of each block's tonnes. The table of --factors then has the tonnes of ore and "
+            "of waste, and the strip ratio",
         ),
     )
 
     def goal(self, settings: Mapping[str, Any]) -> str:
-        """Return `GOAL_LEVELS` if the settings ask for nested pits, and `GOAL_CUT` for a single pit."""
+        """Return whether the settings ask for one pit, for the pits of revenue factors, or for the levels."""
+        if "revenue" in settings and "factors" in settings:
+            return GOAL_PITS
         return GOAL_LEVELS if "nested" in settings or "factors" in settings else GOAL_CUT
 
     def outputs(self, settings: Mapping[str, Any]) -> list[Output]:
@@ -180,9 +209,19 @@ class Pit(ModelKind):
         return outputs
 
     def check(self, request: Request) -> None:
-        """Raise an InputError if nested pits are asked for with an option that only a single cut takes."""
-        if request.goal == GOAL_LEVELS:
-            request.options.check_for_levels()
+        """Raise an InputError if the flags do not go together, as with nested pits and `--largest`."""
+        from mpiflow.models.economics import check_money_flags
+
+        check_money_flags(_settings(request))
+        options = request.options
+        if request.goal != GOAL_CUT:
+            options.check_for_levels()
+        if request.goal == GOAL_PITS and options.output:
+            raise InputError(
+                "--result holds one cut or the levels, and not the pits of revenue factors: drop it"
+            )
+        if request.goal == GOAL_PITS and options.partition not in PARTITIONERS:
+            raise InputError("each revenue factor has its own graph, so --partition cannot name a file")
 
     def check_inputs(self, team: Team, request: Request) -> None:
         """Raise an InputError if the pit is to be Parquet, but the block model is not. Collective."""
@@ -216,21 +255,27 @@ class Pit(ModelKind):
         return pits.build(team, request.path, _settings(request))
 
     def begin(self, job: Job, request: Request, show_report: ShowReport) -> Work:
-        """Return the work of finding one cut, or of finding the levels for nested pits. Collective."""
+        """Return the work of finding one cut, the pits of revenue factors, or the levels. Collective."""
         from mpiflow.parametric.work import LevelsWork
+        from mpiflow.reductions.shell_work import ShellWork
 
+        if request.goal == GOAL_PITS:
+            return ShellWork(job, request.settings["factors"])
         if request.goal == GOAL_CUT:
             return super().begin(job, request, show_report)
         # A graph that a caller of `resume` has passed in carries no model. The checkpoint has the weights.
         return LevelsWork(job, job.graph.model.weights if job.graph.model else None)
 
     def deliver(self, job: Job, request: Request, result: Result) -> None:
-        """Write the pit from a cut, or the nested pits from levels. Collective."""
+        """Write the pit from a cut, or the nested pits. Collective."""
         from mpiflow.parametric.result import Levels
+        from mpiflow.reductions.shell_work import Pits
         from mpiflow.run.outcome import share_to_slab
 
         graph = job.graph
-        if not isinstance(result, Levels):
+        if isinstance(result, Pits):
+            graph.model.deliver_pits(result.first_pit, result.is_mined)
+        elif not isinstance(result, Levels):
             super().deliver(job, request, result)
         elif graph.model:
             numerator, denominator = result.numerator, result.denominator
