@@ -36,6 +36,8 @@ FIGURES = {
     "thin": "thin",
     "tracking": "tracking",
     "batches": "batches",
+    "constraints": "constraints",
+    "revenue": "revenue",
     "library": "library",
     "peer-tests": "peer_tests",
     "reading": "reading",

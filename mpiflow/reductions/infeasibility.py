@@ -97,18 +97,17 @@ def infeasible_error(
 
     def names(is_chosen: Array) -> str:
         chosen = graph.vertex_id[is_chosen]
-        return _listed(team, [repr(id_text(one)) for one in chosen[:_MAX_NAMED]], len(chosen))
+        listed = _listed(team, [repr(id_text(one)) for one in chosen[:_MAX_NAMED]], len(chosen))
+        return f"the vertex {listed}" if team.sum(len(chosen)) == 1 else f"the vertices {listed}"
 
     forced, possible = _number(violation.taken_in), _number(violation.passed_on)
     shortfall = _number(violation.taken_in - violation.passed_on)
     if violation.is_short_of_supply:  # the set then holds the sources, so the rest is easier to picture
-        cause = (
-            f"the vertices {names(~inside | is_full)} must pass on {forced}, but can take in only {possible}"
-        )
+        cause = f"{names(~inside | is_full)} must pass on {forced}, but can take in only {possible}"
     else:
-        cause = f"the vertices {names(inside)} must take in {forced}, but can pass on only {possible}"
+        cause = f"{names(inside)} must take in {forced}, but can pass on only {possible}"
     if team.any(is_full.any()):
-        cause += f", counting the capacities of {names(is_full)}"
+        cause += f", given the capacity of {names(is_full)}"
     arcs = violation.arcs[:_MAX_NAMED]
     ends = zip(graph.ids_of(graph.tail[arcs]), graph.ids_of(graph.head[arcs]), lower[arcs], strict=True)
     texts = [f"{id_text(tail)!r} to {id_text(head)!r} (at least {bound})" for tail, head, bound in ends]

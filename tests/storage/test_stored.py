@@ -119,3 +119,9 @@ def test_the_files_of_a_table_with_keys():
     )
     assert "both are optimal" in verify(graph, STORED / "version-3/result.h5")
     assert "all levels are right" in verify_levels(graph, STORED / "version-3/levels.h5")
+
+
+def test_the_files_of_a_graph_with_constraints():
+    graph = mpiflow.read_graph(STORED / "version-3/graph.h5", comm=WORLD)
+    assert "its value, 9," in verify(graph, STORED / "version-3/constrained-result.h5")
+    assert mpiflow.resume(STORED / "version-5/constrained-checkpoint.h5", graph, checkpoint=None).value == 9

@@ -79,10 +79,8 @@ class Pit(ModelKind):
     blocks to mine. With --factors, that column holds the number of the first of
     the nested pits that contains the block.
 
-    examples:
+    example:
       mpiflow pit blocks.csv -o pit.csv --slope 45
-      mpiflow pit ore.csv -o pits.csv --revenue revenue --processing 900 \\
-          --mining 300 --factors 0.5,0.75,1 --tonnes tonnes
     """
 
     name = "pit"
