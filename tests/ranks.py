@@ -80,7 +80,7 @@ def few_open_files(spare):
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
-def run_job(verb, path, settings, **options):
+def run_job(verb, path, settings, comm=WORLD, **options):
     """Run a job on all ranks as its verb would, and return its graph and its result. Collective.
 
     `path` is the input file. `settings` has the values of the verb's own flags, with None for any that is
@@ -90,7 +90,7 @@ def run_job(verb, path, settings, **options):
     settings = {key: value for key, value in settings.items() if value is not None}
     request = Request(kind, str(path), settings, options | kind.implied_options(options))
     with ExitStack() as claims:
-        run = driver.start(request, Watch(Team(WORLD)), claims)
+        run = driver.start(request, Watch(Team(comm)), claims)
         graph = run.job.graph
         _, result = driver.complete(run)
         return graph, result

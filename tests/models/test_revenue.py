@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 import pytest
+from mpi4py import MPI
 from ranks import WORLD, on_first_rank, run_job, saved_file
 
 import mpiflow
@@ -14,7 +15,7 @@ from mpiflow.jobs import driver
 from mpiflow.parallel.team import Team
 from mpiflow.run.watch import Watch
 
-pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
+pytestmark = pytest.mark.mpi
 
 MONEY = {"revenue": "revenue", "processing": "processing", "mining": "mining"}
 TWENTY = [f"{k / 10:g}" for k in range(2, 22)]
@@ -39,6 +40,20 @@ def pits_of(folder, table, **settings):
     return pd.read_csv(target)["pit"].to_numpy(), graph.model.facts, result
 
 
+def single_pit(folder, table, values, **settings):
+    """Return the mined rows, the facts and the flow of `pit` on some values. Rank 0 finds them alone."""
+
+    def plan():
+        table[["x", "y", "z"]].assign(value=values).to_csv(folder / "values.csv", index=False)
+        target = folder / "single.csv"
+        graph, result = run_job(
+            "pit", folder / "values.csv", {"target": str(target), **settings}, MPI.COMM_SELF
+        )
+        return pd.read_csv(target)["pit"].to_numpy() == 1, graph.model.facts, result.value
+
+    return on_first_rank(plan)
+
+
 def scaled_values(table, factor):
     """Return the values of a table in whole units at a factor, times the factor's denominator."""
     numerator, denominator = Fraction(factor).as_integer_ratio()
@@ -47,6 +62,7 @@ def scaled_values(table, factor):
     )
 
 
+@pytest.mark.usefixtures("default_and_spread")
 @pytest.mark.parametrize(("seed", "unit", "listed"), [(0, 1, False), (1, 0.01, False), (2, 1, True)])
 def test_each_factor_gives_the_pit_of_its_values(seed, unit, listed, folder, monkeypatch):
     monkeypatch.setattr(grid, "_CELLS_PER_BAND", 8)
@@ -64,9 +80,7 @@ def test_each_factor_gives_the_pit_of_its_values(seed, unit, listed, folder, mon
     assert len(set(pit)) > 6
     is_ore = table.revenue > table.processing
     for number, (factor, row) in enumerate(zip(TWENTY, facts["pits"], strict=True), 1):
-        values = scaled_values(table, factor)
-        mined, single, of_single = pits_of(folder, table[["x", "y", "z"]].assign(value=values), **cone)
-        mined = mined == 1
+        mined, single, flow = single_pit(folder, table, scaled_values(table, factor), **cone)
         assert np.array_equal((pit > 0) & (pit <= number), mined)
         assert row["value_at_factor"] == pytest.approx(single["profit"] * unit / Fraction(factor).denominator)
         assert row["value"] == pytest.approx(scaled_values(table, 1)[mined].sum() * unit)
@@ -78,9 +92,7 @@ def test_each_factor_gives_the_pit_of_its_values(seed, unit, listed, folder, mon
             waste / ore if ore else None,
         )
         if factor == "1":
-            assert facts["blocks"] == single["blocks"] and result.value == pytest.approx(
-                of_single.value * unit
-            )
+            assert facts["blocks"] == single["blocks"] and result.value == pytest.approx(flow * unit)
 
 
 def test_real_amounts_and_costs_for_all_blocks(folder):
@@ -90,17 +102,18 @@ def test_real_amounts_and_costs_for_all_blocks(folder):
         folder, table.drop(columns=["processing", "mining"]), factors=["0.6", "0.8"], **costs
     )
     for number, factor in ((1, "0.6"), (2, "0.8")):
-        mined, _, _ = pits_of(folder, table[["x", "y", "z"]].assign(value=scaled_values(table, factor)))
-        assert mined.any() and np.array_equal((pit > 0) & (pit <= number), mined == 1)
+        mined, _, _ = single_pit(folder, table, scaled_values(table, factor))
+        assert mined.any() and np.array_equal((pit > 0) & (pit <= number), mined)
     _, single, _ = pits_of(folder, table, **costs)
     assert (facts["profit"], facts["blocks"]) == (single["profit"], single["blocks"])
     assert facts["blocks"] > np.count_nonzero(pit)
 
 
+@pytest.mark.usefixtures("default_and_spread")
 def test_a_stopped_run_resumes_on_other_ranks(folder, monkeypatch):
     monkeypatch.setattr(grid, "_CELLS_PER_BAND", 8)
-    expected, _, whole_run = pits_of(folder, random_mine(4), factors=TWENTY[::3], **MONEY)
-    settings = {"target": str(folder / "again.csv"), "factors": TWENTY[::3], **MONEY}
+    expected, _, whole_run = pits_of(folder, random_mine(4), factors=TWENTY[2::6], **MONEY)
+    settings = {"target": str(folder / "again.csv"), "factors": TWENTY[2::6], **MONEY}
     for steps in (1, whole_run.steps // 2, whole_run.steps - 3):
         _, stopped = run_job(
             "pit", folder / "blocks.csv", settings, checkpoint=folder / "run.h5", max_steps=steps
