@@ -189,6 +189,7 @@ class Layout:
     def __init__(
         self, shape: Sequence[int], ranks: int, cut_costs: Sequence[float], work: Work | None = None
     ) -> None:
+        """Divide a grid of this `shape` into a box for each of the `ranks`, as the class describes."""
         self.shape, self.ranks = tuple(shape), ranks
         self.cuts = Cuts(np.zeros(ranks, np.int64), np.zeros(ranks, np.int64))
         self.low, self.high = np.tile(np.array(shape, np.int64), (2, ranks, 1))

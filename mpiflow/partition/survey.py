@@ -146,7 +146,7 @@ class Survey:
     def links(self) -> Array:
         """Sampled arcs as rows of two ends, neither of which is a terminal or a hub.
 
-        All ranks have the same rows, and their number does not grow with the parts.
+        All ranks have the same rows, and their number does not grow with that of the partition's parts.
         """
         return self._sample.links
 

@@ -122,7 +122,7 @@ class ShellWork:
         return is_finished
 
     def snapshot(self) -> Snapshot:
-        """Return the known pits, and the state of the solver for the current shell."""
+        """Return the pits of the factors that are solved, and the state of the solver for the next."""
         job = self._job
         if self._current:
             _, shell, solver = self._current
