@@ -15,8 +15,9 @@ from mpiflow.errors import InputError, warn
 from mpiflow.graph.checks import capacity_array
 from mpiflow.graph.columns import column_key
 from mpiflow.graph.constraints import UNLIMITED
-from mpiflow.graph.ids import id_text, vertices_of_own
+from mpiflow.graph.ids import id_text, named_vertices, vertices_of_own
 from mpiflow.graph.record import GraphRecord
+from mpiflow.graph.unnamed_constraints import LOWER_BOUND
 from mpiflow.parallel.route import Route, owners, reslice
 from mpiflow.text.containers import explaining_read_errors
 from mpiflow.text.delimiters import split_sample
@@ -49,6 +50,7 @@ class _Layout(NamedTuple):
     id_column: int | None  # None if the values simply stand in the order of the vertices
     value_column: int
     width: int  # the most fields that a row may have
+    header: list[bytes]
 
 
 class _Rows(NamedTuple):
@@ -76,12 +78,32 @@ def _read_share(path: str, graph: GraphRecord, quantity: _Quantity) -> Array:
         return _share_by_position(path, graph, _read_array(path, graph, quantity), quantity)
     text = TextFile(graph.team, path)
     layout = _find_layout(text, quantity)
+    if quantity.is_limit:
+        _check_header_of_capacities(text, layout, graph)
     for doubt in text.doubts:
         warn(graph.team, doubt)
     rows = _read_rows(text, layout, graph.has_names, quantity)
     if layout.id_column is None:
         return _share_by_position(path, graph, rows.values, quantity)
     return _share_by_id(text, graph, rows, quantity)
+
+
+def _check_header_of_capacities(text: TextFile, layout: _Layout, graph: GraphRecord) -> None:
+    """Refuse a header that is really a row with a faulty number, or that names least flows. Collective."""
+    names = [field.decode(errors="replace") for field in layout.header]
+    if (
+        layout.id_column is None
+        or len(names) <= layout.value_column
+        or _named_columns(layout.header, _CAPACITY)
+    ):
+        return
+    line, name = layout.syntax.skipped_lines - 1, names[layout.value_column]
+    if named_vertices(graph, [names[layout.id_column]])[0] >= 0:
+        raise text.error(
+            line, f"{names[layout.id_column]!r} is a vertex, but its capacity {name!r} is no number"
+        )
+    if LOWER_BOUND.fullmatch(column_key(name)):
+        raise text.error(line, f"{name!r} seems to be a least flow, but a vertex can only have a capacity")
 
 
 def _share_by_id(text: TextFile, graph: GraphRecord, rows: _Rows, quantity: _Quantity) -> Array:
@@ -195,7 +217,7 @@ def _find_layout(text: TextFile, quantity: _Quantity) -> _Layout:
     if ambiguous and table.delimiter == ";":
         text.doubt(None, f"the point in {shown(ambiguous)} is read as a decimal mark")
     width = table.width if id_column is None else max(table.width, len(header))
-    return _Layout(Syntax(table.delimiter, notation, header_line + 1), id_column, value_column, width)
+    return _Layout(Syntax(table.delimiter, notation, header_line + 1), id_column, value_column, width, header)
 
 
 def _find_header(rows: list[tuple[int, list[bytes]]], quantity: _Quantity) -> tuple[int, list[bytes]]:
@@ -217,7 +239,7 @@ def _read_rows(text: TextFile, layout: _Layout, has_names: bool, quantity: _Quan
 
     The values are floats on all ranks if any rank has one, and otherwise 64-bit integers.
     """
-    syntax, id_column, value_column, width = layout
+    syntax, id_column, value_column, width, _ = layout
     # Where blanks separate the fields, a short row could have lost any of them.
     min_width = max(id_column or 0, value_column) + 1 if syntax.delimiter else width
     if quantity.is_limit and syntax.delimiter and id_column is not None:

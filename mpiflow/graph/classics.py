@@ -92,7 +92,7 @@ def power_law(rng: IndexedRandom, num_inner: int) -> Family:
     """
 
     def links(k: Array) -> Columns:
-        """Return the arcs with the numbers `k`. Each of their columns has its own stream of random numbers."""
+        """Return the arcs with the numbers `k`. Each column has its own stream of random numbers."""
         return rng.power_law(0, k, num_inner), rng.power_law(1, k, num_inner), rng.integers(2, k, 1, 100)
 
     count = max(num_inner // 20, 1)

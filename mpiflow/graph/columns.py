@@ -135,7 +135,13 @@ class NamedColumns(NamedTuple):
                     f"the others with {COLUMNS_OPTION}"
                 )
         columns.key, columns.lower = positions.get("key"), positions.get("lower")
-        if columns.lower is not None and columns.lower in (columns.tail, columns.head, columns.reverse):
+        capacities = [k for k, name in enumerate(names or ()) if column_key(name) in _PLAIN_CAPACITY_NAMES]
+        if columns.lower is not None and columns.lower in (
+            columns.tail,
+            columns.head,
+            columns.reverse,
+            *capacities,
+        ):
             raise InputError(f"column {columns.lower + 1} has another role, so --lower cannot name it")
         columns.qualifiers = [one for one in columns.qualifiers if one.column not in positions.values()]
 

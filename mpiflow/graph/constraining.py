@@ -76,6 +76,10 @@ def given_vertex_capacities(graph: GraphRecord, given: Any) -> Array:
         values = [float_if_fractional(by_id[one]) for one in ids]
         if any(isinstance(value, str | bytes) for value in values):
             raise InputError("vertex_capacities must be numbers, not text")
+        if any(value is None for value in values):
+            raise InputError(
+                "vertex_capacities must be numbers: for no limit, leave the vertex out or give inf"
+            )
         if len(np.unique(vertices)) < len(vertices):
             raise InputError("vertex_capacities lists a vertex twice")
         capacity = capacity_array(values, "vertex_capacities")

@@ -26,7 +26,8 @@ def require_same_graph(graph: GraphRecord, fingerprint: str, file: Any, lengths:
     `lengths` must have the length that is given there.
     """
     if file.attrs["graph_fingerprint"] != fingerprint:
-        raise VerificationError("it is the result of another graph, or of other terminals")
+        others = "terminals or constraints" if graph.constraints.names else "terminals"
+        raise VerificationError(f"it is the result of another graph, or of other {others}")
     for name, length in (lengths | {"vertex_id": graph.num_vertices}).items():
         if name in file and file[name].shape != (length,):
             raise VerificationError(f"its {name} has the shape {file[name].shape}, not {length} entries")

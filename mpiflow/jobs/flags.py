@@ -91,6 +91,15 @@ class Flag:
         return self._prefix + change(self.paths(value)[0])
 
 
+class _StoreOnce(argparse.Action):
+    """The action of a flag whose second value must not replace the first in silence."""
+
+    def __call__(self, parser: argparse.ArgumentParser, namespace: Any, value: Any, name: Any = None) -> None:
+        if getattr(namespace, self.dest) not in (None, value):
+            parser.error(f"{name} may be given only once")
+        setattr(namespace, self.dest, value)
+
+
 def given_flags(flags: Iterable[Flag], values: Mapping[str, Any]) -> list[tuple[Flag, Any]]:
     """Return a pair (flag, value) for each of the `flags` that was given."""
     return [(flag, values[flag.key]) for flag in flags if values.get(flag.key) is not None]
@@ -184,12 +193,14 @@ ENCODING = Flag(
 CONSTRAINING = (
     Flag(
         "--lower",
+        action=_StoreOnce,
         metavar="COLUMN",
         help="the column that holds the least flow on each arc. Of the jobs, only `solve` takes this "
         "(default: no lower bounds)",
     ),
     Flag(
         "--vertex-capacities",
+        action=_StoreOnce,
         reads="the vertex capacities",
         needed_on_resume=True,
         metavar="FILE",

@@ -294,6 +294,8 @@ def mismatch_error(
     suspects = [name_of(request.path) if request.path else "the given graph"]
     if is_model:
         suspects += [other.role for other in request.kind.inputs(request.settings)]
+    elif isinstance(graph.origin.get("vertex_capacities"), str):
+        suspects.append(graph.origin["vertex_capacities"])
     cause = f"the content of {' or of '.join(suspects)} differs"
     if "unordered_fingerprint" not in facts:
         # An older release wrote this checkpoint. That release ignored parts of the header of a scan or a

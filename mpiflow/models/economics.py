@@ -4,6 +4,7 @@ At the revenue factor f, a block is worth max(f * revenue - processing, 0) - min
 money are decimals, that is computed in integers, so a block that just breaks even is worth exactly 0.
 """
 
+import re
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from mpiflow.parallel.team import Team
 
 _MOST_DECIMALS = 9  # Amounts of money with more digits after the point are taken as any real numbers.
 _MOST_UNITS = 2**61  # The solver adds all values up in 64 bits.
+_GROUPED_THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
+_WITH_COMMA = re.compile(r"[\d.]*,[\d.,]*")
 
 
 class Economics(NamedTuple):
@@ -77,8 +80,14 @@ def check_money_flags(settings: Settings) -> None:
     if 0 < len(missing) < len(given):
         raise InputError(f"--revenue, --processing and --mining go together: add {' and '.join(missing)}")
     for flag in ("--processing", "--mining"):
-        if not 0 <= (cost_in(given[flag] or "") or 0) < np.inf:
-            raise InputError(f"{flag} {given[flag]}: a cost is a column, or a finite number of 0 or more")
+        text = given[flag] or ""
+        has_thousands = settings.decimal == "," and _GROUPED_THOUSANDS.fullmatch(text)
+        if has_thousands or _WITH_COMMA.fullmatch(text):
+            raise InputError(
+                f"{flag} {text}: write a cost with a decimal point and no separators, as in 1500.5"
+            )
+        if not 0 <= (cost_in(text) or 0) < np.inf:
+            raise InputError(f"{flag} {text}: a cost is a column, or a finite number of 0 or more")
     if settings.revenue and settings.nested:
         raise InputError(
             "--nested gives no break-even factors for --revenue: list the factors with --factors alone"

@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from projects import run_in_process
-from shell import ROOT
+from shell import ROOT, mpiflow
 
-PIPES = "pipes.csv --source Well --sink Town --lower least"
+PIPES = "pipes.csv --source Well --sink Town --lower min_flow"
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +38,7 @@ def test_changed_constraints_cannot_resume():
     job = f"solve {PIPES} --vertex-capacities stations.csv --checkpoint c.h5"
     run_in_process(f"{job} --max-steps 1", status=75)
     Path("stations.csv").write_text("Pump,7\n")
-    assert "another graph" in run_in_process(f"{job} --resume", status=2).messages
+    assert "stations.csv differs" in run_in_process(f"{job} --resume", status=2).messages
 
 
 def test_bounds_that_cannot_be_met_end_with_the_status_2():
@@ -64,7 +64,7 @@ def test_submit_passes_them_on():
     script = run_in_process(
         f"submit solve {PIPES} --vertex-capacities stations.csv -o r.h5 --dry-run", status=0
     ).printed
-    assert "--lower=least" in script and f"--vertex-capacities={Path('stations.csv').resolve()}" in script
+    assert "--lower=min_flow" in script and f"--vertex-capacities={Path('stations.csv').resolve()}" in script
 
 
 def test_a_stored_checkpoint_of_revenue_factors_goes_on():
@@ -72,3 +72,10 @@ def test_a_stored_checkpoint_of_revenue_factors_goes_on():
     facts = run_in_process("resume c.h5 --json", status=0).facts
     assert [pit["blocks"] for pit in facts["pits"]] == [0, 218, 346, 622]
     assert Path("pits-by-pit.png").exists()
+
+
+def test_a_second_file_does_not_replace_the_first():
+    refusal = mpiflow(
+        "solve", *PIPES.split(), "--vertex-capacities=stations.csv", "--vertex-capacities=b.csv", status=2
+    )
+    assert "only once" in refusal.stderr

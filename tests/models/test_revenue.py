@@ -140,6 +140,8 @@ def test_a_stopped_run_resumes_on_other_ranks(folder, monkeypatch):
     [
         ({"revenue": "revenue"}, "add --processing and --mining"),
         ({**MONEY, "mining": "-3"}, "--mining -3: a cost is"),
+        ({**MONEY, "mining": "1.500", "decimal": ","}, "write a cost with a decimal point"),
+        ({**MONEY, "mining": "12,5"}, "write a cost with a decimal point"),
         ({**MONEY, "mining": "haulage"}, "--mining names 'haulage'"),
         ({**MONEY, "mining": "revenue"}, "has another role"),
         ({**MONEY, "mining": "loss"}, r"blocks.csv:2: --mining takes amounts of 0 or more, not -1"),

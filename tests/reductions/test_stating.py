@@ -116,6 +116,15 @@ def test_a_bad_vertex_capacity_is_refused_with_its_line(rows, complaint, folder)
         mpiflow.read_graph(saved_file(folder / "pipes.csv", TEXT), vertex_capacities=limits, **ENDS)
 
 
+@pytest.mark.parametrize(
+    ("first", "complaint"), [("pump,6O", "is no number"), ("station,min_flow", "a least flow")]
+)
+def test_a_misleading_first_row_of_vertex_capacities_is_refused(first, complaint, folder):
+    limits = saved_file(folder / "limits.csv", f"{first}\ntank,5\n")
+    with pytest.raises(mpiflow.InputError, match=f"limits.csv:1: .*{complaint}"):
+        mpiflow.read_graph(saved_file(folder / "pipes.csv", TEXT), vertex_capacities=limits, **ENDS)
+
+
 def test_what_cannot_honour_constraints_refuses_them():
     graph = pipes()
     calls = {
