@@ -5,6 +5,7 @@ All functions here are collective, and every rank gets all questions.
 
 import hashlib
 import os
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -157,6 +158,7 @@ def read_scenarios(
     chosen = graph.team.broadcast(chosen)
     table.texts(chosen.group, "scenario's name")
     number_of = {name: k for k, name in enumerate(dict.fromkeys([*all_names, *table.columns[chosen.group]]))}
+    _warn_of_similar_names(graph, table, number_of)
     capacities = table.capacities(chosen.capacity, decimal)
     identifiers = tuple(np.array(table.texts(k, "row or arc"), object) for k in chosen.identifiers)
     if len(identifiers) == 1 and chosen.key_column is None:
@@ -172,6 +174,16 @@ def read_scenarios(
         arcs=arcs[order],
         capacities=capacities[rows[order]],
     )
+
+
+def _warn_of_similar_names(graph: GraphRecord, table: SmallTable, names: Iterable[Any]) -> None:
+    """Warn if the distinct names of two scenarios differ only in case, in encoding or in a closing point."""
+    first_spelling: dict[str, Any] = {}
+    for name in names:
+        plain = unicodedata.normalize("NFKC", str(name)).casefold().strip().rstrip(".")
+        if (other := first_spelling.setdefault(plain, name)) != name:
+            warn(graph.team, f"{table.title}: {other!a} and {name!a} are taken for two scenarios")
+            return
 
 
 def _arc_numbers(table: SmallTable, texts: Array) -> Array:

@@ -26,6 +26,7 @@ from mpiflow.text.file import TextFile
 from mpiflow.text.numbers import is_number, notation_of, possible_thousands
 
 _ID_COLUMN_NAMES = ("id", "vertex", "vertexid", "node", "nodeid")
+_OTHER_ID_COLUMN_NAMES = ("name", "station", "junction", "bus")  # These count only if none of the above does.
 
 
 class _Quantity(NamedTuple):
@@ -188,6 +189,7 @@ def _named_columns(header: list[bytes], quantity: _Quantity) -> tuple[int, int] 
         return 1 - value_columns[0], value_columns[0]
     if len(keys) == 2 and len(id_columns) == 1:
         return id_columns[0], 1 - id_columns[0]
+    id_columns = id_columns or [k for k, key in enumerate(keys) if key in _OTHER_ID_COLUMN_NAMES]
     if len(id_columns) == len(value_columns) == 1:
         return id_columns[0], value_columns[0]
     return None

@@ -55,8 +55,8 @@ _BYTES_PER_PARTITIONED_ARC = 20  # for a partitioner that searches for a small c
 _LEVELS_BYTES_PER_VERTEX = 100
 _LEVELS_BYTES_PER_LISTED_LINK = 56
 # On several ranks, they gather the small components that ranks share. That takes the first amount for each
-# link of a lattice, and the second on top for a rank's first links.
-_LEVELS_BYTES_PER_SPREAD_LINK = 6
+# busy link of a lattice, and the second on top for a rank's first links.
+_LEVELS_BYTES_PER_SPREAD_LINK = 9
 _LEVELS_BYTES_PER_FIRST_LINK = 20
 _FIRST_LINKS = 1 << 21
 # What the paper's methods, with their 64-bit flows, and changing capacities take beyond `auto`.
@@ -198,7 +198,7 @@ def _spreading_bytes(size: Size, task: Task, spread: Spread) -> tuple[float, flo
         return _BYTES_PER_MOVED_ARC * size.arcs, _LIST_BYTES_PER_GHOST * spread.ghosts + partitioning
     links, gathering = size.offsets * size.vertices, 0
     if task.of_levels and spread.active_ranks > 1:
-        gathering = _LEVELS_BYTES_PER_SPREAD_LINK * links
+        gathering = _LEVELS_BYTES_PER_SPREAD_LINK * size.busy_fraction * links
         gathering += _LEVELS_BYTES_PER_FIRST_LINK * min(links, _FIRST_LINKS * spread.active_ranks)
     # The messages are as large on the smallest box as on the largest.
     messages = _BYTES_PER_GHOST_LINK * size.offsets * spread.ghosts * spread.ranks / spread.active_ranks

@@ -200,8 +200,9 @@ class Plan:
         else:
             size = _size_of_reduction(_size_of_arcs(size, graph), sample)
         reached = reached_fraction(grid) if grid else sample.reached_fraction
+        beyond_reach = 1 if self.task.of_levels else _FLOW_BEYOND_REACH  # nested pits make no sweeps
         return size._replace(
-            flow_fraction=min(_FLOW_BEYOND_REACH * reached, 1),
+            flow_fraction=min(beyond_reach * reached, 1),
             busy_fraction=min(size.busy_fraction, reached),
             input_bytes=size.input_bytes
             + (memory.HELD_BYTES_PER_ROW + 8 * sample.further_columns) * sample.num_rows,

@@ -116,3 +116,9 @@ def test_a_stored_checkpoint_goes_on(here):
     shutil.copytree(ROOT / "tests/stored/version-5", here / "p")
     assert run_in_process("resume p/checkpoint.h5 --json", status=0).facts["answered"] == 6
     assert pd.read_csv("p/outages.csv")["value"].tolist() == [100, 90, 160, 110, 100, 130]
+
+
+def test_names_of_scenarios_that_nearly_agree_draw_a_warning(lines):
+    Path("s.csv").write_text("scenario,line_id,capacity\nice,L1,50\nIce,L4,0\n")
+    outcome = run_in_process(f"batch {LINES} --key line_id --scenarios s.csv -o out.csv", status=0)
+    assert "'ice' and 'Ice' are taken for two scenarios" in outcome.messages

@@ -49,7 +49,7 @@ def test_the_answer_speaks_of_rows_and_ids(caplog):
 
 
 def test_all_inputs_agree(folder):
-    limits = saved_file(folder / "limits.csv", "station,capacity\npump,6\ntank,\nwell,inf\n")
+    limits = saved_file(folder / "limits.csv", "station,owner,capacity\npump,A,6\ntank,B,\nwell,C,inf\n")
     on_first_rank(lambda: TABLE.to_parquet(folder / "pipes.parquet"))
     on_first_rank(lambda: TABLE.to_json(folder / "pipes.jsonl", orient="records", lines=True))
     on_first_rank(lambda: nx.write_graphml(network(), folder / "pipes.graphml"))
