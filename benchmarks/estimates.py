@@ -49,6 +49,7 @@ FITTED = [
     "pit deposit.parquet --slope 38",
     "pit rich.csv --slope 40",
     "pit deposit.parquet --slope 45 --nested",
+    "pit deposit.csv --slope 40 --nested",
     "pit bauxite.csv --slope 45 --nested",
     "pit bauxite.parquet --slope 50 --nested",
     "solve segmentation3d.h5",
@@ -73,7 +74,7 @@ HELD_OUT = [
     "pit bauxite.parquet --slope 45",
     "pit bauxite.csv --slope 40",
     "pit rich.parquet --slope 50",
-    "pit deposit.csv --slope 40 --nested",
+    "pit deposit.parquet --slope 42 --nested",
     "solve segmentation3d.parquet",
     "solve surface.h5",
     "solve scribbles.csv",
@@ -85,6 +86,7 @@ HELD_OUT = [
     "levels segmentation2d.h5",
     "levels power-law.csv",
     "levels expansion.parquet",
+    "pit deposit.csv --slope 55 --nested",
 ]
 _OUTPUTS = {"segment": "mask.h5", "pit": "pit.csv", "solve": "r.h5", "levels": "r.h5"}
 

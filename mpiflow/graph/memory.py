@@ -196,7 +196,7 @@ def _spreading_bytes(size: Size, task: Task, spread: Spread) -> tuple[float, flo
     if not size.offsets:
         partitioning = _BYTES_PER_PARTITIONED_ARC * size.arcs if spread.is_partitioned else 0
         return _BYTES_PER_MOVED_ARC * size.arcs, _LIST_BYTES_PER_GHOST * spread.ghosts + partitioning
-    links, gathering = size.offsets * size.vertices, 0
+    links, gathering = size.offsets * size.vertices, 0.0
     if task.of_levels and spread.active_ranks > 1:
         gathering = _LEVELS_BYTES_PER_SPREAD_LINK * size.busy_fraction * links
         gathering += _LEVELS_BYTES_PER_FIRST_LINK * min(links, _FIRST_LINKS * spread.active_ranks)
