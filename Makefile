@@ -33,7 +33,7 @@ SLEEP_IF := MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=10 MPIR_CVAR_CH4_P
 MPI_PYTEST = $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider -m mpi
 
 # On several ranks these take much longer than all others together, so they wait for test-ranks.
-SLOW_ON_RANKS := tests/batches tests/exact tests/jobs tests/network tests/parametric tests/models tests/reductions tests/tracking
+SLOW_ON_RANKS := tests/batches tests/exact tests/expansion tests/jobs tests/network tests/parametric tests/models tests/reductions tests/tracking
 # The tests of scaling studies wait for test-ranks too, because each starts several runs.
 STUDIES := tests/cluster/test_studies.py
 

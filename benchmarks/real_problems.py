@@ -28,7 +28,7 @@ Weights = dict[str, Array]
 _SEED_WEIGHT = 30_000
 
 
-def _template(name: str) -> Array:
+def brain_template(name: str) -> Array:
     """Return a brain template as it is stored. "t1" is the scan, and "wm" is its map of white matter."""
     import nibabel
 
@@ -49,7 +49,7 @@ def _as_grey(values: Array) -> Array:
     return np.rint(values).clip(0, 255).astype(np.int16)
 
 
-def _with_noise(image: Array, seed: int) -> Array:
+def with_noise(image: Array, seed: int) -> Array:
     """Return the image with the noise of a scanner, which averaging has removed from the templates."""
     return _as_grey(image + 10 * np.random.default_rng(seed).standard_normal(image.shape, np.float32))
 
@@ -70,7 +70,7 @@ def noisy(zoom: float = 2, template: str = "t1", threshold: int = 190, seed: int
     Flow is local, and most of the box is air.
     """
     return {
-        "terminal": _with_noise(_enlarged(_template(template), zoom), seed) - threshold,
+        "terminal": with_noise(_enlarged(brain_template(template), zoom), seed) - threshold,
         "links": np.array(30),
     }
 
@@ -84,13 +84,13 @@ def tiled(
     """
     if copies.bit_count() != 1:
         raise SystemExit(f"tiled needs a power of two of copies, not {copies}")
-    image = _template(template)
+    image = brain_template(template)
     middle = tuple(slice((length - side) // 2, (length + side) // 2) for length in image.shape)
     image = image[middle]
     for doubling in range(copies.bit_length() - 1):
         axis = doubling % 3
         image = np.concatenate([image, np.flip(image, axis)], axis)
-    return {"terminal": _with_noise(image, seed) - threshold, "links": np.array(30)}
+    return {"terminal": with_noise(image, seed) - threshold, "links": np.array(30)}
 
 
 def seeded(zoom: float = 1, every: int = 30, seed: int = 1) -> Weights:
@@ -98,8 +98,8 @@ def seeded(zoom: float = 1, every: int = 30, seed: int = 1) -> Weights:
 
     On those layers, the source has the cells well inside the white matter, and the sink those well outside.
     """
-    image = _with_noise(_enlarged(_template("t1"), zoom), seed)
-    white_matter = _enlarged(_template("wm"), zoom, smoothly=False)
+    image = with_noise(_enlarged(brain_template("t1"), zoom), seed)
+    white_matter = _enlarged(brain_template("wm"), zoom, smoothly=False)
     terminal = np.zeros(image.shape, np.int16)
     spacing = int(every * zoom)
     for layer in range(spacing // 2, len(terminal), spacing):
@@ -117,8 +117,8 @@ def halves(zoom: float = 1, axis: int = 0, seed: int = 1) -> Weights:
     edge shows it.
     """
     around_brain = np.s_[20:180, 20:215, 10:165]
-    image = _with_noise(_enlarged(_template("t1")[around_brain], zoom), seed)
-    is_white = _enlarged(_template("wm")[around_brain], zoom, smoothly=False) > 240
+    image = with_noise(_enlarged(brain_template("t1")[around_brain], zoom), seed)
+    is_white = _enlarged(brain_template("wm")[around_brain], zoom, smoothly=False) > 240
     terminal = np.zeros(image.shape, np.int16)
     terminal_by_layer = np.moveaxis(terminal, axis, 0)  # a view, so writing to it changes `terminal`
     is_white_by_layer = np.moveaxis(is_white, axis, 0)

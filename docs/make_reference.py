@@ -15,13 +15,23 @@ from docstring_parser import DocstringStyle, parse
 
 import mpiflow
 from mpiflow import cli
+from mpiflow.expansion.result import LabelResult
 from mpiflow.parametric.result import Levels
 
 PAGES = Path(__file__).parent
 # All of `mpiflow.__all__`, in the order in which a program needs them.
 PUBLIC_NAMES = (
     *("read_graph", "Graph", "solve", "Result", "Progress", "resume", "read_result", "levels", "Tracker"),
-    *("batch", "Noise", "maximum_flow", "networkx_flow", "MpiflowError", "InputError", "UnboundedFlowError"),
+    *(
+        "batch",
+        "label",
+        "Noise",
+        "maximum_flow",
+        "networkx_flow",
+        "MpiflowError",
+        "InputError",
+        "UnboundedFlowError",
+    ),
     "InfeasibleError",
 )
 
@@ -112,6 +122,9 @@ def python_blocks() -> Iterator[str]:
         if name == "levels":
             yield "### The result of `levels`"
             yield from docstring_blocks("Levels", Levels)
+        if name == "label":
+            yield "### The result of `label`"
+            yield from docstring_blocks("LabelResult", LabelResult)
 
 
 def argument_row(action: argparse.Action, formatter: argparse.HelpFormatter) -> list[str]:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mpiflow.library.api import levels, read_result, resume, solve
     from mpiflow.library.batches import batch
     from mpiflow.library.graph import Graph, read_graph
+    from mpiflow.library.labels import label
     from mpiflow.library.tracker import Tracker
     from mpiflow.run.result import Progress, Result
 
@@ -33,6 +34,7 @@ __all__ = [
     "Tracker",
     "UnboundedFlowError",
     "batch",
+    "label",
     "levels",
     "maximum_flow",
     "networkx_flow",
@@ -50,6 +52,7 @@ _HOMES = {
     "Result": "run.result",
     "Tracker": "library.tracker",
     "batch": "library.batches",
+    "label": "library.labels",
     "levels": "library.api",
     "maximum_flow": "library.adapters",
     "networkx_flow": "library.adapters",

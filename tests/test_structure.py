@@ -12,7 +12,7 @@ import mpiflow
 PACKAGE = ROOT / "mpiflow"
 # Each may import only those after it.
 LAYERS = """
-    __main__ cli cluster library jobs batches inspection tracking parametric reductions run exact
+    __main__ cli cluster library jobs batches inspection tracking parametric expansion reductions run exact
     balancing network partition models formats text storage graph parallel compiled errors
 """.split()
 # The only places that may import a module whose name is computed, with the expression that each may use.

@@ -15,10 +15,12 @@ from mpiflow.balancing.concurrent import Concurrent
 from mpiflow.cluster.study import Study
 from mpiflow.cluster.verdict import IO_PHASES
 from mpiflow.errors import InputError, without_warnings
+from mpiflow.expansion.problem import problem_of
 from mpiflow.formats.files import streaming
 from mpiflow.graph.mirroring import Mirrored
 from mpiflow.jobs import driver
 from mpiflow.jobs.kind import GOAL_LEVELS, GOAL_PITS, Request
+from mpiflow.jobs.kinds.segment import LabelInMemory
 from mpiflow.jobs.registry import all_kinds
 from mpiflow.jobs.reports import Report
 from mpiflow.parallel import runtime
@@ -84,6 +86,10 @@ def mirrored(team: Team, request: Request) -> Request:
         raise InputError(NOT_A_GRID)
     large = Mirrored(graph.grid)
     options = {name: value for name, value in request.given_options.items() if name != "output"}
+    if problem := problem_of(graph):
+        links = large.graph()
+        links.model = dataclasses.replace(problem, costs=problem.costs.moved(large.cells), write=None)
+        return Request(LabelInMemory(), None, given_options=options, graph=links)
     if request.goal != GOAL_LEVELS:
         return Request(all_kinds()["solve"], None, given_options=options, graph=large.graph())
     weights = large.on_vertices(graph.model.weights) if graph.model else None

@@ -8,7 +8,7 @@ is a group of consecutive layers whose arcs are numbered together.
 import bisect
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -220,6 +220,16 @@ class Grid(Stream):
         has_lowest_int32 = self.bias.dtype == np.int32 and self.bias.min(initial=0) == -(2**31)
         return np.result_type(np.int64 if has_lowest_int32 else np.int32, *dtypes)
 
+    def change_weights(self, change: Callable[[Array], Array]) -> None:
+        """Pass the links' weights through a function that works entry by entry. Not collective."""
+        changed: dict[str, Array] = {}  # by their memory, since one array may serve several directions
+        for group, weights in enumerate(self.weights.copy()):  # the copy keeps that memory from being reused
+            memory = repr(weights.weight.__array_interface__)
+            if memory not in changed:
+                changed[memory] = compact_copy(change(stored_part(weights.weight)), "weights")
+            self.weights[group] = weights._replace(weight=np.broadcast_to(changed[memory], self.bias.shape))
+        self.capacity_type = self._choose_capacity_type()
+
     @property
     def tiling(self) -> Tiling:
         """The division of the whole grid into the ranks' slabs."""
@@ -334,12 +344,12 @@ class Grid(Stream):
 
     def capacities(self) -> Iterator[tuple[Array, int]]:
         """Yield all capacities of the slab as arrays, each with the number of arcs for each entry."""
-        yield from self._link_capacities()
+        yield from self.link_capacities()
         for piece in self._pieces:
             if piece.group >= self._source_group:
                 yield self._capacities_of(piece), 1
 
-    def _link_capacities(self) -> Iterator[tuple[Array, int]]:
+    def link_capacities(self) -> Iterator[tuple[Array, int]]:
         """Yield the capacities of the arcs between cells, as pairs of an array and a count.
 
         Each number in the array is the capacity of `count` arcs. A group with a single weight gives one pair.
@@ -353,7 +363,7 @@ class Grid(Stream):
     def largest_capacity(self) -> int | float:
         """Return the largest capacity in the slab, without making the arcs of the terminals."""
         extreme_biases = self._as_capacities(np.array([self.bias.min(initial=0), self.bias.max(initial=0)]))
-        link_maxima = (capacity.max(initial=0).item() for capacity, _ in self._link_capacities())
+        link_maxima = (capacity.max(initial=0).item() for capacity, _ in self.link_capacities())
         return max(*map(abs, extreme_biases.tolist()), *link_maxima)
 
     def spans_at(self, terminals: Array) -> list[slice]:

@@ -70,8 +70,14 @@ _REAL_FLOW_BYTES_PER_ARC = 8.5
 _RESULT_BUFFER_BYTES_PER_ARC = 2.5  # for sending the flows back to the ranks that hold their arcs
 _LEVELS_RESULT_BYTES_PER_VERTEX = 80
 _CHECKPOINT_BYTES_PER_VERTEX = 16
+_LABELLING_CHECKPOINT_BYTES_PER_VERTEX = 4
 # A batch converts between arcs and rows, and may have an answer for every row.
 BATCH_BYTES_PER_ARC = 60
+
+# A labelling keeps the flows of as many labels as fit in this much for each link, or else in this much on all
+# ranks together. Larger values take more memory, but fewer moves then start from nothing.
+_KEPT_FLOW_BYTES_PER_LINK = 8
+_LEAST_KEPT_FLOW_BYTES = 2**28
 
 # The estimate for the lightest run may be this many times its true peak. So a graph is refused only if it is
 # that far too large.
@@ -97,6 +103,9 @@ class Size(NamedTuple):
     input_bytes: float = 0  # what stays in memory of the input, on all ranks together
     reading_bytes: float = 0  # the peak while that is read
     output_bytes: float = 0  # of an output that is put together in memory, such as the rows of a pit
+    labels: int = 0  # among which each cell chooses, if the problem is a labelling
+    kept_flow_bytes: int = 0  # of the integers in which a labelling keeps a link's flow
+    labelling_bytes: float = 0  # what a labelling holds for each cell, such as its pixel and its label
 
 
 class Task(NamedTuple):
@@ -133,6 +142,11 @@ class Estimate(NamedTuple):
     active_ranks: int
 
 
+def labels_with_kept_flow(links: int, flow_bytes: int) -> int:
+    """Return for how many labels a labelling keeps a flow, which takes `flow_bytes` on each of its links."""
+    return max(_KEPT_FLOW_BYTES_PER_LINK * links, _LEAST_KEPT_FLOW_BYTES) // max(flow_bytes * links, 1)
+
+
 def _network_bytes(size: Size, task: Task) -> float:
     """Return the memory of the solver's network, which lasts until the result is written."""
     links = size.offsets * size.vertices or size.links
@@ -145,6 +159,9 @@ def _network_bytes(size: Size, task: Task) -> float:
         total += _LIST_BYTES_PER_VERTEX * size.vertices
         total *= _LIST_WIDE_FACTOR if size.capacity_bytes == 8 else 1
         total += _LEVELS_BYTES_PER_LISTED_LINK * links if task.of_levels else 0
+    if size.labels:
+        kept = min(labels_with_kept_flow(links, size.kept_flow_bytes), size.labels)
+        total += kept * size.kept_flow_bytes * links + size.labelling_bytes * size.vertices
     if task.of_levels:
         total += _LEVELS_BYTES_PER_VERTEX * size.vertices
     if task.is_iteration:
@@ -172,7 +189,7 @@ def _result_bytes(size: Size, task: Task, ranks: int) -> float:
     A run on lists frees as much as its integer flow takes, before it makes that.
     """
     total = size.output_bytes + (_LEVELS_RESULT_BYTES_PER_VERTEX * size.vertices if task.of_levels else 0)
-    if task.with_flow:
+    if task.with_flow and not size.labels:
         per_arc: float = _REAL_FLOW_BYTES_PER_ARC if size.is_real and not task.of_levels else 0
         if size.offsets or task.of_levels:
             per_arc += _flow_bytes_per_arc(size, task) + (_RESULT_BUFFER_BYTES_PER_ARC if ranks > 1 else 0)
@@ -184,6 +201,8 @@ def _checkpoint_bytes(size: Size, task: Task) -> float:
     """Return the memory that writing a checkpoint takes, or 0 if the run plans none."""
     if not task.with_checkpoints:
         return 0
+    if size.labels:
+        return _LABELLING_CHECKPOINT_BYTES_PER_VERTEX * size.vertices
     per_vertex = _LEVELS_RESULT_BYTES_PER_VERTEX if task.of_levels else _CHECKPOINT_BYTES_PER_VERTEX
     flows = 2 if task.is_iteration else 1  # momentum needs the previous flow too
     return flows * _flow_bytes_per_arc(size, task) * size.arcs + per_vertex * size.vertices

@@ -107,7 +107,7 @@ class Mirrored:
             self._positions.append(np.where(is_mirrored, length - 1 - position, position))
             self._signs.append(np.where(is_mirrored, -1, 1))
 
-    def _cells(self, small_slab: Array) -> Array:
+    def cells(self, small_slab: Array) -> Array:
         """Return this rank's slab of values on the large grid, given that on the small one. Collective."""
         return _whole(self._small, small_slab)[np.ix_(*self._positions)]
 
@@ -145,9 +145,9 @@ class Mirrored:
     def graph(self) -> GraphRecord:
         """Return the graph of the large grid. Collective."""
         small = self._small
-        bias: Any = self._cells(small.bias)
+        bias: Any = self.cells(small.bias)
         if small.present is not None:
-            bias = np.ma.array(bias, mask=~self._cells(small.own_present))
+            bias = np.ma.array(bias, mask=~self.cells(small.own_present))
         links: list[Any] = []
         for offset in small.offsets:
             forwards = self._links(offset, is_forward=True)
@@ -168,6 +168,6 @@ class Mirrored:
         team, cells = self._small.team, math.prod(self.shape)
         slabs = Tiling.of_slabs(self.shape, slabs_of(team, self._bands), self._axis)
         shares = Tiling.of_ranges(self.shape, team.even_offsets(cells + 2).clip(0, cells))
-        values = SpreadArray(team, self.shape, slabs, self._cells(small_slab)).copied_to(shares)
+        values = SpreadArray(team, self.shape, slabs, self.cells(small_slab)).copied_to(shares)
         share = team.share(cells + 2)
         return np.pad(values, (0, share.stop - share.start - len(values)))

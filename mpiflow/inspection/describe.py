@@ -36,6 +36,10 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
         if kind == "partition":
             names = ("method", "parts", "links", "cut_links", "imbalance")
             return facts | {name: np.asarray(file.attrs[name]).item() for name in names}
+        if kind == "labelling":
+            names = ("status", "energy", "lower_bound", "steps", "ranks")
+            facts["graph"] = json.loads(file.attrs["graph_origin"]).get("path")
+            return facts | {name: np.asarray(file.attrs[name]).item() for name in names}
         if kind in ("result", "levels"):
             return facts | _result_facts(file, has_levels=kind == "levels")
     return facts | _checkpoint_facts(team, path, ranks)
@@ -91,6 +95,8 @@ def _checkpoint_facts(team: Team, path: FilePath, ranks: int) -> dict[str, Any]:
     facts["graph"] = stored["graph_origin"].get("path")
     if "series" in stored:
         facts["epoch"] = stored["series"]["epoch"]
+    if stored["phase"] == "expansion":  # whose memory `info segment` tells
+        return facts | {"energy": stored["history"][-1][-1]}
     if stored["phase"] == "batch":
         task = Task(is_changeable=True, ranks_per_copy=1)
         return facts | _size_facts(Plan(Sample(stored["vertices"], stored["arcs"], "hdf5"), task), ranks)

@@ -12,6 +12,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import as_int64, smallest_type
 from mpiflow.compiled.numbering import mixed
+from mpiflow.expansion.problem import LabelProblem, problem_of
 from mpiflow.graph import memory
 from mpiflow.graph.constraints import is_finite
 from mpiflow.graph.grid import Grid
@@ -34,6 +35,7 @@ _WIDE_CAPACITY = 2**30  # Capacities from this size on need 64 bits.
 _FLOW_BEYOND_REACH = 1.55
 _WEAK_RATIO = 3  # A cell's weight counts as small if its links together have this many times as much.
 _ARCS_PER_ARC_WITH_FLOW = 2  # A feasible flow is taken to use at most one in so many arcs.
+_LABELLING_BYTES_PER_CELL = 4  # for a cell's label, and for its side in the cuts and guesses of a move
 _SAMPLED_LINKS = 1 << 16  # More would count a graph's links more exactly, but every rank gathers them.
 
 
@@ -62,6 +64,26 @@ def _size_of_grid(size: Size, grid: Grid) -> Size:
         + size.offsets / 4,  # a link with the same capacity as all others takes two bits
         input_bytes=weight_bytes,
         reading_bytes=2 * weight_bytes + memory.READING_BYTES_PER_CELL * size.vertices,
+    )
+
+
+def _size_of_labelling(size: Size, grid: Grid, problem: LabelProblem) -> Size:
+    """Return the size of a scan's labelling, given that of a cut of its links and a sample of both."""
+
+    def width(largest: float) -> int:
+        return int(np.dtype(smallest_type(0, int(largest))).itemsize)
+
+    weight = max(float(stored_part(one.weight).max(initial=0)) for one in grid.weights)
+    at_cell = 2 * len(grid.offsets) * weight
+    fields = sum(field.itemsize for field in problem.costs.fields)
+    return size._replace(
+        labels=problem.num_labels,
+        kept_flow_bytes=width(2 * weight),
+        capacity_bytes=8 if 2 * weight >= _WIDE_CAPACITY else min(max(width(4 * at_cell), 2), 4),
+        code_bytes=len(grid.offsets) * (width(weight) + width(2 * weight)),
+        labelling_bytes=fields + width(problem.costs.largest) + width(at_cell) + _LABELLING_BYTES_PER_CELL,
+        busy_fraction=1,
+        reading_bytes=size.reading_bytes + 2 * fields * size.vertices,
     )
 
 
@@ -194,6 +216,8 @@ class Plan:
                 size = size._replace(links=size.arcs // 2, input_bytes=size.input_bytes + arcs.input_bytes)
             elif not self._is_far and not self.task.of_levels:
                 size = size._replace(busy_fraction=min(swept_fraction(grid), _weak_fraction(grid)))
+            if problem := problem_of(graph):
+                size = _size_of_labelling(size, grid, problem)
         elif sample.lattice:  # a block model, whose values take 64 bits and whose links are all alike
             size = size._replace(capacity_bytes=4, code_bytes=size.offsets / 4, input_bytes=8 * size.vertices)
             size = size._replace(links=size.arcs // 2, reading_bytes=3 * size.input_bytes)

@@ -1,11 +1,10 @@
-"""Draw a mask over its scan, or a pit, and pick the picture that suits any file given to `plot`.
+"""Draw a pit, and pick the picture that suits any file given to `plot`.
 
 One process reads the whole file and draws it, so nothing here is collective.
 """
 
 import json
 import os
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,13 +13,19 @@ import numpy as np
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
 from mpiflow.inspection.convergence import draw_result
-from mpiflow.inspection.plotting import draw_by_pit, draw_levels, new_figure, plain_text, save_figure
+from mpiflow.inspection.plotting import (
+    MASK_COLOUR,
+    draw_by_pit,
+    draw_levels,
+    new_figure,
+    plain_text,
+    save_figure,
+)
+from mpiflow.inspection.scan_pictures import draw_mask_file, draw_over_scan, read_in_grey
 from mpiflow.models import pits
 from mpiflow.models.block_grid import BlockGrid
 from mpiflow.models.blocks import LATEST_PIT, Settings
 from mpiflow.models.image_formats.opening import format_of
-from mpiflow.models.images import Image, read_image
-from mpiflow.models.model import dimensions_text
 from mpiflow.models.nesting import BY_PIT_COLUMNS
 from mpiflow.models.store import Choice
 from mpiflow.parallel.team import Team
@@ -29,45 +34,12 @@ from mpiflow.storage.hdf5 import reading
 from mpiflow.text.listing import name_of
 
 # Colours are red, green, blue and opacity.
-_MASK_COLOUR = (1.0, 0.25, 0.1, 0.45)  # for the cells of a mask, and for mined blocks
 _ROCK_COLOUR = (0.5, 0.5, 0.5, 0.25)  # for the blocks that are not mined
 
 
 def _title(path: str) -> str:
     """Return the last part of a path as a title."""
     return plain_text(os.path.basename(path.rstrip("/")))
-
-
-def _read_whole(path: str, choice: Choice, like: Image | None = None) -> Image:
-    """Read all pixels of an image. Given `like`, it is transposed and flipped to fit that one."""
-    return read_image(path, choice, lambda shape: slice(0, shape[0]), like)
-
-
-def _draw_mask(title: str, mask: Array, scan: Image | None, spacing: Sequence[float]) -> Any:
-    """Return a figure of a mask, drawn over its scan if that is given.
-
-    A volume gets a panel for each axis, with the slice that holds the most cells of the mask.
-    """
-    if scan and scan.shape != mask.shape:
-        raise InputError(
-            f"the mask is {dimensions_text(mask.shape)} cells, but the image is {dimensions_text(scan.shape)}"
-        )
-    figure, panels = new_figure(1 if mask.ndim == 2 else 3, f"{title}: {np.count_nonzero(mask):,} cells")
-    for axis, panel in enumerate(panels):
-        index: list[Any] = [slice(None)] * mask.ndim
-        shown_axes = list(range(mask.ndim))
-        if mask.ndim == 3:
-            shown_axes.remove(axis)
-            index[axis] = np.argmax(mask.sum(axis=tuple(shown_axes)))
-            panel.set_title(f"slice {index[axis]} of axis {axis}")
-        vertical, horizontal = shown_axes
-        style = {"aspect": spacing[vertical] / spacing[horizontal], "interpolation": "nearest"}
-        if scan:
-            panel.imshow(scan.pixels[tuple(index)], cmap="gray", **style)
-        # Cells outside the mask get the opacity 0.
-        panel.imshow(mask[tuple(index)][..., None] * _MASK_COLOUR, **style)
-        panel.set(xlabel=f"axis {horizontal}", ylabel=f"axis {vertical}")
-    return figure
 
 
 def _draw_pit(title: str, mined: Array, grid: BlockGrid) -> Any:
@@ -92,13 +64,13 @@ def _draw_pit(title: str, mined: Array, grid: BlockGrid) -> Any:
     figure.colorbar(depth_map, label="depth")
     plan.axhline(section_y, color="red", linewidth=0.8)
     plan.set(xlabel="x", ylabel="y", title="Depth of the pit")
-    colours = np.where(mined[:, row, :, None], _MASK_COLOUR, _ROCK_COLOUR)
+    colours = np.where(mined[:, row, :, None], MASK_COLOUR, _ROCK_COLOUR)
     section.imshow(colours, extent=(*x_range, *z_range), **style)
     section.set(xlabel="x", ylabel="z", title=f"Section at y = {section_y:.10g}")
     return figure
 
 
-def _draw_grid_result(path: str, scan_path: str | None) -> Any:
+def _draw_grid_result(path: str, scan_path: str | None, chosen_slice: int | None) -> Any:
     """Return a figure of the pit or the mask in a result file, or None if the result has neither.
 
     A result has one if its graph is a grid, and that came from a scan or a mine, or a `scan_path` is given.
@@ -112,19 +84,24 @@ def _draw_grid_result(path: str, scan_path: str | None) -> Any:
     if origin.get("model") == "pit":
         grid = BlockGrid(how_read["shape"], how_read["block_size"], how_read["origin"])
         return _draw_pit(_title(name_of(origin["path"])), mask, grid)
+    return _draw_over_its_scan(mask, origin, scan_path, chosen_slice)
+
+
+def _draw_over_its_scan(
+    labels: Array, origin: dict[str, Any], scan_path: str | None, chosen_slice: int | None
+) -> Any:
+    """Return a figure of a mask or labels, over the scan at `scan_path` or else that of the `origin`."""
     settings, source = origin.get("settings", {}), scan_path or origin["path"]
     choice = Choice(settings.get("dataset"), settings.get("channel"), settings.get("frame"))
-    scan = _read_whole(source, choice)
-    return _draw_mask(_title(source), mask, scan, scan.geometry.spacing)
+    scan = read_in_grey(source, choice, labels.ndim)
+    return draw_over_scan(_title(source), labels, scan, scan.geometry, chosen_slice)
 
 
-def _draw_mask_file(path: str, scan_path: str | None) -> Any:
-    """Return a figure of the mask in an image file, drawn over the scan at `scan_path` if that is given."""
-    mask = _read_whole(path, Choice())
-    scan = _read_whole(scan_path, Choice()) if scan_path else None
-    if scan and sorted(scan.shape) == sorted(mask.shape) and mask.geometry.names != scan.geometry.names:
-        mask = _read_whole(path, Choice(), like=scan)  # The mask may have its axes in another order.
-    return _draw_mask(_title(scan_path or path), mask.pixels != 0, scan, (scan or mask).geometry.spacing)
+def _draw_labelling(path: str, scan_path: str | None, chosen_slice: int | None) -> Any:
+    """Return a figure of the labels in the result file of a labelling, over their scan."""
+    with reading(Team(), path, "labelling") as file:
+        origin, labels = json.loads(file.attrs["graph_origin"]), file["labels"][:]
+    return _draw_over_its_scan(labels + 1, origin, scan_path, chosen_slice)
 
 
 def _draw_pit_table(path: str) -> Any:
@@ -150,29 +127,34 @@ def _is_by_pit_table(path: str) -> bool:
 
 
 def _content_of(path: str) -> str:
-    """Return what a file given to `plot` holds: "mask", "levels", "result", "by_pit" or "blocks"."""
+    """Return what a file holds: "mask", "labelling", "levels", "result", "by_pit" or "blocks"."""
     image_format = format_of(path)
     if image_format == "hdf5":
         with reading(Team(), path, None) as file:
             kind = str(file.attrs.get("kind"))
-        return kind if kind in ("mask", "levels") else "result"
+        return kind if kind in ("mask", "labelling", "levels") else "result"
     if image_format:
         return "mask"
     return "by_pit" if _is_by_pit_table(path) else "blocks"
 
 
-def plot_any(path: str, image: str | None, picture: str) -> None:
+def plot_any(path: str, image: str | None, picture: str, chosen_slice: int | None = None) -> None:
     """Draw a result, a file of levels, a mask, a pit or a table of nested pits, and save it as `picture`.
 
-    `image` is the path of a scan to draw under a mask.
+    `image` is the path of a scan to draw under a mask, and `chosen_slice` is the one slice to draw of that.
     """
     content = _content_of(path)
+    has_slices = content in ("mask", "labelling") or (content == "result" and image)
+    if chosen_slice is not None and not has_slices:
+        raise InputError(f"--slice picks a slice of a mask or of labels, and {path} has neither: drop it")
     if content == "result":
-        figure = _draw_grid_result(path, image) or draw_result(path)
+        figure = _draw_grid_result(path, image, chosen_slice) or draw_result(path)
+    elif content == "labelling":
+        figure = _draw_labelling(path, image, chosen_slice)
     elif content == "levels":
         figure = draw_levels(_title(path), path)
     elif content == "mask":
-        figure = _draw_mask_file(path, image)
+        figure = draw_mask_file(_title(image or path), path, image, chosen_slice)
     elif content == "by_pit":
         figure = draw_by_pit(_title(path), path)
     else:

@@ -16,6 +16,8 @@ from mpiflow.storage import FilePath
 from mpiflow.storage.hdf5 import reading
 from mpiflow.storage.publish import publish_in_order
 
+# The red, green, blue and opacity of the cells of a mask, and of mined blocks.
+MASK_COLOUR = (1.0, 0.25, 0.1, 0.45)
 _DOTS_PER_INCH = 150  # of a PNG. More would print more sharply, in a larger file.
 
 

@@ -114,6 +114,8 @@ def resume(
     keeps writing to the same checkpoint, unless `options` name another.
     """
     team, path = watch.team, earlier.path
+    if earlier.snapshot.facts["phase"] == "expansion" and not earlier.request.path:
+        raise InputError(f"{path} is the checkpoint of mpiflow.label: call that again with this checkpoint")
     new_options = restarts.resumed_options(
         team, earlier.snapshot, earlier.request, {"checkpoint": path, **options}
     )

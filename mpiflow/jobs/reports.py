@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
+    from mpiflow.expansion.result import LabelResult
     from mpiflow.parallel.team import Team
     from mpiflow.parametric.result import Levels
     from mpiflow.run.job import Outcome
@@ -38,6 +39,18 @@ def flow_line(result: Result) -> str:
         return f"maximum flow {result.value} (optimal)"
     status = result.status.replace("_", " ")
     return f"maximum flow between {result.lower_bound} and {result.upper_bound} ({status})"
+
+
+def energy_line(result: LabelResult) -> str:
+    """Return a line that gives the energy of a labelling, and what is proved about it."""
+    if result.status == "optimal":
+        return f"energy {result.energy} (optimal)"
+    if result.status == "stopped":
+        return f"energy {result.energy} so far (stopped)"
+    return (
+        f"energy {result.energy} (converged: no expansion lowers it, so it is at most {result.factor:g} "
+        f"times the least, which is {result.lower_bound} or more)"
+    )
 
 
 def levels_line(team: Team, levels: Levels) -> str:

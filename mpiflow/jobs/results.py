@@ -25,6 +25,8 @@ from mpiflow.storage import FilePath, GraphPath, Input
 from mpiflow.storage.hdf5 import kind_of_file, reading
 from mpiflow.storage.moves import Move, with_each_path
 
+_KINDS_OF_RESULT = ("result", "levels", "labelling")
+
 
 def _model_request(origin: Mapping[str, Any], changes: Mapping[str, Any]) -> Request:
     """Return the request for the scan or mine that `origin` describes, with `changes` to its settings."""
@@ -59,8 +61,8 @@ def files_of_origin(origin: Mapping[str, Any]) -> list[Input]:
 
 
 def is_result(team: Team, path: FilePath) -> bool:
-    """Return whether a file is an HDF5 result, either of a cut or of levels. Collective."""
-    return team.broadcast(h5py.is_hdf5(path)) and kind_of_file(team, path) in ("result", "levels")
+    """Return whether a file is an HDF5 result, of a cut, of levels or of a labelling. Collective."""
+    return team.broadcast(h5py.is_hdf5(path)) and kind_of_file(team, path) in _KINDS_OF_RESULT
 
 
 def origin_of_result(team: Team, result: FilePath) -> dict[str, Any]:
@@ -68,8 +70,8 @@ def origin_of_result(team: Team, result: FilePath) -> dict[str, Any]:
 
     If the result's folder has moved since the run, the paths in the origin follow that move.
     """
-    file_kind = "levels" if kind_of_file(team, result) == "levels" else "result"
-    with reading(team, result, file_kind) as file:
+    file_kind = kind_of_file(team, result)
+    with reading(team, result, file_kind if file_kind in _KINDS_OF_RESULT else "result") as file:
         origin = json.loads(file.attrs["graph_origin"])
         options = json.loads(file.attrs["options"])
     if origin and team.rank == 0:

@@ -54,6 +54,17 @@ def comma_list(text: str) -> list[str]:
     return text.split(",")
 
 
+def finite_numbers(text: str) -> list[float]:
+    """Parse finite numbers that are separated by commas."""
+    try:
+        numbers = list(map(float, comma_list(text)))
+    except ValueError:
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of finite numbers, such as 0,85.5,170")
+    return numbers
+
+
 def memory_size(text: str) -> int:
     """Parse an amount of memory with its unit, such as `256G`, `1.5TiB` or `64000MB`, into bytes.
 

@@ -23,8 +23,7 @@ from mpiflow.storage.hdf5 import kind_of_file
 def _result_of(run: driver.Run) -> Result:
     """Carry out a run that has been started, and return its result. Collective."""
     _, result = driver.complete(run)
-    assert isinstance(result, Result)
-    return result
+    return cast(Result, result)
 
 
 def _run(request: Request, watch: Watch) -> Result:
@@ -213,7 +212,8 @@ def resume(
 ) -> Result:
     """Continue a run of `solve` or `levels` from its checkpoint, on any number of ranks. Collective.
 
-    For the checkpoint of a `Tracker`, use `Tracker.resume` instead.
+    For the checkpoint of a `Tracker`, use `Tracker.resume` instead. For one of `batch` or `label`, call that
+    function again.
 
     Parameters
     ----------

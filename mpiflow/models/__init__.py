@@ -11,9 +11,10 @@ Scans, for the `segment` verb:
 - `slices` orders the files in a folder of slices.
 - `alignment` transposes and flips the seeds to fit the scan.
 - `images` reads the pixels, on one rank or on all.
+- `scan_input` has the flags of `segment`, and reads and checks the scan and its seeds.
 - `scan_weights` computes the weights of the cells and links, and chooses their unit.
 - `segmentation` builds the graph.
-- `masks` writes the mask, and `zarr_masks` does so for Zarr.
+- `masks` writes the mask or the image of labels, and `zarr_masks` does so for Zarr.
 
 Mines, for the `pit` verb:
 

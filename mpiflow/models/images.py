@@ -1,6 +1,7 @@
 """Read part of a grey image from a file or from a folder of slices, on one rank or on all."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,10 +17,13 @@ from mpiflow.models.geometry import Geometry
 from mpiflow.models.image_formats.opening import opened
 from mpiflow.models.image_formats.zarr import is_zarr
 from mpiflow.models.slices import slices_in
-from mpiflow.models.store import Choice
+from mpiflow.models.store import CHANNEL, Choice
 from mpiflow.models.volume import Volume, volume_in
 from mpiflow.parallel.team import Team
 from mpiflow.parallel.tiling import Tiling, retiled
+
+# A pass over a whole image reads this many cells at a time. More need fewer reads, but more memory.
+_CELLS_PER_PART = 1 << 25
 
 
 class Image(NamedTuple):
@@ -107,14 +111,44 @@ def read_image(
     return _as_image(volume, pixels)
 
 
+def _chunk_of(volume: Volume) -> tuple[int, ...]:
+    """Return the shape of the parts in which a volume is stored."""
+    # NIfTI stores its layers along the last axis, and all other formats along the first.
+    layer = (*volume.shape[:-1], 1) if volume.format == "nifti" else (1, *volume.shape[1:])
+    return volume.chunk or layer
+
+
 def read_thinned_image(path: str, choice: Choice) -> Image:
     """Return the description of an image with the pixels of its thinned copy, on this rank alone."""
     with _open_volume(path, choice) as volume:
-        shape = volume.shape
-        # NIfTI stores its layers along the last axis, and all other formats along the first.
-        layer = (*shape[:-1], 1) if volume.format == "nifti" else (1, *shape[1:])
-        pixels = read_thinned(lambda box: _pixels_in(volume, box), shape, volume.chunk or layer)
+        pixels = read_thinned(lambda box: _pixels_in(volume, box), volume.shape, _chunk_of(volume))
     return _as_image(volume, pixels)
+
+
+def count_channels(path: str, choice: Choice, num_axes: int) -> int:
+    """Return how many channels an image of `num_axes` spatial axes has, or 1 if they are all alike.
+
+    In a file that does not name its axes, a surplus last axis is that of the channels.
+    """
+    if os.path.isdir(path) and not is_zarr(path):
+        return count_channels(slices_in(path)[0][0], choice, 2)
+    with opened(path, choice) as (_, store):
+        if store.default_channel is not None:
+            return 1
+        if store.kinds:
+            return math.prod(
+                length for length, kind in zip(store.shape, store.kinds, strict=True) if kind == CHANNEL
+            )
+        return store.shape[-1] if len(store.shape) - (choice.frame is not None) == num_axes + 1 else 1
+
+
+def largest_value(path: str, choice: Choice) -> float:
+    """Return the largest pixel of an image, which this rank alone reads a part at a time."""
+    with _open_volume(path, choice) as volume:
+        parts = math.prod(volume.shape) // _CELLS_PER_PART + 1
+        tiling = Tiling.of_chunks(volume.shape, _chunk_of(volume), parts)
+        boxes = (box for part in range(parts) for box in tiling.boxes_on(part))
+        return max(float(np.nan_to_num(volume.read(box)).max()) for box in boxes)
 
 
 def read_on_ranks(

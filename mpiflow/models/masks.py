@@ -1,4 +1,4 @@
-"""Write a mask in the format that its suffix names, with the geometry of its scan.
+"""Write a mask, or an image of labels, in the format that its suffix names, with the geometry of its scan.
 
 A file appears whole or not at all. In every format but PNG, each rank writes its own part of the cells.
 """
@@ -168,7 +168,7 @@ def _write_nifti(team: Team, path: str, image: Image, mask: SpreadArray) -> None
     header.set_data_dtype(np.uint8)
     header.set_slope_inter(1, 0)
     header.set_data_offset(header.single_vox_offset)
-    header["cal_min"], header["cal_max"] = 0, 1
+    header["cal_min"], header["cal_max"] = 0, max(team.max(mask.own.max(initial=0)), 1)
     start = b""
     if team.rank == 0:
         # The zeros after the header say that no extension follows.
@@ -196,13 +196,13 @@ def _png_spacing_chunk(geometry: Geometry) -> bytes:
 
 
 def _write_png(team: Team, path: str, image: Image, mask: SpreadArray) -> None:
-    """Gather a 2D mask on rank 0, and write it as a PNG with the values 0 and 255. Collective."""
+    """Gather a 2D mask on rank 0, and write it as a PNG. Collective."""
     _warn_of_axis_order(team, path, image.geometry)
     whole = collect(team, mask.in_c_order())
     parts = []
     if team.rank == 0:
         picture = io.BytesIO()
-        imaging_library("PIL.Image", path).fromarray(255 * whole.reshape(image.shape)).save(picture, "PNG")
+        imaging_library("PIL.Image", path).fromarray(whole.reshape(image.shape)).save(picture, "PNG")
         data = picture.getvalue()
         parts = [data[:_PNG_HEADER_BYTES], _png_spacing_chunk(image.geometry), data[_PNG_HEADER_BYTES:]]
     publish_in_order(team, path, parts)
@@ -242,7 +242,12 @@ def as_output(path: str) -> Output:
 
 
 def write_mask(team: Team, path: str, image: Image, mask: Array, axis: int = 0) -> None:
-    """Write a mask with the geometry of `image`. Each rank passes its slab along `axis`. Collective."""
+    """Write a mask of booleans, or of labels from 1, with the geometry of `image`. Collective.
+
+    Each rank passes its slab along `axis`. A PNG shows the true cells of a boolean mask as white.
+    """
     slabs = Tiling.of_slabs(image.shape, team.offsets(mask.shape[axis]), axis)
-    write = _writer_for(path)
-    write(team, path, image, SpreadArray(team, image.shape, slabs, mask.astype(np.uint8)))
+    write, cells = _writer_for(path), mask.astype(np.uint8)
+    if write is _write_png and mask.dtype == np.bool_:
+        cells *= 255
+    write(team, path, image, SpreadArray(team, image.shape, slabs, cells))

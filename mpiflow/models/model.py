@@ -42,15 +42,22 @@ class Model:
     def attach(
         self, graph: GraphRecord, verb: str, path: GraphPath, settings: Any, reading: dict[str, Any]
     ) -> GraphRecord:
-        """Make this the graph's model, record on the graph where it came from, and return the graph.
-
-        The `verb`, the `path` and the named tuple of `settings` suffice to build the same graph again.
-        `reading` says how the file was read, as `--json` shows it.
-        """
-        graph.origin = {"path": absolute(path), "model": verb, "settings": settings._asdict()}
-        graph.reading = {**reading, "vertices": graph.num_vertices, "arcs": graph.num_arcs}
+        """Make this the graph's model, call `record_origin`, and return the graph."""
+        record_origin(graph, verb, path, settings, reading)
         graph.model = self
         return graph
+
+
+def record_origin(
+    graph: GraphRecord, verb: str, path: GraphPath, settings: Any, reading: dict[str, Any]
+) -> None:
+    """Record on the graph of a scan or a mine where it came from.
+
+    The `verb`, the `path` and the named tuple of `settings` suffice to build the same graph again. `reading`
+    says how the file was read, as `--json` shows it.
+    """
+    graph.origin = {"path": absolute(path), "model": verb, "settings": settings._asdict()}
+    graph.reading = {**reading, "vertices": graph.num_vertices, "arcs": graph.num_arcs}
 
 
 def dimensions_text(numbers: Sequence[float]) -> str:

@@ -63,6 +63,7 @@ class Problem(NamedTuple):
     contrast: float | None
     offsets: Sequence[Offset]
     strongest_links: Sequence[float]  # for each offset, the weight of a link between two equal pixels
+    other_channels: Sequence[Array] = ()  # like `padded`, if contrast compares colours
 
     @property
     def pixels(self) -> Array:
@@ -85,7 +86,7 @@ class Problem(NamedTuple):
         """Yield the exponents x by which contrast weakens the links along an offset, by a factor exp(-x).
 
         Each item has a box of the slab's cells that have such a link, and for each of those cells
-        d^2 / (2 contrast^2), where d is the difference between the two pixels of the link.
+        d^2 / (2 contrast^2), where d is the Euclidean distance between the two pixels of the link.
         """
         for group in self.layer_groups():
             zeros = [0] * (len(offset) - 1)
@@ -93,9 +94,12 @@ class Problem(NamedTuple):
             linked = window(offset, self.pixels[group].shape, corner, self.padded.shape)
             in_slab, in_padded = shifted(linked, (group.start, *zeros)), shifted(linked, corner)
             with np.errstate(over="ignore"):
-                neighbours = self.padded[shifted(in_padded, offset)]
-                difference = (self.padded[in_padded].astype(float) - neighbours) / self.contrast
-                yield in_slab, np.minimum(difference**2 / 2, np.finfo(float).max)
+                beside = shifted(in_padded, offset)
+                squares = sum(
+                    ((channel[in_padded].astype(float) - channel[beside]) / self.contrast) ** 2
+                    for channel in (self.padded, *self.other_channels)
+                )
+                yield in_slab, np.minimum(squares / 2, np.finfo(float).max)
 
 
 class Weights(NamedTuple):

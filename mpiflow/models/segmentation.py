@@ -1,92 +1,77 @@
 """Build the grid graph whose minimum cut separates an object in a scan from its background.
 
-Each cell of the scan is a vertex, and the source side of the cut is the mask. Each rank gets one slab of the
-scan, padded with the layers that its links reach, and `scan_weights` turns those pixels into capacities.
+Each cell of the scan is a vertex, and the source side of the cut is the mask. `scan_input` reads the pixels,
+and `scan_weights` turns them into capacities.
 
 A checkpoint or a result fits only a graph with the same unit and the same order of arcs. So a graph's
 `origin` records what decided those, and a graph that is built again for such a file follows that record.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
-from mpiflow.errors import InputError, warn
+from mpiflow.errors import warn
 from mpiflow.graph.building import graph_of_grid
-from mpiflow.graph.grid import Grid, even_bands, first_cell, offsets_of_neighbours, slabs_of
+from mpiflow.graph.grid import Grid, even_bands, offsets_of_neighbours
 from mpiflow.graph.grid_weights import Offset
 from mpiflow.graph.record import GraphRecord
-from mpiflow.graph.sample import MAX_CELLS_READ_WHOLE, Sample, thinned_positions
-from mpiflow.graph.strides import lattice_of_grid
 from mpiflow.models import masks, scan_weights
-from mpiflow.models.images import Image, read_image, read_on_ranks, read_thinned_image
-from mpiflow.models.model import Model, check_cells, dimensions_text
-from mpiflow.models.scan_weights import INSIDE, OUTSIDE, Problem, Weights
-from mpiflow.models.store import Choice
-from mpiflow.parallel import node
+from mpiflow.models.images import Image
+from mpiflow.models.model import Model, dimensions_text, record_origin
+from mpiflow.models.scan_input import MOST_LABELS, SLAB_AXIS, Scan, Settings
+from mpiflow.models.scan_weights import Problem, Weights
 from mpiflow.parallel.team import Team
-from mpiflow.parallel.tiling import Tiling, box_between
 from mpiflow.storage import GraphPath
-from mpiflow.storage.suffixes import format_named
 
 # A graph's origin gives under this key the version of the rule that chose its unit. An origin without the key
 # comes from an earlier release, whose rule is called *legacy* here.
 ROUNDING = "rounding"
 _ROUNDING_VERSION = 2
-# The origin has this key if the slabs did not lie along the first axis, since that reorders the arcs.
-SLAB_AXIS = "slab_axis"
-
-# Returns the index in the whole image of the first marked cell, given a mask over a part of that image.
-Locate = Callable[[Array], tuple[int, ...]]
+SIDES_OF_A_MASK = ("the mask", "the background")  # as messages name the labels 1 and 2
 
 
-class Settings(NamedTuple):
-    """The flags of `segment`, with None for those not given. Files store them under these field names."""
+class SeedCounts:
+    """The number of seeds of each label, by which to tell an answer that adds nothing to them. Collective."""
 
-    target: str  # the file of the mask
-    threshold: float | None = None
-    seeds: str | None = None
-    smoothness: float | None = None
-    contrast: float | None = None
-    neighbours: int | None = None
-    dataset: str | None = None
-    seeds_dataset: str | None = None
-    channel: int | None = None
-    frame: int | None = None
+    def __init__(self, team: Team, settings: Settings, scan: Scan) -> None:
+        seeds = np.empty(0, np.uint8) if scan.seeds is None else scan.seeds[scan.seeds > 0]
+        self._team, self._settings = team, settings
+        self._seeds = team.reduce(np.bincount(seeds, minlength=MOST_LABELS + 1))[1:].tolist()
 
-    @property
-    def choice(self) -> Choice:
-        """The dataset, channel and frame that pick the scan among the images in its file."""
-        return Choice(self.dataset, self.channel, self.frame)
-
-    def check(self) -> None:
-        """Raise an InputError if there is neither a threshold nor seeds, or if a number is out of range."""
-        threshold, smoothness, contrast = self.threshold, self.smoothness, self.contrast
-        if threshold is None and not self.seeds:
-            raise InputError("nothing tells the object from the rest: pass --threshold, --seeds or both")
-        if threshold is not None and not -math.inf < threshold < math.inf:
-            raise InputError(f"--threshold must be a finite number, not {threshold:g}")
-        if smoothness is not None and not 0 <= smoothness < math.inf:
-            raise InputError(f"--smoothness must be a finite number, zero or more, not {smoothness:g}")
-        if contrast is not None and not 0 < contrast < math.inf:
-            raise InputError(f"--contrast must be a finite number above zero, not {contrast:g}")
+    def warn_if_only_seeds(self, sizes: Sequence[int], names: Sequence[str]) -> None:
+        """Warn if a label has only its seeds, given the number of cells and the name of each label."""
+        settings, pairs = self._settings, zip(names, sizes, self._seeds, strict=False)
+        bare = [name for name, size, seeds in pairs if size == seeds > 0]
+        if not bare or sum(sizes) == sum(self._seeds):
+            return
+        if settings.threshold is not None or settings.means or settings.learn:
+            advice = "try a lower --smoothness, or check that the grey values tell the labels apart"
+        else:
+            contrast = "a smaller --contrast" if settings.contrast else "--contrast"
+            advice = f"try --learn, {contrast}, or broader strokes"
+        verb = "is no more than its" if len(bare) == 1 else "are no more than their"
+        warn(self._team, f"{' and '.join(bare)} {verb} seeds: {advice}")
 
 
-class _Scan(Model):
+class _Mask(Model):
     """The model of a scan, which writes the cut as a mask. Making one is collective."""
 
     rounding_advice = "raise --contrast, so that fewer links all but vanish"
 
-    def __init__(self, team: Team, target: str, image: Image, slab_axis: int, problem: Problem) -> None:
+    def __init__(self, team: Team, settings: Settings, scan: Scan, problem: Problem) -> None:
         super().__init__()
-        self._team, self._target, self._slab_axis = team, target, slab_axis
-        self._image = image._replace(pixels=np.empty(0))  # The mask needs only the shape and the geometry.
+        self._team, self._target, self._slab_axis = team, settings.target, scan.axis
+        self._image = scan.image._replace(
+            pixels=np.empty(0)
+        )  # The mask needs only the shape and the geometry.
         self._paid_by_seeds = scan_weights.paid_by_seeds(problem)
         self._smallest_reliable_cut = scan_weights.smallest_reliable_cut(problem)
+        self._seed_counts = SeedCounts(team, settings, scan)
         self.facts = {"energy": None}
 
     def deliver(self, side: Array, cut: float) -> None:
@@ -96,115 +81,13 @@ class _Scan(Model):
             warn(self._team, f"{doubt}; {self.rounding_advice}")
         masks.write_mask(self._team, self._target, self._image, side, self._slab_axis)
         inside, cells = self._team.sum(np.count_nonzero(side)), math.prod(self._image.shape)
+        self._seed_counts.warn_if_only_seeds([inside, cells - inside], SIDES_OF_A_MASK)
         self.summary = f"{inside} of {cells} cells are in the mask; wrote {self._target}"
         is_whole = isinstance(cut, int) and self._paid_by_seeds.is_integer()
         self.facts = {"energy": cut + (int(self._paid_by_seeds) if is_whole else self._paid_by_seeds)}
 
 
-def _shape_of(path: str, settings: Settings) -> tuple[int, ...]:
-    """Return the shape of the scan, without asking for any of its layers."""
-    return read_image(path, settings.choice, lambda shape: slice(0, 0)).shape
-
-
-def check_target(path: str, settings: Settings) -> None:
-    """Raise an InputError if the mask is to be a PNG, but the scan at `path` is 3D. Not collective."""
-    if format_named(settings.target) == "png" and len(_shape_of(path, settings)) != 2:
-        raise InputError(
-            f"{settings.target}: a PNG is flat: write a volume's mask as .tif, .nii.gz, .zarr, .h5 or .npy"
-        )
-
-
-def _slabs(team: Team, shape: tuple[int, ...], earlier: Mapping[str, Any] | None) -> tuple[int, Tiling]:
-    """Return the axis along which a scan is split among the ranks, and the slab of each rank.
-
-    That is the first axis, unless it has fewer layers than there are ranks and the second is longer. Given
-    the origin of an `earlier` graph, it is that graph's axis.
-    """
-    if earlier is not None:
-        axis = earlier.get(SLAB_AXIS, 0)
-    elif shape[0] < min(team.size, shape[1]):
-        axis = 1
-    else:
-        axis = 0
-    return axis, Tiling.of_slabs(shape, slabs_of(team, even_bands(shape, axis)), axis)
-
-
-def _padded(slabs: Tiling, shape: tuple[int, ...], axis: int) -> Tiling:
-    """Return the slabs along `axis`, each extended by the neighbouring layers that its links reach."""
-    low, high = slabs.low.copy(), slabs.high.copy()
-    has_cells = slabs.low[:, axis] < slabs.high[:, axis]
-    high[:, axis] += has_cells
-    if axis > 0:  # No offset leads backwards along the first axis.
-        low[:, axis] -= has_cells
-    return Tiling(low.clip(0), np.minimum(high, shape), slabs.rank)
-
-
-def _check_seeds(path: str, seeds: Array, locate: Locate) -> None:
-    """Raise an InputError if a seed has another value than 0, 1 and 2."""
-    is_faulty = (seeds != 0) & (seeds != INSIDE) & (seeds != OUTSIDE)
-    if is_faulty.any():
-        raise InputError(
-            f"{path}: the cell {locate(is_faulty)} is {seeds[is_faulty][0]}, but a seed is 1 for the object, "
-            "2 for the rest, or 0"
-        )
-
-
-def _check_finite(path: str, pixels: Array, locate: Locate) -> None:
-    """Raise an InputError if a pixel is NaN or infinite."""
-    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
-        cell = locate(~np.isfinite(pixels))
-        raise InputError(f"{path}: the cell {cell} is NaN or infinite: give such cells a value first")
-
-
-def _read_seeds(team: Team, path: str, settings: Settings, image: Image, slabs: Tiling) -> Image:
-    """Read this rank's slab of the seeds at `path`, aligned with the scan's `image`. Collective.
-
-    Raise an InputError for a value other than 0, 1 and 2, or if a kind of seed that is needed is missing.
-    """
-    choice = Choice(settings.seeds_dataset, are_seeds=True)
-    seed_image = read_on_ranks(team, path, choice, lambda _: slabs, like=image)
-    seeds = seed_image.pixels
-    with team.agreement():
-        _check_seeds(path, seeds, lambda is_faulty: first_cell(is_faulty, tuple(slabs.low[team.rank])))
-    missing = [kind for kind in (INSIDE, OUTSIDE) if not team.any(np.any(seeds == kind))]
-    # With a threshold, one kind of seed is enough.
-    if len(missing) == 2 or (missing and settings.threshold is None):
-        raise InputError(f"{path}: no seed is {missing[0]}: mark the object with 1 and the rest with 2")
-    return seed_image
-
-
-def _read_scan(
-    team: Team, path: str, settings: Settings, earlier: Mapping[str, Any] | None
-) -> tuple[Image, Array | None, int, slice]:
-    """Read and check this rank's part of the scan and of the seeds, and show any warnings. Collective.
-
-    Return the image, whose pixels are this rank's slab padded with the layers that its links reach; the seeds
-    in the slab, or None; the axis of the slabs; and the slab's own layers among the padded pixels.
-    """
-    room = node.room(team)
-
-    def padded_slabs(shape: tuple[int, ...]) -> Tiling:
-        check_cells(path, shape, len(offsets_of_neighbours(settings.neighbours, len(shape))), room)
-        axis, slabs = _slabs(team, shape, earlier)
-        return _padded(slabs, shape, axis)
-
-    image = read_on_ranks(team, path, settings.choice, padded_slabs)
-    axis, slabs = _slabs(team, image.shape, earlier)
-    padded_corner = padded_slabs(image.shape).low[team.rank]
-    with team.agreement():
-        _check_finite(path, image.pixels, lambda is_faulty: first_cell(is_faulty, tuple(padded_corner)))
-    seeds, doubts = None, image.doubts
-    if settings.seeds:
-        seed_image = _read_seeds(team, settings.seeds, settings, image, slabs)
-        seeds, doubts = seed_image.pixels, doubts + seed_image.doubts
-    all_doubts = [doubt for of_rank in team.gather(doubts) for doubt in of_rank]
-    for doubt in dict.fromkeys(all_doubts):
-        warn(team, doubt)
-    own_box = box_between(slabs.low[team.rank] - padded_corner, slabs.high[team.rank] - padded_corner)
-    return image, seeds, axis, own_box[axis]
-
-
-def _value_range(team: Team, pixels: Array) -> tuple[float, float]:
+def value_range(team: Team, pixels: Array) -> tuple[float, float]:
     """Return the smallest and the largest of all ranks' pixels. Collective."""
     own = [float(pixels.min()), float(pixels.max())] if pixels.size else []
     extremes = [value for of_rank in team.gather(own) for value in of_rank]
@@ -225,9 +108,13 @@ def _smoothness(settings: Settings, grey_range: float, is_legacy: bool) -> float
         return float(f"{grey_range / 10:.1g}")
     if not grey_range < math.inf:
         return math.inf
+    return to_one_digit(grey_range / 10)
+
+
+def to_one_digit(value: float) -> float:
+    """Return a finite value, rounded to one significant digit."""
     # Rounding to 12 digits first leaves out the noise of the floats.
-    tenth = Decimal(f"{grey_range / 10:.12g}")
-    return float(f"{tenth:.0e}")
+    return float(f"{Decimal(f'{value:.12g}'):.0e}")
 
 
 def _strongest_links(image: Image, offsets: list[Offset], smoothness: float, is_legacy: bool) -> list[float]:
@@ -290,97 +177,77 @@ def _reading(image: Image, neighbours: int, smoothness: float, weights: Weights)
     }
 
 
-def build(
-    team: Team, path: GraphPath, settings: Settings, earlier: Mapping[str, Any] | None = None
-) -> GraphRecord:
-    """Read a scan and its seeds, and return the grid graph whose minimum cut is the mask. Collective.
-
-    Given the origin of an `earlier` graph, the new graph gets the same unit and the same order of arcs, so
-    that the earlier graph's checkpoints and results fit it.
-    """
-    settings.check()
-    image, seeds, axis, layers = _read_scan(team, str(path), settings, earlier)
-    is_legacy = earlier is not None and ROUNDING not in earlier
-    return _graph_of(team, path, settings, image, seeds, axis, layers, is_legacy)
-
-
-def _graph_of(
-    team: Team,
-    path: GraphPath,
-    settings: Settings,
-    image: Image,
-    seeds: Array | None,
-    axis: int,
-    layers: slice,
-    is_legacy: bool,
-) -> GraphRecord:
-    """Return the graph of a scan, given this rank's part of it as `_read_scan` returns that. Collective."""
-    offsets, threshold = offsets_of_neighbours(settings.neighbours, len(image.shape)), settings.threshold
-    # This order puts the slabs' axis first. Since that axis is 0 or 1, the same order also undoes the change.
-    order = [axis, *(k for k in range(len(image.shape)) if k != axis)]
-    padded = image.pixels.transpose(order)
-    lowest, highest = _value_range(team, padded[layers])
-    smoothness = _smoothness(settings, highest - lowest, is_legacy)
-    if padded.dtype.kind != "f" and max(abs(lowest), abs(highest)) >= 2**53:
-        warn(team, f"{path}: whole numbers from 2^53 on lose their last digits: subtract an offset first")
-    largest_difference = 0.0
-    if threshold is not None:
-        largest_difference = max(abs(lowest - threshold), abs(highest - threshold))
-    problem = Problem(
+def problem_of_scan(
+    team: Team, settings: Settings, scan: Scan, smoothness: float, is_legacy: bool = False
+) -> Problem:
+    """Return what decides the weights of a scan's links, with the slabs' axis first. It has no threshold."""
+    image, order = scan.image, order_of_axes(scan)
+    offsets = offsets_of_neighbours(settings.neighbours, len(image.shape))
+    return Problem(
         team,
-        padded,
-        layers,
-        seeds=None if seeds is None else seeds.transpose(order),
+        image.pixels.transpose(order),
+        scan.layers,
+        seeds=None if scan.seeds is None else scan.seeds.transpose(order),
         num_cells=math.prod(image.shape),
-        threshold=threshold,
-        largest_difference=largest_difference,
+        threshold=None,
+        largest_difference=0.0,
         contrast=settings.contrast,
         offsets=[tuple(offset[k] for k in order) for offset in offsets],
         strongest_links=_strongest_links(image, offsets, smoothness, is_legacy),
+        other_channels=[channel.transpose(order) for channel in scan.other_channels],
     )
-    weights = _weights(problem, is_legacy)
-    terminal = weights.terminal.transpose(order)
+
+
+def order_of_axes(scan: Scan) -> list[int]:
+    """Return the order of axes that puts the slabs' axis first. Applied twice, it changes nothing."""
+    return [scan.axis, *(k for k in range(len(scan.image.shape)) if k != scan.axis)]
+
+
+def graph_with_weights(
+    team: Team,
+    path: GraphPath,
+    settings: Settings,
+    scan: Scan,
+    smoothness: float,
+    weights: Weights,
+    decimals: int,
+) -> GraphRecord:
+    """Return the grid graph of a scan's weights, with its origin and how it was read. Collective.
+
+    The weights have the slabs' axis first. The capacities are the weights times 10^-decimals.
+    """
+    image, axis, order = scan.image, scan.axis, order_of_axes(scan)
+    offsets = offsets_of_neighbours(settings.neighbours, len(image.shape))
     links = [weight.transpose(order) for weight in weights.links]
-    grid = Grid(team, terminal, links, offsets, even_bands(image.shape, axis), weights.decimals or 0, axis)
-    model = _Scan(team, settings.target, image, axis, problem)
-    reading = _reading(image, 2 * len(offsets), smoothness, weights)
-    graph = model.attach(graph_of_grid(grid), "segment", path, settings, reading)
-    if not is_legacy:
-        graph.origin[ROUNDING] = _ROUNDING_VERSION
+    terminal, bands = weights.terminal.transpose(order), even_bands(image.shape, axis)
+    graph = graph_of_grid(Grid(team, terminal, links, offsets, bands, decimals, axis))
+    record_origin(graph, "segment", path, settings, _reading(image, 2 * len(offsets), smoothness, weights))
     if axis:
         graph.origin[SLAB_AXIS] = axis
     return graph
 
 
-def _locate_in_thinned(shape: tuple[int, ...]) -> Locate:
-    """Return the function that locates a cell of the thinned copy of an image with this shape."""
+def graph_of(
+    team: Team, path: GraphPath, settings: Settings, scan: Scan, earlier: Mapping[str, Any] | None = None
+) -> GraphRecord:
+    """Return the grid graph whose minimum cut is the mask of a scan. Collective.
 
-    def locate(is_marked: Array) -> tuple[int, ...]:
-        cell = first_cell(is_marked, (0,) * len(shape))
-        return tuple(int(kept[k]) for kept, k in zip(thinned_positions(shape), cell, strict=True))
-
-    return locate
-
-
-def sample_of(path: str, settings: Settings) -> Sample:
-    """Return a sample of a scan's graph, and raise an InputError for any fault that it shows. Not collective.
-
-    A small scan is read whole. Of a large one, only the headers and a thinned copy are read.
+    Given the origin of an `earlier` graph, the new graph gets the same unit, so that the earlier graph's
+    checkpoints and results fit it.
     """
-    shape = _shape_of(path, settings)
-    if math.prod(shape) <= MAX_CELLS_READ_WHOLE:
-        return Sample.of_whole(build(Team(), path, settings))
-    image = read_thinned_image(path, settings.choice)
-    _check_finite(path, image.pixels, _locate_in_thinned(shape))
-    fraction_seeded = 0.0
-    if settings.seeds:
-        choice = Choice(settings.seeds_dataset, are_seeds=True)
-        read_image(settings.seeds, choice, lambda _: slice(0, 0), like=image)  # checks that they fit the scan
-        seeds = read_thinned_image(settings.seeds, choice)
-        _check_seeds(settings.seeds, seeds.pixels, _locate_in_thinned(seeds.shape))
-        fraction_seeded = np.count_nonzero(seeds.pixels) / seeds.pixels.size
-    thinned = image._replace(shape=image.pixels.shape)
-    graph = _graph_of(Team(), path, settings, thinned, None, 0, slice(0, len(image.pixels)), is_legacy=False)
-    fraction_at_terminals = fraction_seeded if settings.threshold is None else 1
-    lattice = lattice_of_grid(shape, offsets_of_neighbours(settings.neighbours, len(shape)))
-    return Sample.of_grid(lattice, fraction_at_terminals * math.prod(shape), image.format, graph)
+    is_legacy = earlier is not None and ROUNDING not in earlier
+    pixels, threshold = scan.image.pixels, settings.threshold
+    lowest, highest = value_range(team, pixels)
+    smoothness = _smoothness(settings, highest - lowest, is_legacy)
+    if pixels.dtype.kind != "f" and max(abs(lowest), abs(highest)) >= 2**53:
+        warn(team, f"{path}: whole numbers from 2^53 on lose their last digits: subtract an offset first")
+    problem = problem_of_scan(team, settings, scan, smoothness, is_legacy)
+    if threshold is not None:
+        largest_difference = max(abs(lowest - threshold), abs(highest - threshold))
+        problem = problem._replace(threshold=threshold, largest_difference=largest_difference)
+    weights = _weights(problem, is_legacy)
+    graph = graph_with_weights(team, path, settings, scan, smoothness, weights, weights.decimals or 0)
+    graph.model = _Mask(team, settings, scan, problem)
+    if not is_legacy:
+        graph.origin[ROUNDING] = _ROUNDING_VERSION
+    return graph

@@ -32,7 +32,7 @@ from mpiflow.network.linking import DIRECT, IDLE, terminal_index
 from mpiflow.network.links import DIRECTION, LONGEST_RUN, Links, Multiplied, Strided
 from mpiflow.network.locating import Locator
 from mpiflow.network.network import NARROW_LIMIT, Network
-from mpiflow.network.planes import Codes, planes_of_arcs, planes_of_grid
+from mpiflow.network.planes import CODE_TYPES, Codes, planes_of_arcs, planes_of_grid
 from mpiflow.network.scale import UNIT_LIMIT, Scale
 from mpiflow.parallel.ghosts import set_bits
 from mpiflow.parallel.rims import Rims
@@ -148,6 +148,20 @@ class LatticeNetwork(Network):
         network.multiplier = multiplier
         network._hold_flows(self.zeros(len(self.flow), np.int64))
         return network, network._strided()
+
+    def renew_capacities(self, largest_link: int, largest_supply: int) -> Array:
+        is_narrow, num_links = largest_link < NARROW_LIMIT, len(self.flow)
+        code_type = smallest_type(0, largest_link, CODE_TYPES) if is_narrow else np.int64
+        self.largest_link, self.code = largest_link, dense_zeros(num_links + 8, code_type)
+        # Both directions of an offset read one plane of codes, which is laid out like its flows.
+        directions = self.directions
+        directions["code"], directions["mask"] = directions["flow"], np.iinfo(code_type).max
+        directions["shift"], directions["width"] = 0, 1
+        self._hold_flows(self.zeros(num_links, np.int32 if is_narrow else np.int64))
+        self.terminal = dense_zeros(
+            len(self.terminal), smallest_type(0, largest_supply, (np.int16, np.int32))
+        )
+        return self.code[:num_links].reshape(-1, 1)
 
     @functools.cached_property
     def _locator(self) -> Locator:

@@ -231,6 +231,13 @@ class ListedNetwork(ListedGraph, Network):
         # Without flow the residuals equal the capacities, so the old array of them need not be kept.
         return network, self.links._replace(residual=self.capacity)
 
+    def renew_capacities(self, largest_link: int, largest_supply: int) -> Array:
+        self.room_type = np.dtype(np.int32 if largest_link < NARROW_LIMIT else np.int64)
+        self.largest_link, self.capacity = largest_link, np.zeros(len(self.capacity), self.room_type)
+        self.capacity[-2:] = 1  # the spare link, which stands for the portals
+        self.residual = self.capacity.copy()
+        return self.capacity[:-2].reshape(-1, 2)
+
     def clear_flow(self) -> None:
         self.residual[:] = self.capacity
         self._clear_excess()

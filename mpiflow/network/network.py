@@ -69,6 +69,24 @@ class Network(ResidualGraph):
         self._sum_terminals()
         self.clear_flow()
 
+    def renew_capacities(self, largest_link: int, largest_supply: int) -> Array:
+        """Replace all capacities by zeros that may be raised as far as these limits. Not collective.
+
+        Return a view of the links' capacities with a row for each link. The caller writes the capacity of
+        both directions into all entries of the row, and then calls `renew_supplies`. It may do so again and
+        again.
+        """
+        raise NotImplementedError
+
+    def renew_supplies(self, supply: Array) -> None:
+        """Remove all flow, and give each owned vertex a supply, or a demand if that is negative.
+
+        Collective.
+        """
+        _split_into_pairs(supply, self.terminal)
+        self._sum_terminals()
+        self.clear_flow()
+
     def _sum_terminals(self) -> None:
         """Sum the source's arcs into `total_supply`, and the sink's into `total_demand`. Collective."""
         totals = np.add(_sum_pairs(self.terminal), self.direct)
@@ -209,6 +227,13 @@ def _subtract_pairs(pairs: Array, differences: Array) -> None:
     """Set `differences[k]` to `pairs[2k] - pairs[2k + 1]`, computed in 64 bits."""
     for k in range(len(pairs) // 2):
         differences[k] = np.int64(pairs[2 * k]) - pairs[2 * k + 1]
+
+
+@kernel
+def _split_into_pairs(differences: Array, pairs: Array) -> None:
+    """Set `pairs[2k]` to the positive part of `differences[k]`, and `pairs[2k + 1]` to its negative part."""
+    for k in range(len(pairs) // 2):
+        pairs[2 * k], pairs[2 * k + 1] = max(differences[k], 0), max(-differences[k], 0)
 
 
 @inlined

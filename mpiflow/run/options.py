@@ -75,13 +75,11 @@ class Options:
         """
         return self.method == "randomized" or self.acyclic or self.partition != "auto"
 
-    def check_for_levels(self) -> None:
-        """Raise an InputError if an option that only applies to a single cut differs from its default."""
+    def require_defaults_of_a_cut(self, goal: str) -> None:
+        """Raise an InputError if an option that only applies to a single cut is given for another `goal`."""
         for name in ("method", "gap", "largest", "acyclic"):
             if getattr(self, name) != getattr(Options, name):
-                raise InputError(
-                    f"{name} belongs to a single cut, and has no meaning for levels or nested pits"
-                )
+                raise InputError(f"{name} belongs to a single cut, and has no meaning for {goal}")
 
     def stored(self) -> dict[str, Any]:
         """Return the options as a dict for JSON, with absolute paths so that they hold from any folder."""

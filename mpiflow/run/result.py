@@ -17,7 +17,7 @@ class Progress(NamedTuple):
         The time that the run has taken so far.
     phase : str
         "balancing", "finishing" or "recovery", or "levels" or "batch" in a run of that name, or "shells" for
-        the pits of revenue factors.
+        the pits of revenue factors, or "expansion" for `label`.
     steps : int
         The number of steps so far. A step is the work between two chances to stop.
     lower_bound, upper_bound : int or float

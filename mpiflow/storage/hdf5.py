@@ -26,7 +26,7 @@ from mpiflow.storage.publish import Pieces, publish
 
 # The newest format version that this release reads, for each kind of file. A file is written in the oldest
 # version that can hold its content.
-FORMAT_VERSIONS = {"graph": 3, "partition": 1, "result": 3, "checkpoint": 5, "levels": 3}
+FORMAT_VERSIONS = {"graph": 3, "partition": 1, "result": 3, "checkpoint": 6, "levels": 3, "labelling": 1}
 # Values are converted to their dataset's type this many at a time. A larger value makes fewer and longer
 # writes, but a larger temporary copy.
 _ENTRIES_PER_PIECE = 1 << 18

@@ -20,7 +20,7 @@ from mpiflow.formats import files, sizes
 from mpiflow.graph import memory, sample
 from mpiflow.graph.generators import generate
 from mpiflow.jobs import sizing
-from mpiflow.models import segmentation
+from mpiflow.models import scan_input
 from mpiflow.parallel import node
 from mpiflow.parallel.team import Team
 from mpiflow.text import sampling
@@ -40,7 +40,7 @@ def take_samples(monkeypatch):
     """Make even small inputs count as too large to read whole."""
     monkeypatch.setattr(sample, "_MAX_ARCS_READ_WHOLE", 0)
     monkeypatch.setattr(sample, "MAX_CELLS_READ_WHOLE", 0)
-    monkeypatch.setattr(segmentation, "MAX_CELLS_READ_WHOLE", 0)
+    monkeypatch.setattr(scan_input, "MAX_CELLS_READ_WHOLE", 0)
     monkeypatch.setattr(sizes, "_MAX_BYTES_READ_BLINDLY", 0)
     monkeypatch.setattr(sampling, "_WINDOW_BYTES", 600)
 

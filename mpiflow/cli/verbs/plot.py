@@ -6,6 +6,7 @@ The picture depends on the file:
               time of each phase
   levels      the size and the capacity of the cut against the parameter lambda
   a mask      the mask, over its image if that is known
+  labels      likewise, with a legend
   a pit       the depth of the pit, and a section through it
 
 Several results are drawn over each other, to compare how fast they converge.
@@ -22,6 +23,7 @@ import os
 
 from mpiflow.cli import display
 from mpiflow.errors import InputError
+from mpiflow.jobs.values import count
 from mpiflow.storage import Input, Output
 
 
@@ -51,6 +53,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the image over which to draw a mask (default: none; for a --result of segment, the image that "
         "was segmented)",
     )
+    parser.add_argument(
+        "--slice",
+        type=count,
+        metavar="K",
+        help="draw only this slice of a volume's mask or labels, counted from 0 along z, or along the first "
+        "axis if the file names none (default: one slice across each axis)",
+    )
     parser.set_defaults(needs_ranks=False)
 
 
@@ -68,6 +77,8 @@ def run(args: argparse.Namespace) -> None:
     shows_convergence = len(paths) > 1 or args.x
     if shows_convergence and args.image:
         raise InputError("--image goes under a single mask: drop it, or drop --x and the other files")
+    if shows_convergence and args.slice is not None:
+        raise InputError("--slice is for a single mask: drop it, or drop --x and the other files")
     origins = [
         results.origin_of_result(team, path) if results.is_result(team, path) else {} for path in paths
     ]
@@ -84,7 +95,7 @@ def run(args: argparse.Namespace) -> None:
     else:
         # The scan may have moved since the result was written, and the origin has its present path.
         scan = origins[0]["path"] if origins[0].get("model") == "segment" else None
-        plot_any(paths[0], args.image or scan, picture)
+        plot_any(paths[0], args.image or scan, picture, args.slice)
     display.print_message(f"wrote {picture}")
 
 

@@ -1,9 +1,10 @@
 """Check that a result is right for its graph.
 
-This checks the result by its own arithmetic, without running any solver. The
+This checks the result by its own arithmetic, without trusting any solver. The
 flow must respect the capacities and be conserved, and its value must equal the
 capacity of the cut. For a run that ended early, the bounds are checked instead,
-and for a file of levels, every level.
+and for a file of levels, every level. For a scan with many labels, it checks
+the energy, and that no label's move lowers it.
 
 The graph is read as the run read it, unless you give flags that say otherwise.
 The exit status is 0 if the result is right, and 1 if it is not.
@@ -37,13 +38,15 @@ def run(args: argparse.Namespace) -> None:
     """
     from mpiflow.inspection.checker import VerificationError
     from mpiflow.inspection.verify import verify
+    from mpiflow.inspection.verify_labelling import verify_labelling
     from mpiflow.inspection.verify_levels import verify_levels
     from mpiflow.jobs.results import graph_of_result
     from mpiflow.storage.hdf5 import kind_of_file
     from mpiflow.text.listing import name_of
 
     graph = graph_of_result(args.result, args.graph, reading_options(vars(args)))
-    check = verify_levels if kind_of_file(graph.team, args.result) == "levels" else verify
+    checks = {"levels": verify_levels, "labelling": verify_labelling}
+    check = checks.get(kind_of_file(graph.team, args.result), verify)
     try:
         display.print_message(f"verified: {check(graph, args.result)}")
     except VerificationError as fault:

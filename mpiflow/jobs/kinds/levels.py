@@ -59,7 +59,7 @@ class Levels(GraphKind):
 
     def check(self, request: Request) -> None:
         """Raise an InputError for an option that has a meaning only for a single cut, such as `gap`."""
-        request.options.check_for_levels()
+        request.options.require_defaults_of_a_cut("levels or nested pits")
 
     def sample(self, request: Request) -> Sample | None:
         """Return a sample of the graph. If that is the whole graph, check the file of weights against it."""

@@ -213,7 +213,7 @@ class Pit(ModelKind):
         check_money_flags(_settings(request))
         options = request.options
         if request.goal != GOAL_CUT:
-            options.check_for_levels()
+            options.require_defaults_of_a_cut("levels or nested pits")
         if request.goal == GOAL_PITS and options.output:
             raise InputError(
                 "--result holds one cut or the levels, and not the pits of revenue factors: drop it"

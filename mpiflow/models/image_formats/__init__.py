@@ -1,7 +1,7 @@
 """Open an image file of any supported format as a `Store`. Nothing here is collective.
 
 - `opening` tells the formats apart by their content, and calls the right reader.
-- `npy`, `hdf5`, `zarr`, `tiff`, `nifti` and `png` are the readers, one for each format.
+- `npy`, `hdf5`, `zarr`, `tiff`, `nifti`, `png` and `jpeg` are the readers, one for each format.
 - `attributes` interprets the attributes of HDF5 and Zarr arrays.
 
 Each reader has a function `open_store(path, choice, stack)`. It registers what it opens with the ExitStack,

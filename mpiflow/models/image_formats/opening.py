@@ -9,15 +9,16 @@ from contextlib import ExitStack, contextmanager
 import h5py
 
 from mpiflow.errors import InputError, MpiflowError
-from mpiflow.models.image_formats import hdf5, nifti, npy, png, tiff, zarr
+from mpiflow.models.image_formats import hdf5, jpeg, nifti, npy, png, tiff, zarr
 from mpiflow.models.store import Choice, Store
 from mpiflow.storage.hdf5 import open_file
 from mpiflow.text.containers import first_bytes
 
-_READERS = {"npy": npy, "hdf5": hdf5, "zarr": zarr, "tiff": tiff, "nifti": nifti, "png": png}
+_READERS = {"npy": npy, "hdf5": hdf5, "zarr": zarr, "tiff": tiff, "nifti": nifti, "png": png, "jpeg": jpeg}
 _SIGNATURES = {
     "npy": rb"\x93NUMPY",
     "png": rb"\x89PNG",
+    "jpeg": rb"\xff\xd8\xff",
     "tiff": rb"II[*+]\0|MM\0[*+]",
     "nifti": nifti.SIGNATURE,
 }
@@ -31,7 +32,6 @@ _UNREAD_FORMATS = {
     rb"(?s:.{208})MAP ": ("MRC", _WITH_FIJI),
     rb"ZISRAWFILE": ("Zeiss CZI", _WITH_FIJI),
     rb"\xda\xce\xbe\x0a": ("Nikon ND2", _WITH_FIJI),
-    rb"\xff\xd8\xff": ("JPEG", "save it as PNG"),
     rb"GIF8[79]a": ("GIF", "save it as PNG"),
     rb"BM(?s:.{4})\0{4}": ("BMP", "save it as PNG"),
     rb"CDF[\1\2\5]": ("classic netCDF", "save it as netCDF-4, which is HDF5"),
@@ -54,7 +54,7 @@ def format_of(path: str) -> str | None:
 
 
 def refuse_unread_format(path: str) -> None:
-    """Raise an InputError if a file is in a format that we recognise but do not read, such as DICOM or JPEG.
+    """Raise an InputError if a file is in a format that we recognise but do not read, such as DICOM.
 
     The error names the format, and says how to convert it.
     """
@@ -104,7 +104,7 @@ def opened(path: str, choice: Choice) -> Iterator[tuple[str, Store]]:
         name = format_of(path)
         if not name:
             refuse_unread_format(path)
-            raise InputError(f"{path}: not an image in .npy, HDF5, Zarr, TIFF, NIfTI or PNG")
+            raise InputError(f"{path}: not an image in .npy, HDF5, Zarr, TIFF, NIfTI, PNG or JPEG")
         with ExitStack() as stack:
             store = _READERS[name].open_store(path, choice, stack)
             if complaints.messages:
@@ -112,7 +112,7 @@ def opened(path: str, choice: Choice) -> Iterator[tuple[str, Store]]:
             yield name, store
     except (MpiflowError, MemoryError):
         raise
-    except Exception as error:  # The six libraries raise all kinds of exception.
+    except Exception as error:  # The libraries raise all kinds of exception.
         cause = " ".join(str(error).split()) or type(error).__name__
         if "imagecodecs" in cause:
             raise InputError(

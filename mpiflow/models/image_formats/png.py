@@ -1,5 +1,6 @@
 """Open a PNG, animated or not. It cannot be read in parts, so every rank decodes the whole chosen frame."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,11 @@ def open_store(path: str, choice: Choice, stack: ExitStack) -> Store:
     check_cells(path, image.size, 2, node.room(Team()))
     info, num_frames = dict(image.info), image.n_frames
     image.seek(min(choice.frame or 0, num_frames - 1))  # A frame out of range is refused later.
-    array = _decode_frame(path, image, choice)
+    return store_of_picture(image, _decode_frame(path, image, choice), num_frames, info)
+
+
+def store_of_picture(image: Any, array: Array, num_frames: int, info: Mapping[str, Any]) -> Store:
+    """Return the Store of Pillow's `image`, whose chosen frame is `array`. `info` may give its spacing."""
     kinds = (FRAME + 2 * SPACE + CHANNEL)[: 1 + array.ndim]
     # Only the chosen frame is ever asked for, so reading ignores the first index.
     store = Store((num_frames, *array.shape), lambda index: array[index[1:]], kinds, "yx")
