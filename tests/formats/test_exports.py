@@ -303,7 +303,7 @@ def test_no_flow_passes_a_zone(folder, caplog):
     assert mpiflow.solve(read(folder, content, source=1, sink=5)).value == 25
     assert not warnings(caplog)
     read(folder, content)
-    assert "not honoured" in warnings(caplog)
+    assert "is honoured only with --source" in warnings(caplog)
 
 
 @pytest.mark.parametrize(("code", "layout"), [(5, "<Qii <QQii"), (9, "<Qdd <QQdd"), (2, "<QHH4x <QQHH4x")])

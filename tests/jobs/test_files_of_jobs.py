@@ -18,7 +18,7 @@ from mpiflow.jobs.registry import all_kinds
 # For each kind of job: its first file, its other flags, and a name for each file that a flag can name.
 GRAPH_FILES = {"--source": "@sources.txt", "--sink": "@sinks.txt", "--output": "r.h5"}
 EXAMPLES = {
-    "solve": ("network.max", "", GRAPH_FILES),
+    "solve": ("network.max", "", GRAPH_FILES | {"--vertex-capacities": "limits.csv"}),
     "levels": ("network.max", "", GRAPH_FILES | {"--weights": "weights.csv"}),
     "track": ("network.max", "", GRAPH_FILES | {"--updates": "day.csv"}),
     "batch": ("network.max", "", GRAPH_FILES | {"--scenarios": "day.csv", "--output": "a.csv"}),
@@ -29,6 +29,13 @@ EXAMPLES = {
         {"--precedence": "m.prec", "--output": "p.csv", "--result": "r.h5"},
     ),
 }
+# The flags with a file that a kind refuses, or that its example rules out.
+LEFT_OUT = {
+    "solve": {"--partition"},
+    "levels": {"--vertex-capacities"},
+    "track": {"--vertex-capacities"},
+    "batch": {"--vertex-capacities", "--pairs"},
+}
 WAYS = ("new", "--resume", "resume", "submit")
 
 
@@ -37,13 +44,16 @@ class Example:
 
     def __init__(self, name, monkeypatch):
         self.kind, (self.first, self.others, files) = all_kinds()[name], EXAMPLES[name]
-        self.files = files | {"--checkpoint": "c.h5", "--partition": "parts.txt"}
-        assert set(self.files) == {
-            flag.long_name for flag in self.kind.all_flags if flag.reads or flag.writes
-        }
+        with_files = {flag.long_name for flag in self.kind.all_flags if flag.reads or flag.writes}
+        self.files = files | {"--checkpoint": "c.h5"}
+        used = with_files - LEFT_OUT.get(name, set())
+        if "--partition" in used:
+            self.files["--partition"] = "parts.txt"
+        assert set(self.files) == used
         texts = {
             "sources.txt": "1",
             "sinks.txt": "6",
+            "limits.csv": "vertex,capacity\n2,5",
             "values.txt": "7\n-1\n-2\n-9",
             "m.prec": "0 2 1 2\n1 0\n2 0\n3 0",
         }
@@ -56,7 +66,9 @@ class Example:
 
     def written(self, way):
         """Return the flags by which this way of starting can name an output."""
-        own = flags.SOLVING if way == "resume" else self.kind.all_flags
+        own = self.kind.all_flags
+        if way == "resume":
+            own = [flag for flag in flags.SOLVING if flag.key in {one.key for one in self.kind.option_flags}]
         return [flag for flag in own if flag.writes]
 
     def others_than(self, flag):
