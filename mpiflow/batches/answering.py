@@ -20,6 +20,9 @@ from mpiflow.graph.amounts import Amounts
 from mpiflow.graph.by_row import terminals_in_cut
 from mpiflow.graph.checks import common_capacities
 from mpiflow.graph.record import GraphRecord
+from mpiflow.network.scale import Scale
+from mpiflow.partition.choice import lacks_order
+from mpiflow.partition.ownership import Ownership
 from mpiflow.run import phases
 from mpiflow.run.checkpoint import Checkpoints
 from mpiflow.run.job import Job
@@ -81,6 +84,19 @@ def _solve_afresh(graph: GraphRecord, watch: Watch) -> Answer:
     return _answer_of(solver)
 
 
+class _SolverOfManyPairs(Solver):
+    """A solver that renumbers any graph without order, if it has that on one rank.
+
+    One solve does so only if its terminals lie far apart. But this network also serves all later pairs.
+    """
+
+    def build(self, scale: Scale | None = None) -> None:
+        ownership = self.ownership
+        if isinstance(ownership, Ownership) and ownership.active_ranks == 1:
+            ownership.is_scattered = lacks_order(self.graph)
+        super().build(scale)
+
+
 class PairSolver:
     """The solver for the flow between any two vertices of a graph.
 
@@ -110,7 +126,7 @@ class PairSolver:
             solver.network.renew_amounts()
             solver.begin(phases.create("balancing", solver.network, _OPTIONS))
         else:
-            solver = self._solver = Solver(graph, _OPTIONS, self._watch, self._scale)
+            solver = self._solver = _SolverOfManyPairs(graph, _OPTIONS, self._watch, self._scale)
         if not solver.run(recover=False):
             raise Stopped
         answer = _answer_of(solver)

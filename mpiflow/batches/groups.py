@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiflow.compiled.arrays import Array, even_offsets
+from mpiflow.compiled.arrays import Array, even_offsets, narrowed
 from mpiflow.graph.memory import Task
 from mpiflow.graph.record import GraphRecord
 from mpiflow.graph.sample import Sample
@@ -86,6 +86,7 @@ class Groups:
         and again.
         """
         team = self._team
+        values = narrowed(values)  # fewer bytes arrive sooner
         values = values.astype(np.result_type(*team.gather(values.dtype)), copy=False)
         in_group = even_offsets(graph.num_arcs, self.size)
         in_first_group = np.r_[in_group, np.full(team.size - self.size, graph.num_arcs)]

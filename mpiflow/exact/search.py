@@ -20,6 +20,7 @@ from mpiflow.network.links import (
     label_next_distance,
     neighbour,
     prefetch_entries,
+    prefetch_neighbours,
 )
 
 # `list_labelled` tests this many labels at once for a match. Longer blocks skip long runs without a match
@@ -82,11 +83,12 @@ def _lower_label(region: Region, vertex: Int, label: Int, repairing: bool) -> bo
 
 @inlined
 def _read_and_prefetch(region: Region, vertices: Array, position: int, end: int) -> int:
-    """Return `vertices[position]`, and prefetch the entries of vertices that come a few turns later, before
-    `end`.
+    """Return `vertices[position]`, and prefetch what is read at the vertices that come a few turns later,
+    before `end`.
     """
     if position + 16 < end:
         prefetch_entries(region.links, vertices[np.uint64(position + 8)], vertices[np.uint64(position + 16)])
+        prefetch_neighbours(region.links, vertices[np.uint64(position + 4)], region.label)
     return vertices[np.uint64(position)]
 
 

@@ -378,6 +378,23 @@ def prefetch_entries(links: Links, soon: Int, later: Int) -> None:
     """
 
 
+def _listed_prefetch_beyond(links: Listed, vertex: Int, values: Array) -> None:
+    """Start loading the residual capacities and neighbours' `values` of a vertex's outermost entries."""
+    start, stop = entries_of(links, vertex)
+    if start < stop:
+        for entry in (np.uint64(start), np.uint64(stop - 1)):
+            prefetch(values, links.entries[entry, 0])
+            prefetch(links.residual, links.entries[entry, 1])
+
+
+@by_type(Listed=_listed_prefetch_beyond, Strided=lambda links, vertex, values: None)
+def prefetch_neighbours(links: Links, vertex: Int, values: Array) -> None:
+    """Start loading into the cache the residual capacities at a vertex, and its neighbours' `values`.
+
+    The vertex's adjacency entries should be in the cache already. On a lattice this does nothing.
+    """
+
+
 @by_type(Listed=lambda links, half: prefetch(links.residual, half), Strided=lambda links, half: None)
 def prefetch_room(links: Links, half: Int) -> None:
     """Start loading a listed half-link's residual capacity into the cache. On a lattice this does nothing."""

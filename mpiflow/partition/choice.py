@@ -90,21 +90,23 @@ def _is_local(ends: Array, graph: GraphRecord) -> bool:
     return int(np.count_nonzero(is_long)) <= len(ends) // 2
 
 
-def _is_scattered(graph: GraphRecord, survey: Survey | None) -> bool:
-    """Return whether renumbering the vertices of a graph on one rank would keep neighbours close. Collective.
-
-    It would not in a small graph, in one that is in a good order already, or in a random one.
-    """
+def lacks_order(graph: GraphRecord) -> bool:
+    """Return whether a graph outgrows the cache, and most arcs join distant vertex numbers. Collective."""
     if graph.num_vertices <= _CACHED_VERTICES:
         return False
     step = (graph.num_arcs // _LOCALITY_SAMPLE) | 1
     sample = slice(-graph.first_arc % step, None, step)
     ends = np.concatenate(graph.team.gather(np.c_[graph.tail[sample], graph.head[sample]]))
     inner = ends[~np.isin(ends, np.r_[graph.sources, graph.sinks]).any(axis=1)]
-    if _is_local(inner, graph):
-        return False
-    survey = survey or Survey(graph, 1)
-    return not survey.is_expander
+    return not _is_local(inner, graph)
+
+
+def _is_scattered(graph: GraphRecord, survey: Survey | None) -> bool:
+    """Return whether renumbering the vertices of a graph on one rank would keep neighbours close. Collective.
+
+    It would not in a small graph, in one that is in a good order already, or in a random one.
+    """
+    return lacks_order(graph) and not (survey or Survey(graph, 1)).is_expander
 
 
 def resolve(survey: Survey, method: str) -> str:

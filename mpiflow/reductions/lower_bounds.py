@@ -144,10 +144,10 @@ class LowerBounds:
         vertex = graph.vertex_offsets[team.rank] + np.flatnonzero(surplus)
         surplus = surplus[surplus != 0]
         # No terminal has to pass more than all surplus. With twice that, its arc is in no minimum cut.
-        largest = max(team.gather(np.abs(surplus).max(initial=0).item()))
-        ample = 2 * largest * team.sum(len(surplus))
-        if not graph.has_real_capacities:
-            ample = min(ample, 2 << _INTEGER_BITS)
+        if graph.has_real_capacities:  # whose exact sum would depend on the ranks
+            ample = 2 * max(team.gather(np.abs(surplus).max(initial=0).item())) * team.sum(len(surplus))
+        else:
+            ample = team.sum(np.abs(surplus).sum())
         at_hub = [
             np.r_[np.full(len(graph.sources), hub), graph.sinks],
             np.r_[graph.sources, np.full(len(graph.sinks), hub)],
