@@ -52,10 +52,15 @@ def _read_weights(links: Links, weight: Array, at_vertex: Array) -> int:
 
 
 @kernel
-def _supply_from_costs(current: Array, offered: Array, limit: Array, supply: Array) -> None:
-    """Set each `supply` to twice what its cell saves by the `offered` cost, within twice its `limit`."""
+def _supply_from_costs(current: Array, offered: Array, has_label: Array, limit: Array, supply: Array) -> None:
+    """Set each `supply` to twice what its cell saves by the `offered` cost, within twice its `limit`.
+
+    A cell that `has_label` already has no open link, so any demand would do. The largest lets the sweeps skip
+    it.
+    """
     for k in range(len(supply)):
-        supply[k] = 2 * max(min(current[k] - offered[k], np.int64(limit[k])), -np.int64(limit[k]))
+        most = np.int64(limit[k])
+        supply[k] = -2 * most if has_label[k] else 2 * max(min(current[k] - offered[k], most), -most)
 
 
 @kernel
@@ -135,7 +140,7 @@ class Moves:
         report: Callable[[], None],
     ) -> None:
         self._team, self._watch, self._distance = graph.team, watch, problem.distance
-        is_spread_list = not graph.grid and graph.team.size > 1
+        is_spread_list = not graph.grid_shape and graph.team.size > 1
         solver_graph = _with_supplies(graph) if is_spread_list else graph
         self._solver = _MoveSolver(solver_graph, Options(partition=options.partition), watch, Scale())
         self._solver.report, self._network = report, self._solver.network
@@ -144,7 +149,7 @@ class Moves:
         with watch.timing("build"):
             self._order = CellOrder(graph, problem.costs.fields[0].shape)
             is_cell = self._to_owned(np.broadcast_to(True, problem.costs.fields[0].shape))
-            self._take_weights(is_cell, must_be_two_way=bool(graph.grid))
+            self._take_weights(is_cell, must_be_two_way=bool(graph.grid_shape))
             self._costs = problem.costs.moved(self._to_owned)
             self._labels = np.zeros(self._network.num_local, np.min_scalar_type(problem.num_labels))
             # The cost of each owned cell's label, and 0 at any other vertex.
@@ -233,8 +238,10 @@ class Moves:
             supply = network.excess
             supply[len(self._limit) :] = 0
             for chunk in chunks_of(len(self._limit)):
-                offered = self._costs.of(label, chunk)
-                _supply_from_costs(self._current[chunk], offered, self._limit[chunk], supply[chunk])
+                offered, has_label = self._costs.of(label, chunk), self._labels[chunk] == label
+                _supply_from_costs(
+                    self._current[chunk], offered, has_label, self._limit[chunk], supply[chunk]
+                )
             energy = _write_links(
                 network.links, self._weight, self._labels, self._distance, label, self._capacity, supply
             )

@@ -8,9 +8,11 @@ from fractions import Fraction
 import numpy as np
 
 from mpiflow.compiled.arrays import Array
+from mpiflow.graph.grid import Grid
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.route import reslice
 from mpiflow.parallel.tiling import Tiling, copy_boxes
+from mpiflow.run.outcome import share_to_slab
 
 # The cost of a label that a cell must not take. It exceeds the energy of all links together.
 FORBIDDEN = 2**61
@@ -78,7 +80,8 @@ class CellOrder:
     """
 
     def __init__(self, graph: GraphRecord, shape: tuple[int, ...]) -> None:
-        self._team, self._shape, self._grid = graph.team, shape, graph.grid
+        self._graph, self._team, self._length = graph, graph.team, shape[0]
+        self._grid = graph.stream if isinstance(graph.stream, Grid) else None
         self._share_length = int(np.diff(graph.vertex_offsets)[graph.team.rank])
         self._offsets = graph.vertex_offsets.clip(0, graph.num_vertices - 2)  # without the two terminals
         self._num_cells = int(np.diff(self._offsets)[graph.team.rank])
@@ -95,9 +98,6 @@ class CellOrder:
 
     def from_share(self, share: Array) -> Array:
         """Return values on this rank's part of the cells, given those on its share of the vertices."""
-        team = self._team
-        if not self._grid:
-            return reslice(team, share[: self._num_cells], self._offsets, team.offsets(self._shape[0]))
-        shares, part = Tiling.of_ranges(self._grid.shape, self._offsets), np.empty(self._shape, share.dtype)
-        copy_boxes(team, shares, shares.views(team.rank, share), self._grid.tiling, [part], part.dtype)
-        return part
+        if self._grid:
+            return share_to_slab(self._graph, share)
+        return reslice(self._team, share[: self._num_cells], self._offsets, self._team.offsets(self._length))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mpiflow.compiled.arrays import Array
+from mpiflow.graph.grid import Grid
 from mpiflow.graph.record import GraphRecord
 from mpiflow.run.options import Options
 from mpiflow.run.result import Progress
@@ -87,8 +88,8 @@ def write_labels(
 
     Collective.
     """
-    assert graph.grid
-    team = graph.team
+    team, grid = graph.team, graph.stream
+    assert isinstance(grid, Grid)
     attributes = {name: value for name, value in result.summary().items() if name != "seconds"}
     attributes |= {
         "options": json.dumps(options.stored()),
@@ -97,6 +98,6 @@ def write_labels(
         "input": json.dumps(graph.reading),
         "graph_origin": json.dumps(graph.origin),
     }
-    num_cells = max(graph.grid.cells - int(graph.vertex_offsets[team.rank]), 0)  # the terminals come last
-    labels = dataset_of_slices(team, share[:num_cells])._replace(shape=graph.grid.shape)
+    num_cells = max(grid.cells - int(graph.vertex_offsets[team.rank]), 0)  # the terminals come last
+    labels = dataset_of_slices(team, share[:num_cells])._replace(shape=grid.shape)
     write_file(team, path, "labelling", attributes, {"labels": labels})

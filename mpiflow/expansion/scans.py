@@ -163,10 +163,13 @@ def graph_of(team: Team, path: GraphPath, settings: Settings, scan: Scan) -> Gra
     decimals, are_rounded = _choose_decimals(links, rule)
     weights = scan_weights.weights_of(links, decimals, are_rounded)
     # The terminal weights only tell the partitioner where costs decide, so that flow stays local.
-    has_costs = np.broadcast_to(np.int8(1), weights.terminal.shape)
-    terminal = has_costs if settings.means or settings.learn else np.sign(links.seeds).astype(np.int8)
+    has_costs = (
+        np.ones(weights.terminal.shape, np.bool_)
+        if settings.means or settings.learn
+        else weights.terminal != 0
+    )
     graph = segmentation.graph_with_weights(
-        team, path, settings, scan, smoothness, weights._replace(terminal=terminal), 0
+        team, path, settings, scan, smoothness, weights._replace(terminal=has_costs), 0
     )
     graph.reading["found"] += f"; {count} labels"
     costs = rule.in_units(decimals)

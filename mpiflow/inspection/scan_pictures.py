@@ -29,7 +29,7 @@ def read_in_grey(path: str, choice: Choice, num_axes: int) -> Image:
     if count == 1:
         return read_whole(path, choice)
     channels = [read_whole(path, choice._replace(channel=k)) for k in range(count)]
-    return channels[0]._replace(pixels=np.mean([one.pixels for one in channels], axis=0, dtype=np.float32))
+    return channels[0]._replace(pixels=np.asarray(np.mean([one.pixels for one in channels], axis=0)))
 
 
 def _colours_of_labels(count: int) -> Array:
@@ -103,7 +103,7 @@ def _add_legend(figure: Any, labels: Array, colours: Array) -> None:
 
     found, sizes = np.unique(labels[labels > 0], return_counts=True)
     entries = [
-        Patch(color=colours[label, :3], label=f"{label}: {size:,} cells")
+        Patch(color=tuple(colours[label, :3]), label=f"{label}: {size:,} cells")
         for label, size in zip(found, sizes, strict=True)
     ]
     columns = -(-len(entries) // _MOST_LEGEND_ROWS)

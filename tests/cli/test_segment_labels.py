@@ -155,8 +155,9 @@ def test_a_jpeg_is_turned_upright_and_is_no_file_of_seeds(scan):
 )
 def test_flags_that_do_not_fit_are_refused(scan, flags, message):
     np.save("gap.npy", np.where(np.load("seeds.npy") == 2, 0, np.load("seeds.npy")))
-    for verb in ("segment", "submit segment --dry-run"):
-        assert message in run_in_process(f"{verb} scan.npy {flags} -o out.npy", status=2).messages
+    job = f"segment scan.npy {flags} -o out.npy"
+    for command in (job, f"submit {job} --dry-run"):
+        assert message in run_in_process(command, status=2).messages
 
 
 def test_verify_finds_a_wrong_energy_and_a_move_that_gains(scan):

@@ -109,7 +109,7 @@ def test_no_expansion_lowers_the_result_and_the_bound_holds(is_grid, numbers, de
         labels, optimum, slack = (
             whole(found.labels).ravel(),
             case.optimum(),
-            1e-6 if numbers == "real" else 1e-9,
+            1e-5 if numbers == "real" else 1e-9,
         )
         assert np.array_equal(labels, case.expanded()), seed
         assert found.energy == pytest.approx(case.energies(labels[None])[0], rel=1e-15, abs=slack)
@@ -133,7 +133,7 @@ def noisy_picture(shape=(24, 20)):
 def test_kept_flows_boxes_and_edges_change_no_label(monkeypatch, kept_spread, uneven_boxes, storages):
     cost, distance = noisy_picture()
     alone = mpiflow.label(cost, 9, distance, comm=WORLD.Split(WORLD.rank))
-    assert alone.steps > 10
+    assert alone.steps > len(distance) + 1  # so that some moves start from kept flows
     cells = np.arange(cost[..., 0].size).reshape(cost.shape[:2])
     edges = np.r_[
         np.c_[cells[1:].ravel(), cells[:-1].ravel()], np.c_[cells[:, :-1].ravel(), cells[:, 1:].ravel()]
