@@ -19,6 +19,7 @@ import inspect
 import logging
 import os
 import pkgutil
+import re
 import sys
 import traceback
 from collections.abc import Sequence
@@ -80,13 +81,24 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _with_negative_values_attached(arguments: Sequence[str]) -> list[str]:
+    """Return the arguments with `--flag -5,3` as `--flag=-5,3`, since argparse takes -5,3 for a flag."""
+    words: list[str] = []
+    for word in arguments:
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.fullmatch(r"-[\d.]+[,eE][\d.,eE+-]+", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     """Parse a command line, and raise an InputError if it is wrong.
 
     `resume --graph` may be followed by several shards. argparse cannot parse that itself, because the
     checkpoint may follow the shards, so the names that it leaves over are sorted out here.
     """
-    parser = _parser()
+    parser, arguments = _parser(), _with_negative_values_attached(arguments)
     args, extra = parser.parse_known_args(arguments)
     if not extra:
         return args

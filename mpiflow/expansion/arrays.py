@@ -17,6 +17,10 @@ from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
 from mpiflow.parallel.team import Team, chunks_of
 
+Weights = list[
+    tuple[Array, int]
+]  # arrays of this rank's weights, each with how many links an entry stands for
+
 _MOST_LABELS = 4096  # The table of distances has the square of this many entries.
 
 
@@ -101,6 +105,19 @@ class _GivenCosts:
         return Costs([field.reshape(self.shape) for field in fields], stored_cost, largest)
 
 
+def _checked_grid(team: Team, costs: _GivenCosts, weights: Any, neighbours: Any) -> Grid:
+    """Return the grid of the user's weights. Collective."""
+    try:
+        # The terminal weights only tell the partitioner where the costs decide, so that flow stays local.
+        grid = Grid(team, costs.has_preference.reshape(costs.shape), weights, neighbours)
+        grid.check_links()
+    except InputError as error:
+        raise InputError(
+            str(error).replace("neighbour_weights", "weights").replace("capacity", "weight")
+        ) from None
+    return grid
+
+
 def _checked_edges(team: Team, edges: Any, weights: Any, num_vertices: int) -> tuple[Array, Array, Array]:
     """Return the lower end, the higher end and the weight of each of this rank's edges. Collective."""
     with team.agreement():
@@ -144,29 +161,61 @@ def _decimals_of_distance(distance: Array, num_links: int) -> int:
     return next((decimals for decimals in candidates if units.are_whole([distance], decimals)), most)
 
 
+def _require_digits(team: Team, costs: _GivenCosts, weights: Weights, decimals: int, of_weights: int) -> None:
+    """Raise an InputError if most costs, or most weights, keep too few digits when rounded. Collective.
+
+    The costs are rounded to `decimals`, and the weights to `of_weights`.
+    """
+
+    def are_mostly_lost(sizes: Iterator[Array], decimals: int) -> bool:
+        counts = np.zeros(2, np.int64)
+        for size in sizes:
+            is_small = units.in_whole_units(size, decimals) < units.LEAST_ROUNDED_UNITS
+            counts += np.count_nonzero(is_small & (size > 0)), np.count_nonzero(size)
+        small, nonzero = team.reduce(counts).tolist()
+        return bool(2 * small > nonzero)
+
+    # What decides a cell's label is how much more its dearest allowed label costs than its cheapest.
+    by_label = (np.array(chunk.T, float, order="C") for chunk in costs.chunks())
+    spreads = (one.max(axis=0, where=one < np.inf, initial=-np.inf) - one.min(axis=0) for one in by_label)
+    if are_mostly_lost(spreads, decimals) or are_mostly_lost((piece for piece, _ in weights), of_weights):
+        raise InputError(
+            "the energy is past the exact range: beside the largest weights and costs, most others would "
+            "keep under three digits. Lower the largest, or round the numbers yourself"
+        )
+
+
 def _problem_in_units(
-    team: Team, costs: _GivenCosts, weights: list[Array], num_links: int, distance: Array
+    team: Team, costs: _GivenCosts, weights: Weights, distance: Array
 ) -> tuple[LabelProblem, int]:
     """Choose a unit, and return the problem in it and the decimals that its `weights` get. Collective."""
-    strongest = max(team.gather(max((float(piece.max(initial=0)) for piece in weights), default=0.0)))
+    pieces = [piece for piece, _ in weights]
+    strongest = max(team.gather(max((float(piece.max(initial=0)) for piece in pieces), default=0.0)))
     if strongest == math.inf:
         raise InputError(
             "weights must be finite: to make two cells take one label, give their link a large one"
         )
+    # All links together weigh as much as this many of the strongest.
+    own_total = sum(count * np.divide(piece, strongest or 1, dtype=float).sum() for piece, count in weights)
+    num_links = max(round(team.sum_of_floats(own_total)), 1)
     of_distance = _decimals_of_distance(distance, num_links)
 
     def is_exact(decimals: int) -> bool:
-        is_own_exact = units.are_whole(weights, decimals - of_distance)
+        is_own_exact = units.are_whole(pieces, decimals - of_distance)
         return not team.any(not (is_own_exact and units.are_whole(costs.chunks(), decimals)))
 
     # Even without weights or distances, each of the two must fit by itself.
     link = (strongest or 1) * (float(distance.max()) or 1) if strongest or distance.max() > 1 else 0
     finest = units.finest_decimals(link, num_links, costs.largest_cheapest, costs.num_cells)
     has_reals = costs.is_real or distance.dtype.kind == "f"
-    is_whole = not team.any(has_reals or any(piece.size and piece.dtype.kind == "f" for piece in weights))
+    is_whole = not team.any(has_reals or any(piece.size and piece.dtype.kind == "f" for piece in pieces))
     if is_whole and finest < 0:
         raise InputError(units.PAST_THE_RANGE)
-    decimals = 0 if is_whole else units.choose_decimals(is_exact, finest, link, costs.largest)[0]
+    decimals, is_rounded = (
+        (0, False) if is_whole else units.choose_decimals(is_exact, finest, link, costs.largest)
+    )
+    if is_rounded:
+        _require_digits(team, costs, weights, decimals, decimals - of_distance)
     whole_distance = units.in_whole_units(distance, of_distance)
     if distance.dtype.kind == "f":
         whole_distance = metric.mended(whole_distance)
@@ -188,21 +237,16 @@ def graph_to_label(
         distance = metric.checked_metric(distance, costs.num_labels)
     team.require_same(distance=distance.tolist())
     if edges is None:
-        # The terminal weights only tell the partitioner where the costs decide, so that flow stays local.
-        grid = Grid(team, costs.has_preference.reshape(costs.shape), weights, neighbours)
-        grid.check_links()
-        pieces = [piece for piece, _ in grid.link_capacities()]
-        problem, decimals = _problem_in_units(team, costs, pieces, len(grid.offsets) * grid.cells, distance)
+        grid = _checked_grid(team, costs, weights, neighbours)
+        problem, decimals = _problem_in_units(team, costs, list(grid.link_capacities()), distance)
         if decimals or np.dtype(grid.capacity_type).kind == "f":
-            del pieces
             grid.change_weights(lambda weight: units.in_whole_units(np.fmax(weight, 0), decimals))
         graph = graph_of_grid(grid)
     else:
         count = costs.num_cells
         tail, head, weights = _checked_edges(team, edges, weights, count)
-        num_links = team.sum(len(tail))
-        check_size(team, count, num_links)
-        problem, decimals = _problem_in_units(team, costs, [weights], num_links, distance)
+        check_size(team, count, team.sum(len(tail)))
+        problem, decimals = _problem_in_units(team, costs, [(weights, 1)], distance)
         capacity = units.in_whole_units(weights, decimals)
         graph = GraphRecord(team, tail, head, capacity, count + 2, np.array([count]), np.array([count + 1]))
     graph.model = problem

@@ -27,7 +27,7 @@ def real_array(values: Any, name: str) -> Array:
     except ValueError:
         raise InputError(f"{name} has lists that differ in length") from None
     if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers of up to 64 bits, not {array.dtype}")
+        raise InputError(f"{name} must be an array of real numbers of up to 64 bits, not of {array.dtype}")
     return array.view(np.uint8) if array.dtype.kind == "b" else array
 
 

@@ -54,8 +54,9 @@ class LabelProblem:
     distance: Array  # between any two labels, as 64-bit integers
     decimals: int  # a cost, and a weight times a distance, counts units of 10^-decimals
     is_whole: bool  # whether the user's numbers are all integers, so that the energy is one too
-    # Writes this rank's part of a finished labelling to the user's file, and returns a line that says so.
-    write: Callable[[Array], str] | None = None
+    # Given this rank's part of the final labels and their energy in units, writes the user's file, and
+    # returns a line that says so.
+    write: Callable[[Array, float], str] | None = None
     summary: str = ""  # that line, once the file is written
 
     @property

@@ -33,6 +33,8 @@ class LabelResult:
     factor : float
         With costs of 0 or more, the energy is at most this many times the least. It is 1 if the status is
         "optimal", and infinite if that is "stopped".
+    unit : float
+        The energy was counted in whole multiples of this, to which real numbers may have been rounded.
     steps : int
         The number of moves so far. A move offers one label to all cells.
     ranks : int
@@ -59,6 +61,7 @@ class LabelResult:
     status: str
     lower_bound: int | float
     factor: float
+    unit: float
     steps: int
     ranks: int
     finisher_ranks: int

@@ -3,7 +3,6 @@
 No cost is stored for each cell and label. It is computed from the pixels and the seeds whenever it is needed.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, smallest_type
+from mpiflow.errors import warn
 from mpiflow.expansion import metric, units
 from mpiflow.expansion.learning import learned_costs
 from mpiflow.expansion.problem import FORBIDDEN, Cells, Costs, LabelProblem
@@ -29,6 +29,8 @@ _LEARNED_SMOOTHNESS = 4.0
 # 16 bits. The unit is finer if the largest cost would have under a tenth of the second number.
 _NARROW_LINK_UNITS = 2**14 - 1
 _NARROW_COST_UNITS = 30_000
+# A warning says so if the links of a border as large as the scan's cross-section have fewer units than this.
+_LEAST_DECIDING_UNITS = 16
 
 
 class _CostRule(NamedTuple):
@@ -116,30 +118,45 @@ def _choose_decimals(links: scan_weights.Problem, rule: _CostRule) -> tuple[int,
     return units.choose_decimals(is_exact, finest, link, rule.largest, enough)
 
 
-def _write(
-    team: Team,
-    settings: Settings,
-    scan: Scan,
-    seed_counts: segmentation.SeedCounts,
-    count: int,
-    labels: Array,
-) -> str:
-    """Write a slab of `count` labels as an image that counts from 1, and return a line that says so.
+class _Output:
+    """The writer of a scan's `count` labels, which warns if they look wrong. All methods are collective."""
 
-    Collective. Two labels that were learned are an object and its background, and give a mask.
-    """
-    flat = labels.reshape(-1)
-    own_sizes = sum(
-        (np.bincount(flat[chunk], minlength=count) for chunk in chunks_of(len(flat))), np.zeros(count, int)
-    )
-    sizes, cells = team.reduce(own_sizes).tolist(), math.prod(scan.image.shape)
-    if settings.learn and count == 2:
-        masks.write_mask(team, settings.target, scan.image, labels == 0, scan.axis)
-        seed_counts.warn_if_only_seeds(sizes, segmentation.SIDES_OF_A_MASK)
-        return f"{sizes[0]} of {cells} cells are in the mask; wrote {settings.target}"
-    masks.write_mask(team, settings.target, scan.image, labels + 1, scan.axis)
-    seed_counts.warn_if_only_seeds(sizes, [f"label {label}" for label in range(1, count + 1)])
-    return f"the labels 1 to {count} have {', '.join(map(str, sizes))} cells; wrote {settings.target}"
+    def __init__(self, team: Team, settings: Settings, scan: Scan, count: int, are_rounded: bool) -> None:
+        self._team, self._settings, self._count, self._axis = team, settings, count, scan.axis
+        self._image = scan.image._replace(
+            pixels=np.empty(0)
+        )  # The labels need only the shape and the geometry.
+        self._seed_counts = segmentation.SeedCounts(team, settings, scan)
+        self._least_reliable_energy = 0.0
+        if are_rounded and not (settings.means or settings.learn):  # then the weakest links decide alone
+            shape = scan.image.shape
+            self._least_reliable_energy = _LEAST_DECIDING_UNITS * math.prod(shape) / max(shape)
+
+    def _sizes(self, labels: Array) -> list[int]:
+        """Return the number of cells of each label on all ranks."""
+        flat, sizes = labels.reshape(-1), np.zeros(self._count, np.int64)
+        for chunk in chunks_of(len(flat)):
+            sizes += np.bincount(flat[chunk], minlength=self._count)
+        return list(self._team.reduce(sizes).tolist())
+
+    def write(self, labels: Array, energy: float) -> str:
+        """Write a slab of labels as an image that counts from 1, and return a line that says so.
+
+        `energy` is in units. Two labels that were learned are an object and its background, and give a mask.
+        """
+        team, target, count, sizes = self._team, self._settings.target, self._count, self._sizes(labels)
+        if energy < self._least_reliable_energy:
+            warn(team, "rounding may have moved the borders, whose links all but vanish: raise --contrast")
+        if self._settings.learn and count == 2:
+            masks.write_mask(team, target, self._image, labels == 0, self._axis)
+            self._seed_counts.warn_if_only_seeds(sizes, segmentation.SIDES_OF_A_MASK)
+            return f"{sizes[0]} of {sum(sizes)} cells are in the mask; wrote {target}"
+        masks.write_mask(team, target, self._image, labels + 1, self._axis)
+        self._seed_counts.warn_if_only_seeds(sizes, [f"label {label}" for label in range(1, count + 1)])
+        if unused := [str(label) for label, size in enumerate(sizes, 1) if not size]:
+            advice = "check --means against the scan's grey values, or try a lower --smoothness"
+            warn(team, f"no cell has the label {' or '.join(unused)}: {advice}")
+        return f"the labels 1 to {count} have {', '.join(map(str, sizes))} cells; wrote {target}"
 
 
 def graph_of(team: Team, path: GraphPath, settings: Settings, scan: Scan) -> GraphRecord:
@@ -175,11 +192,6 @@ def graph_of(team: Team, path: GraphPath, settings: Settings, scan: Scan) -> Gra
     costs = rule.in_units(decimals)
     if scan.seeds is not None:
         costs = _with_seeds(costs, scan.seeds)
-    without_pixels = scan._replace(
-        image=scan.image._replace(pixels=np.empty(0)), other_channels=[], seeds=None
-    )
-    write = functools.partial(
-        _write, team, settings, without_pixels, segmentation.SeedCounts(team, settings, scan), count
-    )
+    write = _Output(team, settings, scan, count, are_rounded).write
     graph.model = LabelProblem(costs, metric.potts(count), decimals, not decimals and not are_rounded, write)
     return graph

@@ -18,8 +18,8 @@ from mpiflow.expansion.problem import FORBIDDEN
 # move then add up to at most eight times as much, which the solver can take.
 _MOST_LINK_UNITS = 2**56
 _MOST_COST_UNITS = 2**60  # for the sum of every cell's cheapest cost
-_MOST_ROUNDED_UNITS = 2**50  # for one rounded value, so that a float holds it exactly
-_LEAST_ROUNDED_UNITS = 1000  # Rounding is refused if even the strongest link would have fewer units.
+_MOST_ROUNDED_UNITS = 2**53  # for one rounded value, so that a float holds it exactly
+LEAST_ROUNDED_UNITS = 1000  # Rounding is refused if the numbers that matter would have fewer units.
 _MOST_DECIMALS = 300  # 10^decimals must be a finite float.
 PAST_THE_RANGE = (
     "the energy is past the exact range, in which the cheapest costs add up to less than 2^60 units, and the "
@@ -87,6 +87,6 @@ def choose_decimals(
     for decimals in [0, *range(coarsest, finest + 1)]:
         if decimals <= finest and is_exact(decimals):
             return decimals, False
-    if link and finest < decimals_for(link, 10 * _LEAST_ROUNDED_UNITS):
+    if link and finest < decimals_for(link, 10 * LEAST_ROUNDED_UNITS):
         raise InputError(PAST_THE_RANGE)
     return min(finest, enough), True

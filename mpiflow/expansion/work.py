@@ -150,6 +150,7 @@ class ExpansionWork:
             status=status if finished else "stopped",
             lower_bound=lower_bound,
             factor=float(guaranteed_factor(problem.distance)) if finished else math.inf,
+            unit=float(problem.amount(1)),
             steps=self._steps,
             ranks=graph.team.size,
             finisher_ranks=moves.active_ranks,

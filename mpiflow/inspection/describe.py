@@ -39,6 +39,7 @@ def describe(team: Team, path: FilePath, reading_options: dict[str, Any], ranks:
         if kind == "labelling":
             names = ("status", "energy", "lower_bound", "steps", "ranks")
             facts["graph"] = json.loads(file.attrs["graph_origin"]).get("path")
+            facts["shape"] = list(file["labels"].shape)
             return facts | {name: np.asarray(file.attrs[name]).item() for name in names}
         if kind in ("result", "levels"):
             return facts | _result_facts(file, has_levels=kind == "levels")

@@ -93,7 +93,7 @@ def _draw_over_its_scan(
     """Return a figure of a mask or labels, over the scan at `scan_path` or else that of the `origin`."""
     settings, source = origin.get("settings", {}), scan_path or origin["path"]
     choice = Choice(settings.get("dataset"), settings.get("channel"), settings.get("frame"))
-    scan = read_in_grey(source, choice, labels.ndim)
+    scan = read_in_grey(source, choice, labels.shape)
     return draw_over_scan(_title(source), labels, scan, scan.geometry, chosen_slice)
 
 

@@ -23,9 +23,9 @@ def read_whole(path: str, choice: Choice, like: Image | None = None) -> Image:
     return read_image(path, choice, lambda shape: slice(0, shape[0]), like)
 
 
-def read_in_grey(path: str, choice: Choice, num_axes: int) -> Image:
-    """Read all pixels of a scan with `num_axes` axes. If no channel is chosen, return the mean of all."""
-    count = count_channels(path, choice, num_axes) if choice.channel is None else 1
+def read_in_grey(path: str, choice: Choice, shape: tuple[int, ...]) -> Image:
+    """Read all pixels of a scan of this `shape`. If no channel is chosen, return the mean of all."""
+    count = count_channels(path, choice, shape) if choice.channel is None else 1
     if count == 1:
         return read_whole(path, choice)
     channels = [read_whole(path, choice._replace(channel=k)) for k in range(count)]
@@ -51,9 +51,13 @@ def _slices_to_show(labels: Array, geometry: Geometry, chosen: int | None) -> li
         if chosen >= labels.shape[axis]:
             raise InputError(f"--slice must be 0 to {labels.shape[axis] - 1}, not {chosen}")
         return [(axis, chosen)]
-    # The commonest of several labels is most likely the background.
-    is_shown = labels if labels.dtype == np.bool_ else labels != np.argmax(np.bincount(labels.ravel()[::7]))
-    return [(axis, int(np.argmax(is_shown.sum(axis=tuple({0, 1, 2} - {axis}))))) for axis in range(3)]
+    # Each label counts by the fraction of its cells that a slice shows, so that small ones are not missed.
+    marks = [labels] if labels.dtype == np.bool_ else (labels == label for label in np.unique(labels))
+    scores = [np.zeros(length) for length in labels.shape]
+    for is_marked in marks:
+        for axis, score in enumerate(scores):
+            score += is_marked.sum(axis=tuple({0, 1, 2} - {axis})) / max(np.count_nonzero(is_marked), 1)
+    return [(axis, int(np.argmax(score))) for axis, score in enumerate(scores)]
 
 
 def draw_over_scan(
@@ -120,7 +124,7 @@ def _add_legend(figure: Any, labels: Array, colours: Array) -> None:
 def draw_mask_file(title: str, path: str, scan_path: str | None, chosen_slice: int | None) -> Any:
     """Return a figure of the mask or the labels in an image file, over the scan at `scan_path` if given."""
     mask = read_whole(path, Choice())
-    scan = read_in_grey(scan_path, Choice(), len(mask.shape)) if scan_path else None
+    scan = read_in_grey(scan_path, Choice(), mask.shape) if scan_path else None
     if scan and sorted(scan.shape) == sorted(mask.shape) and mask.geometry.names != scan.geometry.names:
         mask = read_whole(path, Choice(), like=scan)  # The mask may have its axes in another order.
     # Every cell of an image of labels has one, whereas a mask has 0 and one other value.

@@ -47,10 +47,8 @@ def energy_line(result: LabelResult) -> str:
         return f"energy {result.energy} (optimal)"
     if result.status == "stopped":
         return f"energy {result.energy} so far (stopped)"
-    return (
-        f"energy {result.energy} (converged: no expansion lowers it, so it is at most {result.factor:g} "
-        f"times the least, which is {result.lower_bound} or more)"
-    )
+    bound = f"the least possible is {result.lower_bound} or more"
+    return f"energy {result.energy} (converged: no move lowers it; {bound})"
 
 
 def levels_line(team: Team, levels: Levels) -> str:

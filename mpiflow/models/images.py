@@ -125,13 +125,14 @@ def read_thinned_image(path: str, choice: Choice) -> Image:
     return _as_image(volume, pixels)
 
 
-def count_channels(path: str, choice: Choice, num_axes: int) -> int:
-    """Return how many channels an image of `num_axes` spatial axes has, or 1 if they are all alike.
+def count_channels(path: str, choice: Choice, shape: Sequence[int]) -> int:
+    """Return how many channels an image has, or 1 if they are all alike.
 
-    In a file that does not name its axes, a surplus last axis is that of the channels.
+    In a file that does not name its axes, the last is that of the channels if the others have the lengths of
+    `shape`, which is that of the image's seeds or labels.
     """
     if os.path.isdir(path) and not is_zarr(path):
-        return count_channels(slices_in(path)[0][0], choice, 2)
+        return count_channels(slices_in(path)[0][0], choice, shape[1:])
     with opened(path, choice) as (_, store):
         if store.default_channel is not None:
             return 1
@@ -139,7 +140,8 @@ def count_channels(path: str, choice: Choice, num_axes: int) -> int:
             return math.prod(
                 length for length, kind in zip(store.shape, store.kinds, strict=True) if kind == CHANNEL
             )
-        return store.shape[-1] if len(store.shape) - (choice.frame is not None) == num_axes + 1 else 1
+        before_the_last = store.shape[0 if choice.frame is None else 1 : -1]
+        return store.shape[-1] if sorted(before_the_last) == sorted(shape) else 1
 
 
 def largest_value(path: str, choice: Choice) -> float:

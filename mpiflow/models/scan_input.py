@@ -123,7 +123,7 @@ def _channels(path: str, settings: Settings) -> list[Choice]:
         or not compares_colours
     ):
         return [settings.choice]
-    count = count_channels(path, settings.choice, len(_shape_of(str(settings.seeds), settings.seeds_choice)))
+    count = count_channels(path, settings.choice, _shape_of(str(settings.seeds), settings.seeds_choice))
     return [settings.choice._replace(channel=k) for k in range(count)] if count > 1 else [settings.choice]
 
 

@@ -98,7 +98,7 @@ def _fixed_indices(path: str, store: Store, choice: Choice) -> list[int | None]:
             raise InputError(f"{path}: it has no {name} {chosen}: drop --{name}")
         if count > 1 and (chosen is None or chosen >= count):
             if choice.are_seeds:
-                advice = "seeds are one label for each cell"
+                advice = "seeds are one label for each cell, as in a grey image or one with a palette"
             else:
                 advice = f"pick one with --{name}, from 0 to {count - 1}"
             raise InputError(f"{path}: it has {count} {name}s: {advice}")

@@ -64,7 +64,9 @@ def test_means_give_the_labels_of_the_function_in_every_format(scan, suffix):
     outcome = run_in_process(f"{JOB} -o out.{suffix} --json", status=0)
     assert np.array_equal(READERS[suffix](f"out.{suffix}"), found.labels + 1)
     assert (outcome.facts["energy"], outcome.facts["status"]) == (found.energy, "converged")
-    assert "at most 2 times the least" in outcome.messages and "optimal" not in outcome.messages
+    assert (
+        "no move lowers it; the least possible is" in outcome.messages and "optimal" not in outcome.messages
+    )
 
 
 def test_seeds_force_their_labels_and_units_do_not_matter(scan):
@@ -81,11 +83,23 @@ def test_seeds_force_their_labels_and_units_do_not_matter(scan):
         assert np.array_equal(np.load("o.npy"), labels)
 
 
+def test_means_may_be_negative_and_an_unused_one_draws_a_warning(scan):
+    np.save("scan.npy", scan[1] - 1000.0)
+    outcome = run_in_process("segment scan.npy --means -960,-880,-800,7 --smoothness 25 -o o.npy", status=0)
+    assert np.array_equal(np.load("o.npy"), expected(scan[1]).labels + 1)
+    assert "no cell has the label 4" in outcome.messages
+
+
 def test_seeds_alone_may_have_many_labels(scan):
     np.save("scan.npy", np.take(MEANS, scan[0] - 1))
     run_in_process("segment scan.npy --seeds seeds.npy --contrast 20 -o out.npy --result r.h5", status=0)
     assert np.array_equal(np.load("out.npy"), scan[0])
     assert "no label's move lowers it" in run_in_process("verify scan.npy r.h5", status=0).messages
+    job = "segment scan.npy --seeds seeds.npy -o out.npy --contrast"
+    assert ["rounding may" in run_in_process(f"{job} {sigma}", 0).messages for sigma in (20, 2)] == [
+        False,
+        True,
+    ]
 
 
 @pytest.mark.parametrize("name", ["colour.png", "colour.jpg", "colour.tif", "colour.npy"])

@@ -217,6 +217,7 @@ def changed(cell, value):
         ({"cost": np.full((6, 2, 3), 2**59)}, "past the exact range"),
         ({"cost": changed((4, 0), 1e300)}, "past the exact range"),
         ({"weights": 2**55}, "past the exact range"),
+        ({"cost": np.random.default_rng(0).random((6, 2, 3)), "weights": 1e15}, "under three digits"),
         ({"weights": np.inf}, "must be finite"),
         ({"weights": -1}, "negative"),
         ({"weights": [(1, 2), (1, 1)]}, "the same in both directions"),

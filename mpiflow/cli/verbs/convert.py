@@ -74,6 +74,11 @@ def run(args: argparse.Namespace) -> None:
     team = Team.of(None)
     reading = reading_options(vars(args))
     input_kind = kind_of_file(team, args.input)
+    if input_kind == "labelling":
+        raise InputError(
+            f"{args.input} holds the labels of a scan, and has no flow or cut to export: `segment` wrote "
+            "them as an image, in the format that its -o named"
+        )
     inputs = [Input("the input", args.input), *flags.inputs_of(flags.READING, vars(args))]
     if args.graph:
         inputs.append(Input("the graph", args.graph))

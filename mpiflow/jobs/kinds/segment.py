@@ -65,7 +65,7 @@ class Segment(ModelKind):
 
     examples:
       mpiflow segment ring.png -o mask.png --threshold 128 --smoothness 60
-      mpiflow segment ring.png -o labels.tif --means 60,128,190
+      mpiflow segment grains.png -o labels.tif --means 50,130,200
     """
 
     name = "segment"
@@ -236,7 +236,7 @@ class Segment(ModelKind):
         from mpiflow.expansion.problem import problem_of
 
         if (problem := problem_of(job.graph)) and problem.write:
-            problem.summary = problem.write(result.labels)
+            problem.summary = problem.write(result.labels, result.energy / result.unit)
         else:
             super().deliver(job, request, result)
 
