@@ -108,11 +108,12 @@ def _gco_for(problem: Problem) -> Callable[[Problem], Array]:
     )
 
 
-def by_fastmin(problem: Problem) -> Array:
-    """Return the labels that PyMaxflow finds. It takes only grids whose links are all alike."""
+def _fastmin_for(problem: Problem) -> Callable[[Problem], Array]:
+    """Return a function that finds a grid's labels by PyMaxflow, which needs the costs in 64 bits."""
     from maxflow import fastmin
 
-    return fastmin.aexpansion_grid(problem.cost, problem.weight * problem.distance)
+    cost, of_link = problem.cost.astype(np.int64), problem.weight * problem.distance.astype(np.int64)
+    return lambda _: fastmin.aexpansion_grid(cost, of_link)
 
 
 def compare_with_peers(args: argparse.Namespace) -> None:
@@ -122,7 +123,7 @@ def compare_with_peers(args: argparse.Namespace) -> None:
         problem = {"brain": brain, "photograph": photograph, "mesh": mesh}[name](args.seed)
         solvers = {"mpiflow": by_mpiflow, "gco": _gco_for(problem)}
         if problem.edges is None:
-            solvers["fastmin"] = by_fastmin
+            solvers["fastmin"] = _fastmin_for(problem)
         by_mpiflow(problem)  # loads the kernels
         seconds, energies = dict.fromkeys(solvers, np.inf), {}
         for solver in args.turns * list(solvers):

@@ -15,6 +15,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mpiflow.balancing.plane_sweeps import PlaneSweeps
 from mpiflow.compiled.arrays import Array, Int, dense_zeros, smallest_type
 from mpiflow.compiled.kernel import kernel
 from mpiflow.errors import InputError
@@ -22,7 +23,9 @@ from mpiflow.exact.finisher import Finisher
 from mpiflow.expansion.problem import CellOrder, LabelProblem
 from mpiflow.graph.memory import labels_with_kept_flow
 from mpiflow.graph.record import GraphRecord
+from mpiflow.network.lattice import LatticeNetwork
 from mpiflow.network.links import Links, capacity_of, count_runs, ends_of, run_at, send
+from mpiflow.network.phase import Phase
 from mpiflow.network.scale import Scale
 from mpiflow.parallel.team import chunks_of
 from mpiflow.run import phases
@@ -30,6 +33,10 @@ from mpiflow.run.cut_work import free_arcs
 from mpiflow.run.options import Options
 from mpiflow.run.solver import Solver
 from mpiflow.run.watch import Watch
+
+# The sweeps with which a move on a lattice starts from nothing. More leave the finisher less to do, but few
+# cells switch in a move, so it needs fewer than one cut does.
+_SWEEPS_PER_MOVE = 32
 
 
 @kernel
@@ -248,18 +255,25 @@ class Moves:
             self._link_energy = self._team.sum(energy)
             network.halo.add_to_owners(supply)
             network.renew_supplies(supply)
-            if label not in self._kept_flows:
-                solver.begin(phases.create("balancing", network, solver.options))
-                return
+            solver.begin(self._first_phase(label))
+
+    def _first_phase(self, label: int) -> Phase:
+        """Return the phase with which a label's move begins, after sending any flow that was kept for it."""
+        network, options = self._network, self._solver.options
+        if label in self._kept_flows:
             _send_kept_flow(network.links, self._kept_flows[label], self._capacity, network.excess)
             network.halo.add_to_owners(network.excess)
-            # The guess is that no cell switches.
-            guess = np.zeros(network.num_owned, np.bool_)
-            solver.begin(Finisher(network, guess=guess, may_gather=solver.options.may_shrink))
+            no_cell = np.zeros(network.num_owned, np.bool_)
+            return Finisher(network, guess=no_cell, may_gather=options.may_shrink)
+        if isinstance(network, LatticeNetwork):
+            return PlaneSweeps(network, options.gap, _SWEEPS_PER_MOVE)
+        return phases.create("balancing", network, options)
 
     def make(self, time_limit: float | None) -> int | None:
         """Make the move that is prepared, and return how many cells switched, or None if it was stopped."""
         solver, label = self._solver, self._label
+        if not self._team.any(self._network.excess.max(initial=0) > 0):
+            return 0  # The flow so far shows that no cell gains.
         solver.options = dataclasses.replace(solver.options, time_limit=time_limit)
         if not solver.run(recover=False):
             return None

@@ -31,6 +31,7 @@ from mpiflow.storage.suffixes import format_named
 # A graph's origin has this key if the slabs did not lie along the first axis, since that reorders the arcs.
 SLAB_AXIS = "slab_axis"
 MOST_LABELS = 255  # An image of labels has a byte for each cell, and counts from 1.
+_MANY_LABELS = 64  # Seeds with more labels than this draw a warning.
 # A sample reads all seeds of a scan with up to this many cells, to count their labels. A larger value sizes
 # more jobs rightly, but takes longer.
 _MAX_SEEDS_READ_WHOLE = 1 << 30
@@ -245,6 +246,10 @@ def read_scan(team: Team, path: str, settings: Settings, earlier: Mapping[str, A
             _check_seeds(settings, seed_image.pixels, locate)
         seeds, doubts = seed_image.pixels.astype(np.uint8, copy=False), doubts + seed_image.doubts
         largest_seed = _largest_seed(team, settings, seeds, locate)
+        if largest_seed > _MANY_LABELS and not settings.means:
+            doubts.append(
+                f"{settings.seeds}: it marks {largest_seed} labels: is it a grey image, and not seeds?"
+            )
     all_doubts = [doubt for of_rank in team.gather(doubts) for doubt in of_rank]
     for doubt in dict.fromkeys(all_doubts):
         warn(team, doubt)

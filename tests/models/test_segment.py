@@ -198,7 +198,7 @@ def test_bad_input_is_named_and_leaves_the_earlier_mask(folder, thin_bands):
     cases = {
         "seeds are 6 x 5 cells": (image, {"seeds": store(folder / "flat.npy", np.ones((6, 5)))}),
         "no seed is 2": (image, {"seeds": store(folder / "ones.npy", grey > 60)}),
-        r"cell \(0, 0, 3\) is 3": (image, {"seeds": image}),
+        r"cell \(0, 0, 3\) is 3": (image, {"seeds": image, "threshold": 1}),
         r"cell \(5, 4, 3\) is NaN": (holed, {"threshold": 1}),
         "--threshold, --seeds or both": (image, {}),
         "--contrast must": (image, {"threshold": 1, "contrast": 0}),
