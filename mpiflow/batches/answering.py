@@ -20,7 +20,6 @@ from mpiflow.graph.amounts import Amounts
 from mpiflow.graph.by_row import terminals_in_cut
 from mpiflow.graph.checks import common_capacities
 from mpiflow.graph.record import GraphRecord
-from mpiflow.network.scale import Scale
 from mpiflow.partition.choice import lacks_order
 from mpiflow.partition.ownership import Ownership
 from mpiflow.run import phases
@@ -85,16 +84,17 @@ def _solve_afresh(graph: GraphRecord, watch: Watch) -> Answer:
 
 
 class _SolverOfManyPairs(Solver):
-    """A solver that renumbers any graph without order, if it has that on one rank.
+    """A solver that renumbers any graph without order, if it works on one rank.
 
     One solve does so only if its terminals lie far apart. But this network also serves all later pairs.
     """
 
-    def build(self, scale: Scale | None = None) -> None:
-        ownership = self.ownership
-        if isinstance(ownership, Ownership) and ownership.active_ranks == 1:
-            ownership.is_scattered = lacks_order(self.graph)
-        super().build(scale)
+    def _choose_ownership(self, may_shrink: bool) -> Ownership:
+        if self.graph.team.size > 1:
+            return super()._choose_ownership(may_shrink)
+        return Ownership(
+            self.graph, np.array([0, self.graph.num_vertices]), is_scattered=lacks_order(self.graph)
+        )
 
 
 class PairSolver:

@@ -101,7 +101,11 @@ class LowerBounds:
 
     def _room(self) -> Array:
         """Return a new array with the capacity less the lower bound of each of this rank's arcs, in units."""
-        return np.subtract(self.in_units(self.graph.capacity), self.in_units(self.lower))
+        capacity, lower = self.in_units(self.graph.capacity), self.in_units(self.lower)
+        is_narrow = capacity.dtype.kind == "i" and capacity.max(initial=0) < 2**31
+        return np.asarray(
+            np.subtract(capacity, lower, dtype=np.int32 if is_narrow else None, casting="unsafe")
+        )
 
     def _bits_for_sums(self) -> int:
         """Return the power of two that scales real lower bounds to integers whose sum just fits 64 bits.
@@ -121,7 +125,7 @@ class LowerBounds:
         first_vertex, end = graph.vertex_offsets[team.rank : team.rank + 2]
         surplus = np.zeros(end - first_vertex, np.int64)
         for chunk in team.rounds(graph.num_own_arcs):
-            arcs = chunk.start + np.flatnonzero(self.lower[chunk])
+            arcs = chunk.start + np.flatnonzero(self.lower[chunk] != 0)
             amount = self.in_units(self.lower[arcs])
             amount = as_int64(np.rint(np.ldexp(amount, bits)) if self.exponent is None else amount)
             for sign, ends in ((1, graph.head[arcs]), (-1, graph.tail[arcs])):
@@ -184,7 +188,7 @@ class LowerBounds:
     def residual_graph(self, feasible: FeasibleFlow) -> Reduction:
         """Return the graph of what each arc can carry beyond a feasible flow, and what it can give back."""
         graph = self.graph
-        used_arcs = np.flatnonzero(feasible.above_lower)
+        used_arcs = np.flatnonzero(feasible.above_lower != 0)
         room = self._room()
         room[used_arcs] = np.maximum(room[used_arcs] - feasible.above_lower[used_arcs], 0)
         amounts = []
@@ -194,10 +198,11 @@ class LowerBounds:
         ):
             left = self.in_units(limited.amount) - used[terminals.searchsorted(limited.vertex)]
             amounts.append(Amounts(limited.vertex, np.maximum(left, 0)))
+        id_type = smallest_type(0, graph.num_vertices, [np.int32])
         residual = GraphRecord(
             graph.team,
-            np.concatenate([graph.tail, graph.head[used_arcs]]),
-            np.concatenate([graph.head, graph.tail[used_arcs]]),
+            np.concatenate([graph.tail, graph.head[used_arcs]], dtype=id_type),
+            np.concatenate([graph.head, graph.tail[used_arcs]], dtype=id_type),
             np.concatenate([room, feasible.above_lower[used_arcs].astype(room.dtype)]),
             graph.num_vertices,
             graph.sources,
@@ -213,7 +218,7 @@ class LowerBounds:
         graph, num_arcs = self.graph, self.graph.num_own_arcs
         is_whole = self.exponent == 0 and residual_flow.dtype.kind == "i"
         flow = residual_flow[:num_arcs].astype(np.int64 if is_whole else float)
-        flow[feasible.above_lower != 0] -= residual_flow[num_arcs:]
+        flow[np.flatnonzero(feasible.above_lower != 0)] -= residual_flow[num_arcs:]
         for chunk in chunks_of(num_arcs):
             lower, capacity = self.lower[chunk], graph.capacity[chunk]
             flow[chunk] += feasible.above_lower[chunk].astype(flow.dtype)

@@ -77,11 +77,14 @@ class Solver:
                 return
         with watch.timing("partition"):
             check_size(graph.team, graph.num_vertices, graph.num_arcs)
-            if may_shrink and graph.team.size > 1:
-                self.ownership = ownership_for(graph, self._of_levels)
-            else:
-                self.ownership = choose_ownership(graph, options.partition)
+            self.ownership = self._choose_ownership(may_shrink)
         self.build(scale)
+
+    def _choose_ownership(self, may_shrink: bool) -> Ownership:
+        """Partition a graph that is stored as lists, perhaps for fewer ranks if `may_shrink` is set."""
+        if may_shrink and self.graph.team.size > 1:
+            return ownership_for(self.graph, self._of_levels)
+        return choose_ownership(self.graph, self.options.partition)
 
     def build(self, scale: Scale | None = None) -> None:
         """Build a new network in the units of `scale`, and begin balancing from no flow.
