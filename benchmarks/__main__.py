@@ -38,7 +38,7 @@ FIGURES = {
     "batches": "batches",
     "constraints": "constraints",
     "revenue": "revenue",
-    "labels": "labels --plot docs/images/brain-labels.png",
+    "labels": "labels --seed 2 --plot docs/images/brain-labels.png",
     "library": "library",
     "peer-tests": "peer_tests",
     "reading": "reading",

@@ -87,6 +87,9 @@ HELD_OUT = [
     "levels power-law.csv",
     "levels expansion.parquet",
     "pit deposit.csv --slope 55 --nested",
+    "segment brain.nii.gz --means 0,90,165,215 --smoothness 10",
+    "segment blobs.h5 --means 70,110,150,190 --contrast 30",
+    "segment ball.h5 --seeds ball-seeds.h5 --learn --neighbours 18",
 ]
 _OUTPUTS = {"segment": "mask.h5", "pit": "pit.csv", "solve": "r.h5", "levels": "r.h5"}
 
