@@ -211,7 +211,7 @@ def peak_bytes(command: list[str], ranks: int) -> int:
 
 def estimated_bytes(command: list[str], ranks: int) -> int:
     """Return the memory that `info` expects a job's fullest rank to take."""
-    facts = json.loads(_mpiflow(["info", *command, f"--ranks={ranks}", "--json"], scratch_folder()))
+    facts = json.loads(_mpiflow(["info", *command, f"--ranks={ranks}", "--json"], "."))
     return facts["estimated_memory_a_rank_bytes"]
 
 

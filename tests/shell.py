@@ -9,6 +9,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import h5py
+
 ROOT = Path(__file__).parents[1]
 MPIFLOW = [sys.executable, "-m", "mpiflow"]
 TIME_OUT_SECONDS = 200  # how long a test waits for a command or a condition before it fails
@@ -84,3 +86,12 @@ def has_ended(pid):
     # The state follows the program's name, which stands in parentheses and may itself hold any character.
     _, _, after_name = stat.rpartition(")")
     return after_name.split()[0] == "Z"
+
+
+def saved_steps(checkpoint="c.h5"):
+    """Return the number of steps in a checkpoint, or 0 if there is none yet."""
+    try:
+        with h5py.File(checkpoint, locking=False) as file:
+            return file.attrs["steps"]
+    except OSError:
+        return 0

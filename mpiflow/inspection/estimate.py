@@ -36,6 +36,7 @@ _FLOW_BEYOND_REACH = 1.55
 _WEAK_RATIO = 3  # A cell's weight counts as small if its links together have this many times as much.
 _ARCS_PER_ARC_WITH_FLOW = 2  # A feasible flow is taken to use at most one in so many arcs.
 _LABELLING_BYTES_PER_CELL = 4  # for a cell's label, and for its side in the cuts and guesses of a move
+_FEASIBLE_FLOW_NUMBERS = 4  # for each arc, to hold the feasible flow and to add the further flow to it
 _SAMPLED_LINKS = 1 << 16  # More would count a graph's links more exactly, but every rank gathers them.
 
 
@@ -161,9 +162,9 @@ def _size_of_reduction(size: Size, sample: Sample) -> Size:
         held += 9 * vertices
         vertices, arcs = vertices + split, arcs + split
         held += bytes_per_arc * arcs if "lower" in sample.constraints else 0
-    if (
-        "lower" in sample.constraints
-    ):  # each vertex may get an arc for its surplus, and flow needs opposite arcs
+    if "lower" in sample.constraints:
+        held += _FEASIBLE_FLOW_NUMBERS * bytes_per_number * arcs
+        # Each vertex may get an arc for its surplus, and flow needs opposite arcs.
         arcs += vertices + arcs // _ARCS_PER_ARC_WITH_FLOW
     return size._replace(
         vertices=vertices,
@@ -313,6 +314,11 @@ class Plan:
         graph, num_arcs = self.sample.graph, self.sample.num_arcs
         if graph and not (len(graph.sources) and len(graph.sinks)):
             graph = None
+        if "vertex_capacities" in self.sample.constraints and not choices.is_large(num_arcs, ranks):
+            # A random graph is spread only if it is dense, and split vertices make it sparser.
+            survey = self._survey(ranks)
+            if not survey or resolve(survey, "auto") == "stripe":
+                return 1
         if self._lattice:
             return choices.active_ranks_for_lattice(graph, self._lattice, num_arcs, ranks, self._is_far)
         return (

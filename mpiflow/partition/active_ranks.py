@@ -38,7 +38,7 @@ _THIN_ROW = 0.03
 _DENSE_ARCS_PER_VERTEX = 12
 
 
-def _is_large(num_arcs: int, ranks: int) -> bool:
+def is_large(num_arcs: int, ranks: int) -> bool:
     """Return whether there are enough ranks and arcs to pay for many rounds, or for a partitioner."""
     return ranks >= _MANY_RANKS and num_arcs >= _LARGE
 
@@ -79,7 +79,7 @@ def active_ranks_for_lattice(
     if is_thin(cells, 2 * cells // max(lattice.shape)):  # a search from the middle has two fronts
         return 1  # the flow may run its whole length, through one box after another
     cut_in_a_row = (ranks - 1) * lattice.reach[0] / lattice.shape[0]
-    if is_far and not (_is_large(num_arcs, ranks) and (not graph or _far_flow_spreads(graph, cut_in_a_row))):
+    if is_far and not (is_large(num_arcs, ranks) and (not graph or _far_flow_spreads(graph, cut_in_a_row))):
         return 1
     return max(min(ranks, num_arcs // _ARCS_PER_REGION, (cells + 2) // _CELLS_PER_BOX), 1)
 
@@ -128,7 +128,7 @@ def active_ranks_for_lists(
         return 1, survey
     # Stripes give a random graph a thick halo. The levels pay for that in every round, and gain from sharing
     # the building and the balancing only once.
-    if of_levels and resolve(survey, "auto") == "stripe" and not _is_large(num_arcs, ranks):
+    if of_levels and resolve(survey, "auto") == "stripe" and not is_large(num_arcs, ranks):
         return 1, survey
     return survey.parts, survey
 
@@ -167,7 +167,7 @@ def is_smaller_gathered(survey: Survey) -> bool:
 def _spreads(survey: Survey, ranks: int) -> bool:
     """Return whether a graph in lists is solved faster when spread over `ranks` than on one. Collective."""
     if survey.has_few_terminal_arcs:
-        return _is_large(survey.num_arcs, ranks) and _far_flow_spreads(survey.graph, survey.block_cut)
+        return is_large(survey.num_arcs, ranks) and _far_flow_spreads(survey.graph, survey.block_cut)
     method = resolve(survey, "auto")
     is_cheap_to_spread = method in ("block", "box") or (method == "stripe" and _is_dense(survey))
-    return is_cheap_to_spread or _is_large(survey.num_arcs, ranks)
+    return is_cheap_to_spread or is_large(survey.num_arcs, ranks)

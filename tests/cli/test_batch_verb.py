@@ -7,11 +7,10 @@ import signal
 import time
 from pathlib import Path
 
-import h5py
 import pandas as pd
 import pytest
 from projects import run_in_process
-from shell import MPIFLOW, ROOT, answer, descendants, has_ended, mpiflow, start, wait_until
+from shell import MPIFLOW, ROOT, answer, descendants, has_ended, mpiflow, saved_steps, start, wait_until
 
 LINES = "lines.csv --source Plant --sink City"
 
@@ -84,13 +83,6 @@ def test_a_killed_batch_resumes_on_other_ranks_to_the_same_table(here):
     Path("pairs.csv").write_text(pairs)
     job = ["batch", "roads.h5", "--pairs", "pairs.csv"]
     mpiflow(*job, "-o", "whole.csv")
-
-    def saved_steps():
-        try:
-            with h5py.File("c.h5", locking=False) as file:
-                return file.attrs["steps"]
-        except OSError:
-            return 0
 
     run = start([*MPIFLOW, *job, "-o", "out.csv", "--checkpoint=c.h5", "--checkpoint-every=0", "-n", 2])
     wait_until(saved_steps)

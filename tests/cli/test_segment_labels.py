@@ -15,7 +15,7 @@ import tifffile
 import zarr
 from PIL import Image
 from projects import run_in_process
-from shell import MPIFLOW, ROOT, answer, descendants, has_ended, start, wait_until
+from shell import MPIFLOW, ROOT, answer, descendants, has_ended, saved_steps, start, wait_until
 from shell import mpiflow as run_mpiflow
 
 import mpiflow
@@ -242,13 +242,6 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_labels(here):
     np.save("scan.npy", bands((60, 60, 60))[1])
     job = ["segment", "scan.npy", "--means=30,60,90,120,150,180,210", "--smoothness=9"]
     run_in_process(f"{' '.join(job)} -o whole.npy", status=0)
-
-    def saved_steps():
-        try:
-            with h5py.File("c.h5", locking=False) as file:
-                return file.attrs["steps"]
-        except OSError:
-            return 0
 
     rng = random.Random(0)
     for ranks in (2, 1):
