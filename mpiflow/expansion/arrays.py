@@ -15,6 +15,7 @@ from mpiflow.graph.checks import whole_numbers
 from mpiflow.graph.grid import Grid
 from mpiflow.graph.memory import check_size
 from mpiflow.graph.record import GraphRecord
+from mpiflow.network.network import NARROW_LIMIT
 from mpiflow.parallel.team import Team, chunks_of
 
 Weights = list[
@@ -22,6 +23,12 @@ Weights = list[
 ]  # arrays of this rank's weights, each with how many links an entry stands for
 
 _MOST_LABELS = 4096  # The table of distances has the square of this many entries.
+# A problem with this many cells is rounded so that its moves fit 32 bits, which are quicker than 64, if a
+# typical number then has this many units. Larger values keep more digits on more problems, but take longer on
+# those.
+_MANY_CELLS = 1 << 16
+_LEAST_NARROW_UNITS = 10**6
+_FLOAT_EXPONENTS = 1100  # No float's binary exponent is further from 0.
 
 
 class _GivenCosts:
@@ -161,28 +168,45 @@ def _decimals_of_distance(distance: Array, num_links: int) -> int:
     return next((decimals for decimals in candidates if units.are_whole([distance], decimals)), most)
 
 
-def _require_digits(team: Team, costs: _GivenCosts, weights: Weights, decimals: int, of_weights: int) -> None:
-    """Raise an InputError if most costs, or most weights, keep too few digits when rounded. Collective.
+def _typical_size(team: Team, sizes: Iterator[Array]) -> float:
+    """Return a power of two just below the median of all ranks' sizes above 0, or infinity. Collective."""
+    counts = np.zeros(2 * _FLOAT_EXPONENTS, np.int64)
+    for size in sizes:
+        counts += np.bincount(
+            np.frexp(size[size > 0].astype(float))[1] + _FLOAT_EXPONENTS, minlength=len(counts)
+        )
+    below = team.reduce(counts).cumsum()
+    return (
+        math.ldexp(0.5, int(below.searchsorted(below[-1] / 2)) - _FLOAT_EXPONENTS) if below[-1] else math.inf
+    )
 
-    The costs are rounded to `decimals`, and the weights to `of_weights`.
+
+def _decimals_for_rounding(
+    team: Team, costs: _GivenCosts, weights: list[Array], of_distance: int, link: float, finest: int
+) -> int:
+    """Return the decimals, at most `finest`, to which real numbers are rounded. Collective.
+
+    `of_distance` of them go to the distances, and `link` is the most that one link can cost. Raise an
+    InputError if most costs or most weights would keep too few digits.
     """
-
-    def are_mostly_lost(sizes: Iterator[Array], decimals: int) -> bool:
-        counts = np.zeros(2, np.int64)
-        for size in sizes:
-            is_small = units.in_whole_units(size, decimals) < units.LEAST_ROUNDED_UNITS
-            counts += np.count_nonzero(is_small & (size > 0)), np.count_nonzero(size)
-        small, nonzero = team.reduce(counts).tolist()
-        return bool(2 * small > nonzero)
-
     # What decides a cell's label is how much more its dearest allowed label costs than its cheapest.
     by_label = (np.array(chunk.T, float, order="C") for chunk in costs.chunks())
     spreads = (one.max(axis=0, where=one < np.inf, initial=-np.inf) - one.min(axis=0) for one in by_label)
-    if are_mostly_lost(spreads, decimals) or are_mostly_lost((piece for piece, _ in weights), of_weights):
+    cost, weight = _typical_size(team, spreads), _typical_size(team, iter(weights))
+    typical = min(cost, weight / 10.0**of_distance)
+
+    def keeps(decimals: int, least_units: int) -> bool:
+        return typical == math.inf or math.log10(typical) + decimals >= math.log10(least_units)
+
+    narrow = min(units.decimals_for(2 * link, NARROW_LIMIT - 1), finest)
+    if costs.num_cells >= _MANY_CELLS and keeps(narrow, _LEAST_NARROW_UNITS):
+        return narrow
+    if not keeps(finest, units.LEAST_ROUNDED_UNITS):
         raise InputError(
             "the energy is past the exact range: beside the largest weights and costs, most others would "
             "keep under three digits. Lower the largest, or round the numbers yourself"
         )
+    return finest
 
 
 def _problem_in_units(
@@ -215,7 +239,7 @@ def _problem_in_units(
         (0, False) if is_whole else units.choose_decimals(is_exact, finest, link, costs.largest)
     )
     if is_rounded:
-        _require_digits(team, costs, weights, decimals, decimals - of_distance)
+        decimals = _decimals_for_rounding(team, costs, pieces, of_distance, link, decimals)
     whole_distance = units.in_whole_units(distance, of_distance)
     if distance.dtype.kind == "f":
         whole_distance = metric.mended(whole_distance)

@@ -292,4 +292,5 @@ class Moves:
     def free_solver(self) -> None:
         """Free what only further moves would need, to make room for the result."""
         self._kept_flows.clear()
+        del self._solver.report  # which leads back to this object, and would keep it from being freed
         vars(self._solver).pop("phase", None)

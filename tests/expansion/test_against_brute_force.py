@@ -1,5 +1,6 @@
 """`mpiflow.label` on tiny problems, against alpha-expansion and the optimum by brute force."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -160,9 +161,12 @@ def test_a_stopped_run_goes_on_to_the_same_labels_on_other_ranks(limit, folder, 
         WORLD.Split(WORLD.rank),
         folder / "c.h5",
     )
-    energies, calls = [], itertools.count()
+    energies = []
     for turn in itertools.count(1):
-        value = {"max_steps": 2 * turn, "time_limit": 0, "stop": lambda: next(calls) % 25 == 24}[limit]
+        answers = iter([False] * 3 * turn)  # of `stop`, which gives each run a little longer
+        value = {"max_steps": 2 * turn, "time_limit": 0, "stop": functools.partial(next, answers, True)}[
+            limit
+        ]
         options = {"checkpoint": checkpoint, limit: value}
         if turn % 2:
             found = mpiflow.label(own_part(cost), 9, distance, **options)
@@ -261,3 +265,21 @@ def test_labels_that_are_no_distance_apart_have_no_bound():
         np.inf,
         0,
     )
+
+
+def test_a_large_real_problem_keeps_its_digits_beside_one_heavy_link():
+    cost, weights = np.random.default_rng(0).random((260, 260, 3)), np.full((260, 260), 0.3)
+    units = []
+    for heavy in (0.3, 1e6):
+        weights[3, 3] = heavy
+        found = mpiflow.label(own_part(cost), own_part(weights))
+        labels = whole(found.labels)
+        of_links = (
+            weights[:-1][labels[1:] != labels[:-1]].sum()
+            + weights[:, :-1][labels[:, 1:] != labels[:, :-1]].sum()
+        )
+        assert found.energy == pytest.approx(
+            np.take_along_axis(cost, labels[..., None], 2).sum() + of_links, rel=1e-10
+        )
+        units.append(found.unit)
+    assert max(units) <= 1e-8
