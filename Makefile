@@ -34,11 +34,11 @@ MPI_PYTEST = $(BIN)/python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovi
 
 # On several ranks these take much longer than all others together, so they wait for test-ranks.
 SLOW_ON_RANKS := tests/batches tests/exact tests/expansion tests/jobs tests/network tests/parametric tests/models tests/reductions tests/tracking
-# The tests of scaling studies wait for test-ranks too, because each starts several runs.
-STUDIES := tests/cluster/test_studies.py
+# The tests of scaling studies and of the manual's examples wait for test-ranks too, because each starts many runs.
+MANY_RUNS := tests/cli/test_manual.py tests/cluster/test_studies.py
 
 test: $(VENV)/with-mpich $(VENV)/with-test
-	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --with-mpi --numprocesses 2 --dist worksteal tests --ignore=$(STUDIES)
+	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --with-mpi --numprocesses 2 --dist worksteal tests $(addprefix --ignore=,$(MANY_RUNS))
 	$(MAKE) test-mpi TESTS='tests $(addprefix --ignore=,$(SLOW_ON_RANKS))'
 
 test-mpi: $(VENV)/with-mpich $(VENV)/with-test
@@ -47,7 +47,7 @@ test-mpi: $(VENV)/with-mpich $(VENV)/with-test
 	done
 
 test-ranks: $(VENV)/with-mpich $(VENV)/with-test
-	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal $(STUDIES)
+	$(SLEEP_IF)=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal $(MANY_RUNS)
 	$(MAKE) test-mpi TESTS='$(SLOW_ON_RANKS)'
 	$(MAKE) test-mpi RANKS=5 TESTS="tests/exact tests/network tests/parametric \
 	    -k 'every_partitioner or random_graphs and auto or random_grids or graphs_agree_with_brute'"

@@ -144,13 +144,13 @@ def count_channels(path: str, choice: Choice, shape: Sequence[int]) -> int:
         return store.shape[-1] if sorted(before_the_last) == sorted(shape) else 1
 
 
-def largest_value(path: str, choice: Choice) -> float:
-    """Return the largest pixel of an image, which this rank alone reads a part at a time."""
+def distinct_values(path: str, choice: Choice) -> Array:
+    """Return the distinct values above 0 of an image of seeds, read on this rank a part at a time."""
     with _open_volume(path, choice) as volume:
         parts = math.prod(volume.shape) // _CELLS_PER_PART + 1
         tiling = Tiling.of_chunks(volume.shape, _chunk_of(volume), parts)
         boxes = (box for part in range(parts) for box in tiling.boxes_on(part))
-        return max(float(np.nan_to_num(volume.read(box)).max()) for box in boxes)
+        return np.unique(np.concatenate([np.unique(part[part > 0]) for part in map(volume.read, boxes)]))
 
 
 def read_on_ranks(

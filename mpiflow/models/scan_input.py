@@ -16,7 +16,7 @@ from mpiflow.graph.sample import MAX_CELLS_READ_WHOLE, thinned_positions
 from mpiflow.models.images import (
     Image,
     count_channels,
-    largest_value,
+    distinct_values,
     read_image,
     read_on_ranks,
     read_thinned_image,
@@ -186,31 +186,17 @@ def _check_finite(path: str, pixels: Array, locate: Locate) -> None:
         raise InputError(f"{path}: the cell {cell} is NaN or infinite: give such cells a value first")
 
 
-def _largest_seed(team: Team, settings: Settings, seeds: Array, locate: Locate) -> int:
-    """Return the largest label among all ranks' seeds. Raise an InputError if a needed one is missing.
-
-    Collective.
-    """
-    counts = team.reduce(np.bincount(seeds[seeds > 0], minlength=MOST_LABELS + 1))
-    largest = int(np.flatnonzero(counts).max(initial=0))
-    missing = [label for label in range(1, max(largest, 2)) if not counts[label]] + (
-        [2] if largest < 2 else []
-    )
+def _largest_seed(settings: Settings, labels: list[int]) -> int:
+    """Return the largest of the seeds' `labels`, or raise an InputError if a needed one is missing."""
+    largest = max(labels, default=0)
+    missing = sorted(set(range(1, max(largest, 2) + 1)).difference(labels))
     # Where a threshold or means give the costs, any one label is enough.
-    if not missing or (largest and (settings.threshold is not None or settings.means)):
+    if not missing or (labels and (settings.threshold is not None or settings.means)):
         return largest
-    if largest <= 2:
-        raise InputError(
-            f"{settings.seeds}: no seed is {missing[0]}: mark the object with 1 and the rest with 2"
-        )
-    with team.agreement():
-        if (is_past_the_gap := seeds > missing[0]).any():
-            raise InputError(
-                f"{settings.seeds}: the cell {locate(is_past_the_gap)} is {seeds[is_past_the_gap][0]}, but "
-                f"no seed is {missing[0]}: mark the object with 1 and the rest with 2, and number any "
-                "further labels without a gap"
-            )
-    return largest
+    fault = f"no seed is {missing[0]}: mark the object with 1 and the rest with 2"
+    if largest > 2:
+        fault = f"a seed is {largest}, but {fault}, and number any further labels without a gap"
+    raise InputError(f"{settings.seeds}: {fault}")
 
 
 def read_scan(team: Team, path: str, settings: Settings, earlier: Mapping[str, Any] | None = None) -> Scan:
@@ -238,14 +224,11 @@ def read_scan(team: Team, path: str, settings: Settings, earlier: Mapping[str, A
     seeds, largest_seed, doubts = None, 0, image.doubts
     if settings.seeds:
         seed_image = read_on_ranks(team, settings.seeds, settings.seeds_choice, lambda _: slabs, like=image)
-
-        def locate(is_marked: Array) -> tuple[int, ...]:
-            return first_cell(is_marked, tuple(corner))
-
         with team.agreement():
-            _check_seeds(settings, seed_image.pixels, locate)
+            _check_seeds(settings, seed_image.pixels, lambda is_faulty: first_cell(is_faulty, tuple(corner)))
         seeds, doubts = seed_image.pixels.astype(np.uint8, copy=False), doubts + seed_image.doubts
-        largest_seed = _largest_seed(team, settings, seeds, locate)
+        counts = team.reduce(np.bincount(seeds[seeds > 0], minlength=MOST_LABELS + 1))
+        largest_seed = _largest_seed(settings, np.flatnonzero(counts).tolist())
         if largest_seed > _MANY_LABELS and not settings.means:
             doubts.append(
                 f"{settings.seeds}: it marks {largest_seed} labels: is it a grey image, and not seeds?"
@@ -291,7 +274,8 @@ def read_sample(path: str, settings: Settings) -> tuple[Scan, tuple[int, ...]]:
         seeds = np.resize(thinned.pixels.astype(np.uint8), image.pixels.shape)
         largest_seed = int(seeds.max())
         if settings.threshold is None and not settings.means and math.prod(shape) <= _MAX_SEEDS_READ_WHOLE:
-            largest_seed = int(min(largest_value(settings.seeds, choice), MOST_LABELS))
+            labels = distinct_values(settings.seeds, choice).clip(1, MOST_LABELS)
+            largest_seed = _largest_seed(settings, labels.astype(int).tolist())
     image = image._replace(shape=image.pixels.shape)
     return Scan(
         image, [one.pixels for one in others], seeds, largest_seed, 0, slice(0, len(image.pixels))

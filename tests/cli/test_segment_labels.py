@@ -271,6 +271,7 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_labels(here):
 
 def test_the_stored_checkpoint_and_result_open(here):
     shutil.copytree(ROOT / "tests/stored/version-6", here / "p")
+    shutil.copy(ROOT / "tests/stored/version-1/labelling.h5", "p")  # of the same scan
     found = expected(np.load("p/scan.npy"))
     assert run_in_process("info p/labelling.h5 --json", status=0).facts["energy"] == found.energy
     run_in_process("verify p/scan.npy p/labelling.h5", status=0)

@@ -155,7 +155,8 @@ def test_faults_in_a_sample_name_their_true_place(monkeypatch):
     ("job", "complaint"),
     [
         ("segment scan.npy --seeds flat.npy", "the seeds are 2 x 2"),
-        ("segment scan.npy --seeds scan.npy", "a seed is 1 for the object"),
+        ("segment scan.npy --seeds scan.npy", "but no seed is 1: mark the object"),
+        ("segment scan.npy --seeds scan.npy --threshold 9", "a seed is 1 for the object"),
         ("segment scan.npy --threshold 1 --neighbours 8", "neighbours must be"),
         ("solve g.csv --source 1", "no sink is given"),
         ("solve g.csv --source 1 --sink 2 --columns tail,head,width", "width"),

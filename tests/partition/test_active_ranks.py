@@ -78,7 +78,7 @@ def on_two_ranks(monkeypatch):
     """Makes a graph of a family, for which the crew is two ranks."""
     monkeypatch.setattr(active_ranks, "_CELLS_PER_BOX", 1)
     monkeypatch.setattr(active_ranks, "_THIN_ROW", 1)
-    monkeypatch.setattr(active_ranks, "_is_large", lambda *_: True)
+    monkeypatch.setattr(active_ranks, "is_large", lambda *_: True)
 
     def made(family):
         graph = generated(Team(WORLD), family, 20_000)
