@@ -141,7 +141,7 @@ class FloatFlow:
             self.excess, self._may_have_changed, horizon, self._least_margin, self._margin, self._is_undecided
         )
 
-    def advance(self, done: int, most_sweeps: int = _MOST_SWEEPS) -> tuple[int, bool]:
+    def advance(self, done: int, most_sweeps: int | None = None) -> tuple[int, bool]:
         """Make one step's worth of sweeps, given that `done` sweeps came before. Collective.
 
         Return the new number of sweeps done, and whether that is all of them, which are at most
@@ -149,7 +149,7 @@ class FloatFlow:
         """
         num_offsets = self._moves.shape[1]
         affordable_steps = _MOVES_PER_VERTEX // num_offsets // _SWEEPS_PER_STEP
-        total = min(max(affordable_steps, 1) * _SWEEPS_PER_STEP, most_sweeps)
+        total = min(max(affordable_steps, 1) * _SWEEPS_PER_STEP, most_sweeps or _MOST_SWEEPS)
         per_pass = _SWEEPS_PER_LONG_PASS if total == _MOST_SWEEPS else _SWEEPS_PER_SHORT_PASS
         for sweeps in done + np.arange(_SWEEPS_PER_STEP).reshape(-1, per_pass):
             # The pace rises with each sweep, and falls to 0 at the last. The relaxation follows it from 1.5
@@ -221,7 +221,7 @@ class PlaneSweeps(Phase):
     name, successor = "balancing", "finishing"
     network: LatticeNetwork
 
-    def __init__(self, network: LatticeNetwork, gap: float, most_sweeps: int = _MOST_SWEEPS) -> None:
+    def __init__(self, network: LatticeNetwork, gap: float, most_sweeps: int | None = None) -> None:
         super().__init__(network)
         self._most_sweeps = most_sweeps
         self._watch_gap, self._sweeps, self._is_restored = gap > 0, 0, False
