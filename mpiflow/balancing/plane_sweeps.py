@@ -144,8 +144,8 @@ class FloatFlow:
     def advance(self, done: int, most_sweeps: int | None = None) -> tuple[int, bool]:
         """Make one step's worth of sweeps, given that `done` sweeps came before. Collective.
 
-        Return the new number of sweeps done, and whether that is all of them, which are at most
-        `most_sweeps`.
+        Return the new number of sweeps done, and whether that is all of them. `most_sweeps`, if given,
+        replaces the usual limit on their number.
         """
         num_offsets = self._moves.shape[1]
         affordable_steps = _MOVES_PER_VERTEX // num_offsets // _SWEEPS_PER_STEP

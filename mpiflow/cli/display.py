@@ -60,12 +60,12 @@ def _progress_line(progress: "Progress") -> str:
     if progress.phase == "levels":  # the two bounds then count the settled vertices and all vertices
         settled = f"{progress.lower_bound} of {progress.upper_bound} vertices settled"
         return f"{progress.phase:<9}  step {progress.steps}  {settled}"
-    if progress.phase == "shells":  # here the revenue factors that have their pit, and all factors
+    if progress.phase == "shells":  # the bounds then count the factors that have their pit, and all factors
         found = f"{progress.lower_bound} of {progress.upper_bound} pits found"
         return f"{progress.phase:<9}  step {progress.steps}  {found}"
     if progress.phase == "expansion":
         return f"{progress.phase:<9}  move {progress.steps}  energy {progress.upper_bound}"
-    if progress.phase == "batch":  # and here the solved questions and all that need a solve
+    if progress.phase == "batch":  # the bounds then count the solved questions and all that need a solve
         return f"{progress.phase:<9}  {progress.lower_bound} of {progress.upper_bound} questions solved"
     return (
         f"{progress.phase:<9}  step {progress.steps}  "

@@ -18,15 +18,14 @@ from mpiflow.graph.record import GraphRecord
 from mpiflow.network.network import NARROW_LIMIT
 from mpiflow.parallel.team import Team, chunks_of
 
-Weights = list[
-    tuple[Array, int]
-]  # arrays of this rank's weights, each with how many links an entry stands for
+# Arrays of this rank's weights, each with the number of arcs that one of its entries stands for.
+Weights = list[tuple[Array, int]]
 
 _MOST_LABELS = 4096  # The table of distances has the square of this many entries.
-# A problem with this many cells is rounded so that its moves fit 32 bits, which are quicker than 64, if a
-# typical number then has this many units. Larger values keep more digits on more problems, but take longer on
-# those.
+# A problem with at least this many cells may be rounded so that its moves fit 32 bits, which are quicker than
+# 64. A larger value keeps more digits on more problems, but those take longer.
 _MANY_CELLS = 1 << 16
+# It is rounded so only if a typical cost and a typical weight then still have this many units.
 _LEAST_NARROW_UNITS = 10**6
 _FLOAT_EXPONENTS = 1100  # No float's binary exponent is further from 0.
 
@@ -115,7 +114,8 @@ class _GivenCosts:
 def _checked_grid(team: Team, costs: _GivenCosts, weights: Any, neighbours: Any) -> Grid:
     """Return the grid of the user's weights. Collective."""
     try:
-        # The terminal weights only tell the partitioner where the costs decide, so that flow stays local.
+        # No move uses the grid's terminal weights. They only mark the cells whose costs differ, from which
+        # the partitioner judges how far flow will travel.
         grid = Grid(team, costs.has_preference.reshape(costs.shape), weights, neighbours)
         grid.check_links()
     except InputError as error:
@@ -159,9 +159,13 @@ def _checked_edges(team: Team, edges: Any, weights: Any, num_vertices: int) -> t
 
 
 def _decimals_of_distance(distance: Array, num_links: int) -> int:
-    """Return the fewest decimals that hold the distances, or else those that use half of the digits."""
+    """Return the number of decimals to which the distances are rounded.
+
+    That is the fewest that lose nothing, but never so many that the distances would take more than half of
+    the digits that a link's cost may have. The weights need the other half.
+    """
     largest = float(distance.max())
-    most = units.decimals_for(largest, math.sqrt(2**56 / max(num_links, 1)))
+    most = units.decimals_for(largest, math.sqrt(units.MOST_LINK_UNITS / max(num_links, 1)))
     if distance.dtype.kind != "f" or not largest:
         return 0
     candidates = range(units.decimals_for(largest, 1), most)
@@ -169,7 +173,10 @@ def _decimals_of_distance(distance: Array, num_links: int) -> int:
 
 
 def _typical_size(team: Team, sizes: Iterator[Array]) -> float:
-    """Return a power of two just below the median of all ranks' sizes above 0, or infinity. Collective."""
+    """Return the median of all ranks' positive `sizes`, rounded down to a power of two. Collective.
+
+    If no size is positive, return infinity.
+    """
     counts = np.zeros(2 * _FLOAT_EXPONENTS, np.int64)
     for size in sizes:
         counts += np.bincount(
@@ -228,7 +235,8 @@ def _problem_in_units(
         is_own_exact = units.are_whole(pieces, decimals - of_distance)
         return not team.any(not (is_own_exact and units.are_whole(costs.chunks(), decimals)))
 
-    # Even without weights or distances, each of the two must fit by itself.
+    # This is the most that one link can cost. If all weights or all distances are 0, the others must still
+    # fit the integers, so a factor of 0 counts as 1.
     link = (strongest or 1) * (float(distance.max()) or 1) if strongest or distance.max() > 1 else 0
     finest = units.finest_decimals(link, num_links, costs.largest_cheapest, costs.num_cells)
     has_reals = costs.is_real or distance.dtype.kind == "f"

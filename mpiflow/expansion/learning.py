@@ -9,6 +9,7 @@ import numpy as np
 
 from mpiflow.compiled.arrays import Array
 from mpiflow.errors import InputError
+from mpiflow.models.segmentation import value_range
 from mpiflow.parallel.team import Team, chunks_of
 
 # The most bins along one channel, and along all together. More tell closer values apart, but every rank holds
@@ -30,11 +31,9 @@ def _bins_of_cells(team: Team, channels: list[Array], is_seed: Array) -> tuple[A
     """
     varying = []
     for channel in channels:
-        values = channel[is_seed]
-        own = [float(values.min()), float(values.max())] if len(values) else []
-        extremes = [value for of_rank in team.gather(own) for value in of_rank] or [0.0]
-        if min(extremes) < max(extremes):
-            varying.append((channel.reshape(-1), min(extremes), max(extremes)))
+        lowest, highest = value_range(team, channel[is_seed])
+        if lowest < highest:
+            varying.append((channel.reshape(-1), lowest, highest))
     if len(varying) > _MOST_CHANNELS:
         raise InputError(
             f"--learn takes at most {_MOST_CHANNELS} channels, but the image has {len(varying)}: pick one "

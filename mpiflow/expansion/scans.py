@@ -23,13 +23,17 @@ from mpiflow.storage import GraphPath
 # The default smoothness is this fraction of the least difference between two means. A larger one removes more
 # noise, but also more of the thin structures.
 _SMOOTHNESS_PER_GAP = 0.2
-# With learned costs the default is this, divided by the number of neighbours. It trades off the same.
+# With learned costs the default is this, divided by the number of neighbours. A larger value also
+# removes more noise, and more of the thin structures.
 _LEARNED_SMOOTHNESS = 4.0
 # If the weights must be rounded, the strongest link gets at most this many units, so that a move's flows fit
-# 16 bits. The unit is finer if the largest cost would have under a tenth of the second number.
+# 16 bits. More units would round less, but the kept flows would take twice the memory.
 _NARROW_LINK_UNITS = 2**14 - 1
+# Where the costs are much smaller than the links, a finer unit is used. It is the finest at which the costs
+# of two labels differ by at most this many units.
 _NARROW_COST_UNITS = 30_000
-# A warning says so if the links of a border as large as the scan's cross-section have fewer units than this.
+# With seeds alone, the run warns of rounding if the links along its borders have fewer units than this on
+# average. The number of those links is taken to be that of the cells in the scan's smallest cross-section.
 _LEAST_DECIDING_UNITS = 16
 
 
@@ -123,10 +127,9 @@ class _Output:
 
     def __init__(self, team: Team, settings: Settings, scan: Scan, count: int, are_rounded: bool) -> None:
         self._team, self._settings, self._count, self._axis = team, settings, count, scan.axis
-        self._image = scan.image._replace(
-            pixels=np.empty(0)
-        )  # The labels need only the shape and the geometry.
-        self._seed_counts = segmentation.SeedCounts(team, settings, scan)
+        # The labels need only the shape and the geometry.
+        self._image = scan.image._replace(pixels=np.empty(0))
+        self._seed_counts = scan.seed_counts
         self._least_reliable_energy = 0.0
         if are_rounded and not (settings.means or settings.learn):  # then the weakest links decide alone
             shape = scan.image.shape
@@ -147,12 +150,12 @@ class _Output:
         team, target, count, sizes = self._team, self._settings.target, self._count, self._sizes(labels)
         if energy < self._least_reliable_energy:
             warn(team, "rounding may have moved the borders, whose links all but vanish: raise --contrast")
-        if self._settings.learn and count == 2:
-            masks.write_mask(team, target, self._image, labels == 0, self._axis)
-            self._seed_counts.warn_if_only_seeds(sizes, segmentation.SIDES_OF_A_MASK)
+        is_mask = self._settings.learn and count == 2
+        masks.write_mask(team, target, self._image, labels == 0 if is_mask else labels + 1, self._axis)
+        names = segmentation.SIDES_OF_A_MASK if is_mask else [f"label {k}" for k in range(1, count + 1)]
+        segmentation.warn_if_only_seeds(team, self._settings, self._seed_counts, sizes, names)
+        if is_mask:
             return f"{sizes[0]} of {sum(sizes)} cells are in the mask; wrote {target}"
-        masks.write_mask(team, target, self._image, labels + 1, self._axis)
-        self._seed_counts.warn_if_only_seeds(sizes, [f"label {label}" for label in range(1, count + 1)])
         if unused := [str(label) for label, size in enumerate(sizes, 1) if not size]:
             advice = "check --means against the scan's grey values, or try a lower --smoothness"
             warn(team, f"no cell has the label {' or '.join(unused)}: {advice}")
@@ -162,10 +165,8 @@ class _Output:
 def graph_of(team: Team, path: GraphPath, settings: Settings, scan: Scan) -> GraphRecord:
     """Return the graph of a scan's links, with its problem of labelling. Collective."""
     slab = (*[slice(None)] * scan.axis, scan.layers)
-    pixels, count = (
-        scan.image.pixels[slab],
-        len(settings.means) if settings.means else max(scan.largest_seed, 2),
-    )
+    pixels = scan.image.pixels[slab]
+    count = len(settings.means) if settings.means else max(scan.largest_seed, 2)
     if settings.means:
         rule = _by_means(team, pixels, np.array(settings.means))
     elif settings.learn and scan.seeds is not None:
@@ -179,7 +180,8 @@ def graph_of(team: Team, path: GraphPath, settings: Settings, scan: Scan) -> Gra
     links = segmentation.problem_of_scan(team, settings, scan, smoothness)
     decimals, are_rounded = _choose_decimals(links, rule)
     weights = scan_weights.weights_of(links, decimals, are_rounded)
-    # The terminal weights only tell the partitioner where costs decide, so that flow stays local.
+    # No move uses the graph's terminal weights. They only mark the cells that have costs, from which the
+    # partitioner judges how far flow will travel.
     has_costs = (
         np.ones(weights.terminal.shape, np.bool_)
         if settings.means or settings.learn

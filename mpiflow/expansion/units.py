@@ -1,7 +1,7 @@
 """Choosing the power of ten in whose multiples the energy of a labelling is counted.
 
-The unit is the coarsest one that loses nothing. If there is none, values are rounded to the finest unit in
-which all sums still fit.
+The unit is the coarsest one that loses nothing. If there is none, values are rounded. The unit is then the
+finest in which all sums still fit, unless the caller is content with a coarser one.
 """
 
 import math
@@ -16,7 +16,7 @@ from mpiflow.expansion.problem import FORBIDDEN
 
 # The links' weights times the largest distance must add up to at most this. The arcs at the terminals of a
 # move then add up to at most eight times as much, which the solver can take.
-_MOST_LINK_UNITS = 2**56
+MOST_LINK_UNITS = 2**56
 _MOST_COST_UNITS = 2**60  # for the sum of every cell's cheapest cost
 _MOST_ROUNDED_UNITS = 2**53  # for one rounded value, so that a float holds it exactly
 LEAST_ROUNDED_UNITS = 1000  # Rounding is refused if the numbers that matter would have fewer units.
@@ -67,7 +67,7 @@ def finest_decimals(link: float, num_links: int, cheapest_cost: float, num_cells
     if not link < math.inf:
         raise InputError(PAST_THE_RANGE)
     return min(
-        decimals_for(link, _MOST_LINK_UNITS / max(num_links, 1)),
+        decimals_for(link, MOST_LINK_UNITS / max(num_links, 1)),
         decimals_for(cheapest_cost, _MOST_COST_UNITS / max(num_cells, 1)),
     )
 

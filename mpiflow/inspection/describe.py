@@ -96,7 +96,7 @@ def _checkpoint_facts(team: Team, path: FilePath, ranks: int) -> dict[str, Any]:
     facts["graph"] = stored["graph_origin"].get("path")
     if "series" in stored:
         facts["epoch"] = stored["series"]["epoch"]
-    if stored["phase"] == "expansion":  # whose memory `info segment` tells
+    if stored["phase"] == "expansion":  # The checkpoint cannot tell its memory, but `info segment` does.
         return facts | {"energy": stored["history"][-1][-1]}
     if stored["phase"] == "batch":
         task = Task(is_changeable=True, ranks_per_copy=1)

@@ -69,7 +69,10 @@ def _size_of_grid(size: Size, grid: Grid) -> Size:
 
 
 def _size_of_labelling(size: Size, grid: Grid, problem: LabelProblem) -> Size:
-    """Return the size of a scan's labelling, given that of a cut of its links and a sample of both."""
+    """Return the size of a scan's labelling, given the `size` that one cut of the same grid would have.
+
+    `grid` and `problem` may be those of a thinned copy of the scan.
+    """
 
     def width(largest: float) -> int:
         return int(np.dtype(smallest_type(0, int(largest))).itemsize)

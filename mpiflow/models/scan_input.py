@@ -96,10 +96,11 @@ class Settings(NamedTuple):
 class Scan(NamedTuple):
     """This rank's part of a scan and of its seeds."""
 
-    image: Image  # whose pixels are this rank's slab, padded with the layers that its links reach
+    image: Image  # its pixels are this rank's slab, padded with the layers that its links reach
     other_channels: list[Array]  # like those pixels, if all channels are used
     seeds: Array | None  # in the slab
     largest_seed: int  # on any rank
+    seed_counts: list[int]  # how many seeds each label from 1 on has on all ranks; empty for a thinned copy
     axis: int  # of the slabs
     layers: slice  # the slab's own layers among the padded pixels
 
@@ -116,13 +117,9 @@ def _shape_of(path: str, choice: Choice) -> tuple[int, ...]:
 
 def _channels(path: str, settings: Settings) -> list[Choice]:
     """Return the choice of each channel that a run reads. Not collective."""
-    compares_colours = settings.learn or settings.contrast
-    if (
-        settings.channel is not None
-        or settings.threshold is not None
-        or settings.means
-        or not compares_colours
-    ):
+    needs_grey_values = settings.threshold is not None or settings.means
+    compares_colours = (settings.learn or settings.contrast) and not needs_grey_values
+    if settings.channel is not None or not compares_colours:
         return [settings.choice]
     count = count_channels(path, settings.choice, _shape_of(str(settings.seeds), settings.seeds_choice))
     return [settings.choice._replace(channel=k) for k in range(count)] if count > 1 else [settings.choice]
@@ -221,7 +218,7 @@ def read_scan(team: Team, path: str, settings: Settings, earlier: Mapping[str, A
     with team.agreement():
         for channel in channels:
             _check_finite(path, channel.pixels, lambda is_faulty: first_cell(is_faulty, tuple(padded_corner)))
-    seeds, largest_seed, doubts = None, 0, image.doubts
+    seeds, largest_seed, seed_counts, doubts = None, 0, [], image.doubts
     if settings.seeds:
         seed_image = read_on_ranks(team, settings.seeds, settings.seeds_choice, lambda _: slabs, like=image)
         with team.agreement():
@@ -229,6 +226,7 @@ def read_scan(team: Team, path: str, settings: Settings, earlier: Mapping[str, A
         seeds, doubts = seed_image.pixels.astype(np.uint8, copy=False), doubts + seed_image.doubts
         counts = team.reduce(np.bincount(seeds[seeds > 0], minlength=MOST_LABELS + 1))
         largest_seed = _largest_seed(settings, np.flatnonzero(counts).tolist())
+        seed_counts = counts[1:].tolist()
         if largest_seed > _MANY_LABELS and not settings.means:
             doubts.append(
                 f"{settings.seeds}: it marks {largest_seed} labels: is it a grey image, and not seeds?"
@@ -239,7 +237,8 @@ def read_scan(team: Team, path: str, settings: Settings, earlier: Mapping[str, A
     if len(channels) > 1:
         image = image._replace(notes=[*image.notes, f"all {len(channels)} channels"])
     own_box = box_between(corner - padded_corner, slabs.high[team.rank] - padded_corner)
-    return Scan(image, [one.pixels for one in channels[1:]], seeds, largest_seed, axis, own_box[axis])
+    other_channels = [one.pixels for one in channels[1:]]
+    return Scan(image, other_channels, seeds, largest_seed, seed_counts, axis, own_box[axis])
 
 
 def _locate_in_thinned(shape: tuple[int, ...]) -> Locate:
@@ -255,7 +254,8 @@ def _locate_in_thinned(shape: tuple[int, ...]) -> Locate:
 def read_sample(path: str, settings: Settings) -> tuple[Scan, tuple[int, ...]]:
     """Return a sample of a scan and the shape of the whole, or raise an InputError for a fault that shows.
 
-    A small scan is read whole. Of a large one, only the headers and a thinned copy are read. Not collective.
+    A small scan is read whole. Of a large one, only the headers and a thinned copy are read, and all of its
+    seeds if only those can tell how many labels there are. Not collective.
     """
     choices = _channels(path, settings)
     shape = _shape_of(path, choices[0])
@@ -277,6 +277,5 @@ def read_sample(path: str, settings: Settings) -> tuple[Scan, tuple[int, ...]]:
             labels = distinct_values(settings.seeds, choice).clip(1, MOST_LABELS)
             largest_seed = _largest_seed(settings, labels.astype(int).tolist())
     image = image._replace(shape=image.pixels.shape)
-    return Scan(
-        image, [one.pixels for one in others], seeds, largest_seed, 0, slice(0, len(image.pixels))
-    ), shape
+    other_channels, all_layers = [one.pixels for one in others], slice(0, len(image.pixels))
+    return Scan(image, other_channels, seeds, largest_seed, [], 0, all_layers), shape

@@ -23,7 +23,7 @@ from mpiflow.graph.record import GraphRecord
 from mpiflow.models import masks, scan_weights
 from mpiflow.models.images import Image
 from mpiflow.models.model import Model, dimensions_text, record_origin
-from mpiflow.models.scan_input import MOST_LABELS, SLAB_AXIS, Scan, Settings
+from mpiflow.models.scan_input import SLAB_AXIS, Scan, Settings
 from mpiflow.models.scan_weights import Problem, Weights
 from mpiflow.parallel.team import Team
 from mpiflow.storage import GraphPath
@@ -35,27 +35,24 @@ _ROUNDING_VERSION = 2
 SIDES_OF_A_MASK = ("the mask", "the background")  # as messages name the labels 1 and 2
 
 
-class SeedCounts:
-    """The number of seeds of each label, by which to tell an answer that adds nothing to them. Collective."""
+def warn_if_only_seeds(
+    team: Team, settings: Settings, seed_counts: Sequence[int], sizes: Sequence[int], names: Sequence[str]
+) -> None:
+    """Warn if a label has no cells other than its seeds, although some cells of the scan have no seed.
 
-    def __init__(self, team: Team, settings: Settings, scan: Scan) -> None:
-        seeds = np.empty(0, np.uint8) if scan.seeds is None else scan.seeds[scan.seeds > 0]
-        self._team, self._settings = team, settings
-        self._seeds = team.reduce(np.bincount(seeds, minlength=MOST_LABELS + 1))[1:].tolist()
-
-    def warn_if_only_seeds(self, sizes: Sequence[int], names: Sequence[str]) -> None:
-        """Warn if a label has only its seeds, given the number of cells and the name of each label."""
-        settings, pairs = self._settings, zip(names, sizes, self._seeds, strict=False)
-        bare = [name for name, size, seeds in pairs if size == seeds > 0]
-        if not bare or sum(sizes) == sum(self._seeds):
-            return
-        if settings.threshold is not None or settings.means or settings.learn:
-            advice = "try a lower --smoothness, or check that the grey values tell the labels apart"
-        else:
-            contrast = "a smaller --contrast" if settings.contrast else "--contrast"
-            advice = f"try --learn, {contrast}, or broader strokes"
-        verb = "is no more than its" if len(bare) == 1 else "are no more than their"
-        warn(self._team, f"{' and '.join(bare)} {verb} seeds: {advice}")
+    The last three arguments give for each label its number of seeds, its number of cells, and its name.
+    """
+    labels = zip(names, sizes, seed_counts, strict=False)
+    bare = [name for name, size, seeds in labels if size == seeds > 0]
+    if not bare or sum(sizes) == sum(seed_counts):
+        return
+    if settings.threshold is not None or settings.means or settings.learn:
+        advice = "try a lower --smoothness, or check that the grey values tell the labels apart"
+    else:
+        contrast = "a smaller --contrast" if settings.contrast else "--contrast"
+        advice = f"try --learn, {contrast}, or broader strokes"
+    verb = "is no more than its" if len(bare) == 1 else "are no more than their"
+    warn(team, f"{' and '.join(bare)} {verb} seeds: {advice}")
 
 
 class _Mask(Model):
@@ -66,12 +63,11 @@ class _Mask(Model):
     def __init__(self, team: Team, settings: Settings, scan: Scan, problem: Problem) -> None:
         super().__init__()
         self._team, self._target, self._slab_axis = team, settings.target, scan.axis
-        self._image = scan.image._replace(
-            pixels=np.empty(0)
-        )  # The mask needs only the shape and the geometry.
+        # The mask needs only the shape and the geometry.
+        self._image = scan.image._replace(pixels=np.empty(0))
         self._paid_by_seeds = scan_weights.paid_by_seeds(problem)
         self._smallest_reliable_cut = scan_weights.smallest_reliable_cut(problem)
-        self._seed_counts = SeedCounts(team, settings, scan)
+        self._settings, self._seed_counts = settings, scan.seed_counts
         self.facts = {"energy": None}
 
     def deliver(self, side: Array, cut: float) -> None:
@@ -81,17 +77,18 @@ class _Mask(Model):
             warn(self._team, f"{doubt}; {self.rounding_advice}")
         masks.write_mask(self._team, self._target, self._image, side, self._slab_axis)
         inside, cells = self._team.sum(np.count_nonzero(side)), math.prod(self._image.shape)
-        self._seed_counts.warn_if_only_seeds([inside, cells - inside], SIDES_OF_A_MASK)
+        sizes = [inside, cells - inside]
+        warn_if_only_seeds(self._team, self._settings, self._seed_counts, sizes, SIDES_OF_A_MASK)
         self.summary = f"{inside} of {cells} cells are in the mask; wrote {self._target}"
         is_whole = isinstance(cut, int) and self._paid_by_seeds.is_integer()
         self.facts = {"energy": cut + (int(self._paid_by_seeds) if is_whole else self._paid_by_seeds)}
 
 
 def value_range(team: Team, pixels: Array) -> tuple[float, float]:
-    """Return the smallest and the largest of all ranks' pixels. Collective."""
+    """Return the smallest and the largest of all ranks' pixels, or zeros if there are none. Collective."""
     own = [float(pixels.min()), float(pixels.max())] if pixels.size else []
     extremes = [value for of_rank in team.gather(own) for value in of_rank]
-    return min(extremes), max(extremes)
+    return min(extremes, default=0.0), max(extremes, default=0.0)
 
 
 def _smoothness(settings: Settings, grey_range: float, is_legacy: bool) -> float:

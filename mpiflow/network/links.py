@@ -379,7 +379,10 @@ def prefetch_entries(links: Links, soon: Int, later: Int) -> None:
 
 
 def _listed_prefetch_beyond(links: Listed, vertex: Int, values: Array) -> None:
-    """Start loading the residual capacities and neighbours' `values` of a vertex's outermost entries."""
+    """Start loading the residual capacity and the neighbour's value for a vertex's first and last entry.
+
+    Taking only these two avoids a loop whose length the processor could not predict.
+    """
     start, stop = entries_of(links, vertex)
     if start < stop:
         for entry in (np.uint64(start), np.uint64(stop - 1)):
