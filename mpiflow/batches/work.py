@@ -76,7 +76,7 @@ class BatchWork:
             "options": job.options.stored(),
             "phase": "batch",
             "steps": len(self._answers),
-            "seconds": self._earlier_seconds + job.watch.elapsed,
+            "seconds": self._earlier_seconds + job.watch.working_seconds,
             "questions": self._digest,
             "vertices": job.graph.num_vertices,
             "arcs": job.graph.num_arcs,
@@ -112,7 +112,7 @@ class BatchWork:
         """Show how many questions are solved, of those that need a solve."""
         assert self._open is not None
         watch, solved = self._job.watch, len(self._answers)
-        seconds = self._earlier_seconds + watch.elapsed
+        seconds = self._earlier_seconds + watch.working_seconds
         watch.reporter.show(Progress(seconds, "batch", solved, solved, solved + len(self._open)))
 
     def _prepare(self) -> bool:

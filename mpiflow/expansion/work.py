@@ -35,7 +35,7 @@ class ExpansionWork:
 
     def __init__(self, job: Job, problem: LabelProblem, use_up_graph: bool) -> None:
         self._job, self._problem = job, problem
-        self._history = History(lambda: job.watch.elapsed)
+        self._history = History(lambda: job.watch.working_seconds)
         self._steps = 0
         self._settled = 0  # the number of labels, ending with that of the last move, whose moves gain nothing
         self._identity = self._identify() if job.options.checkpoint or job.snapshot else []

@@ -44,9 +44,12 @@ def _read_run(path: str) -> _Run:
         else:
             flow = f"{attributes['lower_bound']} to {attributes['upper_bound']}"
         history, restarts = read_history(file)
+        ranks = "1 rank" if attributes["ranks"] == 1 else f"{attributes['ranks']} ranks"
+        # A resumed run may have begun on other ranks, which the file does not record.
+        place = f", last on {ranks}" if len(restarts["steps"]) else f" on {ranks}"
         return _Run(
             graph=plain_text(f"{name}, {size}"),
-            solver=f"{attributes['method']} on {attributes['ranks']} rank(s)",
+            solver=f"{attributes['method']}{place}",
             outcome=f"flow {flow} ({attributes['status']})",
             history=history,
             restarts=restarts,

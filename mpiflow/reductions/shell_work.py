@@ -50,7 +50,7 @@ class ShellWork:
         # For each cell, the index of the smallest such factor whose pit has it, or the number of factors.
         count = len(self._factors)
         self._smallest = np.full(len(self._economics.revenue), count, smallest_type(0, count))
-        self._history, self._steps = History(lambda: job.watch.elapsed), 0
+        self._history, self._steps = History(lambda: job.watch.working_seconds), 0
         self._current: tuple[int, Shell, Solver] | None = None  # the factor's index, its shell and its solver
         self._problem: list[object] = []
         if job.options.checkpoint or job.snapshot:

@@ -54,9 +54,10 @@ class Reporter:
 class History:
     """The record of a run's bounds over time, which continues when the run is resumed.
 
-    `clock` returns the seconds since this process began the run, and `earlier_seconds` is the time that the
-    run had taken before its checkpoint. For each of the `entries`, `objectives` has the paper's objective
-    ½‖y‖², or NaN if that was not measured. `restarts` has the seconds and the steps at each resumption.
+    `clock` returns the seconds that this process has worked on the run, and `earlier_seconds` is the time
+    that the run had taken before its checkpoint. For each of the `entries`, `objectives` has the paper's
+    objective ½‖y‖², or NaN if that was not measured. `restarts` has the seconds and the steps at each
+    resumption.
     """
 
     def __init__(self, clock: Callable[[], float]) -> None:

@@ -14,7 +14,7 @@ class Progress(NamedTuple):
     Attributes
     ----------
     seconds : float
-        The time that the run has taken so far.
+        The time that the run has taken so far, without any time for compiling kernels.
     phase : str
         "balancing", "finishing" or "recovery", or "levels" or "batch" in a run of that name, or "shells" for
         the pits of revenue factors, or "expansion" for `label`.

@@ -63,7 +63,7 @@ class Solver:
         check_parts(graph.team.size)
         if not self._of_levels:
             graph.check_terminals()  # the levels alone need no source or no sink
-        self.steps, self.history = 0, History(lambda: watch.elapsed)
+        self.steps, self.history = 0, History(lambda: watch.working_seconds)
         self.first_step = 0  # the step from which `max_steps` counts
         may_shrink = options.may_shrink and not changeable
         with watch.timing("partition"):

@@ -60,7 +60,7 @@ def test_restarts_are_exported_and_drawn(slow, here):
     assert {row["objective"] for row in csv.DictReader((here / "old.csv").open())} == {""}
     mpiflow("plot", "r.h5", old, "--x", "steps", "-o", "both.svg")
     picture = (here / "both.svg").read_text()
-    assert all(f"<!-- {text}" in picture for text in ("r.h5: concurrent on 1 rank(s)", "restart", "steps"))
+    assert all(f"<!-- {text}" in picture for text in ("r.h5: concurrent, last on 1 rank", "restart", "steps"))
     assert "not a result" in mpiflow("plot", "r.h5", "r.checkpoint.h5", status=2).stderr
 
 
@@ -74,6 +74,7 @@ def test_compiling_is_a_phase_of_its_own(monkeypatch):
         with compiling, compiling:  # a kernel that calls another
             now += 12
     assert watch.seconds() == {"finishing": 1, "compiling": 12, "total": 13}
+    assert (watch.elapsed, watch.working_seconds) == (13, 1)
 
 
 def test_a_run_with_a_cold_cache_reports_its_compiling(small, here):
