@@ -15,6 +15,19 @@ _TEXT_WIDTH = 100
 # Phases that never take this fraction of a run are drawn as part of "other".
 _MIN_PHASE_FRACTION = 0.01
 _MARKERS = "osD^"  # one for each method, so that their curves differ in black and white too
+# The common phases have fixed colours, so that the figures of several studies can stand side by side. The
+# colours are light, to differ from matplotlib's default ones, which all other phases get.
+_PHASE_COLOURS = {
+    "read": "#aec7e8",
+    "partition": "#dbdb8d",
+    "build": "#ffbb78",
+    "balancing": "#98df8a",
+    "finishing": "#ff9896",
+    "recovery": "#c5b0d5",
+    "result": "#c49c94",
+    "write": "#9edae5",
+    "other": "#c7c7c7",
+}
 
 
 def _aligned(lines: Sequence[Sequence[str]]) -> list[str]:
@@ -37,7 +50,7 @@ def _time_cells(row: Row) -> dict[str, str]:
         "speed-up": f"{row['speed_up']:.2f}" if has_speed_up else "-",
         "efficiency": f"{row['efficiency']:.0%}" if has_speed_up else "-",
         "core-hours": f"{row['core_hours']:.2g}",
-        "peak MiB": f"{row['peak_rank_bytes'] / 2**20:.0f}",
+        "peak MiB": f"{row['peak_rank_bytes'] / 2**20:.0f}{'+' if row['peak_has_compiler'] else ''}",
     }
 
 
@@ -67,6 +80,10 @@ def text(runs: Sequence[Run]) -> str:
     lines = _table([_time_cells(row) for rows in by_method.values() for row in rows])
     if any(run["oversubscribed"] for run in runs):
         lines.append("* more ranks than cores: the times say nothing of speed")
+    if any(row["peak_has_compiler"] for rows in by_method.values() for row in rows):
+        lines.append(
+            "+ includes the memory for compiling kernels: run again with more --repeats to leave it out"
+        )
     if explained := _rows_with_causes(by_method):
         lines += ["", *_table(list(map(_cause_cells, explained)))]
     for method, rows in by_method.items():
@@ -92,7 +109,8 @@ def _title(runs: Sequence[Run], kind: str, subject: str) -> str:
     )
     methods = ", ".join(dict.fromkeys(run["method"] for run in runs))
     hardware = last["hardware"]
-    machine = f"{hardware['hosts']} node(s) with {hardware['cores_a_host']} CPUs, {hardware['processor']}"
+    nodes = "one node" if hardware["hosts"] == 1 else f"{hardware['hosts']} nodes, each"
+    machine = f"{nodes} with {hardware['cores_a_host']} CPUs, {hardware['processor']}"
     return plain_text(f"{kind.capitalize()} scaling of {subject}, {size}\nMethod: {methods}. On {machine}")
 
 
@@ -141,10 +159,14 @@ def _label_plainly(panel: Any) -> None:
     panel.yaxis.set_major_formatter("{x:g}")
 
 
-def _add_legend_below(panel: Any, columns: int) -> None:
-    """Put a panel's legend below it, where it hides no data."""
+def _add_legend_below(panel: Any, columns: int, has_tall_axis: bool = False) -> None:
+    """Put a panel's legend below it, where it hides no data. A tall axis has a second row of labels."""
     panel.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False, fontsize="small"
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.28 if has_tall_axis else -0.2),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
     )
 
 
@@ -156,7 +178,9 @@ def _draw_stacks(panel: Any, bars: Sequence[Row], parts: Mapping[str, Sequence[f
     above, below = np.zeros(len(bars)), np.zeros(len(bars))
     for name, values in parts.items():
         heights = np.array(values)
-        panel.bar(range(len(bars)), heights, 0.6, bottom=np.where(heights < 0, below, above), label=name)
+        bottom = np.where(heights < 0, below, above)
+        colour = _PHASE_COLOURS.get(name)
+        panel.bar(range(len(bars)), heights, 0.6, bottom=bottom, label=name, color=colour)
         above += heights.clip(min=0)
         below += heights.clip(max=0)
     panel.axhline(0, color="black", linewidth=0.8)
@@ -170,14 +194,12 @@ def _draw_stacks(panel: Any, bars: Sequence[Row], parts: Mapping[str, Sequence[f
         panel.set_xlabel("ranks")
     else:
         groups = panel.secondary_xaxis(-0.08)
-        groups.set_xticks(
-            [np.flatnonzero(methods == name).mean() for name in names],
-            [f"ranks, {name}" for name in names],
-            fontsize="small",
-        )
+        middles = [np.flatnonzero(methods == name).mean() for name in names]
+        groups.set_xticks(middles, names, fontsize="small")
+        groups.set_xlabel("ranks and method")
         groups.tick_params(length=0)
         groups.spines["bottom"].set_visible(False)
-    _add_legend_below(panel, columns)
+    _add_legend_below(panel, columns, has_tall_axis=len(names) > 1)
 
 
 def _seconds_by_phase(groups: Sequence[Sequence[Run]]) -> dict[str, list[float]]:

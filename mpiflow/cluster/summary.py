@@ -36,10 +36,15 @@ def _efficiency(speed_up: float | None, row: Row, baseline: Row) -> float | None
 
 
 def _sizes_of(runs: Sequence[Run]) -> Row:
-    """Return what all of one method's runs on one number of ranks have in common, and their peak memory."""
+    """Return what all of one method's runs on one number of ranks have in common, and their peak memory.
+
+    Runs whose peaks include the compiler's memory count for the peak only if there are no others.
+    """
     row = {name: runs[0][name] for name in ("method", "ranks", "oversubscribed", "arcs")}
     row["finisher_ranks"] = min(run["finisher_ranks"] for run in runs)
-    row["peak_rank_bytes"] = round(statistics.median(run["peak_rank_bytes"] for run in runs))
+    without_compiler = [run for run in runs if not run.get("peak_has_compiler")]
+    peaks = [run["peak_rank_bytes"] for run in without_compiler or runs]
+    row["peak_rank_bytes"], row["peak_has_compiler"] = round(statistics.median(peaks)), not without_compiler
     return row
 
 

@@ -14,6 +14,7 @@ from typing import Any
 from mpiflow.balancing.concurrent import Concurrent
 from mpiflow.cluster.study import Study
 from mpiflow.cluster.verdict import IO_PHASES
+from mpiflow.compiled.kernel import compiling
 from mpiflow.errors import InputError, without_warnings
 from mpiflow.expansion.problem import problem_of
 from mpiflow.formats.files import streaming
@@ -51,9 +52,8 @@ def measure(team: Team, study: Study, make_request: Callable[[], Request]) -> No
     request = make_request()
     machine = _describe_machine(team)
     requests = {method: _with_method(request, method) for method in missing}
-    for (
-        untimed
-    ) in requests.values():  # These runs compile the kernels, warm the caches and give any warnings.
+    # The untimed runs compile the kernels, warm the caches and give any warnings.
+    for untimed in requests.values():
         run_once(team, untimed)
     with without_warnings():
         for method in missing:
@@ -161,6 +161,8 @@ def run_once(team: Team, request: Request) -> dict[str, Any]:
         "seconds": job_seconds - io_seconds,
         "job_seconds": job_seconds,
         "peak_rank_bytes": peak_rank_bytes,
+        # A process keeps the compiler's memory from the time that it first compiles a kernel.
+        "peak_has_compiler": team.any(compiling.seconds > 0),
         "arcs": run.job.graph.num_arcs,
         "phases": phases,
     }

@@ -104,7 +104,8 @@ def verdict(rows: Sequence[Mapping[str, Any]]) -> str:
             sentences.append("But the repeats differ by more than the time lost, so check with more of them.")
         elif is_short:
             sentences.append("A job this short says little about a large one.")
-    efficient = [row["ranks"] for row in rows if row["efficiency"] >= 0.5]
-    most = max(efficient, default=baseline["ranks"])
-    sentences.append(f"The largest number of ranks that keeps half its efficiency is {most}.")
+    best = next((row for row in reversed(rows) if row["efficiency"] >= 0.5), baseline)
+    sentences.append(f"The largest number of ranks that keeps half its efficiency is {best['ranks']}.")
+    if best["finisher_ranks"] < best["ranks"]:
+        sentences.append(f"But only {best['finisher_ranks']} of those worked to the end.")
     return " ".join(sentences)
