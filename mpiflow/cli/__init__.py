@@ -25,7 +25,7 @@ import traceback
 from collections.abc import Sequence
 
 import mpiflow
-from mpiflow.cli import first_use, running, verbs
+from mpiflow.cli import any_job, first_use, running, verbs
 from mpiflow.cli.arguments import Parser
 from mpiflow.errors import InputError, MpiflowError
 from mpiflow.jobs.registry import all_kinds
@@ -95,17 +95,20 @@ def _with_negative_values_attached(arguments: Sequence[str]) -> list[str]:
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     """Parse a command line, and raise an InputError if it is wrong.
 
-    `resume --graph` may be followed by several shards. argparse cannot parse that itself, because the
-    checkpoint may follow the shards, so the names that it leaves over are sorted out here.
+    argparse leaves two kinds of names over, which are sorted out here: the files of a job, if flags part
+    them from its verb, and all but the first of the shards after `resume --graph`.
     """
     parser, arguments = _parser(), _with_negative_values_attached(arguments)
     args, extra = parser.parse_known_args(arguments)
-    if not extra:
+    if not extra or any_job.add_late_files(args, extra):
         return args
-    are_shards = args.verb == "resume" and args.graph and not any(word.startswith("-") for word in extra)
+    unknown_flags = [word for word in extra if word.startswith("-")]
+    are_shards = args.verb == "resume" and args.graph and not unknown_flags
     if not are_shards:
-        parser.parse_args(arguments)  # raises argparse's own error for the unknown arguments
-    elif arguments.index(args.checkpoint_file) < arguments.index(extra[0]) - 1:
+        raise InputError(
+            f"unrecognized arguments: {' '.join(unknown_flags or extra)} (see `mpiflow {args.verb} --help`)"
+        )
+    if arguments.index(args.checkpoint_file) < arguments.index(extra[0]) - 1:
         # The command reads `resume CHECKPOINT --graph A B`.
         args.graph = [args.graph, *extra]
     else:

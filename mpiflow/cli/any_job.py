@@ -5,6 +5,7 @@ values as text. The parser of the chosen kind then converts and checks those.
 """
 
 import argparse
+import difflib
 import os
 from collections.abc import Collection
 
@@ -56,14 +57,35 @@ def add_unlisted_flags(parser: argparse.ArgumentParser, without: Collection[str]
             flag.add_to(group)
 
 
+def add_late_files(args: argparse.Namespace, extra: list[str]) -> bool:
+    """Take the `extra` arguments for the job's files if it has none yet, and return whether they were taken.
+
+    argparse leaves them over in a command such as `submit pit --slope 45 blocks.csv`.
+    """
+    attribute = {"info": "file", "submit": "graph", "scale": "graph"}.get(args.verb)
+    if not attribute:
+        return False
+    names = arguments.names_of(getattr(args, attribute))
+    end_of_flags = extra.index("--") if "--" in extra else len(extra)
+    has_files = len(names) > 1 or any(name not in all_kinds() for name in names)
+    if has_files or any(word.startswith("-") for word in extra[:end_of_flags]):
+        return False
+    setattr(args, attribute, [*names, *extra[:end_of_flags], *extra[end_of_flags + 1 :]])
+    return True
+
+
 def split_verb(names: list[str]) -> tuple[Kind | None, list[str]]:
     """Split positional arguments into the kind of job, or None if they name none, and its input files.
 
     The first of several names is the kind if it is a job's verb, unless a file of that name exists.
+    Raises an InputError if it names no file and looks like a misspelt verb.
     """
     kinds = all_kinds()
     if len(names) > 1 and names[0] in kinds and not os.path.isfile(names[0]):
         return kinds[names[0]], names[1:]
+    if len(names) > 1 and names[0].isalpha() and not os.path.lexists(names[0]):
+        if similar := difflib.get_close_matches(names[0], kinds, n=1):
+            raise InputError(f"{names[0]} is neither a file nor a verb: did you mean {similar[0]}?")
     return None, names
 
 

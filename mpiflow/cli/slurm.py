@@ -148,6 +148,12 @@ def resources_of(args: argparse.Namespace, nodes: int, tasks: int | None = None)
     )
 
 
+def warn_of_missing_input(files: list[str]) -> None:
+    """Say that a job's script is made without checks, because the `files` of its input are not all there."""
+    missing = next((name for name in files if not os.path.exists(name)), files[0])
+    display.print_message(f"mpiflow: warning: {missing} is missing, so the job is neither checked nor sized")
+
+
 def submit_job(
     args: argparse.Namespace,
     resources: script.Resources,

@@ -47,6 +47,7 @@ class Sample(NamedTuple):
     output_bytes: int = 0  # of the text in which a run puts those rows together again
     reached_fraction: float = 1  # of a block model of which `graph` has nothing; see `fraction_above`
     constraints: tuple[str, ...] = ()  # the `Constraints.kinds` that the problem has
+    num_questions: int = 0  # of a batch, or 0 if they were not counted
 
     @classmethod
     def of_whole(cls, graph: GraphRecord) -> "Sample":

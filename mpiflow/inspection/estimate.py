@@ -309,7 +309,7 @@ class Plan:
         return Estimate(
             total_bytes=round(of_group.total_bytes * ranks / group_size + shared),
             rank_bytes=round(of_group.rank_bytes + shared / ranks),
-            active_ranks=groups * of_group.active_ranks,
+            active_ranks=min(groups, self.sample.num_questions or groups) * of_group.active_ranks,
         )
 
     def _active_ranks(self, ranks: int) -> int:

@@ -9,7 +9,7 @@ from mpiflow.jobs import checks, flags
 from mpiflow.jobs.kind import Request
 from mpiflow.parallel.team import Team
 from mpiflow.partition import PARTITIONERS
-from mpiflow.partition.files import check_partition
+from mpiflow.partition.files import CHOICES_OF_PARTITION, check_partition
 from mpiflow.storage.outputs import check_names
 from mpiflow.text.shards import find_shards
 
@@ -25,6 +25,9 @@ def require_inputs(request: Request) -> None:
     """Raise an InputError if a file that the job reads does not exist."""
     if request.path and not checks.main_input_exists(request):
         find_shards(Team(), request.path)  # raises an error that says what is missing
+    partition = request.options.partition
+    if partition not in PARTITIONERS and not os.path.exists(partition):
+        raise InputError(f"{partition}: No such file or directory; {CHOICES_OF_PARTITION}")
     for needed in checks.inputs_of(request)[1 if request.path else 0 :]:
         if not os.path.exists(str(needed.path)):
             raise InputError(f"{needed.path}: No such file or directory (the job needs it for {needed.role})")

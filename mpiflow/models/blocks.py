@@ -206,8 +206,9 @@ def _position_of(name: str, names: Sequence[str] | None, width: int, flag: str =
             return matches[0]
     if name.strip().isdecimal() and 1 <= int(name) <= width:
         return int(name) - 1
-    among = f"{_listed(names)}, or " if names else ""
-    raise InputError(f"{flag} names {name!r}, which is not just one of {among}the positions 1 to {width}")
+    fault = "several columns have that name" if matches else "no column has that name"
+    choices = f"one of {_listed(names)}, or a position" if names else "a position"
+    raise InputError(f"{flag} names {name!r}, but {fault}: give {choices} from 1 to {width}")
 
 
 def _listed(names: Sequence[str]) -> str:

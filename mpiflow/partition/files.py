@@ -16,6 +16,9 @@ from mpiflow.storage.hdf5 import dataset_of_slices, reading, write_file
 from mpiflow.text.fields import Syntax, scan
 from mpiflow.text.file import TextFile
 
+# This ends the message about a missing file, whose name may be that of a misspelt partitioner.
+CHOICES_OF_PARTITION = f"a partition is {', '.join(PARTITIONERS)} or a file"
+
 
 def write_partition(path: FilePath, graph: GraphRecord, part: Array, facts: dict[str, Any]) -> None:
     """Write a partition to an HDF5 file, with the `facts` as its attributes. Collective.
@@ -91,7 +94,7 @@ def _read_text(team: Team, path: FilePath, ranks: int) -> Array:
     try:
         text = TextFile(team, path)
     except InputError as error:
-        raise InputError(f"{error}; a partition is {', '.join(PARTITIONERS)} or a file") from None
+        raise InputError(f"{error}; {CHOICES_OF_PARTITION}") from None
     pieces = []
     with scan(text, Syntax()) as blocks:
         for block in blocks:

@@ -60,7 +60,7 @@ class Options:
         if self.acyclic and self.cut_only:
             raise InputError("acyclic is about the flow, which cut_only leaves out: drop one of them")
         if self.checkpoint_every is not None and self.checkpoint is None:
-            raise InputError("checkpoint_every needs a checkpoint file")
+            raise InputError("checkpoint_every (--checkpoint-every) needs a checkpoint file (--checkpoint)")
 
     @property
     def may_shrink(self) -> bool:

@@ -30,6 +30,7 @@ def check_outputs(team: Team, outputs: Sequence[Output], inputs: Sequence[Input]
     with team.agreement():
         if team.rank == 0:
             check_names(outputs, inputs)
+            require_folders(outputs)
             for output in outputs:
                 _check_destination(output)
 
@@ -56,6 +57,21 @@ def check_names(outputs: Sequence[Output], inputs: Sequence[Input]) -> None:
     for output in outputs:
         if output.formats:
             check_suffix(output.path, output.role, output.formats)
+
+
+def require_folders(outputs: Sequence[Output]) -> None:
+    """Raise an InputError if the folder of an output does not exist."""
+    # A checkpoint is often named after another output, so the message names that one if it can.
+    for output in sorted(outputs, key=lambda output: output.is_checkpoint or not output.formats):
+        folder = _real(output.path).parent
+        try:
+            os.stat(folder)
+        except FileNotFoundError:
+            raise InputError(
+                f"{output.path}: cannot write {output.role}: the folder {folder} does not exist"
+            ) from None
+        except OSError:
+            continue  # the attempt to write there names any other fault
 
 
 def _real(path: FilePath) -> Path:

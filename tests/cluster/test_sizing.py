@@ -262,3 +262,39 @@ def test_ranks_on_one_node_share_its_memory(here):
     with open("g.max", "w") as file:
         file.write(f"p max {vertices} 0\n")
     assert "on each of 2 rank(s)" in mpiflow("solve", "g.max", "-n", 2, status=2).stderr
+
+
+@pytest.mark.parametrize("verb", ["info", "submit --dry-run", "scale strong --dry-run"])
+def test_a_jobs_file_may_follow_its_flags(verb):
+    np.save("-scan.npy", ball((8, 8, 8)))
+    command = [*verb.split(), "segment", "--threshold", 128, "-o", "out" if "scale" in verb else "mask.npy"]
+    expected = mpiflow(*command[:-4], "./-scan.npy", *command[-4:]).stdout
+    assert "-scan.npy" in expected
+    assert mpiflow(*command, "./-scan.npy").stdout == expected
+    assert mpiflow(*command, "--", "-scan.npy").stdout == expected
+    unknown = mpiflow(*command, "--colour", "./-scan.npy", status=2).stderr
+    assert "unrecognized arguments: --colour" in unknown and f"mpiflow {command[0]} --help" in unknown
+
+
+@pytest.mark.parametrize("verb", ["info", "submit --dry-run"])
+def test_a_slip_in_a_job_is_named_as_the_user_wrote_it(verb, small):
+    for words, complaint in [
+        (["levles", small.path], "levles is neither a file nor a verb: did you mean levels?"),
+        (
+            ["solve", small.path, "-o", "no/r.h5"],
+            r"no/r.h5: cannot write the result: the folder \S+/no does not",
+        ),
+        (["solve", small.path, "--partition", "metsi"], "metsi: No such file .*a partition is .*metis"),
+    ]:
+        assert re.search(complaint, mpiflow(*verb.split(), *words, status=2).stderr)
+
+
+def test_info_passes_on_an_interval_for_the_checkpoint_that_submit_names(small):
+    command = answer("info", "solve", small.path, "--checkpoint-every", "5m")["submit"]
+    assert "--checkpoint-every=300" in mpiflow(*shlex.split(command)[1:], "--dry-run").stdout
+
+
+def test_a_batch_has_work_for_no_more_ranks_than_questions(here):
+    (here / "arcs.csv").write_text("tail,head,capacity\na,b,3\nb,c,2\n")
+    (here / "pairs.csv").write_text("source,sink\na,b\na,c\n")
+    assert answer("info", "batch", "arcs.csv", "--pairs", "pairs.csv", "--ranks", 64)["ranks_at_work"] == 2

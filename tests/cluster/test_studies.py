@@ -151,3 +151,21 @@ def test_only_a_study_with_runs_keeps_its_folder(here):
     study.save_runs(1, [made_up_run(1, 8)])
     with pytest.raises(InputError, match="which has /b.h5 where this has /a.h5:"):
         study.claim(["/a.h5", "--gap=0.0"], may_replace=True)
+
+
+def test_a_peak_with_the_compilers_memory_is_marked_until_a_later_run_replaces_it():
+    compiled = made_up_run(1, 8) | {"peak_rank_bytes": 250 * 2**20, "peak_has_compiler": True}
+    later = made_up_run(1, 8) | {"peak_rank_bytes": 150 * 2**20, "peak_has_compiler": False}
+    marked, replaced = report.text([compiled]), report.text([compiled, compiled, later])
+    assert " 250+" in marked and "memory for compiling" in marked
+    assert " 150\n" in replaced and "compiling" not in replaced
+
+
+def test_the_verdict_says_if_the_ranks_that_pay_are_partly_idle():
+    rows = summary.summary([[made_up_run(1, 8)], [made_up_run(2, 4, idle=3.9) | {"finisher_ranks": 1}]])
+    assert verdict.verdict(rows).endswith("efficiency is 2. But only 1 of those worked to the end.")
+
+
+def test_a_study_warns_of_a_missing_input_and_of_a_folder_named_like_a_file():
+    messages = mpiflow("scale", "strong", "typo.max", "--dry-run", "-o", "result.h5").stderr
+    assert "typo.max is missing" in messages and "result.h5 becomes the study's folder" in messages

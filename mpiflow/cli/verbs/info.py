@@ -99,15 +99,20 @@ def _reading_options(files: list[str], args: argparse.Namespace) -> dict[str, An
 def _job_facts(kind: Kind, files: list[str], args: argparse.Namespace, ranks: int) -> dict[str, Any]:
     """Check a job, and return its size, its memory on `ranks` ranks, its nodes and its `submit` command."""
     from mpiflow.cluster import memory
-    from mpiflow.jobs import sizing
+    from mpiflow.jobs import checks, sizing
+    from mpiflow.storage.outputs import require_folders
 
     if any_job.output_flag_of(kind) and not args.output:
         args.output = kind.default_output(files[0])
         while os.path.lexists(args.output):  # it may even be the input
             args.output = f"new-{args.output}"
     words = any_job.flag_arguments(kind, args)
-    request = running.request_of(kind, any_job.parse_as_verb(kind, files, words))
+    job_args = any_job.parse_as_verb(kind, files, words)
+    if not getattr(job_args, "checkpoint", None):
+        job_args.checkpoint_every = None  # `submit` supplies the checkpoint that this flag needs
+    request = running.request_of(kind, job_args)
     sizing.check_without_writing(request)
+    require_folders(checks.outputs_of(request))
     plan = sizing.plan_of(request)
     if not plan:
         raise InputError(

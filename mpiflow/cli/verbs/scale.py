@@ -5,8 +5,8 @@ problem with the ranks: it mirrors a scan, a block model or a saved grid until
 each rank has a copy, or it generates a graph of a --family. The runs are made on
 this machine, or with --slurm as one SLURM job for each number of ranks.
 
-The job is solve. For levels, segment, pit or track, put that verb before the
-file, and give that verb's flags, which `mpiflow VERB --help` explains. Pass
+The job is solve. For levels, segment, pit, batch or track, put that verb before
+the file, and give that verb's flags, which `mpiflow VERB --help` explains. Pass
 --max-steps to cut the runs of a slow method short. The job's own outputs are
 written, timed and deleted.
 
@@ -43,6 +43,7 @@ from mpiflow.parallel import launch, runtime
 from mpiflow.partition import PARTITIONERS
 from mpiflow.run.options import METHODS
 from mpiflow.storage import Output
+from mpiflow.storage.suffixes import format_named
 
 if TYPE_CHECKING:
     from mpiflow.inspection.estimate import Plan
@@ -266,6 +267,7 @@ def _check_and_plan(args: argparse.Namespace, rank_counts: list[int]) -> dict[in
     first = requests[rank_counts[0]]
     _check_files(args, first)
     if args.graph and args.dry_run and not checks.main_input_exists(first):
+        slurm.warn_of_missing_input(any_job.kind_and_files(args.graph)[1])
         return dict.fromkeys(rank_counts)
     for request in requests.values():
         sizing.check_without_writing(request)
@@ -293,7 +295,11 @@ def _run_study(args: argparse.Namespace, study: Study, subject: list[str]) -> in
     rank_counts = args.ranks or [1, 2]
     uses_slurm = args.slurm or args.dry_run
     plans = _check_and_plan(args, rank_counts)
-    study.check(subject, may_replace=True)
+    is_new = not study.check(subject, may_replace=True)
+    if is_new and format_named(args.output):
+        display.print_message(
+            f"mpiflow: warning: {args.output} becomes the study's folder: a study keeps no output of its job"
+        )
     if uses_slurm and not args.ntasks_per_node and rank_counts[-1] > 1:
         display.print_message(
             f"mpiflow: warning: each rank gets a node of its own, so this asks for up to {rank_counts[-1]} "

@@ -7,7 +7,7 @@ continues an unfinished run.
 The job is checked first, as far as headers and samples of its files allow. Unless
 you request memory yourself, it requests what `mpiflow info` estimates for it.
 
-The job runs solve. To run levels, segment, pit or track instead, put that verb
+The job runs solve. To run levels, segment, pit, batch or track, put that verb
 before the file, and give that verb's flags. A flag that several verbs share is
 listed only once below, so see `mpiflow VERB --help` for its meaning there.
 
@@ -28,7 +28,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpiflow.cli import any_job, arguments, display, running, slurm
+from mpiflow.cli import any_job, arguments, running, slurm
 from mpiflow.cluster import script
 from mpiflow.errors import InputError
 from mpiflow.jobs import flags
@@ -191,8 +191,6 @@ def run(args: argparse.Namespace) -> None:
     elif args.dry_run and not main_input_exists(request):  # a dry run may be made away from the cluster
         checked = None
     if checked is None:
-        display.print_message(
-            "mpiflow: warning: the input is missing, so the job is neither checked nor sized"
-        )
+        slurm.warn_of_missing_input(files)
     plan = _check_and_plan(checked, resources, has_files_per_task) if checked else None
     slurm.submit_job(args, resources, plan, make_script)

@@ -126,10 +126,10 @@ class Batch(GraphKind):
         return task_for(next(kind for kind in _KINDS_OF_QUESTIONS if kind in request.settings))
 
     def sample(self, request: Request) -> Sample | None:
-        """Return a sample of the graph. If that is the whole graph, check the questions against it."""
+        """Return a sample of the graph. If that is the whole graph, check and count the questions."""
         sample = super().sample(request)
         if sample and sample.graph and sample.is_whole:
-            self.questions(sample.graph, request)
+            return sample._replace(num_questions=len(self.questions(sample.graph, request)))
         return sample
 
     def questions(self, graph: GraphRecord, request: Request) -> Questions:
