@@ -33,7 +33,12 @@ from mpiflow.partition.workload import most_cells_in_a_box, swept_fraction
 _WIDE_CAPACITY = 2**30  # Capacities from this size on need 64 bits.
 # Flows take memory by the page, and the sweeps also write those just outside the part that flow can reach.
 _FLOW_BEYOND_REACH = 1.55
-_WEAK_RATIO = 3  # A cell's weight counts as small if its links together have this many times as much.
+_GROUP_CELLS = 8  # Terminal weights are averaged over this many consecutive cells, to even out their noise.
+# A mean weight counts as about 0 if it is below this fraction of the root mean square. A smaller value would
+# overestimate fewer scans, but the mean of a sample is not known more exactly.
+_BALANCE_TOLERANCE = 0.1
+_TREE_CELLS_PER_WEAK_CELL = 1.6  # Trees take memory by the page, and so for some neighbours too.
+_FRACTION_ALONG_THE_CUT = 0.25  # The pages along a long and winding cut hold up to this much of a grid.
 _ARCS_PER_ARC_WITH_FLOW = 2  # A feasible flow is taken to use at most one in so many arcs.
 _LABELLING_BYTES_PER_CELL = 4  # for a cell's label, and for its side in the cuts and guesses of a move
 _FEASIBLE_FLOW_NUMBERS = 4  # for each arc, to hold the feasible flow and to add the further flow to it
@@ -91,14 +96,26 @@ def _size_of_labelling(size: Size, grid: Grid, problem: LabelProblem) -> Size:
     )
 
 
-def _weak_fraction(grid: Grid) -> float:
-    """Return the fraction of a grid's cells whose own weight is small beside their links. Collective.
+def _fraction_in_trees(grid: Grid) -> float:
+    """Return about the fraction of a grid's cells for which the finisher grows trees. Collective.
 
-    The other cells settle their side at once, and so never get a tree.
+    A group of cells is *weak* if its mean terminal weight is below that of one link. Sweeps level the weights
+    of such cells out to their mean. If that mean is clearly positive or negative, it settles their side, and
+    trees grow only along the cut. If it is about 0, trees grow among all of them.
     """
-    links = sum(float(stored_part(one.weight).mean()) for one in grid.weights if one.weight.size)
-    is_weak = (-links / _WEAK_RATIO < grid.bias) & (grid.bias < links / _WEAK_RATIO)
-    return grid.team.sum(np.count_nonzero(is_weak)) / max(grid.cells, 1)
+    link = np.mean([stored_part(one.weight).mean() for one in grid.weights if one.weight.size] or [0.0])
+    weights = grid.bias.ravel()
+    groups = weights[: len(weights) // _GROUP_CELLS * _GROUP_CELLS].reshape(-1, _GROUP_CELLS)
+    with np.errstate(invalid="ignore", over="ignore"):  # a group may have infinite weights of both signs
+        means = groups.mean(axis=1, dtype=float)
+        weak = means[np.abs(means) < link] / (link or 1)
+    own_sums = [len(means), len(weak), weak.sum(), np.square(weak).sum(), np.isinf(link)]
+    num_groups, num_weak, total, squares, infinite = np.sum(grid.team.gather(own_sums), axis=0)
+    if infinite:  # as in a mine, where no sweeps run
+        return 1.0
+    is_balanced = total**2 <= _BALANCE_TOLERANCE**2 * num_weak * squares
+    among_weak = _TREE_CELLS_PER_WEAK_CELL * num_weak / max(num_groups, 1) if is_balanced else 0
+    return float(np.clip(among_weak, _FRACTION_ALONG_THE_CUT, 1))
 
 
 def _links_per_arc(graph: GraphRecord) -> float:
@@ -219,7 +236,7 @@ class Plan:
                 arcs = _size_of_arcs(size, None)
                 size = size._replace(links=size.arcs // 2, input_bytes=size.input_bytes + arcs.input_bytes)
             elif not self._is_far and not self.task.of_levels:
-                size = size._replace(busy_fraction=min(swept_fraction(grid), _weak_fraction(grid)))
+                size = size._replace(busy_fraction=min(swept_fraction(grid), _fraction_in_trees(grid)))
             if problem := problem_of(graph):
                 size = _size_of_labelling(size, grid, problem)
         elif sample.lattice:  # a block model, whose values take 64 bits and whose links are all alike

@@ -309,10 +309,13 @@ def _direction_of_grid(
     """
     # The cells that have a neighbour at the offset, as slices of the box and of the box with its ghosts.
     in_box, in_frame = boxes.cells_with_neighbour(offset)
-    units = _units(scale, stored_part(weight[in_box]))
+    stored = stored_part(weight[in_box])
+    units = _units(scale, stored)
     largest = int(units.max(initial=0)) if weight[in_box].size else 0
 
     def write(plane: Array, bit: int) -> None:
+        # Converting again is cheap, whereas keeping every direction's units would take more than the planes.
+        units = _units(scale, stored)
         neighbours = shifted(in_frame, offset)
         at_lower_ends = boxes.frame(plane)[neighbours if step < 0 else in_frame]
         codes = (units > 0) * plane.dtype.type(bit) if bit else units
@@ -354,12 +357,14 @@ def planes_of_grid(grid: Grid, boxes: Boxes, halo: Halo, scale: Scale) -> Planes
     def directions() -> Iterator[_Direction]:
         for offset, step, is_apart in zip(offsets, boxes.steps.tolist(), are_apart, strict=True):
             there = next(in_box)
-            both = [there, next(in_box) if is_apart else there]
+            if not is_apart:
+                yield from [_direction_of_grid(boxes, scale, present, offset, step, there, None)] * 2
+                continue
+            both = [there, next(in_box)]
             if step < 0:  # the upward direction comes first, and here that is the one back
                 both.reverse()
             for half, weight in enumerate(both):
-                key = half if is_apart else None
-                yield _direction_of_grid(boxes, scale, present, offset, step, weight, key)
+                yield _direction_of_grid(boxes, scale, present, offset, step, weight, half)
 
     codes = _encode(team, list(directions()), boxes.num_local, changeable=False)
     return Planes(codes, _terminals_of_box(team, next(in_box), boxes, scale))

@@ -175,6 +175,7 @@ class Solver:
         if needs_bounds:
             self.certify()
         if phase.is_optimal:
+            del phase, bounds  # They would keep the old network in memory while a finer one is built.
             self._accept_optimum()
         elif phase.successor:
             is_close = needs_bounds and bounds.are_close()
