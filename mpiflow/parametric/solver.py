@@ -4,6 +4,7 @@ A checkpoint holds the flow by input arc and all other state by vertex, so any n
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -95,10 +96,9 @@ class LevelSolver(Solver):
         first.
         """
         while True:
-            try:
+            with suppress(TooLargeError):
                 return self.run(recover=False, save=save)
-            except TooLargeError:
-                self.start_again()
+            self.start_again()  # only now, since the error's traceback would keep the old network in memory
 
     def _review(self) -> None:
         """Set the status after a step: "optimal" once the rounds have ended, and "stopped" until then."""

@@ -44,14 +44,15 @@ def share_to_slab(graph: GraphRecord, share: Array) -> Array:
     return slab
 
 
-def _as_amounts(scale: Scale, units: Array, bits: int) -> Array:
+def _as_amounts(scale: Scale, units: Array, bits: int, may_overwrite: bool = False) -> Array:
     """Convert fixed-point `units` with `bits` fraction bits to the units of the input's capacities.
 
-    This works a chunk at a time, since the conversion makes several temporary copies of its input.
+    This works a chunk at a time, since the conversion makes several temporary copies of its input. With
+    `may_overwrite`, the result takes the place of 64-bit `units` in memory.
     """
     if not scale.exponent and not bits:
         return as_int64(units)
-    amounts = np.empty(len(units))
+    amounts = units.view(float) if may_overwrite and units.dtype == np.int64 else np.empty(len(units))
     for chunk in chunks_of(len(units)):
         amounts[chunk] = scale.amounts(as_int64(units[chunk]), bits)
     return amounts
@@ -89,7 +90,9 @@ def flow_of(solver: Solver, narrow: bool) -> Array:
     terminal = terminal_flows(network) if solver.phase.is_feasible else None
     flow = network.to_arcs(state.flows["flow"], bits, terminal)
     if bits or network.scale.exponent or not narrow:
-        return fit_to_capacities(solver.graph, network.scale, _as_amounts(network.scale, flow, bits))
+        return fit_to_capacities(
+            solver.graph, network.scale, _as_amounts(network.scale, flow, bits, may_overwrite=True)
+        )
     return flow
 
 

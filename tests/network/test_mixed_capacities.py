@@ -3,6 +3,7 @@ fractions."""
 
 import itertools
 import math
+import weakref
 from fractions import Fraction
 
 import h5py
@@ -16,6 +17,7 @@ from mpiflow import Graph, InputError
 from mpiflow.inspection.checker import VerificationError
 from mpiflow.library.graph import record_of
 from mpiflow.run.result_file import write_result
+from mpiflow.run.solver import Solver
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("default_and_spread")]
 
@@ -174,3 +176,20 @@ def test_whole_neighbour_weights_beside_real_terminal_weights(link):
     graph = mpiflow.Graph.from_grid(np.array_split(bias, WORLD.size)[WORLD.rank], link, comm=WORLD)
     value = mpiflow.solve(graph).value
     assert value == pytest.approx(mpiflow.solve(graph, partition="block").value, rel=1e-9) and value > link
+
+
+def test_a_second_solve_in_finer_units_frees_the_first_network(monkeypatch):
+    networks, new_network = [], Solver._new_network
+
+    def checked(solver, scale):
+        assert not any(reference() for reference in networks)
+        network = new_network(solver, scale)
+        networks.append(weakref.ref(network))
+        return network
+
+    monkeypatch.setattr(Solver, "_new_network", checked)
+    capacities = [math.pi * 1e12, math.e * 1e-3, math.pi * 1e12]
+    own = np.arange(3 if WORLD.rank == 0 else 0)
+    graph = Graph.from_arcs(own, own + 1, np.array(capacities)[own], source=0, sink=3)
+    assert mpiflow.solve(graph).value == pytest.approx(capacities[1], rel=1e-10)
+    assert len(networks) == 2
