@@ -18,6 +18,7 @@ import h5py
 import nibabel
 import numpy as np
 import pyarrow
+import pyarrow.compute
 import pyarrow.csv
 import pyarrow.parquet
 from scipy import ndimage
@@ -35,7 +36,8 @@ _BLOCKS = 300_000
 _ARCS = 2_000_000
 
 # Each job is a command line. Its input is named after a scan, a mine or a family of graphs, and a scan's
-# seeds after that scan.
+# seeds after that scan. A name that ends in -real has values with all the digits of a float, and one that
+# ends in -named has text for the ids of its vertices.
 FITTED = [
     "segment blobs.h5 --threshold 128 --smoothness 20",
     "segment blobs.nii.gz --threshold 128 --smoothness 3",
@@ -45,6 +47,9 @@ FITTED = [
     "segment ball.h5 --threshold 128 --smoothness 8 --neighbours 18 --result r.h5",
     "segment ball.h5 --seeds ball-seeds.h5 --contrast 30",
     "segment brain.nii.gz --threshold 190 --smoothness 30",
+    "segment blobs.h5 --threshold 128 --smoothness 8",
+    "segment blobs.h5 --threshold 115 --smoothness 35",
+    "pit deposit-real.parquet --slope 35",
     "pit deposit.csv --slope 45",
     "pit deposit.parquet --slope 38",
     "pit rich.csv --slope 40",
@@ -58,6 +63,8 @@ FITTED = [
     "solve roads.parquet",
     "solve evacuation.csv",
     "solve mesh.h5",
+    "solve segmentation3d-real.parquet",
+    "solve power-law-named.csv",
     "levels segmentation3d.parquet",
     "levels pit.h5",
     "levels dense-group.h5",
@@ -71,6 +78,9 @@ HELD_OUT = [
     "segment brain.nii.gz --threshold 120 --smoothness 30 --result r.h5",
     "segment brain.nii.gz --seeds brain-seeds.nii.gz --contrast 40",
     "segment blobs.nii.gz --threshold 150 --smoothness 4 --neighbours 26",
+    "segment brain.h5 --threshold 150 --smoothness 120",
+    "segment brain.h5 --seeds brain-seeds.h5 --contrast 20 --neighbours 18",
+    "pit bauxite-real.csv --slope 48",
     "pit bauxite.parquet --slope 45",
     "pit bauxite.csv --slope 40",
     "pit rich.parquet --slope 50",
@@ -83,6 +93,8 @@ HELD_OUT = [
     "solve expansion.h5",
     "solve seeded-26.csv",
     "solve two-points.h5",
+    "solve segmentation2d-real.csv",
+    "solve bipartite-named.parquet",
     "levels segmentation2d.h5",
     "levels power-law.csv",
     "levels expansion.parquet",
@@ -91,6 +103,7 @@ HELD_OUT = [
     "segment blobs.h5 --means 70,110,150,190 --contrast 30",
     "segment ball.h5 --seeds ball-seeds.h5 --learn --neighbours 18",
 ]
+_NAME_PREFIX = "junction-"
 _OUTPUTS = {"segment": "mask.h5", "pit": "pit.csv", "solve": "r.h5", "levels": "r.h5"}
 
 
@@ -133,8 +146,14 @@ def _write_table(path: Path, columns: dict[str, Array]) -> None:
     write(pyarrow.table(columns), path)
 
 
+def _jittered(values: Array) -> Array:
+    """Return the values as floats, each raised by a random fraction of up to a tenth."""
+    return values * (1 + np.random.default_rng(2).random(len(values)) / 10)
+
+
 def _write_mine(path: Path, name: str, blocks: int) -> None:
     """Write a table of the centres and values of about this many blocks."""
+    is_real, name = name.endswith("-real"), name.removesuffix("-real")
     if name == "bauxite":
         values = _resized(bauxite(), blocks)
     else:
@@ -144,17 +163,32 @@ def _write_mine(path: Path, name: str, blocks: int) -> None:
         pockets = ndimage.gaussian_filter(np.random.default_rng(1).standard_normal(values.shape), 3)
         values[benches // 2 :] += np.rint(300 * pockets / pockets.std()).astype(np.int64)[benches // 2 :]
     z, y, x = 10 * np.indices(values.shape).reshape(3, -1) + 5
-    _write_table(path, {"x": x, "y": y, "z": z, "value": values.ravel()})
+    _write_table(
+        path, {"x": x, "y": y, "z": z, "value": _jittered(values.ravel()) if is_real else values.ravel()}
+    )
 
 
-def _write_graph(path: Path, family: str, arcs: int) -> None:
+def _generated_graph(path: Path) -> Path:
+    """Return the path of the HDF5 graph from which the input at `path` is made."""
+    return path.with_name(path.stem.removesuffix("-real").removesuffix("-named") + ".h5")
+
+
+def _write_graph(path: Path, arcs: int) -> None:
     """Generate a graph as HDF5, and for another suffix copy its arcs into a table."""
-    generated = path.with_suffix(".h5")
+    generated = _generated_graph(path)
     if not generated.exists():
-        _mpiflow(["generate", family, str(generated), f"--arcs={arcs}"], path.parent)
-    if path != generated:
-        with h5py.File(generated) as file:
-            _write_table(path, {name: file[name][:] for name in ("tail", "head", "capacity")})
+        _mpiflow(["generate", generated.stem, str(generated), f"--arcs={arcs}"], path.parent)
+    if path == generated:
+        return
+    with h5py.File(generated) as file:
+        columns = {name: file[name][:] for name in ("tail", "head", "capacity")}
+    if path.stem.endswith("-real"):
+        columns["capacity"] = _jittered(columns["capacity"])
+    if path.stem.endswith("-named"):
+        for end in ("tail", "head"):
+            numbers = pyarrow.array(columns[end]).cast(pyarrow.string())
+            columns[end] = pyarrow.compute.binary_join_element_wise(_NAME_PREFIX, numbers, "")
+    _write_table(path, columns)
 
 
 def _input_file(name: str, verb: str, scale: int) -> Path:
@@ -169,7 +203,7 @@ def _input_file(name: str, verb: str, scale: int) -> Path:
     elif verb == "pit":
         _write_mine(path, stem, scale * _BLOCKS)
     else:
-        _write_graph(path, stem, scale * _ARCS)
+        _write_graph(path, scale * _ARCS)
     return path
 
 
@@ -179,8 +213,9 @@ def command_of(job: str, scale: int) -> list[str]:
     path = _input_file(name, verb, scale)
     flags = [str(_input_file(flag, verb, scale)) if "-seeds." in flag else flag for flag in flags]
     if verb in ("solve", "levels") and path.suffix != ".h5":  # a table does not name its terminals
-        with h5py.File(path.with_suffix(".h5")) as file:
-            flags += [f"--{role}={file.attrs[role]}" for role in ("source", "sink")]
+        prefix = _NAME_PREFIX if path.stem.endswith("-named") else ""
+        with h5py.File(_generated_graph(path)) as file:
+            flags += [f"--{role}={prefix}{file.attrs[role]}" for role in ("source", "sink")]
     return [verb, str(path), *flags, "-o", _OUTPUTS[verb]]
 
 

@@ -19,7 +19,7 @@ Int: TypeAlias = Any  # in a kernel: a machine integer, whose width and sign num
 _MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)  # None where the C library lacks it
 # Freed memory is returned to the system from this many array entries on. A larger value saves calls of
 # `malloc_trim`, but lets the process hold on to more memory that it does not use.
-_MIN_ENTRIES_TO_TRIM = 1 << 22
+MIN_ENTRIES_TO_TRIM = 1 << 22
 # The most entries in a block of a `Pool`, unless one array needs more. Larger blocks lie more fully in huge
 # pages, but a single array that is still in use keeps more memory alive.
 _MAX_POOL_BLOCK = 1 << 23
@@ -75,7 +75,7 @@ def release_memory(entries: int) -> None:
 
     `entries` is the total length of the arrays that were just freed. If it is small, nothing is done.
     """
-    if _MALLOC_TRIM and entries >= _MIN_ENTRIES_TO_TRIM:
+    if _MALLOC_TRIM and entries >= MIN_ENTRIES_TO_TRIM:
         _MALLOC_TRIM(0)
 
 

@@ -13,6 +13,7 @@ constants follow from the arrays that a run allocates, and are rounded up to cov
 
 from typing import NamedTuple
 
+from mpiflow.compiled.arrays import MIN_ENTRIES_TO_TRIM
 from mpiflow.errors import InputError
 from mpiflow.parallel import node
 from mpiflow.parallel.team import Team
@@ -31,8 +32,11 @@ _LIBRARY_BYTES = {"parquet": 110 * 2**20, "zarr": 50 * 2**20, "tiff": 30 * 2**20
 HELD_BYTES_PER_ARC = 12
 HELD_BYTES_PER_ROW = 64
 READING_BYTES_PER_ARC = 18
+READING_BYTES_PER_NAMED_ARC = 16  # on top, to sort and number the names of its ends
 READING_BYTES_PER_ROW = 125
 READING_BYTES_PER_CELL = 10
+# A rank with few arcs does not hand freed memory back to the system, and keeps this much of those amounts.
+_KEPT_READING_FRACTION = 0.6
 
 # A lattice's network has this much for each cell, beside its capacities and flows: the excess, and more.
 _NETWORK_BYTES_PER_CELL = 12
@@ -41,6 +45,7 @@ _NETWORK_BYTES_PER_CELL = 12
 _LABEL_BYTES_PER_CELL = 11
 _LABEL_BYTES_PER_BUSY_CELL = 38
 _LABEL_BYTES_OF_FAR_FLOW = 14
+_SWEEP_BYTES_PER_WIDE_LINK = 5  # The sweeps' float flows cannot share the memory of 64-bit flows.
 _BYTES_PER_GHOST_LINK = 6  # for the messages about the links of a lattice's ghost cells
 # The network of adjacency lists, with 32-bit capacities, and its labels and trees.
 _LIST_BYTES_PER_ARC = 1
@@ -172,9 +177,12 @@ def _network_bytes(size: Size, task: Task) -> float:
 
 
 def _label_bytes(size: Size) -> float:
-    """Return the memory of a lattice's labels and trees. Those of lists are counted with their network."""
+    """Return the memory of a lattice's labels, trees and sweeps. Lists count those with their network."""
     per_cell = _LABEL_BYTES_PER_CELL + _LABEL_BYTES_PER_BUSY_CELL * size.busy_fraction
-    per_cell += _LABEL_BYTES_OF_FAR_FLOW if size.is_far else 0
+    if size.is_far:
+        per_cell += _LABEL_BYTES_OF_FAR_FLOW
+    elif size.capacity_bytes == 8:
+        per_cell += _SWEEP_BYTES_PER_WIDE_LINK * size.offsets
     return per_cell * size.vertices if size.offsets else 0
 
 
@@ -230,6 +238,8 @@ def estimate(size: Size, task: Task, spread: Spread) -> Estimate:
     process = _PROCESS_BYTES + _LIBRARY_BYTES.get(format_name, 0) + (_MPI_BYTES if spread.ranks > 1 else 0)
     shared_evenly, in_solver = _spreading_bytes(size, task, spread)
     held, network = size.input_bytes + shared_evenly, _network_bytes(size, task) + in_solver
+    if size.arcs < MIN_ENTRIES_TO_TRIM * spread.ranks:
+        held += _KEPT_READING_FRACTION * max(size.reading_bytes - size.input_bytes, 0)
 
     def peak(even_fraction: float, solver_fraction: float) -> float:
         """Return the peak of ranks that hold these fractions of the input and of the solver's part."""

@@ -46,6 +46,7 @@ class Sample(NamedTuple):
     further_columns: int = 0  # of floats that a run keeps for each of those rows, such as their costs
     output_bytes: int = 0  # of the text in which a run puts those rows together again
     reached_fraction: float = 1  # of a block model of which `graph` has nothing; see `fraction_above`
+    block_values: Array | None = None  # some of that model's values, which show how many digits they have
     constraints: tuple[str, ...] = ()  # the `Constraints.kinds` that the problem has
     num_questions: int = 0  # of a batch, or 0 if they were not counted
 

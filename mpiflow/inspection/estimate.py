@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from mpiflow.compiled.arrays import as_int64, smallest_type
+from mpiflow.compiled import decimals
+from mpiflow.compiled.arrays import Array, as_int64, smallest_type
 from mpiflow.compiled.numbering import mixed
 from mpiflow.expansion.problem import LabelProblem, problem_of
 from mpiflow.graph import memory
@@ -31,6 +32,9 @@ from mpiflow.partition.survey import Survey
 from mpiflow.partition.workload import most_cells_in_a_box, swept_fraction
 
 _WIDE_CAPACITY = 2**30  # Capacities from this size on need 64 bits.
+_MOST_DECIMALS = 9  # With more decimals than this, even a capacity of 1 needs 64 bits.
+_MINE_CAPACITY_BYTES = 4  # The flow on a mine's infinite links may be many times any finite capacity.
+_SAMPLED_CAPACITIES = 1 << 12  # of each array, to find how many decimals they have
 # Flows take memory by the page, and the sweeps also write those just outside the part that flow can reach.
 _FLOW_BEYOND_REACH = 1.55
 _GROUP_CELLS = 8  # Terminal weights are averaged over this many consecutive cells, to even out their noise.
@@ -45,29 +49,38 @@ _FEASIBLE_FLOW_NUMBERS = 4  # for each arc, to hold the feasible flow and to add
 _SAMPLED_LINKS = 1 << 16  # More would count a graph's links more exactly, but every rank gathers them.
 
 
-def _capacity_bytes(largest: float, is_real: bool) -> int:
-    """Return the width of the integers that hold capacities up to `largest`."""
-    if is_real or largest >= _WIDE_CAPACITY:
-        return 8
-    return max(np.dtype(smallest_type(0, int(largest))).itemsize, 2)
+def _spaced(values: Array) -> Array:
+    """Return the finite magnitudes among evenly spaced entries of an array, and among its two extremes."""
+    step = max(values.size // _SAMPLED_CAPACITIES, 1) | 1
+    chosen = np.abs(np.r_[values.flat[::step], values.min(initial=0), values.max(initial=0)].astype(float))
+    return chosen[np.isfinite(chosen)]
+
+
+def _capacity_bytes(capacities: Array) -> int:
+    """Return the width of the integers in which the solver holds capacities like these finite ones."""
+    for places in range(_MOST_DECIMALS + 1):
+        units = np.rint(decimals.in_units(np.minimum(capacities, _WIDE_CAPACITY), places))
+        if units.max(initial=0) >= _WIDE_CAPACITY:
+            break
+        if decimals.match_units(capacities, units, places).all():
+            return max(np.dtype(smallest_type(0, int(units.max(initial=0)))).itemsize, 2)
+    return 8
 
 
 def _size_of_grid(size: Size, grid: Grid) -> Size:
     """Return a size with the widths and the input of a grid, given that grid or its thinned copy."""
     arrays = {one.weight.__array_interface__["data"]: stored_part(one.weight) for one in grid.weights}
     link_bytes = sum(array.itemsize for array in arrays.values() if array.size > 1)
-    finite = [array[np.isfinite(array)] for array in (grid.bias, *arrays.values())]
-    has_fractions = any(array.dtype.kind == "f" and np.any(array % 1) for array in finite)
-    largest = max(max(-float(array.min(initial=0)), float(array.max(initial=0))) for array in finite)
-    # The flow on an infinite link may be many times any finite capacity.
+    finite = np.concatenate([_spaced(array) for array in (grid.bias, *arrays.values())])
+    has_fractions = bool(np.any(finite % 1))
     has_infinite_links = any(np.isinf(array).any() for array in arrays.values())
-    capacity_bytes = max(_capacity_bytes(largest, has_fractions), 4 if has_infinite_links else 0)
+    capacity_bytes = max(_capacity_bytes(finite), _MINE_CAPACITY_BYTES if has_infinite_links else 0)
     weight_bytes = (grid.bias.itemsize + link_bytes) * size.vertices
     return size._replace(
         capacity_bytes=capacity_bytes,
         is_real=has_fractions or grid.decimals != 0,
-        code_bytes=link_bytes
-        + size.offsets / 4,  # a link with the same capacity as all others takes two bits
+        # A link with the same capacity as all others takes two bits.
+        code_bytes=link_bytes + size.offsets / 4,
         input_bytes=weight_bytes,
         reading_bytes=2 * weight_bytes + memory.READING_BYTES_PER_CELL * size.vertices,
     )
@@ -111,7 +124,7 @@ def _fraction_in_trees(grid: Grid) -> float:
         weak = means[np.abs(means) < link] / (link or 1)
     own_sums = [len(means), len(weak), weak.sum(), np.square(weak).sum(), np.isinf(link)]
     num_groups, num_weak, total, squares, infinite = np.sum(grid.team.gather(own_sums), axis=0)
-    if infinite:  # as in a mine, where no sweeps run
+    if infinite:  # as in a mine, where flow takes one-way links
         return 1.0
     is_balanced = total**2 <= _BALANCE_TOLERANCE**2 * num_weak * squares
     among_weak = _TREE_CELLS_PER_WEAK_CELL * num_weak / max(num_groups, 1) if is_balanced else 0
@@ -136,26 +149,37 @@ def _links_per_arc(graph: GraphRecord) -> float:
     return min(len(distinct) * thinning / max(graph.num_arcs, 1), 1)
 
 
+def _own_capacity_bytes(graph: GraphRecord) -> int:
+    """Return the width of the integers that hold this rank's capacities. Infinite ones count as wide."""
+    widths = (
+        8 if np.isinf(chunk.max(initial=0)) else _capacity_bytes(_spaced(chunk))
+        for chunk, _ in graph.capacity_chunks()
+    )
+    return max(widths, default=2)
+
+
 def _size_of_arcs(size: Size, graph: GraphRecord | None) -> Size:
     """Return a size with the widths and the input of a list of arcs, given some or none. Collective."""
     capacity_bytes, is_real, links, id_bytes = 4, False, size.arcs, 0
     if graph:
-        own_largest = max((float(chunk.max(initial=0)) for chunk, _ in graph.capacity_chunks()), default=0)
         is_real = graph.has_real_capacities
-        capacity_bytes = _capacity_bytes(max(graph.team.gather(own_largest)), is_real)
+        capacity_bytes = max(graph.team.gather(_own_capacity_bytes(graph)))
         links = 0 if size.offsets else round(size.arcs * _links_per_arc(graph))
         id_bytes = graph.ids.itemsize if isinstance(graph.ids, np.ndarray) else 0
     is_streamed = size.format == "hdf5" and size.offsets
-    held = (memory.HELD_BYTES_PER_ARC + (4 if capacity_bytes == 8 else 0)) * size.arcs
+    held = (memory.HELD_BYTES_PER_ARC + (4 if is_real or capacity_bytes == 8 else 0)) * size.arcs
     reading = held
     if size.format != "hdf5":
         # Until they are numbered, both ends of every arc are held as ids. Names take more than numbers.
-        reading += (memory.READING_BYTES_PER_ARC + 2 * max(id_bytes - 8, 0)) * size.arcs
+        reading += memory.READING_BYTES_PER_ARC * size.arcs
+        if graph and graph.has_names:
+            reading += (memory.READING_BYTES_PER_NAMED_ARC + 2 * max(id_bytes - 8, 0)) * size.arcs
     return size._replace(
         links=links,
         capacity_bytes=capacity_bytes,
         is_real=is_real,
-        code_bytes=size.offsets * capacity_bytes,
+        # Wide capacities are mostly measured ones, which differ between the two directions of a link.
+        code_bytes=size.offsets * capacity_bytes * (2 if capacity_bytes == 8 else 1),
         input_bytes=(0 if is_streamed else held) + id_bytes * size.vertices,
         reading_bytes=0 if is_streamed else reading + 2 * id_bytes * size.vertices,
     )
@@ -169,7 +193,7 @@ def _size_of_reduction(size: Size, sample: Sample) -> Size:
     if not sample.constraints:
         return size
     vertices, arcs, links = size.vertices, size.arcs, size.links
-    bytes_per_number = 8 if size.capacity_bytes == 8 else 4
+    bytes_per_number = 8 if size.is_real or size.capacity_bytes == 8 else 4
     bytes_per_arc = 8 + bytes_per_number * (2 if "lower" in sample.constraints else 1)
     held = bytes_per_arc * arcs
     if "vertex_capacities" in sample.constraints:
@@ -240,7 +264,9 @@ class Plan:
             if problem := problem_of(graph):
                 size = _size_of_labelling(size, grid, problem)
         elif sample.lattice:  # a block model, whose values take 64 bits and whose links are all alike
-            size = size._replace(capacity_bytes=4, code_bytes=size.offsets / 4, input_bytes=8 * size.vertices)
+            values = np.empty(0) if sample.block_values is None else sample.block_values
+            size = size._replace(capacity_bytes=max(_capacity_bytes(_spaced(values)), _MINE_CAPACITY_BYTES))
+            size = size._replace(code_bytes=size.offsets / 4, input_bytes=8 * size.vertices)
             size = size._replace(links=size.arcs // 2, reading_bytes=3 * size.input_bytes)
         else:
             size = _size_of_reduction(_size_of_arcs(size, graph), sample)

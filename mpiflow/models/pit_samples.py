@@ -87,7 +87,7 @@ def _sample_of_large(rows: Rows, num_rows: int, settings: Settings) -> Sample | 
     lattice = lattice_of_grid(tuple(grid.shape[::-1]), pits.cone_of(grid, settings))
     terminal_arcs = num_rows * np.count_nonzero(rows.values) / len(rows.values)
     sample = Sample.of_grid(lattice, terminal_arcs, rows.format, None)
-    return sample._replace(reached_fraction=_reached_fraction(rows, lattice))
+    return sample._replace(reached_fraction=_reached_fraction(rows, lattice), block_values=rows.values)
 
 
 def sample_of(path: GraphPath, settings: Settings) -> Sample:

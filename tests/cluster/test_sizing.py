@@ -298,3 +298,27 @@ def test_a_batch_has_work_for_no_more_ranks_than_questions(here):
     (here / "arcs.csv").write_text("tail,head,capacity\na,b,3\nb,c,2\n")
     (here / "pairs.csv").write_text("source,sink\na,b\na,c\n")
     assert answer("info", "batch", "arcs.csv", "--pairs", "pairs.csv", "--ranks", 64)["ranks_at_work"] == 2
+
+
+def test_trees_are_expected_everywhere_only_if_the_threshold_is_the_level_of_a_plateau():
+    np.save("noise.npy", np.random.default_rng(0).normal(128, 30, (60, 70, 80)).round().astype(np.uint8))
+    on_it, beside_it = (
+        plan_of(f"segment noise.npy --threshold {threshold} --smoothness 40").estimate(1).rank_bytes
+        for threshold in (128, 120)
+    )
+    assert 25 < (on_it - beside_it) / (60 * 70 * 80) < 32  # a cell's node in a tree takes 32 bytes
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_only_values_with_many_digits_are_expected_to_take_64_bits(is_large, monkeypatch):
+    z, y, x = np.indices((12, 30, 30)).reshape(3, -1)
+    value = np.random.default_rng(0).normal(0, 100, len(x))
+    for name, values in {"whole": value.round(), "cents": value.round(2), "floats": value}.items():
+        write_table(f"{name}.parquet", {"x": x, "y": y, "z": z, "value": values})
+    if is_large:
+        take_samples(monkeypatch)
+    whole, cents, floats = (
+        plan_of(f"pit {name}.parquet -o pit.parquet").estimate(1).rank_bytes
+        for name in ("whole", "cents", "floats")
+    )
+    assert cents == pytest.approx(whole, abs=12 * len(x)) and floats > cents + 50 * len(x)
