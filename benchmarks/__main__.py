@@ -1,6 +1,6 @@
 """Rerun the benchmarks behind the manual's figures, one after another.
 
-Running them all takes over an hour on two cores.
+Running them all takes several hours on two cores.
 """
 
 import argparse

@@ -37,7 +37,9 @@ def test_python(page):
 
 
 # Times, memory and the bounds on the way depend on the machine. Whether a run stopped or ended does not.
-VARYING_LINE = re.compile(r"\d{4}-\d\d-\d\d |.* MiB a rank$| +[\d.]+ s: | +hint: | +auto +\d+\*? ")
+VARYING_LINE = re.compile(
+    r"\d{4}-\d\d-\d\d |.* MiB a rank$| +[\d.]+ s: | +hint: |\+ includes | +auto +\d+\*? "
+)
 STOPPED = re.compile(r"between \d+ and \d+ \(stopped\)")
 
 
