@@ -33,6 +33,7 @@ HELD_BYTES_PER_ARC = 12
 HELD_BYTES_PER_ROW = 64
 READING_BYTES_PER_ARC = 18
 READING_BYTES_PER_NAMED_ARC = 16  # on top, to sort and number the names of its ends
+READING_COPIES_OF_A_NAME = 9  # for merging and sorting the distinct names
 READING_BYTES_PER_ROW = 125
 READING_BYTES_PER_CELL = 10
 # A rank with few arcs does not hand freed memory back to the system, and keeps this much of those amounts.

@@ -174,6 +174,7 @@ def _size_of_arcs(size: Size, graph: GraphRecord | None) -> Size:
         reading += memory.READING_BYTES_PER_ARC * size.arcs
         if graph and graph.has_names:
             reading += (memory.READING_BYTES_PER_NAMED_ARC + 2 * max(id_bytes - 8, 0)) * size.arcs
+            reading += memory.READING_COPIES_OF_A_NAME * id_bytes * size.vertices
     return size._replace(
         links=links,
         capacity_bytes=capacity_bytes,
