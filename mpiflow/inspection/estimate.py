@@ -41,7 +41,7 @@ _GROUP_CELLS = 8  # Terminal weights are averaged over this many consecutive cel
 # A mean weight counts as about 0 if it is below this fraction of the root mean square. A smaller value would
 # overestimate fewer scans, but the mean of a sample is not known more exactly.
 _BALANCE_TOLERANCE = 0.1
-_TREE_CELLS_PER_WEAK_CELL = 1.6  # Trees take memory by the page, and so for some neighbours too.
+_TREE_CELLS_PER_WEAK_CELL = 1.9  # Trees take memory by the page, and so for some neighbours too.
 _FRACTION_ALONG_THE_CUT = 0.25  # The pages along a long and winding cut hold up to this much of a grid.
 _ARCS_PER_ARC_WITH_FLOW = 2  # A feasible flow is taken to use at most one in so many arcs.
 _LABELLING_BYTES_PER_CELL = 4  # for a cell's label, and for its side in the cuts and guesses of a move
