@@ -25,6 +25,7 @@ class SizeEstimate(NamedTuple):
 
     num_vertices: int | None  # None if the header counts only the arcs
     num_arcs: int
+    largest_part: int = 0  # the most arcs that one rank must read together, as in a row group of Parquet
 
 
 class ArcSample(NamedTuple):

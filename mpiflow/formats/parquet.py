@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from mpiflow.errors import InputError
 from mpiflow.formats.batches import read_batches
 from mpiflow.formats.common import Arcs, Hints
@@ -25,8 +27,9 @@ def estimate_size(shards: list[Shard]) -> SizeEstimate:
     """Estimate the number of arcs from the rows of the largest shard, scaled to the bytes of all shards."""
     largest = max(shards, key=lambda shard: shard.size)
     with opened(largest.path) as file:
-        num_rows = row_group_offsets(file, largest)[-1]
-    return SizeEstimate(None, num_rows * sum(shard.size for shard in shards) // largest.size)
+        offsets = row_group_offsets(file, largest)
+    num_rows = offsets[-1] * sum(shard.size for shard in shards) // largest.size
+    return SizeEstimate(None, num_rows, int(np.diff(offsets).max(initial=0)))
 
 
 def _columns_of(path: str, names: list[str], sample: list[list[str]], hints: Hints) -> Columns:

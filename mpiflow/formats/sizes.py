@@ -93,10 +93,13 @@ def sample_of_graph(
     sample = None
     if not (is_small(max(size)) if size else is_small_file):
         sample = _sample_of_large(path, shards, reading, size)
-        if not sample or not is_small(max(sample.num_vertices, sample.num_arcs)):
-            return sample
-    with files.streaming():
-        return Sample.of_whole(read_whole())
+        if not sample:
+            return None
+    if not sample or is_small(max(sample.num_vertices, sample.num_arcs)):
+        with files.streaming():
+            sample = Sample.of_whole(read_whole())
+    header = _estimate_from_header(shards) if size else None
+    return sample._replace(part_fraction=header.largest_part / max(header.num_arcs, 1)) if header else sample
 
 
 def _sample_of_large(

@@ -108,6 +108,7 @@ class Size(NamedTuple):
     flow_fraction: float = 1  # of a lattice's flows, which ever get written and so take memory
     input_bytes: float = 0  # what stays in memory of the input, on all ranks together
     reading_bytes: float = 0  # the peak while that is read
+    part_fraction: float = 0  # of the input, which a rank may have to read beyond its even share
     output_bytes: float = 0  # of an output that is put together in memory, such as the rows of a pit
     labels: int = 0  # among which each cell chooses, if the problem is a labelling
     kept_flow_bytes: int = 0  # of the integers in which a labelling keeps a link's flow
@@ -247,7 +248,7 @@ def estimate(size: Size, task: Task, spread: Spread) -> Estimate:
         solving = (held + _checkpoint_bytes(size, task)) * even_fraction
         solving += (network + _label_bytes(size)) * solver_fraction
         writing = (held + _result_bytes(size, task, spread.ranks)) * even_fraction + network * solver_fraction
-        return max(size.reading_bytes * even_fraction, solving, writing)
+        return max(size.reading_bytes * min(even_fraction + size.part_fraction, 1), solving, writing)
 
     return Estimate(
         total_bytes=round(spread.ranks * process + peak(1, spread.total_fraction)),

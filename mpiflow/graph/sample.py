@@ -47,6 +47,7 @@ class Sample(NamedTuple):
     output_bytes: int = 0  # of the text in which a run puts those rows together again
     reached_fraction: float = 1  # of a block model of which `graph` has nothing; see `fraction_above`
     block_values: Array | None = None  # some of that model's values, which show how many digits they have
+    part_fraction: float = 0  # of the input, in the largest part that one rank must read by itself
     constraints: tuple[str, ...] = ()  # the `Constraints.kinds` that the problem has
     num_questions: int = 0  # of a batch, or 0 if they were not counted
 

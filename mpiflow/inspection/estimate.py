@@ -254,6 +254,7 @@ class Plan:
         grid = graph.grid if graph else None
         size = Size(sample.num_vertices, sample.num_arcs, len(lattice.offsets) if lattice else 0)
         size = size._replace(format=sample.format, output_bytes=sample.output_bytes)
+        size = size._replace(part_fraction=sample.part_fraction)
         size = size._replace(is_far=self._is_far and not self.task.of_levels)
         if grid:
             size = _size_of_grid(size, grid)

@@ -322,3 +322,14 @@ def test_only_values_with_many_digits_are_expected_to_take_64_bits(is_large, mon
         for name in ("whole", "cents", "floats")
     )
     assert cents == pytest.approx(whole, abs=12 * len(x)) and floats > cents + 50 * len(x)
+
+
+def test_one_large_row_group_is_read_by_one_rank():
+    rows = np.arange(100_000)
+    table = pyarrow.table({"tail": [f"from-{k}" for k in rows], "head": [f"to-{k}" for k in rows]})
+    by_groups = {}
+    for groups in (1, 100):
+        pyarrow.parquet.write_table(table, "arcs.parquet", row_group_size=len(rows) // groups)
+        plan = plan_of("solve arcs.parquet --source from-0 --sink to-0")
+        by_groups[groups] = plan.estimate(1).rank_bytes, plan.estimate(64, may_shrink=False).rank_bytes
+    assert by_groups[1][0] == by_groups[100][0] and by_groups[1][1] > by_groups[100][1] + 100 * len(rows)
