@@ -68,7 +68,7 @@ def test_a_column_of_the_graph_is_never_taken_for_the_number_of_an_arc(column, h
 def test_it_is_sized_and_checked_before_it_is_queued(lines):
     job = "batch lines.csv --pairs pairs.csv"
     facts = run_in_process(f"info {job} --ranks 8 --json", status=0).facts
-    assert facts["ranks_at_work"] == 8
+    assert facts["ranks_at_work"] == 3  # one for each pair
     assert (
         "--mem=" in run_in_process(facts["submit"].removeprefix("mpiflow") + " --dry-run", status=0).printed
     )
