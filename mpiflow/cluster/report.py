@@ -151,6 +151,9 @@ def _label_plainly(panel: Any) -> None:
     from matplotlib.ticker import LogLocator, NullLocator
 
     low, high = panel.get_ylim()
+    if high < 2 * low:  # So short a range would have too few labels, and make small changes look large.
+        middle = (low * high) ** 0.5
+        low, high = panel.set_ylim(middle / 1.5, middle * 1.5)
     multiples = (
         (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8) if high < 5 * low else (1, 2, 5) if high < 1000 * low else (1,)
     )
