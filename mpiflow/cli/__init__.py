@@ -95,8 +95,8 @@ def _with_negative_values_attached(arguments: Sequence[str]) -> list[str]:
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     """Parse a command line, and raise an InputError if it is wrong.
 
-    argparse leaves two kinds of names over, which are sorted out here: the files of a job, if flags part
-    them from its verb, and all but the first of the shards after `resume --graph`.
+    argparse cannot place two kinds of file names, so this function does. One is the input of a job, if flags
+    stand between it and its verb. The other is every shard after the first in `resume --graph A B`.
     """
     parser, arguments = _parser(), _with_negative_values_attached(arguments)
     args, extra = parser.parse_known_args(arguments)

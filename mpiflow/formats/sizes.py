@@ -51,9 +51,18 @@ def peek_size(graph: GraphPath) -> tuple[int, int] | None:
 
     The result is None if only reading the files would tell, or if they cannot be read.
     """
-    estimate = None
+    return _size_to_plan_for(_peek_header(graph))
+
+
+def _peek_header(graph: GraphPath) -> SizeEstimate | None:
+    """Return the estimate in the header of a graph's files, or None if there is none or it cannot be read."""
     with suppress(MpiflowError, OSError, ValueError):
-        estimate = _estimate_from_header(find_shards(Team(), graph))
+        return _estimate_from_header(find_shards(Team(), graph))
+    return None
+
+
+def _size_to_plan_for(estimate: SizeEstimate | None) -> tuple[int, int] | None:
+    """Return the numbers of vertices and arcs in a header's estimate, with a guess if it lacks the first."""
     if estimate is None:
         return None
     if estimate.num_vertices is None:
@@ -88,7 +97,8 @@ def sample_of_graph(
     `read_whole`, which checks all of it. Any fault in the sample raises an InputError too.
     """
     shards = find_shards(Team(), path)
-    size = peek_size(path)
+    header = _peek_header(path)
+    size = _size_to_plan_for(header)
     is_small_file = shards[-1].start + shards[-1].size <= _MAX_BYTES_READ_BLINDLY
     sample = None
     if not (is_small(max(size)) if size else is_small_file):
@@ -98,7 +108,6 @@ def sample_of_graph(
     if not sample or is_small(max(sample.num_vertices, sample.num_arcs)):
         with files.streaming():
             sample = Sample.of_whole(read_whole())
-    header = _estimate_from_header(shards) if size else None
     return sample._replace(part_fraction=header.largest_part / max(header.num_arcs, 1)) if header else sample
 
 

@@ -36,7 +36,8 @@ READING_BYTES_PER_NAMED_ARC = 16  # on top, to sort and number the names of its 
 READING_COPIES_OF_A_NAME = 9  # for merging and sorting the distinct names
 READING_BYTES_PER_ROW = 125
 READING_BYTES_PER_CELL = 10
-# A rank with few arcs does not hand freed memory back to the system, and keeps this much of those amounts.
+# A rank with few arcs does not hand freed memory back to the system. It keeps this fraction of the memory
+# that it needed only for reading.
 _KEPT_READING_FRACTION = 0.6
 
 # A lattice's network has this much for each cell, beside its capacities and flows: the excess, and more.

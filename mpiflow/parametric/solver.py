@@ -98,7 +98,8 @@ class LevelSolver(Solver):
         while True:
             with suppress(TooLargeError):
                 return self.run(recover=False, save=save)
-            self.start_again()  # only now, since the error's traceback would keep the old network in memory
+            # Within an `except` block, the error's traceback would keep the old network in memory.
+            self.start_again()
 
     def _review(self) -> None:
         """Set the status after a step: "optimal" once the rounds have ended, and "stopped" until then."""

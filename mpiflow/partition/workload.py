@@ -24,7 +24,7 @@ _MAX_SAMPLES = 1 << 17
 _SAMPLE_CELLS = 3 * TILE
 # A sample's weights are added up in groups of this many cells, so that noise does not pass for a change of
 # sign. Larger groups ignore more noise, but also miss smaller objects.
-_GROUP_CELLS = 8
+GROUP_CELLS = 8
 _GOLDEN_RATIO = 0.618034  # its multiples, modulo 1, are spread evenly
 # The bits that say which signs occur in a sample.
 _POSITIVE = 1
@@ -77,9 +77,9 @@ def _find_signs(weights: Array, starts: Array, signs: Array) -> None:
     """
     for sample in range(len(starts)):
         run, found = weights[starts[sample] :], 0
-        for first in range(0, _SAMPLE_CELLS, _GROUP_CELLS):
+        for first in range(0, _SAMPLE_CELLS, GROUP_CELLS):
             total = 0.0
-            for k in range(_GROUP_CELLS):
+            for k in range(GROUP_CELLS):
                 total += run[np.uint64(first + k)]
             found |= _POSITIVE * (total > 0) | _NEGATIVE * (total < 0)
         signs[sample] = found

@@ -50,7 +50,7 @@ class Watch:
         self._start = self._lap_start = time.perf_counter()
         team.traffic.is_idle = False
         self._first_counts = self._counts()
-        self._compiled_before_start = self._compiled_before_lap = compiling.seconds
+        self._compiled_before_lap = compiling.seconds
 
     def _counts(self) -> dict[str, float]:
         """Return the running totals of `Traffic`, and as "seconds" a clock that stands still in compiling."""
@@ -64,7 +64,7 @@ class Watch:
     @property
     def working_seconds(self) -> float:
         """The `elapsed` seconds without those that this rank has spent on compiling kernels."""
-        return self.elapsed - (compiling.seconds - self._compiled_before_start)
+        return self.total_cost()["seconds"]
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
