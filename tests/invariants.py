@@ -6,6 +6,7 @@ direction of a link.
 
 import numpy as np
 
+from mpiflow.exact import trees
 from mpiflow.exact.labels import UNREACHED
 from mpiflow.network.lattice import LatticeNetwork
 
@@ -79,10 +80,10 @@ def check_router(router, network):
     # A vertex without a label has been proved stuck, or waits for the next labelling.
     assert np.all((label[start] <= label[end] + 1) | (label[start] == UNREACHED))
 
-    # A node stores its parent plus one, and zero if it is a root.
     node = router.forest().node
-    child = np.flatnonzero(node["parent"])
-    parent = node["parent"][child].astype(int) - 1
+    parent_plus_one = trees.parents(router.region.links, node)
+    child = np.flatnonzero(parent_plus_one)
+    parent = parent_plus_one[child].astype(int) - 1
     assert not network.excess[child].any(), "only roots have load"
     assert np.all(label[parent] <= label[child])
     assert set(zip(child, parent, strict=True)) <= set(zip(tail, head, strict=True))

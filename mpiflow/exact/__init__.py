@@ -3,6 +3,7 @@
 The core moves load (excess or deficit) to targets (vertices with the other kind). Read it in this order:
 
 - `labels`: the state that all kernels share, and the kernels that keep and repair distance labels.
+- `trees`: how the trees of the pseudoflow algorithm are stored, joined and cut.
 - `pseudoflow`: Hochbaum's pseudoflow algorithm, which moves load within one rank.
 - `search`: the kernels of the breadth-first search for labels.
 - `portal_updates`: packing the labels and load that go to neighbouring ranks.

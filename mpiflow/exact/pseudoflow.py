@@ -11,10 +11,11 @@ that has none is raised by one, children before parents. This keeps the labels v
 *half*, one direction of a link) by which load can move, the label falls by at most one.
 
 A portal counts as a neighbour, but never joins a tree. Load that is sent to it waits in
-`Region.outgoing_load` for the next round. `labels` explains load, targets and the labels of portals.
+`Region.outgoing_load` for the next round. `labels` explains load, targets and the labels of portals, and
+`trees` explains how the forest is stored.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,7 @@ from mpiflow.exact.labels import (
     store_label,
     touch,
 )
+from mpiflow.exact.trees import Nodes, attach, detach, make_root, parent_of, vertex_at
 from mpiflow.network.links import (
     entries_of,
     half_of,
@@ -41,24 +43,6 @@ from mpiflow.network.links import (
     send,
 )
 from mpiflow.network.scale import UNIT_LIMIT
-
-# A vertex's node in the forest. A field that refers to a vertex holds its index plus one, and 0 for none, so
-# that an all-zero node is a tree of its own. `_decode` gives the index back.
-NODE = np.dtype(
-    [
-        ("parent", np.uint32),
-        ("half", np.uint32),  # the half that leads to the parent
-        ("child", np.uint32),  # the first child
-        ("next", np.uint32),  # the next sibling
-        ("previous", np.uint32),  # the previous sibling
-        ("unvisited", np.uint32),  # the next child that the search in `_process_root` has yet to visit
-        ("scanned", np.uint32),  # how many of the vertex's first entries are known to lead to no lower label
-        ("queued", np.uint32),  # the next root in the same bucket
-    ]
-)
-
-
-Nodes: TypeAlias = Any  # an array of NODE, whose fields numba offers as attributes
 
 
 class Forest(NamedTuple):
@@ -76,7 +60,7 @@ class Forest(NamedTuple):
 
 @inlined
 def _decode(stored: Int) -> Int:
-    """Return the index of the vertex that a node or a bucket refers to. They store the index plus one."""
+    """Return the index of a queued root. The queue stores the index plus one, and 0 for none."""
     return np.uint32(stored - 1)
 
 
@@ -96,45 +80,6 @@ def enqueue(region: Region, forest: Forest, root: Int) -> None:
 
 
 @inlined
-def _attach(node: Nodes, vertex: Int, parent: Int, half: Int) -> None:
-    """Make the root `vertex` the first child of `parent`. `half` leads from the vertex to the parent."""
-    sibling = node[parent].child
-    node[vertex].parent, node[vertex].half = parent + 1, half
-    node[vertex].next, node[vertex].previous = sibling, 0
-    if sibling:
-        node[_decode(sibling)].previous = vertex + 1
-    node[parent].child = vertex + 1
-
-
-@inlined
-def _detach(node: Nodes, vertex: Int) -> None:
-    """Cut a vertex from its parent, which makes it the root of its own subtree."""
-    before, after = node[vertex].previous, node[vertex].next
-    if before:
-        node[_decode(before)].next = after
-    else:
-        node[_decode(node[vertex].parent)].child = after
-    if after:
-        node[_decode(after)].previous = before
-    node[vertex].parent = 0
-
-
-@inlined
-def _make_root(node: Nodes, vertex: Int) -> None:
-    """Make a vertex the root of its tree, by reversing the path from it to the present root."""
-    above, half = node[vertex].parent, node[vertex].half
-    if above:
-        _detach(node, vertex)
-    while above:
-        parent = _decode(above)
-        above, next_half = node[parent].parent, node[parent].half
-        if above:
-            _detach(node, parent)
-        _attach(node, parent, vertex, half ^ 1)
-        vertex, half = parent, next_half
-
-
-@inlined
 def _send_towards_root(region: Region, forest: Forest, vertex: Int, amount: Int) -> tuple[int, int, int]:
     """Send an `amount` of load from a vertex up its tree, towards the root.
 
@@ -144,12 +89,12 @@ def _send_towards_root(region: Region, forest: Forest, vertex: Int, amount: Int)
     """
     node, work = forest.node, 0
     while node[vertex].parent and amount > 0:
-        parent, half = _decode(node[vertex].parent), node[vertex].half
+        parent, half = parent_of(region.links, node, vertex), node[vertex].half
         residual = room(region.links, vertex, half, region.flip)
         if residual < amount:
             region.excess[vertex] = region.sign * (amount - residual)
             amount = residual
-            _detach(node, vertex)
+            detach(region.links, node, vertex)
             enqueue(region, forest, vertex)
         send(region.links, vertex, half, region.flip, amount)
         touch(region, parent)
@@ -179,10 +124,10 @@ def _merge(region: Region, forest: Forest, root: Int, vertex: Int, entry: Int) -
     other = neighbour(region.links, vertex, entry)
     amount = load(region, root)
     region.excess[root] = 0
-    _make_root(forest.node, vertex)
+    make_root(region.links, forest.node, vertex)
     is_portal = other >= len(region.excess)
     if not is_portal:
-        _attach(forest.node, vertex, other, half_of(region.links, entry))
+        attach(region.links, forest.node, vertex, other, half_of(region.links, entry))
     end, amount, work = _send_towards_root(region, forest, root, amount)
     if is_portal:
         portal = other - len(region.excess)
@@ -232,36 +177,34 @@ def _process_root(region: Region, forest: Forest, root: Int) -> int:
         child = node[vertex].child
         # Go down to the next child with the root's label. Where none is left, raise the vertex and go up.
         while True:
-            while child and label[_decode(child)] != root_label:
-                child = node[_decode(child)].next
+            while child and label[vertex_at(links, vertex, child)] != root_label:
+                child = node[vertex_at(links, vertex, child)].next
             if child:
-                node[vertex].unvisited = node[_decode(child)].next
-                vertex = _decode(child)
+                vertex = vertex_at(links, vertex, child)
                 break
             publish_label(region, vertex, root_label + 1)
             node[vertex].scanned = 0
             if vertex == root:
                 enqueue(region, forest, root)
                 return work
-            vertex = _decode(node[vertex].parent)
-            child = node[vertex].unvisited
+            vertex, child = parent_of(links, node, vertex), node[vertex].next
 
 
 @inlined
 def _abandon(region: Region, node: Nodes, root: Int) -> None:
     """Set the label of every vertex in a root's tree to UNREACHED, because none can reach a target."""
-    vertex = root
+    links, vertex = region.links, root
     while True:
         store_label(region, vertex, UNREACHED)
         touch(region, vertex)
         if node[vertex].child:
-            vertex = _decode(node[vertex].child)
+            vertex = vertex_at(links, vertex, node[vertex].child)
             continue
         while vertex != root and not node[vertex].next:
-            vertex = _decode(node[vertex].parent)
+            vertex = parent_of(links, node, vertex)
         if vertex == root:
             return
-        vertex = _decode(node[vertex].next)
+        vertex = vertex_at(links, parent_of(links, node, vertex), node[vertex].next)
 
 
 @inlined
@@ -309,7 +252,8 @@ def _prefetch_next_roots(region: Region, node: Nodes, following: Int) -> None:
     prefetch_entries(region.links, second, _decode(node[second].queued))
     prefetch(region.label, second)
     prefetch(region.mark, second)
-    prefetch(node, _decode(node[following].child))
+    if node[following].child:
+        prefetch(node, vertex_at(region.links, following, node[following].child))
     start, end = entries_of(region.links, following)
     for k in range(start, min(end, start + 6)):
         prefetch(region.label, neighbour(region.links, following, k))
@@ -394,9 +338,9 @@ def _detach_if_invalid(region: Region, node: Nodes, vertex: Int) -> None:
     A child must have no excess or deficit, and its label must equal its parent's or be one higher.
     """
     if node[vertex].parent:
-        label, parent_label = region.label[vertex], region.label[_decode(node[vertex].parent)]
+        label, parent_label = region.label[vertex], region.label[parent_of(region.links, node, vertex)]
         if region.excess[vertex] or label == UNREACHED or not parent_label <= label <= parent_label + 1:
-            _detach(node, vertex)
+            detach(region.links, node, vertex)
 
 
 @kernel
@@ -417,44 +361,11 @@ def replant(region: Region, forest: Forest, changed: Array, everywhere: bool, is
             if node[vertex].scanned:
                 node[vertex].scanned = 0
             _detach_if_invalid(region, node, vertex)
-        child = np.uint32(0) if everywhere or is_new else node[vertex].child
-        while child:
-            sibling = node[_decode(child)].next
-            _detach_if_invalid(region, node, _decode(child))
-            child = sibling
+        reference = 0 if everywhere or is_new else node[vertex].child
+        while reference:
+            child = vertex_at(region.links, vertex, reference)
+            reference = node[child].next
+            _detach_if_invalid(region, node, child)
         if (load(region, vertex) > 0) & (region.label[vertex] != UNREACHED):
             touch(region, vertex)
             enqueue(region, forest, vertex)
-
-
-@kernel
-def clear_trees(node: Nodes, vertices: Array) -> None:
-    """Take all trees apart, so that the array of nodes can be used for a new forest.
-
-    `vertices` must include every vertex that has a parent or whose entries have been scanned.
-    """
-    for vertex in vertices:
-        if node[vertex].parent:
-            node[_decode(node[vertex].parent)].child = 0
-            node[vertex].parent = 0
-        if node[vertex].scanned:  # Test first, since a page that is only read takes no memory.
-            node[vertex].scanned = 0
-
-
-@kernel
-def plant(region: Region, node: Nodes, parent: Array) -> None:
-    """Rebuild the trees of a checkpoint in an all-zero array of nodes.
-
-    `parent` has each vertex's parent plus one, or 0 for a root. The half that leads to the parent is not
-    stored, so it is looked up among the vertex's entries.
-    """
-    for vertex in range(len(parent)):
-        start, end = entries_of(region.links, vertex) if parent[vertex] else (0, 0)
-        for k in range(start, end):
-            other = neighbour(region.links, vertex, k)
-            # On a small lattice, two directions may lead to one neighbour, and only one of them has a link.
-            if other + 1 == parent[vertex] and (
-                is_open(region, vertex, k, 0) or is_open(region, vertex, k, 1)
-            ):
-                _attach(node, vertex, other, half_of(region.links, k))
-                break

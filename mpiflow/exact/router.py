@@ -20,7 +20,7 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from mpiflow.compiled.arrays import Array, dense_empty, grown, sparse_zeros
-from mpiflow.exact import pacing, pseudoflow
+from mpiflow.exact import pacing, pseudoflow, trees
 from mpiflow.exact.labelling import NO_UPDATES, Labelling
 from mpiflow.exact.labels import TOP_BUCKET, UNREACHED
 from mpiflow.exact.pacing import WORK_OF_AN_EXCHANGE
@@ -88,7 +88,8 @@ class Router(Labelling):
         self.has_roots_left = False  # whether the last discharge was cut short with roots still queued
         self.work_left = 0  # while a discharge pauses, how much more work it may do; otherwise 0
 
-        self._node = np.empty(0, pseudoflow.NODE)  # the trees; empty until the first discharge
+        self._node_type = trees.node_type(self.region.links)
+        self._node = np.empty(0, self._node_type)  # the trees; empty until the first discharge
         self._spare_node: Array | None = None  # an array of nodes without trees, from another router
         # The vertices that each discharge touched. No others can be in trees. This is None once a discharge
         # was not sparse, or there have been too many.
@@ -181,9 +182,9 @@ class Router(Labelling):
         spare, self._spare_node = self._spare_node, None
         self._touched_lists = []
         if not is_sparse:
-            self._node = self._zeros(len(self.label), pseudoflow.NODE)
+            self._node = self._zeros(len(self.label), self._node_type)
         elif spare is None:
-            self._node = sparse_zeros(len(self.label), pseudoflow.NODE)
+            self._node = sparse_zeros(len(self.label), self._node_type)
         else:
             self._node = spare
 
@@ -337,7 +338,7 @@ class Router(Labelling):
         """Free the memory of the trees. The next `update` labels afresh, and the next discharge starts a new
         forest.
         """
-        self._node, self._replant_everywhere = np.empty(0, pseudoflow.NODE), True
+        self._node, self._replant_everywhere = np.empty(0, self._node_type), True
         self.invalidate()
 
     def pass_nodes_to(self, successor: "Router") -> None:
@@ -349,7 +350,7 @@ class Router(Labelling):
         """
         if len(self._node) and self._touched_lists is not None:
             for vertices in self._touched_lists:
-                pseudoflow.clear_trees(self._node, vertices)
+                trees.clear(self.region.links, self._node, vertices)
             successor._spare_node = self._node
         self.release_trees()
 
@@ -360,22 +361,24 @@ class Router(Labelling):
         They are worth storing, because growing the trees again can take longer than all the work that is
         left.
         """
-        return {"label": self.label, "parent": self._node["parent"].copy()} if self.work_left else {}
+        if not self.work_left:
+            return {}
+        return {"label": self.label, "parent": trees.parents(self.region.links, self._node)}
 
-    def resume_alone(self, trees: dict[str, Array], work_left: int) -> Steps:
+    def resume_alone(self, stored: dict[str, Array], work_left: int) -> Steps:
         """Finish a discharge that a checkpoint interrupted, on a rank that works alone.
 
-        `trees` is what the method `trees` returned, and `work_left` is how much more work the discharge was
+        `stored` is what the method `trees` returned, and `work_left` is how much more work the discharge was
         allowed. Afterwards `live_load` is 0 if the discharge ran to its end. Otherwise the labels have been
         made exact again.
         """
-        self.label[:] = trees["label"]
+        self.label[:] = stored["label"]
         highest = int(self.label.max(where=self.label != UNREACHED, initial=0))
         self._grow_label_counts(highest + _RESUMED_CLIMB)
         self._count_labels()
         self._may_have_marks = True
-        self._node = np.zeros(self.halo.num_local, pseudoflow.NODE)
-        pseudoflow.plant(self.region, self._node, trees["parent"])
+        self._node = np.zeros(self.halo.num_local, self._node_type)
+        trees.plant(self.region, self._node, stored["parent"])
         yield from self.discharge(work_left / self.work_per_pass)
         self.invalidate()  # These labels were never exact, so they cannot be repaired.
         self.live_load = 0

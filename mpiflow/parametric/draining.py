@@ -14,7 +14,8 @@ from mpiflow.exact import pacing
 from mpiflow.exact.carrying import FEWEST_VERTICES, Carrier
 from mpiflow.exact.guess import extend_alone
 from mpiflow.exact.labels import NUM_TOUCHED, TOP_BUCKET, UNREACHED, Region, is_open, load, touch
-from mpiflow.exact.pseudoflow import NODE, Forest, enqueue, process_roots
+from mpiflow.exact.pseudoflow import Forest, enqueue, process_roots
+from mpiflow.exact.trees import node_type
 from mpiflow.network.links import entries_of, neighbour
 from mpiflow.network.phase import Steps
 from mpiflow.network.residual import ResidualGraph
@@ -161,7 +162,8 @@ class Drain:
             portal_vertex=nothing,
             counters=np.array([0, 0, -1, 0, 0]),  # the -1 says that no root waits
         )
-        nodes, buckets = np.zeros(len(excess), NODE), np.zeros((most_labels, 2), np.uint32)
+        nodes = np.zeros(len(excess), node_type(graph.adjacency))
+        buckets = np.zeros((most_labels, 2), np.uint32)
         self._forest = Forest(nodes, buckets, np.empty(0, np.int64), nothing)
 
     def cut(self, components: Components, guess: Array, side: Array, may_carry: bool) -> Steps:

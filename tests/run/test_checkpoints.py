@@ -11,7 +11,7 @@ from reference import grid_case, maximum_flow
 
 import mpiflow
 from mpiflow.balancing.sweeps import Sweeps
-from mpiflow.exact import pacing, pseudoflow
+from mpiflow.exact import pacing, trees
 from mpiflow.parallel.team import Team
 from mpiflow.storage import publish
 
@@ -100,14 +100,14 @@ def test_a_lone_rank_takes_up_its_trees_again_and_more_ranks_do_without(seed, fo
         folder / "run.h5",
     )
 
-    plant, planted = pseudoflow.plant, []
+    plant, planted = trees.plant, []
 
     def checked_plant(region, node, parent):
         plant(region, node, parent)
-        assert np.array_equal(node["parent"], parent)
+        assert np.array_equal(trees.parents(region.links, node), parent)
         planted.append(np.count_nonzero(parent))
 
-    monkeypatch.setattr(pseudoflow, "plant", checked_plant)
+    monkeypatch.setattr(trees, "plant", checked_plant)
 
     def chop(comm):
         graph = spread(case, comm)
