@@ -45,14 +45,15 @@ _NETWORK_BYTES_PER_CELL = 12
 # Its labels and trees take the first amount for each cell, the second on top where the solver is busy, and
 # the third on top of both if flow travels far.
 _LABEL_BYTES_PER_CELL = 11
-_LABEL_BYTES_PER_BUSY_CELL = 38
+_LABEL_BYTES_PER_BUSY_CELL = 16
 _LABEL_BYTES_OF_FAR_FLOW = 14
 _SWEEP_BYTES_PER_WIDE_LINK = 5  # The sweeps' float flows cannot share the memory of 64-bit flows.
+_BYTES_PER_SPREAD_BUSY_CELL = 6  # on top on several ranks, mostly for the ceiling on each cell's label
 _BYTES_PER_GHOST_LINK = 6  # for the messages about the links of a lattice's ghost cells
 # The network of adjacency lists, with 32-bit capacities, and its labels and trees.
 _LIST_BYTES_PER_ARC = 1
 _LIST_BYTES_PER_LINK = 32
-_LIST_BYTES_PER_VERTEX = 122
+_LIST_BYTES_PER_VERTEX = 116
 _LIST_BYTES_PER_GHOST = 125
 _LIST_WIDE_FACTOR = 1.5  # Capacities of 64 bits make that network this many times as large.
 _BYTES_PER_MOVED_ARC = 10  # to send the arcs of lists to their ranks
@@ -226,13 +227,15 @@ def _spreading_bytes(size: Size, task: Task, spread: Spread) -> tuple[float, flo
     if not size.offsets:
         partitioning = _BYTES_PER_PARTITIONED_ARC * size.arcs if spread.is_partitioned else 0
         return _BYTES_PER_MOVED_ARC * size.arcs, _LIST_BYTES_PER_GHOST * spread.ghosts + partitioning
-    links, gathering = size.offsets * size.vertices, 0.0
-    if task.of_levels and spread.active_ranks > 1:
-        gathering = _LEVELS_BYTES_PER_SPREAD_LINK * size.busy_fraction * links
-        gathering += _LEVELS_BYTES_PER_FIRST_LINK * min(links, _FIRST_LINKS * spread.active_ranks)
+    links, in_solver = size.offsets * size.vertices, 0.0
+    if spread.active_ranks > 1:
+        in_solver += _BYTES_PER_SPREAD_BUSY_CELL * size.busy_fraction * size.vertices
+        if task.of_levels:
+            in_solver += _LEVELS_BYTES_PER_SPREAD_LINK * size.busy_fraction * links
+            in_solver += _LEVELS_BYTES_PER_FIRST_LINK * min(links, _FIRST_LINKS * spread.active_ranks)
     # The messages are as large on the smallest box as on the largest.
     messages = _BYTES_PER_GHOST_LINK * size.offsets * spread.ghosts * spread.ranks / spread.active_ranks
-    return messages, gathering
+    return messages, in_solver
 
 
 def estimate(size: Size, task: Task, spread: Spread) -> Estimate:

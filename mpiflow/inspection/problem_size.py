@@ -3,6 +3,8 @@
 They fill a `Size`, which does not depend on the number of ranks. `estimate` adds how the ranks share it.
 """
 
+import math
+
 import numpy as np
 
 from mpiflow.compiled import decimals
@@ -21,7 +23,6 @@ from mpiflow.parallel.team import chunks_of
 from mpiflow.partition.workload import GROUP_CELLS, swept_fraction
 
 _WIDE_CAPACITY = 2**30  # Capacities from this size on need 64 bits.
-_MOST_DECIMALS = 9  # With more decimals than this, even a capacity of 1 needs 64 bits.
 _MINE_CAPACITY_BYTES = 4  # The flow on a mine's infinite links may be many times any finite capacity.
 _SAMPLED_CAPACITIES = 1 << 12  # of each array, to find how many decimals they have
 # Flows take memory by the page, and the sweeps also write those just outside the part that flow can reach.
@@ -46,8 +47,9 @@ def _spaced(values: Array) -> Array:
 
 def _capacity_bytes(capacities: Array) -> int:
     """Return the width of the integers in which the solver holds capacities like these finite ones."""
-    for places in range(_MOST_DECIMALS + 1):
-        units = np.rint(decimals.in_units(np.minimum(capacities, _WIDE_CAPACITY), places))
+    smallest, _ = decimals.positive_range([capacities], math.inf)
+    for places in [0, *decimals.decimals_to_try(smallest)]:
+        units = np.rint(decimals.in_units(capacities, places))
         if units.max(initial=0) >= _WIDE_CAPACITY:
             break
         if decimals.match_units(capacities, units, places).all():
