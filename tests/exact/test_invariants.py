@@ -9,7 +9,7 @@ from reference import grid_case, random_case
 
 import mpiflow
 from mpiflow.balancing import plane_sweeps
-from mpiflow.exact import pacing, router
+from mpiflow.exact import pacing, router, trees
 from mpiflow.exact.finisher import Finisher
 from mpiflow.exact.router import Router
 from mpiflow.library.graph import record_of
@@ -60,6 +60,21 @@ def test_invariants_hold_in_every_stage(checked, storages):
             assert_optimal(case, mpiflow.solve(spread(case), partition=partition))
     assert set(storages) == {"Lattice", "Listed"}
     assert checked >= ({"push", "lighter", "pull"} if WORLD.size == 1 else {"push", "regions", "pull"})
+
+
+def test_a_lattice_with_very_many_directions_gets_wide_nodes(checked, storages, monkeypatch):
+    node_type, sizes = trees.node_type, set()
+
+    def recorded_type(links):
+        sizes.add(node_type(links).itemsize)
+        return node_type(links)
+
+    monkeypatch.setattr(trees, "node_type", recorded_type)
+    monkeypatch.setattr(trees, "_MOST_NARROW_DIRECTIONS", 2)
+    case = grid_case(0, 70, 9)
+    assert_optimal(case, mpiflow.solve(spread(case)))
+    assert "Lattice" in storages
+    assert sizes == {24}
 
 
 def test_the_pull_inherits_an_array_without_trees(checked, monkeypatch):
