@@ -45,10 +45,10 @@ _NETWORK_BYTES_PER_CELL = 12
 # Its labels and trees take the first amount for each cell, the second on top where the solver is busy, and
 # the third on top of both if flow travels far.
 _LABEL_BYTES_PER_CELL = 11
-_LABEL_BYTES_PER_BUSY_CELL = 16
-_LABEL_BYTES_OF_FAR_FLOW = 14
+_LABEL_BYTES_PER_BUSY_CELL = 14
+_LABEL_BYTES_OF_FAR_FLOW = 24
 _SWEEP_BYTES_PER_WIDE_LINK = 5  # The sweeps' float flows cannot share the memory of 64-bit flows.
-_BYTES_PER_SPREAD_BUSY_CELL = 6  # on top on several ranks, mostly for the ceiling on each cell's label
+_BYTES_PER_SPREAD_BUSY_CELL = 8  # on top on several ranks, mostly for the ceiling on each cell's label
 _BYTES_PER_GHOST_LINK = 6  # for the messages about the links of a lattice's ghost cells
 # The network of adjacency lists, with 32-bit capacities, and its labels and trees.
 _LIST_BYTES_PER_ARC = 1

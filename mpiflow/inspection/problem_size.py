@@ -27,9 +27,6 @@ _MINE_CAPACITY_BYTES = 4  # The flow on a mine's infinite links may be many time
 _SAMPLED_CAPACITIES = 1 << 12  # of each array, to find how many decimals they have
 # Flows take memory by the page, and the sweeps also write those just outside the part that flow can reach.
 _FLOW_BEYOND_REACH = 1.55
-# A mean weight counts as about 0 if it is below this fraction of the root mean square. A smaller value would
-# overestimate fewer scans, but the mean of a sample is not known more exactly.
-_BALANCE_TOLERANCE = 0.1
 _TREE_CELLS_PER_WEAK_CELL = 1.9  # Trees take memory by the page, and so for some neighbours too.
 _FRACTION_ALONG_THE_CUT = 0.25  # The pages along a long and winding cut hold up to this much of a grid.
 _ARCS_PER_ARC_WITH_FLOW = 2  # A feasible flow is taken to use at most one in so many arcs.
@@ -103,8 +100,9 @@ def _fraction_in_trees(grid: Grid) -> float:
     """Return about the fraction of a grid's cells for which the finisher grows trees. Collective.
 
     A group of cells is *weak* if its mean terminal weight is nearer to 0 than the weight of one link. Sweeps
-    even out the excesses of such cells. If the mean over all weak groups is clearly positive or negative, it
-    settles their side, and trees grow only along the cut. If it is about 0, trees grow among all of them.
+    even out the excesses of such cells. If nearly all weak groups have the same sign, that settles their
+    side, and trees grow only along the cut. The more evenly the two signs are mixed, the more of these groups
+    are expected in trees.
     """
     link = np.mean([stored_part(one.weight).mean() for one in grid.weights if one.weight.size] or [0.0])
     weights = grid.bias.ravel()
@@ -116,9 +114,10 @@ def _fraction_in_trees(grid: Grid) -> float:
     num_groups, num_weak, total, squares, infinite = np.sum(grid.team.gather(own_sums), axis=0)
     if infinite:  # as in a mine, where flow takes one-way links
         return 1.0
-    is_balanced = total**2 <= _BALANCE_TOLERANCE**2 * num_weak * squares
-    among_weak = _TREE_CELLS_PER_WEAK_CELL * num_weak / max(num_groups, 1) if is_balanced else 0
-    return float(np.clip(among_weak, _FRACTION_ALONG_THE_CUT, 1))
+    # The mean over the root mean square is 1 if all weak groups are alike, and 0 if their signs cancel.
+    agreement = abs(total) / math.sqrt(num_weak * squares) if squares else 0
+    near_weak = min(_TREE_CELLS_PER_WEAK_CELL * num_weak / max(num_groups, 1), 1)
+    return float(max(near_weak * (1 - agreement), _FRACTION_ALONG_THE_CUT))
 
 
 def _links_per_arc(graph: GraphRecord) -> float:
