@@ -300,13 +300,14 @@ def test_a_batch_has_work_for_no_more_ranks_than_questions(here):
     assert answer("info", "batch", "arcs.csv", "--pairs", "pairs.csv", "--ranks", 64)["ranks_at_work"] == 2
 
 
-def test_trees_are_expected_everywhere_only_if_the_threshold_is_the_level_of_a_plateau():
+def test_more_trees_are_expected_the_nearer_the_threshold_is_to_the_level_of_a_plateau():
     np.save("noise.npy", np.random.default_rng(0).normal(128, 30, (60, 70, 80)).round().astype(np.uint8))
-    on_it, beside_it = (
+    on_it, beside_it, far_from_it = (
         plan_of(f"segment noise.npy --threshold {threshold} --smoothness 40").estimate(1).rank_bytes
-        for threshold in (128, 120)
+        for threshold in (128, 124, 100)
     )
-    assert 25 < (on_it - beside_it) / (60 * 70 * 80) < 32  # a cell's node in a tree takes 32 bytes
+    assert on_it > beside_it > far_from_it
+    assert 9 < (on_it - far_from_it) / (60 * 70 * 80) < 12  # a cell's node in a tree takes 12 bytes
 
 
 @pytest.mark.parametrize("is_large", [False, True])
