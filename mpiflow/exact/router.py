@@ -88,8 +88,7 @@ class Router(Labelling):
         self.has_roots_left = False  # whether the last discharge was cut short with roots still queued
         self.work_left = 0  # while a discharge pauses, how much more work it may do; otherwise 0
 
-        self._node_type = trees.node_type(self.region.links)
-        self._node = np.empty(0, self._node_type)  # the trees; empty until the first discharge
+        self._node = np.empty(0, trees.node_type(self.region.links))  # empty until the first discharge
         self._spare_node: Array | None = None  # an array of nodes without trees, from another router
         # The vertices that each discharge touched. No others can be in trees. This is None once a discharge
         # was not sparse, or there have been too many.
@@ -182,9 +181,9 @@ class Router(Labelling):
         spare, self._spare_node = self._spare_node, None
         self._touched_lists = []
         if not is_sparse:
-            self._node = self._zeros(len(self.label), self._node_type)
+            self._node = self._zeros(len(self.label), self._node.dtype)
         elif spare is None:
-            self._node = sparse_zeros(len(self.label), self._node_type)
+            self._node = sparse_zeros(len(self.label), self._node.dtype)
         else:
             self._node = spare
 
@@ -338,7 +337,7 @@ class Router(Labelling):
         """Free the memory of the trees. The next `update` labels afresh, and the next discharge starts a new
         forest.
         """
-        self._node, self._replant_everywhere = np.empty(0, self._node_type), True
+        self._node, self._replant_everywhere = np.empty(0, self._node.dtype), True
         self.invalidate()
 
     def pass_nodes_to(self, successor: "Router") -> None:
@@ -377,7 +376,7 @@ class Router(Labelling):
         self._grow_label_counts(highest + _RESUMED_CLIMB)
         self._count_labels()
         self._may_have_marks = True
-        self._node = np.zeros(self.halo.num_local, self._node_type)
+        self._node = np.zeros(self.halo.num_local, self._node.dtype)
         trees.plant(self.region, self._node, stored["parent"])
         yield from self.discharge(work_left / self.work_per_pass)
         self.invalidate()  # These labels were never exact, so they cannot be repaired.

@@ -3,7 +3,9 @@
 Each vertex has a *node* with these fields:
 
 - `parent` refers to its parent, and `half` is the half-link that leads there.
-- `child` refers to its first child. `next` and `previous` are its parent's references to its two siblings.
+- `child` refers to its first child.
+- `next` and `previous` refer to the siblings after and before it. Siblings need not be neighbours of each
+  other, so these two references are the parent's.
 - `scanned` counts how many of its first entries are known to lead to no lower label.
 - `queued` has the index plus one of the next root in the same bucket, or 0. Only roots are queued, and a root
   has no siblings, so this field shares the memory of those that refer to siblings.
@@ -24,7 +26,8 @@ from mpiflow.network.links import Links, Listed, entries_of, half_of, neighbour
 
 Nodes: TypeAlias = Any  # an array of nodes, whose fields numba offers as attributes
 
-# A lattice with more directions than this needs nodes with 32-bit fields. The rest of 16 bits is for portals.
+# A lattice with more directions than this needs nodes with 32-bit fields. The limit is well below 2^16,
+# because `scanned` counts a vertex's portals as well as its directions.
 _MOST_NARROW_DIRECTIONS = 1 << 15
 
 
@@ -125,7 +128,7 @@ def parents(links: Links, node: Nodes) -> Array:
     reference = node["parent"]
     if isinstance(links, Listed):
         return reference.copy()
-    # Steps downwards wrap around in 32 bits, and so does their sum with a vertex.
+    # A negative step wraps around as an unsigned integer, and adding the vertex's index wraps it back.
     parent = np.r_[0, links.directions["step"]].astype(np.uint32)[reference]
     parent += np.arange(1, len(node) + 1, dtype=np.uint32)
     parent[reference == 0] = 0

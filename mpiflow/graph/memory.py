@@ -48,7 +48,8 @@ _LABEL_BYTES_PER_CELL = 11
 _LABEL_BYTES_PER_BUSY_CELL = 14
 _LABEL_BYTES_OF_FAR_FLOW = 24
 _SWEEP_BYTES_PER_WIDE_LINK = 5  # The sweeps' float flows cannot share the memory of 64-bit flows.
-_BYTES_PER_SPREAD_BUSY_CELL = 8  # on top on several ranks, mostly for the ceiling on each cell's label
+# On several ranks, a busy cell takes this much more. Half of it is the limit on how far its label may rise.
+_BYTES_PER_SPREAD_BUSY_CELL = 8
 _BYTES_PER_GHOST_LINK = 6  # for the messages about the links of a lattice's ghost cells
 # The network of adjacency lists, with 32-bit capacities, and its labels and trees.
 _LIST_BYTES_PER_ARC = 1
